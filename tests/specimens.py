@@ -1,10 +1,12 @@
 """A small, filled sketch of every type, over every kind of value.
 
-The golden files are these, as they were first stored. `python tests/specimens.py` writes the ones
-that are missing, and never replaces one: a stored sketch must open in every later release.
+The golden files and pickles are these, as they were first stored. `python tests/specimens.py`
+writes the ones that are missing, and never replaces one: a stored sketch must open in every later
+release.
 """
 
 import json
+import pickle
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from pathlib import Path
@@ -49,6 +51,18 @@ TABLE = pd.DataFrame(
         "t": pd.date_range("2013-01-01", periods=300, freq="min", tz="Europe/Paris"),
     }
 )
+# Many groups of uneven sizes, under keys and with values of several kinds.
+CROWD = pd.DataFrame(
+    {
+        "x": [None if i % 17 == 0 else f"v{i * i % 23}" for i in range(700)],
+        "y": [i * 37 % 101 / 4 for i in range(700)],
+        "w": [i % 4 for i in range(700)],
+        "k": [i // 2 if i % 5 else -1 for i in range(700)],
+        "g": [None, "a", "b", "a", "c"] * 140,
+        "t": pd.date_range("2013-01-01", periods=700, freq="min"),
+    }
+)
+MIXED = {"x": ITEMS[:40], "g": [0, 1.5, "two", (3, None)] * 10}
 
 # Each is a function of a seed for the random streams, and the data for it.
 RECIPES = {
@@ -97,6 +111,36 @@ RECIPES = {
     "Grouped-HyperLogLog": (lambda seed: mg.HyperLogLog(5).on("g", by="x"), TABLE[:9]),
     "Grouped-dense": (lambda seed: mg.HyperLogLog(4).on("x", by="g"), TABLE),
     "Grouped-KLL": (lambda seed: mg.KLL(8).on("x", by="g"), TABLE),
+    "Grouped-crowd": (lambda seed: mg.MisraGries(4).on("x", weights="w", by="k"), CROWD),
+    "Grouped-kinds": (lambda seed: mg.MisraGries(20, "float64").on("x", by="g"), MIXED),
+    "Grouped-CountMin": (lambda seed: mg.CountMin(64, 2).on("x", weights="w", by="k"), CROWD),
+    "Grouped-Reservoir": (lambda seed: mg.Reservoir(2, seed).on("x", "t", by="k"), CROWD),
+    "Grouped-weighted": (lambda seed: mg.Reservoir(3, seed).on(weights="w", by="g"), CROWD),
+    "Grouped-KLL-crowd": (lambda seed: mg.KLL(8).on("t", weights="w", by=["g", "w"]), CROWD),
+    "Grouped-theta": (lambda seed: mg.KMV(8, hash="datasketches").on("x", by="g"), CROWD),
+    "Grouped-Morris": (lambda seed: mg.Morris(1.1, seed).on("x", by="k"), CROWD),
+    "Grouped-Bundle": (
+        lambda seed: mg.Bundle(
+            a=mg.HyperLogLog(6).on("x"),
+            b=mg.KLL(8).on("y"),
+            c=mg.Reservoir(2, seed).on("y"),
+            d=mg.Tidemark().on("x"),
+            e=mg.KMV(4).on("y", by="w"),
+        ).on(by="g"),
+        CROWD,
+    ),
+    "Grouped-Windowed": (
+        lambda seed: mg.Windowed(mg.KMV(8), "1h", "20min").on("x", at="t", by="k"),
+        CROWD,
+    ),
+    "Grouped-Decayed": (
+        lambda seed: mg.Decayed(mg.MisraGries(5), "1h").on("x", at="t", by="g"),
+        CROWD,
+    ),
+    "Windowed-Grouped": (
+        lambda seed: mg.Windowed(mg.Grouped(mg.MisraGries(5)), 200, 50).on("x", by="g"),
+        CROWD,
+    ),
     "Bundle": (
         lambda seed: mg.Bundle(a=mg.KMV(8).on("x", "g"), b=mg.Bundle(c=mg.KLL(8).on("x"))),
         TABLE,
@@ -133,6 +177,8 @@ if __name__ == "__main__":
     for name in RECIPES:
         if not (GOLDEN / f"{name}.sketch").exists():
             specimen(name).save(GOLDEN / f"{name}.sketch")
+        if not (pickled := GOLDEN / "pickles" / f"{name}.pickle").exists():
+            pickled.write_bytes(pickle.dumps(specimen(name), protocol=5))
     _add_missing(GOLDEN / "answers.json", {name: answers(specimen(name)) for name in RECIPES})
     _add_missing(
         GOLDEN / "hashes.json", {name: value_hashes(value) for name, value in VALUES.items()}
