@@ -12,6 +12,7 @@ from mergeable.core.display import cell
 from mergeable.core.errors import BadTypeError
 from mergeable.frequency.misragries import MisraGries
 from mergeable.graphs.forest import SpanningForest
+from mergeable.protocol.sketch import Sketch
 from mergeable.quantiles.kll import KLL
 
 try:
@@ -64,12 +65,12 @@ def components(sketch: SpanningForest, *, ax: Any = None) -> Any:
     return ax
 
 
-def _expected(sketch: Any, cls: type) -> Any:
+def _expected(sketch: Any, cls: type[Sketch]) -> Any:
     sketch = unbound(sketch)
     sketch = sketch.current() if hasattr(sketch, "current") else sketch
     if not isinstance(sketch, cls):
         raise BadTypeError(f"this picture is of a {cls.__name__}, not a {type(sketch).__name__}")
-    return sketch
+    return sketch.copy()  # so that one picture is of one state
 
 
 def _axes(ax: Any) -> Any:

@@ -9,6 +9,7 @@ from mergeable.compose.grouped import Grouped
 from mergeable.compose.wrapper import Wrapper
 from mergeable.core.errors import BadTypeError, BadValueError, naming
 from mergeable.core.fields import Fields
+from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.blocks import Takes
 from mergeable.ingest.columns import Column
@@ -104,6 +105,7 @@ class Bound(Composite):
     def __iter__(self) -> Any:
         return iter(self.sketch)
 
+    @in_turn
     def __repr__(self) -> str:
         return f"{self.sketch!r}.on({self._arguments()})"
 
@@ -151,7 +153,7 @@ class Bound(Composite):
 
     @classmethod
     def _blank(cls, document: Fields) -> Self:
-        parameters, bound = document.child("parameters"), object.__new__(cls)
+        parameters, bound = document.child("parameters"), cls.__new__(cls)
         roles = filter(parameters.has, ("weights", "at", "by"))
         bound._bind([parameters.get("columns", list)], {r: parameters.get(r, list) for r in roles})
         return bound

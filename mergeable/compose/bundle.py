@@ -7,6 +7,7 @@ from mergeable.compose.composite import Composite, unbound
 from mergeable.core import checks
 from mergeable.core.errors import BadValueError, MissingError, naming
 from mergeable.core.fields import Fields
+from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.sources import Names
 from mergeable.protocol.sketch import Commit, Sketch, require_sketch
@@ -56,6 +57,7 @@ class Bundle(Composite):
         """Each name with its sketch."""
         return [(name, self[name]) for name in self]
 
+    @in_turn
     def __repr__(self) -> str:
         lines = (
             f"{name}={member!r},".replace("\n", "\n    ") for name, member in self._members.items()
@@ -92,4 +94,4 @@ class Bundle(Composite):
     @classmethod
     def _blank(cls, document: Fields) -> Self:
         document.require(not document.get("parameters", dict), "a bundle has no parameters")
-        return object.__new__(cls)
+        return cls.__new__(cls)

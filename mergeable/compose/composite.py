@@ -1,12 +1,13 @@
 """What combinators with a fixed set of members share: every step goes to each member."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 from mergeable.core.errors import IncompatibleError, naming
 from mergeable.core.fields import Fields
 from mergeable.core.state import State, restore
+from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
 from mergeable.protocol.sketch import MergeKind, Sketch, Timing
 
@@ -23,6 +24,9 @@ class Composite(Sketch):
     def _place(self, name: str) -> str:
         """How an error message refers to a member."""
 
+    def _exposed(self) -> Iterable[Sketch]:
+        return self._members.values()
+
     def _start_after(self, counts: Iterator[int]) -> None:
         for member in self._members.values():
             member._start_after(counts)
@@ -32,9 +36,11 @@ class Composite(Sketch):
         return next(kind for kind in _STRICTEST_FIRST if kind in kinds)
 
     @property
+    @in_turn
     def nbytes(self) -> int:
         return sum(member.nbytes for member in self._members.values())
 
+    @in_turn
     def empty(self) -> Self:
         return self._with({name: member.empty() for name, member in self._members.items()})
 
@@ -43,7 +49,7 @@ class Composite(Sketch):
 
     def _with(self, members: dict[str, Sketch]) -> Self:
         """An empty combinator like this one, around other members."""
-        twin = object.__new__(type(self))
+        twin = type(self).__new__(type(self))
         vars(twin).update(vars(self), _members=members, _n=0, _nulls=0)
         return twin
 

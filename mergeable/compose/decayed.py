@@ -10,6 +10,7 @@ import numpy as np
 from mergeable.compose.wrapper import Wrapper
 from mergeable.core.errors import BadTypeError
 from mergeable.core.fields import Fields
+from mergeable.core.turns import Turn, in_turn
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.clock import Clock
 from mergeable.ingest.columns import Column
@@ -53,7 +54,7 @@ class Decayed(Wrapper, Timed):
                 f"not {type(sketch).__name__}"
             )
         if hasattr(inner, "dtype"):
-            inner = type(inner)(**inner._parameters() | {"dtype": "float64"})
+            inner = inner._remade(dtype="float64")
         self._inner, self._takes, self._weights = inner, inner._takes, inner._weights
         self._half_life = Span.of("half_life", half_life)
         self.half_life = self._half_life.parameter
@@ -98,12 +99,14 @@ class Decayed(Wrapper, Timed):
         latest = self._clock.scale.convert(np.array([self._clock.latest]), later.scale)
         return float(later.ages(latest, self._half_life)[0])
 
+    @in_turn
     def current(self, now: Any = None) -> Any:
         """A copy of the wrapped sketch with its weights as of `now`."""
         sketch = self._inner.copy()
         sketch._fade(self._age(self._clock.at(now)))
         return sketch
 
+    @in_turn
     def inner(self, other: Self, now: Any = None) -> Any:
         """For Count-Min: the inner product of two sketches' weights, as of one time."""
         self._check_compatible(other)
@@ -117,7 +120,8 @@ class Decayed(Wrapper, Timed):
     def __getattr__(self, name: str) -> Any:
         if name not in (*_QUERIES, *_PROPERTIES) or not hasattr(self._inner, name):
             raise AttributeError(f"this Decayed has no attribute {name!r}")
-        return getattr(self._inner, name) if name in _PROPERTIES else self._at_a_time(name)
+        with Turn(self):
+            return getattr(self._inner, name) if name in _PROPERTIES else self._at_a_time(name)
 
     def __dir__(self) -> list[str]:
         return [
@@ -128,8 +132,9 @@ class Decayed(Wrapper, Timed):
     def _at_a_time(self, name: str) -> Callable[..., Any]:
         @wraps(getattr(self._inner, name))
         def query(*arguments: Any, now: Any = None, **keywords: Any) -> Any:
-            sketch = self._inner if now is None else self.current(now)
-            return getattr(sketch, name)(*arguments, **keywords)
+            with Turn(self):
+                sketch = self._inner if now is None else self.current(now)
+                return getattr(sketch, name)(*arguments, **keywords)
 
         return query
 

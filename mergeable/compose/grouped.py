@@ -13,6 +13,7 @@ from mergeable.compose.wrapper import Wrapper
 from mergeable.core import checks
 from mergeable.core.errors import BadValueError, MissingError, SketchError, naming
 from mergeable.core.fields import Fields
+from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import BLOCK_ROWS, Batch
 from mergeable.ingest.clock import Clock, latest_of
 from mergeable.ingest.keytable import KeyTable
@@ -84,24 +85,29 @@ class Grouped(Wrapper, Mapping[Any, Any]):
         self._shelf.merge(other._shelf)
         self._clocks = None
 
+    @in_turn
     def __getitem__(self, key: Any) -> Any:
         if (group := self._find(key)) < 0:
             raise MissingError(f"no group {key!r}")
         return unbound(self._sketch(group))
 
+    @in_turn
     def __contains__(self, key: Any) -> bool:
         try:
             return self._find(key) >= 0
         except SketchError:
             return False
 
+    @in_turn
     def __iter__(self) -> Iterator[Any]:
         keys = self._shelf.keys.keys()
         return iter(keys.take(canonical_order(keys)).to_list())
 
+    @in_turn
     def __len__(self) -> int:
         return len(self._shelf.keys)
 
+    @in_turn
     def to_pandas(self, query: str | Callable[[Any], Any]) -> Any:
         """One answer for each group, indexed by key.
 
@@ -146,6 +152,7 @@ class Grouped(Wrapper, Mapping[Any, Any]):
         return map(self._sketch, canonical_order(self._shelf.keys.keys()).tolist())
 
     @property
+    @in_turn
     def nbytes(self) -> int:
         return self._shelf.nbytes
 

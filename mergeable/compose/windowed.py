@@ -13,6 +13,7 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import BadValueError
 from mergeable.core.fields import Fields
 from mergeable.core.sorting import bucket
+from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.clock import Clock, as_times
 from mergeable.ingest.kinds import Kind
@@ -132,6 +133,7 @@ class Windowed(Wrapper, Timed):
                 self._panes[start] = pane.copy()
         self._advance(self._clock.join(other._clock))
 
+    @in_turn
     def current(self, now: Any = None) -> Any:
         """A new sketch of the window that ends at `now`, by default the latest time seen."""
         clock = self._clock.at(now)
@@ -169,6 +171,7 @@ class Windowed(Wrapper, Timed):
         self._panes = {start: pane for start, pane in self._panes.items() if start >= oldest}
 
     @property
+    @in_turn
     def nbytes(self) -> int:
         return sum(pane.nbytes for pane in self._panes.values()) + self._inner.nbytes
 

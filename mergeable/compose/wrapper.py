@@ -4,6 +4,7 @@ from typing import Any, Self
 
 from mergeable.core.fields import Fields
 from mergeable.core.state import State, restore
+from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.sources import Names
 from mergeable.protocol.sketch import Sketch
@@ -15,8 +16,12 @@ class Wrapper(Sketch):
     _inner: Sketch
     _holds_template = True  # whether `_inner` stays empty
 
+    @in_turn
     def empty(self) -> Self:
         return self._around(self._inner.empty())
+
+    def _remade(self, **changes: Any) -> Self:
+        return type(self)(self._inner.empty(), **self._parameters() | changes)  # type: ignore[call-arg]
 
     def _arguments(self) -> str:
         inner = f"{type(self._inner).__name__}({self._inner._arguments()})"

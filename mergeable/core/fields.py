@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,6 +23,7 @@ class Budget:
 
     limit: float = math.inf
     claimed: int = 0
+    classes: dict[str, Any] = field(default_factory=dict)  # a pickle's own, by their stored names
 
 
 class Fields:
@@ -58,6 +59,10 @@ class Fields:
         claimed = self._budget.claimed
         yield
         self._budget.claimed = claimed
+
+    def known_class(self, name: str) -> Any:
+        """The class of a stored name, if it came along with the document."""
+        return self._budget.classes.get(name)
 
     def has(self, name: str) -> bool:
         """Whether the field is there and not nil."""
@@ -124,6 +129,11 @@ class Fields:
     def nested(self, name: str, content: Any) -> "Fields":
         """A map found somewhere inside the field `name`."""
         return Fields(content, self._budget, (*self._path, name))
+
+
+def present(**fields: Any) -> dict[str, Any]:
+    """Optional fields for storing: those that are None are left out."""
+    return {name: value for name, value in fields.items() if value is not None}
 
 
 def sparse(array: Array) -> dict[str, Array]:

@@ -4,23 +4,18 @@ In a kernel, mixing `uint64` with a signed integer gives a float or a signed res
 constants and lengths in `u64` wherever they meet a hash.
 """
 
-import sys
 from collections.abc import Callable
-from functools import cache
-from inspect import isfunction
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-import xxhash
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, is_jitted
+from numba.extending import intrinsic, overload
+
+from mergeable.core.cache import keep_on_disk
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-_CHECKED = "_checked" if numba.config.BOUNDSCHECK else ""  # nor does its cache know of this
 
 u64: Any = np.uint64
 
@@ -31,7 +26,9 @@ def kernel(function: Function) -> Function:
     Kernels are compiled without reference counting, which would otherwise dominate small
     loops. They therefore cannot allocate: the caller passes every buffer in.
     """
-    return _compile(function)
+    compiled = _compile(function)
+    keep_on_disk(compiled)
+    return compiled
 
 
 def inline(function: Function) -> Function:
@@ -46,37 +43,20 @@ def inline_view(function: Function) -> Function:
     return _compile(function, inline="always", no_cpython_wrapper=True)
 
 
+def by_types(choose: Callable[..., Any]) -> Any:
+    """A helper with several forms. `choose` takes the arguments' types and returns one."""
+
+    def helper(*arguments: Any) -> Any:
+        raise TypeError(f"{choose.__name__} is for kernels only")
+
+    vars(helper)["forms"] = choose  # for the cache's fingerprint
+    overload(helper, jit_options={"forceinline": True, "_nrt": False}, strict=False)(choose)
+    return helper
+
+
 def _compile(function: Function, **options: Any) -> Function:
-    jit = numba.njit
-    options |= {"nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
-    if "no_cpython_wrapper" not in options:
-        # numba names a cache file after the function and watches only that function's own
-        # source. With the digest in the name, an edit to a helper elsewhere is a cache miss.
-        function.__qualname__ += f"_{_digest(function.__module__)}{_CHECKED}"
-        try:
-            return cast(Function, jit(cache=True, error_model="numpy", **options)(function))
-        except RuntimeError:  # no cache folder is writable: compile in each process instead
-            pass
-    return cast(Function, jit(error_model="numpy", **options)(function))
-
-
-@cache
-def _digest(module_name: str) -> str:
-    """A digest of a module's source and of every module whose kernels it imports by name."""
-    module = sys.modules[module_name]
-    # Any function may be compiled into a kernel, through `overload` if not by a decorator.
-    used = {
-        value.__module__ for value in vars(module).values() if is_jitted(value) or isfunction(value)
-    }
-    used = {name for name in used if name.startswith("mergeable.") and _has_kernels(name)}
-    digests = "".join(map(_digest, sorted((used | {__name__}) - {module_name})))
-    path = Path(module.__file__ or "")
-    source = path.read_bytes() if path.is_file() else b""
-    return xxhash.xxh3_64_hexdigest(source + digests.encode())[:8]
-
-
-def _has_kernels(module_name: str) -> bool:
-    return any(map(is_jitted, vars(sys.modules[module_name]).values()))
+    options |= {"nogil": True, "_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
+    return cast(Function, numba.njit(**options)(function))
 
 
 def _operation(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Any]:

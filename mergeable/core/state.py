@@ -13,6 +13,7 @@ from mergeable.core.display import as_html
 from mergeable.core.errors import BadValueError, FormatError, SketchError
 from mergeable.core.fields import Budget, Fields
 from mergeable.core.random import Stream
+from mergeable.core.turns import Shared, in_turn
 
 MAX_BYTES = 2**30
 
@@ -20,51 +21,83 @@ MAX_BYTES = 2**30
 TYPES: dict[str, type["State"]] = {}
 
 
-class State(ABC):
+class State(Shared, ABC):
     """The half of `Sketch` that knows nothing about input data."""
 
     _type_name: ClassVar[str]
+    _built_in: ClassVar[bool] = True
+    _edition: ClassVar[int]  # how many classes had this name before, as when a notebook is rerun
     _hash_name = "xxh3-64"
 
     _n = 0
     _nulls = 0
     _random: Stream | None = None  # set by sketches that draw random numbers
 
+    def __init__(self) -> None:
+        """A subclass's arguments are its parameters."""
+
     def __init_subclass__(cls) -> None:
+        cls._built_in = cls.__module__.startswith("mergeable.")
         if "_type_name" not in vars(cls):
-            ours = cls.__module__.startswith("mergeable.")
-            cls._type_name = cls.__name__ if ours else f"user.{cls.__name__}"
+            cls._type_name = cls.__name__ if cls._built_in else f"user.{cls.__name__}"
+        earlier = TYPES.get(cls._type_name)
+        cls._edition = 0 if earlier is None else earlier._edition + 1
         TYPES[cls._type_name] = cls
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name[0] != "_" and self._built_in and self._is_set_parameter(name):
+            self._change_parameter(name, value)
+        else:
+            object.__setattr__(self, name, value)
+
+    def _is_set_parameter(self, name: str) -> bool:
+        return name in vars(self) and name in self._parameter_names()
+
+    @in_turn
+    def _change_parameter(self, name: str, value: Any) -> None:
+        """Kernels trust the state to fit the parameters, so a new value makes a new sketch."""
+        if value == vars(self)[name]:
+            return
+        if self._holds_data():
+            raise BadValueError(f"{name} cannot change once a sketch holds data; make a new one")
+        remade = self._remade(**{name: value})
+        remade._random = self._random
+        vars(self).update(vars(remade))
+
     @property
+    @in_turn
     def n(self) -> int:
         """How many values have been folded in."""
         return self._n
 
     @property
+    @in_turn
     def nulls(self) -> int:
         """How many nulls have been skipped."""
         return self._nulls
 
     @property
+    @in_turn
     def nbytes(self) -> int:
         """The memory that the sketch's data takes."""
         return sum(int(getattr(value, "nbytes", 8)) for value in vars(self).values())
 
+    @in_turn
     def copy(self) -> Self:
         """An equal sketch that shares no memory with this one."""
         twin = type(self).__new__(type(self))
-        for name, value in vars(self).items():
-            vars(twin)[name] = _copied(value)
+        vars(twin).update({name: _copied(value) for name, value in vars(self).items()})
         return twin
 
+    @in_turn
     def empty(self) -> Self:
         """A sketch with the same parameters and no data."""
-        blank = type(self)(**self._parameters())
+        blank = self._remade()
         if self._random is not None:
             blank._random = self._random.restart()
         return blank
 
+    @in_turn
     def spawn(self, count: int) -> list[Self]:
         """`count` empty sketches with independent random streams, one for each worker.
 
@@ -73,23 +106,29 @@ class State(ABC):
         root = self.empty()
         return [root._child(index) for index in range(checks.integer("count", count, 0))]
 
+    @in_turn
     def serialize(self) -> bytes:
         """The sketch as bytes for `mergeable.deserialize`. Equal sketches give equal bytes."""
         return envelope.seal(self._document())
 
-    def save(self, path: storage.Location) -> None:
-        """Write the sketch to a local path, replacing it atomically, or to an fsspec URL."""
-        storage.write(path, self.serialize())
+    def save(self, path: storage.Location, *, storage_options: storage.Options = None) -> None:
+        """Write the sketch to a local path, replacing it atomically, or to an fsspec URL.
+
+        `storage_options`, such as credentials or an endpoint, go to the URL's file system.
+        """
+        storage.write(path, self.serialize(), storage_options)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, State):
             return NotImplemented
         return self.serialize() == other.serialize()
 
+    @in_turn
     def __repr__(self) -> str:
         facts = [f"n={self.n:,}", f"nulls={self.nulls:,}" if self.nulls else "", self._headline()]
         return f"<{type(self).__name__}({self._arguments()}): {', '.join(filter(None, facts))}>"
 
+    @in_turn
     def _repr_html_(self) -> str:
         return as_html(self._overview())
 
@@ -104,12 +143,20 @@ class State(ABC):
     def __deepcopy__(self, memo: object) -> Self:
         return self.copy()
 
+    @in_turn
     def __reduce__(self) -> tuple[Any, ...]:
         # The classes travel too, so that a worker learns of a user's own sketch.
-        return _unpickle, (self._classes(), self.serialize())
+        classes = tuple(dict.fromkeys(self._classes()))
+        names = [cls._type_name for cls in classes]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise BadValueError(f"two classes here are both stored as {repeated[0]!r}; rename one")
+        return _unpickle, (classes, self.serialize())
 
-    def __dask_tokenize__(self) -> bytes:
-        return self.serialize()
+    def __dask_tokenize__(self) -> Any:
+        from dask.tokenize import normalize_token
+
+        users = [(cls, cls._edition) for cls in self._classes() if not cls._built_in]
+        return self.serialize(), normalize_token(users)
 
     # Hooks for subclasses: docs/extending.md describes them.
 
@@ -137,7 +184,15 @@ class State(ABC):
     @classmethod
     @cache
     def _parameter_names(cls) -> tuple[str, ...]:
-        return tuple(inspect.signature(cls).parameters)
+        return tuple(inspect.signature(cls.__init__).parameters)[1:]
+
+    def _remade(self, **changes: Any) -> Self:
+        """A new sketch with these parameters, but for the changes."""
+        return type(self)(**self._parameters() | changes)
+
+    def _narrow(self, **parameters: Any) -> None:
+        """Change parameters along with the state, as a merge of unequal sketches does."""
+        vars(self).update(parameters)
 
     def _arguments(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._parameters().items())
@@ -152,6 +207,7 @@ class State(ABC):
     def _holds_data(self) -> bool:
         return bool(self.n or self.nulls)
 
+    @in_turn
     def _template(self) -> Self:
         """A private copy for dask or a combinator to start from."""
         if self._holds_data():
@@ -199,7 +255,7 @@ class State(ABC):
 def restore(document: Fields) -> Any:
     """The sketch in a document that `_document` wrote."""
     name = document.get("type", str)
-    cls = TYPES.get(name)
+    cls = document.known_class(name) or TYPES.get(name)
     if cls is None or inspect.isabstract(cls):
         raise FormatError(
             f"unknown sketch type {name!r}: import the module that defines it, or upgrade mergeable"
@@ -227,8 +283,12 @@ def deserialize(data: bytes | bytearray | memoryview, *, max_bytes: int = MAX_BY
 
 
 def _unpickle(classes: tuple[type[State], ...], data: bytes) -> Any:
-    TYPES.update({cls._type_name: cls for cls in classes})
-    return deserialize(data, max_bytes=2**64)
+    """Released pickles name this function. The sketch is of the very classes that it was."""
+    own = {cls._type_name: cls for cls in classes}
+    for name, cls in own.items():
+        if name not in TYPES or TYPES[name]._edition <= cls._edition:
+            TYPES[name] = cls
+    return restore(Fields(envelope.unseal(data), Budget(classes=own)))
 
 
 def _copied(value: Any) -> Any:

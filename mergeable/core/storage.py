@@ -3,18 +3,22 @@
 import os
 import secrets
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
+
+from mergeable.core.errors import BadTypeError, BadValueError
 
 Location = str | os.PathLike[str]
+Options = Mapping[str, Any] | None  # for the file system of a URL
 
 
-def read(location: Location, wanted: Callable[[bytes], bool]) -> bytes:
+def read(location: Location, wanted: Callable[[bytes], bool], options: Options = None) -> bytes:
     """The content of a file, or only its first bytes unless `wanted` accepts those."""
-    if is_url(location):
+    if _is_remote(location, options):
         import fsspec
 
-        opened = fsspec.open(str(location), "rb")
+        opened = fsspec.open(str(location), "rb", **options or {})
     else:
         opened = Path(location).expanduser().open("rb")
     with opened as file:
@@ -22,16 +26,26 @@ def read(location: Location, wanted: Callable[[bytes], bool]) -> bytes:
         return start + file.read() if wanted(start) else start
 
 
-def write(location: Location, data: bytes) -> None:
+def write(location: Location, data: bytes, options: Options = None) -> None:
     """Write a file. A local one is replaced in one step, so a crash leaves the old one whole."""
-    if not is_url(location):
+    if not _is_remote(location, options):
         return _replace(Path(location).expanduser(), data)
     import fsspec
 
-    filesystem, path = fsspec.url_to_fs(str(location))
+    filesystem, path = fsspec.url_to_fs(str(location), **options or {})
     if getattr(filesystem, "local_file", False) and "file" in filesystem.protocol:
+        if filesystem.auto_mkdir:
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
         return _replace(Path(path), data)
     filesystem.pipe_file(path, data)
+
+
+def _is_remote(location: Location, options: Options) -> bool:
+    if options is not None and not isinstance(options, Mapping):
+        raise BadTypeError(f"storage_options must be a dict, not {type(options).__name__}")
+    if options and not is_url(location):
+        raise BadValueError("storage_options are for URLs, such as s3://..., not for a local path")
+    return is_url(location)
 
 
 def is_url(location: Location) -> bool:

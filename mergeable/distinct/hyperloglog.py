@@ -11,6 +11,7 @@ from mergeable.core.arrays import Array, frozen, is_increasing
 from mergeable.core.fields import Fields
 from mergeable.core.interval import Interval, estimated
 from mergeable.core.jit import u64
+from mergeable.core.turns import in_turn
 from mergeable.distinct import registers
 from mergeable.distinct.bank import DistinctBank
 from mergeable.distinct.hashset import NO_LIMIT, Arrivals, union
@@ -26,8 +27,9 @@ class HyperLogLog(Buffered):
 
     That is 0.8% by default, in 16 kB of memory and 8 kB stored. Up to 2^precision / 16 distinct
     values it keeps their hashes instead, and is exact and smaller. The state does not depend on
-    the order of values or merges. Sketches of unequal precision merge to the lower. The estimate
-    never exceeds the number of values seen. A value whose weight is zero is absent.
+    the order of values or merges. Sketches of unequal precision merge to the lower. No answer is
+    above the number of values seen, or below the number known to be distinct. A value whose
+    weight is zero is absent.
 
     For intersections and differences, use `KMV`.
 
@@ -71,7 +73,7 @@ class HyperLogLog(Buffered):
             registers.note_all(self._registers, self.precision, hashes, done, keys.size)
 
     def _merge(self, other: Self) -> None:
-        self.precision = min(self.precision, other.precision)
+        self._narrow(precision=min(self.precision, other.precision))
         dense = [sketch._registers for sketch in (self, other) if sketch._registers is not None]
         if dense:
             self._registers = np.maximum.reduce(
@@ -91,12 +93,14 @@ class HyperLogLog(Buffered):
     def _most_hashes(self) -> int:
         return 1 << self.precision - 4
 
+    @in_turn
     def estimate(self) -> float:
         """The number of distinct values."""
         if self._registers is None:
             return float(len(self._hashes))
-        return min(registers.estimate(self._registers, self.precision), float(self._n))
+        return self._possible(registers.estimate(self._registers, self.precision))
 
+    @in_turn
     def bounds(self, confidence: float = 0.95) -> Interval:
         """Bounds that hold the number of distinct values with probability `confidence`."""
         z = NormalDist().inv_cdf((1 + checks.fraction("confidence", confidence)) / 2)
@@ -106,9 +110,14 @@ class HyperLogLog(Buffered):
         m = len(self._registers)
         factor = math.exp(z * 1.04 / math.sqrt(m) * (1 + 1 / m))
         raw = min(registers.estimate(self._registers, self.precision), 2.0**64)
-        lower, upper = math.floor(raw / factor), min(math.ceil(raw * factor), self._n)
-        return Interval(min(float(max(lower, self._most_hashes() + 1)), estimate), float(upper))
+        return Interval(*map(self._possible, (math.floor(raw / factor), math.ceil(raw * factor))))
 
+    def _possible(self, count: float) -> float:
+        """The nearest count that the registers and `n` allow."""
+        least = max(self._most_hashes() + 1, np.count_nonzero(self._registers))
+        return float(min(max(count, least), self._n))
+
+    @in_turn
     def __or__(self, other: Self) -> Self:
         return self + other
 

@@ -8,9 +8,10 @@ import numpy as np
 from mergeable.core import checks
 from mergeable.core.arrays import Array, frozen, is_increasing
 from mergeable.core.errors import IncompatibleError
-from mergeable.core.fields import Fields
+from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval, estimated
 from mergeable.core.jit import u64
+from mergeable.core.turns import in_turn
 from mergeable.distinct.bank import DistinctBank
 from mergeable.distinct.hashset import Arrivals, union
 from mergeable.ingest.blocks import Block
@@ -30,8 +31,8 @@ class KMV(Buffered):
 
     The count is exact below `k` distinct values. From there on it is the unbiased estimate
     (k - 1) / (k-th smallest hash), with a relative error of about 1 / sqrt(k - 2), except that
-    it never exceeds the number of values seen. Sketches of unequal `k` merge to the smaller.
-    A value whose weight is zero is absent; other weights make no difference.
+    no answer passes what is certain, such as the number of values seen. Sketches of unequal `k`
+    merge to the smaller. A value whose weight is zero is absent; other weights make no difference.
 
     Args:
         k: How many hashes to keep, at 8 bytes each.
@@ -63,6 +64,9 @@ class KMV(Buffered):
         self._counted = True  # whether n is the number of values; a Theta sketch does not say
         self._theta = _ALL  # the k-th smallest hash, once there is one
         self._hashes = np.zeros(0, u64)  # every hash below theta, ascending
+        # What the operands of an intersection or a difference showed for certain:
+        self._least: int | None = None  # there are this many values, whatever the hashes show
+        self._excess = 0  # so many of the n are not among them
         self._arrivals: Arrivals | None = None  # only during an update
 
     @classmethod
@@ -111,8 +115,11 @@ class KMV(Buffered):
             self._arrivals = None
 
     def _merge(self, other: Self) -> None:
-        self.k = min(self.k, other.k)
+        if self._least is not None or other._least is not None:
+            self._least = max(self._fewest(), other._fewest())
+        self._narrow(k=min(self.k, other.k))
         self._counted &= other._counted
+        self._excess += other._excess
         self._keep(other._hashes, other._theta)
 
     def _keep(self, ascending: Array, theta: int) -> None:
@@ -122,10 +129,12 @@ class KMV(Buffered):
         if len(self._hashes) == self.k:
             self._hashes, self._theta = self._hashes[:-1], int(self._hashes[-1])
 
+    @in_turn
     def estimate(self) -> float:
         """The number of distinct values."""
-        return min(len(self._hashes) / (self._theta / _ALL), self._most())
+        return self._possible(len(self._hashes) / (self._theta / _ALL))
 
+    @in_turn
     def bounds(self, confidence: float = 0.95) -> Interval:
         """Bounds that hold the number of distinct values with probability `confidence`."""
         tail = (1 - checks.fraction("confidence", confidence)) / 2
@@ -139,46 +148,90 @@ class KMV(Buffered):
         p = self._theta / _ALL
         lower = kept + math.floor(nbdtrik(tail, kept, p)) if kept else 0
         upper = kept + math.ceil(nbdtrik(1 - tail, kept + 1, p))
-        return Interval(min(float(lower), estimate), max(min(float(upper), self._most()), estimate))
+        return Interval(min(self._possible(lower), estimate), max(self._possible(upper), estimate))
 
+    @in_turn
     def jaccard(self, other: Self) -> float:
-        """The size of the intersection over the size of the union; 1.0 for two empty sets."""
+        """The size of the intersection over the size of the union; 1.0 for two empty sets.
+
+        It is NaN if neither sketch kept a hash to judge by, as can happen to small intersections.
+        """
         shared = self & other
         either = np.union1d(self._hashes, other._hashes)
-        size = int(np.count_nonzero(either < shared._theta))
-        return len(shared._hashes) / size if size else 1.0
+        if size := int(np.count_nonzero(either < shared._theta)):
+            return len(shared._hashes) / size
+        if not (self._most() or other._most()):
+            return 1.0
+        return 0.0 if not shared._most() and (self._fewest() or other._fewest()) else math.nan
 
+    @in_turn
     def __or__(self, other: Self) -> Self:
         return self + other
 
+    @in_turn
     def __and__(self, other: Self) -> Self:
         result = self._filtered(other, shared=True)
         smaller = min(self, other, key=lambda kmv: (not kmv._counted, kmv._n))
         result._n, result._counted = smaller._n, smaller._counted
-        return result._exact_if_empty()
+        most = min(self._most() - self._outside(other), other._most() - other._outside(self))
+        return result._knowing(self._inside(other), most)
 
+    @in_turn
     def __sub__(self, other: Self) -> Self:
-        return self._filtered(other, shared=False)._exact_if_empty()
+        result = self._filtered(other, shared=False)
+        removed = other._most() - other._outside(self)  # at most
+        least = max(self._outside(other), self._fewest() - removed)
+        return result._knowing(int(least), self._most() - self._inside(other))
 
     def _filtered(self, other: Self, *, shared: bool) -> Self:
         self._check_compatible(other, self._may_differ)
         result = self.copy()
-        result.k = min(self.k, other.k)
+        result._narrow(k=min(self.k, other.k))
         result._hashes = self._hashes[np.isin(self._hashes, other._hashes) == shared]
         result._keep(np.zeros(0, u64), other._theta)
         return result
 
+    def _knowing(self, least: int, most: float) -> Self:
+        """This result of a set operation, with what its operands showed for certain."""
+        self._least, self._excess = None, 0
+        if most <= len(self._hashes):  # so there are no others
+            self._theta = _ALL
+        if self._theta < _ALL:
+            if not self._counted and most < math.inf:
+                self._n, self._counted = int(most), True
+            self._excess = self._n - int(most) if self._counted else 0
+            self._least = None if least == self._fewest() else least
+        return self
+
+    def _known(self) -> Array:
+        """The hashes of values that are certainly there. In a full sketch, theta is one."""
+        full = len(self._hashes) == self.k - 1 and self._theta < _ALL
+        if full and self._counted and self._least is None:
+            return np.append(self._hashes, u64(self._theta))
+        return self._hashes
+
+    def _inside(self, other: Self) -> int:
+        """How many values here are certainly in the other too."""
+        return len(np.intersect1d(self._known(), other._known(), assume_unique=True))
+
+    def _outside(self, other: Self) -> int:
+        """How many values here are certainly not in the other."""
+        known = self._known()
+        return int(np.count_nonzero(~np.isin(known[known < other._theta], other._hashes)))
+
+    def _fewest(self) -> int:
+        return max(len(self._known()), self._least or 0)
+
     def _most(self) -> float:
-        """There cannot be more distinct values than this."""
-        return float(self._n) if self._counted else math.inf
+        if self._theta == _ALL:
+            return len(self._hashes)
+        return self._n - self._excess if self._counted else math.inf
+
+    def _possible(self, count: float) -> float:
+        return float(min(max(count, self._fewest()), self._most()))
 
     def _holds_data(self) -> bool:
         return super()._holds_data() or not self._counted
-
-    def _exact_if_empty(self) -> Self:
-        if not self._most():
-            self._theta = _ALL
-        return self
 
     def _may_wait(self, cls: type) -> bool:
         return super()._may_wait(cls) and (self.hash == "xxh3" or cls is not int)  # it may be huge
@@ -198,13 +251,19 @@ class KMV(Buffered):
         return {"distinct": estimated(self.estimate(), self.bounds())}
 
     def _dump(self) -> dict[str, Any]:
-        return {"theta": self._theta, "hashes": self._hashes, "counted": self._counted}
+        state = {"theta": self._theta, "hashes": self._hashes, "counted": self._counted}
+        return state | present(least=self._least, excess=self._excess or None)
 
     def _load(self, state: Fields) -> None:
         self._theta = state.integer("theta", 1, _ALL)
         self._hashes = hashes = state.array("hashes", u64)
         self._counted = state.get("counted", bool)
+        self._least = state.integer("least") if state.has("least") else None
+        self._excess = (
+            state.integer("excess", 1, self._n - len(hashes)) if state.has("excess") else 0
+        )
         state.require(len(hashes) < self.k and len(hashes) <= self._n, "too many hashes")
         state.require(is_increasing(hashes), "the hashes are not ascending")
         state.require((hashes < self._theta).all(), "a hash is not below theta")
         state.require(self._most() or self._theta == _ALL, "a threshold without values")
+        state.require((self._least or 0) <= self._most(), "more values than there can be")

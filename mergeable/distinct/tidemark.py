@@ -10,6 +10,7 @@ from mergeable.core.arrays import Array
 from mergeable.core.fields import Fields
 from mergeable.core.jit import kernel, leading_zeros, u64
 from mergeable.core.random import random_bits
+from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.sketch import Sketch
@@ -45,6 +46,7 @@ class Tidemark(Sketch):
     def _merge(self, other: Self) -> None:
         self._marks = np.maximum(self._marks, other._marks)
 
+    @in_turn
     def estimate(self) -> float:
         """The number of distinct values, roughly."""
         mark = int(np.sort(self._marks)[(self.copies - 1) // 2])

@@ -9,6 +9,7 @@ from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.interval import Interval
 from mergeable.core.jit import kernel, u64
+from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import answer, query_keys
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.hashing import hash_keys
@@ -60,10 +61,12 @@ class CountMin(CounterTable, Buffered):
         factor = 2.0**-half_lives
         self._table *= factor
         self._total, self._reach = self._total * factor, self._reach * factor
+        self._removed *= factor
 
     def _fold_faded(self, block: Block, ages: Array) -> None:
         self._fold(block.faded(ages))
 
+    @in_turn
     def estimate(self, item: Any) -> Any:
         """An item's weight, never too low; for a batch of items, an array. A null has none."""
         keys, many = query_keys(item)
@@ -74,12 +77,16 @@ class CountMin(CounterTable, Buffered):
             estimates[missing] = 0
         return answer(estimates, many)
 
+    @in_turn
     def bounds(self, item: Any, confidence: float = 0.95) -> Interval:
         """Bounds that hold an item's weight with probability `confidence`."""
         upper = self.estimate(item)
         lower = upper - np.clip(upper, 0, self._overcount(confidence))
+        if rounding := self._rounding(self._n):
+            lower, upper = lower - rounding, upper + rounding
         return Interval(lower if np.ndim(upper) else lower.item(), upper)
 
+    @in_turn
     def inner(self, other: Self) -> Any:
         """The sum over items of their weight here times their weight there: a join's size.
 

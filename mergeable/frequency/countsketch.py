@@ -10,6 +10,7 @@ from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.interval import Interval
 from mergeable.core.jit import kernel
+from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import answer, query_keys
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.hashing import hash_keys
@@ -53,6 +54,7 @@ class CountSketch(CounterTable):
     def _apply(self, table: Array, block: Block, weights: Array | None) -> None:
         _add(table, block.hashes(self.seed), weights)
 
+    @in_turn
     def estimate(self, item: Any) -> Any:
         """An item's weight; for a batch of items, an array. A null has none."""
         keys, many = query_keys(item)
@@ -60,19 +62,23 @@ class CountSketch(CounterTable):
         _read(self._full(), hash_keys(keys, self.seed), votes)
         if (missing := keys.missing()) is not None:
             votes[:, missing] = 0
-        return answer(
-            np.sort(votes, axis=0)[self.depth // 2] if self.depth % 2 else np.median(votes, axis=0),
-            many,
-        )
+        votes.sort(axis=0)
+        low, high = votes[(self.depth - 1) // 2], votes[self.depth // 2]
+        if self.depth % 2:
+            return answer(low, many)
+        if self.dtype == "int64" and self._reach >= 2**52 and np.abs(votes).max(initial=0) >= 2**52:
+            return answer((low & high) + ((low ^ high) >> 1), many)  # a float would lose digits
+        return answer(low / 2 + high / 2, many)
 
+    @in_turn
     def bounds(self, item: Any, confidence: float = 0.95) -> Interval:
         """Bounds on an item's weight, by Chebyshev's inequality and this sketch's own `l2`."""
-        margin, estimate = (
-            self.l2() / math.sqrt(self.width * self._failure_rate(confidence)),
-            self.estimate(item),
-        )
+        estimate = self.estimate(item)
+        margin = self.l2() / math.sqrt(self.width * self._failure_rate(confidence))
+        margin += self._rounding(self._n)
         return Interval(estimate - margin, estimate + margin)
 
+    @in_turn
     def l2(self) -> float:
         """The root of the sum of the items' squared weights, within about 1 / sqrt(width)."""
         return float(

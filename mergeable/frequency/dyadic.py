@@ -11,6 +11,7 @@ from mergeable.core.errors import BadValueError, LengthError
 from mergeable.core.interval import Interval
 from mergeable.core.jit import inline, kernel, u64
 from mergeable.core.random import random_bits
+from mergeable.core.turns import in_turn
 from mergeable.frequency.heavy import HeavyHitter, threshold
 from mergeable.ingest.batches import answer, query_column, query_fractions
 from mergeable.ingest.blocks import Block, Takes
@@ -76,21 +77,25 @@ class DyadicCountMin(CounterTable):
     def _layout(self, table: Array) -> tuple[Any, ...]:
         return table, self.depth, self._hashed, u64(self.seed)
 
+    @in_turn
     def range_sum(self, lo: Any, hi: Any) -> Any:
         """The weight of the values from `lo` to `hi`, both included. Takes batches too."""
         sums, _, many = self._ranges(lo, hi)
         return answer(sums, many)
 
+    @in_turn
     def bounds(self, lo: Any, hi: Any, confidence: float = 0.95) -> Interval:
         """Bounds that hold a range's weight with probability `confidence`."""
         sums, nodes, many = self._ranges(lo, hi)
         lower = sums - np.clip(sums, 0, self._overcount(confidence, nodes))
         return Interval(answer(lower, many), answer(sums, many))
 
+    @in_turn
     def rank_error(self, confidence: float = 0.95) -> float:
         """How far below `q` the true rank of `quantile(q)` may be, at this confidence."""
         return float(self._overcount(confidence, self._hashed) / max(self._total, 1))
 
+    @in_turn
     def quantile(self, q: Any) -> Any:
         """The smallest value whose inclusive rank reaches `q`; NaN when empty. Takes a batch."""
         qs, many = query_fractions("q", q)
@@ -103,10 +108,12 @@ class DyadicCountMin(CounterTable):
             nodes, before = 2 * nodes + right, np.where(right, through, before)
         return answer(nodes, many)
 
+    @in_turn
     def quantiles(self, k: int) -> list[Any]:
         """The k - 1 values that cut the weight into `k` equal parts."""
         return list(self.quantile(np.arange(1, checks.integer("k", k, 1, 10**7)) / k).tolist())
 
+    @in_turn
     def heavy_hitters(self, phi: float, confidence: float = 0.95) -> list[HeavyHitter]:
         """Every value that may weigh more than `phi` * N, highest first. None is missed."""
         cutoff, nodes = threshold(phi, max(self._total, 0)), np.zeros(1, np.int64)
@@ -137,7 +144,8 @@ class DyadicCountMin(CounterTable):
         for level in range(self.bits):
             for edge, node in ((start, start), (stop, stop - 1)):
                 used = np.flatnonzero((edge & 1 == 1) & (start < stop))
-                sums[used] += self._estimates(level, node[used])
+                room = max(self._total, 0) - np.maximum(sums[used], 0)  # so the sum cannot wrap
+                sums[used] += np.minimum(self._estimates(level, node[used]), room)
                 nodes[used] += level < self._hashed
             start, stop = (start + 1) >> 1, stop >> 1
         sums[start < stop] = self._total

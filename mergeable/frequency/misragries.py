@@ -11,6 +11,7 @@ from mergeable.core.errors import BadValueError
 from mergeable.core.fields import Fields
 from mergeable.core.interval import Interval
 from mergeable.core.jit import kernel, u64
+from mergeable.core.turns import in_turn
 from mergeable.frequency.heavy import HeavyHitter, threshold
 from mergeable.ingest.batches import answer, query_keys
 from mergeable.ingest.blocks import NEGLIGIBLE, Block
@@ -128,31 +129,37 @@ class MisraGries(Buffered):
         self._fold(block.faded(ages))
 
     @property
+    @in_turn
     def total(self) -> Any:
         """The sum of all weights, N."""
         return self._total
 
     @property
+    @in_turn
     def max_error(self) -> Any:
         """The most by which any estimate is too low. At most N / (k + 1), and often far less."""
         return self._error
 
+    @in_turn
     def estimate(self, item: Any) -> Any:
         """An item's weight, never too high; for a batch of items, an array."""
         keys, many = query_keys(item)
         counts = np.append(self._live(), np.zeros(1, self.dtype))  # number -1 finds the zero
         return answer(counts[self._items.find(keys)], many)
 
+    @in_turn
     def bounds(self, item: Any, confidence: float = 0.95) -> Interval:
         """Bounds on an item's weight. They always hold, whatever the `confidence`."""
         checks.fraction("confidence", confidence, closed=True)
         lower = self.estimate(item)
         return Interval(lower, lower + self._error)
 
+    @in_turn
     def top(self, n: int | None = 10) -> list[HeavyHitter]:
         """The `n` items with the highest estimates, highest first; all stored ones for None."""
         return self._listed(self._ranking()[: n if n is None else checks.integer("n", n, 0, 2**63)])
 
+    @in_turn
     def heavy_hitters(self, phi: float, guaranteed: bool = False) -> list[HeavyHitter]:
         """Every item that may weigh more than `phi` * N, highest first.
 

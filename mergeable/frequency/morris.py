@@ -8,6 +8,7 @@ from mergeable.core.errors import BadValueError
 from mergeable.core.fields import Fields
 from mergeable.core.jit import kernel, u64
 from mergeable.core.random import Stream, random_exponential, random_uniform
+from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.sketch import Sketch
@@ -61,6 +62,7 @@ class Morris(Sketch):
         self._level = level + (_uniform(u64(self._random.key), position) < chance)
         self._random = self._random.advance(position + 1)
 
+    @in_turn
     def estimate(self) -> float:
         """The number of events."""
         return self._value(self._level)

@@ -10,6 +10,7 @@ from mergeable.core.errors import BadValueError
 from mergeable.core.fields import Fields, sparse
 from mergeable.core.jit import inline, kernel, multiply_high, u64
 from mergeable.core.random import random_bits
+from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.weights import Weights, weight_at
 from mergeable.protocol.linear import Linear, column
@@ -60,6 +61,7 @@ class SparseRecovery(Linear):
             _add_sums(self._cells.reshape(-1), other._cells.reshape(-1), sign)
             self._total += sign * other._total
 
+    @in_turn
     def recover(self) -> dict[int, int]:
         """Each integer that is left, ascending, with its weight; or raises `ValueError`."""
         cells = self._full().copy()

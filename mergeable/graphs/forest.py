@@ -7,6 +7,7 @@ import numpy as np
 from mergeable.core.arrays import Array, grown
 from mergeable.core.fields import Fields
 from mergeable.core.jit import inline, kernel, u64
+from mergeable.core.turns import in_turn
 from mergeable.graphs.graph import GraphSketch
 from mergeable.ingest.batches import answer
 from mergeable.ingest.stored import canonical_order
@@ -40,14 +41,17 @@ class SpanningForest(GraphSketch):
         return joining[: _unite(self._links, sources, targets, joining)]
 
     @property
+    @in_turn
     def n_components(self) -> int:
         """The number of connected components."""
         return self.n_vertices - self._size
 
+    @in_turn
     def is_connected(self) -> bool:
         """Whether there is exactly one component."""
         return self.n_components == 1
 
+    @in_turn
     def connected(self, u: Any, v: Any) -> Any:
         """Whether a path joins two vertices; False if either is unknown. Takes batches too."""
         us, vs, many = self._find_pairs(u, v)
@@ -55,6 +59,7 @@ class SpanningForest(GraphSketch):
         known[known] = self._roots(us[known]) == self._roots(vs[known])
         return answer(known, many)
 
+    @in_turn
     def labels(self) -> dict[Any, Any]:
         """Each vertex's label: the first vertex of its component, whatever order edges came in.
 
@@ -64,6 +69,7 @@ class SpanningForest(GraphSketch):
         vertices = self._vertices.keys().take(order).to_list()
         return dict(zip(vertices, map(vertices.__getitem__, leaders.tolist()), strict=True))
 
+    @in_turn
     def components(self) -> list[list[Any]]:
         """The vertices of each component in a fixed order, the largest component first."""
         order, leaders = self._leaders()
@@ -105,7 +111,8 @@ class SpanningForest(GraphSketch):
         }
 
     def _load(self, state: Fields) -> None:
-        self._load_graph(state, "the edges form a cycle")
+        self._take_edges(*(ends := self._load_graph(state)))
+        state.require(self._size == len(ends[0]), "the edges form a cycle")
 
 
 @inline

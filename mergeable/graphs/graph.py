@@ -8,6 +8,7 @@ import numpy as np
 from mergeable.core.arrays import Array, grown
 from mergeable.core.errors import LengthError
 from mergeable.core.fields import Fields
+from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import BLOCK_ROWS, Reader, query_keys
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.keys import Keys
@@ -26,6 +27,7 @@ class GraphSketch(Sketch):
         self._edges = np.zeros((0, 2), np.int32)
         self._size = 0  # how many rows of `_edges` are in use
 
+    @in_turn
     def add_vertices(self, vertices: Any) -> Self:
         """Make a batch of vertices known, with or without edges. They do not count in `n`."""
         blocks = [batch.values.keys() for batch in Reader(vertices, {}).batches(BLOCK_ROWS)]
@@ -64,10 +66,12 @@ class GraphSketch(Sketch):
         self._edges[start : self._size, 0], self._edges[start : self._size, 1] = sources, targets
 
     @property
+    @in_turn
     def n_vertices(self) -> int:
         """The number of vertices seen."""
         return len(self._vertices)
 
+    @in_turn
     def edges(self) -> list[tuple[Any, Any]]:
         """The edges that were kept, each as it was given."""
         vertices = self._vertices.keys()
@@ -95,8 +99,8 @@ class GraphSketch(Sketch):
         vertices = dump_keys(self._vertices.keys().take(order))
         return {"vertices": vertices, "sources": sources, "targets": targets}
 
-    def _load_graph(self, state: Fields, problem: str) -> None:
-        """Load the vertices and offer the edges again. If one is not kept, `problem` says why."""
+    def _load_graph(self, state: Fields) -> tuple[Array, Array]:
+        """Load the vertices, and return the edges. A subclass offers them again: all must stay."""
         self._vertices = KeyTable.load(state.child("vertices"))
         sources = state.array("sources", np.int32)
         targets = state.array("targets", np.int32, len(sources))
@@ -104,5 +108,4 @@ class GraphSketch(Sketch):
         for ends in (sources, targets):
             state.require(((ends >= 0) & (ends < self.n_vertices)).all(), "an unknown vertex")
         self._make_room()
-        self._take_edges(sources, targets)
-        state.require(self._size == len(sources), problem)
+        return sources, targets

@@ -9,6 +9,7 @@ from mergeable.core.arrays import Array, grown
 from mergeable.core.fields import Fields
 from mergeable.core.interval import Interval, estimated
 from mergeable.core.jit import kernel, u64
+from mergeable.core.turns import in_turn
 from mergeable.graphs.graph import GraphSketch
 from mergeable.ingest.stored import canonical_order
 
@@ -57,14 +58,17 @@ class Matching(GraphSketch):
         return twin
 
     @property
+    @in_turn
     def size(self) -> int:
         """The number of edges in the matching."""
         return self._size
 
+    @in_turn
     def is_maximal(self) -> bool:
         """Whether every edge seen, loops aside, is known to touch a matched vertex."""
         return not (self._marks == _COVERING).any()
 
+    @in_turn
     def bounds(self, confidence: float = 0.95) -> Interval:
         """Bounds on the size of the largest matching. They always hold, whatever the `confidence`.
 
@@ -95,7 +99,8 @@ class Matching(GraphSketch):
         return super()._dump() | {"covering": np.flatnonzero(marks == _COVERING)}
 
     def _load(self, state: Fields) -> None:
-        self._load_graph(state, "two edges share a vertex")
+        self._take_edges(*(ends := self._load_graph(state)))
+        state.require(self._size == len(ends[0]), "two edges share a vertex")
         covering = state.array("covering", np.int32)
         state.require(((covering >= 0) & (covering < self.n_vertices)).all(), "an unknown vertex")
         self._cover(covering)

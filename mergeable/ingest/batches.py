@@ -58,6 +58,7 @@ class Reader:
         self.has_sides = bool(sides)
         self._sides = {name: _open_side(name, side) for name, side in sides.items()}
         self.length, self.one_shot = self._values.length, self._values.one_shot
+        self.runs_code = self.one_shot or any(side.one_shot for side in self._sides.values())
         for name, side in self._sides.items():
             if self.length is not None and side.length not in (None, self.length):
                 raise LengthError(

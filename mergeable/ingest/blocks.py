@@ -36,7 +36,7 @@ class Block:
     heaviest: float = 1.0  # no weight is further from zero
     at: Ordinals | None = None
     kept: Array | None = None  # which rows of the batch these are, if not all
-    _vectors: list[Array] | None = None
+    _numbers: list[Array] | None = None
     _ordinals: Ordinals | None = None
 
     def __len__(self) -> int:
@@ -64,14 +64,16 @@ class Block:
             self._ordinals = as_ordinals(self.values)
         return self._ordinals
 
-    def vectors(self) -> list[Array]:
-        """Each field of the rows, or the values themselves, as float64."""
-        if self._vectors is None:
+    def numbers(self) -> list[Array]:
+        """Each field of the rows, or the values themselves, as integers or floats."""
+        if self._numbers is None:
             fields = self.values.fields if isinstance(self.values, Table) else [self.values]
-            self._vectors = [
-                as_numbers(field, "values").astype(np.float64, copy=False) for field in fields
-            ]
-        return self._vectors
+            self._numbers = [as_numbers(field, "values") for field in fields]
+        return self._numbers
+
+    def vectors(self) -> list[Array]:
+        """As `numbers`, in float64."""
+        return [field.astype(np.float64, copy=False) for field in self.numbers()]
 
     def pairs(self) -> tuple[Keys, Keys]:
         """The first and second items of pairs."""
@@ -115,7 +117,7 @@ def make_block(batch: Batch, takes: Takes, rule: Weights, timed: bool, owner: st
         block.at = as_ordinals(batch.sides["at"], "times")
     if takes is Takes.ORDINALS:
         block.ordinals()
-    elif takes is Takes.VECTORS and not block.vectors():
+    elif takes is Takes.VECTORS and not block.numbers():
         raise BadValueError("a row needs at least one number")
     return block
 

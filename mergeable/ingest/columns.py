@@ -317,9 +317,12 @@ def from_codes(dictionary: Column, codes: Array, mask: Array | None) -> Column:
     """A dictionary-encoded column. The codes under the mask may be anything."""
     if not len(dictionary):
         return ArrowColumn(pa.nulls(len(codes)))
-    if mask is None or not mask.any():
-        return Taken(dictionary, codes)
-    return Taken(dictionary, np.where(mask, 0, codes), mask)
+    mask = either(mask, None)
+    if mask is not None:
+        codes = np.where(mask, 0, codes)
+    if len(codes) and not 0 <= codes.min() <= codes.max() < len(dictionary):
+        raise BadValueError("a dictionary-encoded column has a code outside its dictionary")
+    return Taken(dictionary, codes, mask)
 
 
 def find_columns(wanted: Sequence[Any], available: Sequence[Any]) -> list[int]:

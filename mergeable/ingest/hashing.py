@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 import xxhash
-from numba.extending import overload
 
 from mergeable.core.arrays import Array, frozen
-from mergeable.core.jit import address, kernel, u64
+from mergeable.core.jit import address, by_types, kernel, u64
 from mergeable.ingest.keys import Buffers, Keys, locate
 from mergeable.ingest.kinds import Kind
 from mergeable.ingest.xxh3 import SCRATCH_WORDS, SHORT, hash_long, hash_short, hash_word
@@ -53,12 +52,10 @@ def _plain(keys: Keys, seeds: Array) -> LazyHashes | None:
     return (keys.offsets, keys.data, seeds[kind]) if _all_short(keys.offsets) else None
 
 
-def hash_at(hashes: LazyHashes, i: int) -> Any:
-    """For kernels only: the hash of value i."""
+@by_types
+def hash_at(hashes: Any, i: Any) -> Any:
+    """The hash of value i."""
 
-
-@overload(hash_at, jit_options={"forceinline": True, "_nrt": False}, strict=False)  # type: ignore[untyped-decorator]
-def _choose_hash_at(hashes: Any, i: Any) -> Any:
     def ready(hashes: Any, i: int) -> Any:
         return hashes[0][u64(i)]
 

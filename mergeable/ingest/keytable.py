@@ -221,10 +221,11 @@ def _recall(known: Array, codes: Array, numbers: Array, new: Array) -> int:
     """Look the codes up, and list the first row of each unknown one. Returns how many."""
     count = 0
     for i in range(len(codes)):
-        number = known[u64(codes[i])]
+        code = min(u64(codes[i]), u64(len(known) - 1))  # even if another thread writes to them
+        number = known[code]
         numbers[i] = number - 1
         if number == 0:
-            known[u64(codes[i])] = -1
+            known[code] = -1
             new[count] = i
             count += 1
     return count

@@ -108,6 +108,29 @@ class Ordinals(NamedTuple):
     def on(self, wider: Scale) -> Array:
         return frozen(self.scale.convert(self.codes, wider))
 
+    def count_below(self, points: "Ordinals", *, inclusive: bool) -> Array:
+        """For ascending values: how many are below each point, or at or below it, exactly."""
+        side: Any = "right" if inclusive else "left"
+        scale = self.join(points)
+        if scale.kind is not Kind.FLOAT or self.scale == points.scale:
+            if scale.tick == self.scale.tick == points.scale.tick or scale.kind in _NUMBERS:
+                return np.searchsorted(self.on(scale), points.on(scale), side)
+        elif max(self._size(), points._size()) <= 2**53:
+            return np.searchsorted(self.on(scale), points.on(scale), side)
+        # No one scale holds both without rounding, but Python's numbers compare exactly.
+        return np.searchsorted(self._exact(), points._exact(), side)
+
+    def _size(self) -> int:
+        """How far the integers among the values are from zero."""
+        if self.scale.kind is Kind.FLOAT or not len(self.codes):
+            return 0
+        return max(abs(self.scale.value(code)) for code in (self.codes.min(), self.codes.max()))
+
+    def _exact(self) -> Array:
+        if self.scale.kind in _NUMBERS:
+            return self.scale.decode(self.codes).astype(object)
+        return self.codes.astype(object) * self.scale.tick
+
     def integers(self, what: str, low: int = -(2**63), high: int = INT64_MAX) -> Array:
         """The values as int64, or uint64 if need be. Raises unless all are whole and in range."""
         if self.scale.kind not in _NUMBERS:

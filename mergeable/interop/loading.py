@@ -9,13 +9,15 @@ from mergeable.core.state import MAX_BYTES, deserialize
 from mergeable.interop.theta import from_theta, is_theta
 
 
-def load(path: storage.Location, *, max_bytes: int = MAX_BYTES) -> Any:
+def load(
+    path: storage.Location, *, max_bytes: int = MAX_BYTES, storage_options: storage.Options = None
+) -> Any:
     """The sketch at a local path or an fsspec URL, written by `save` or as a Theta sketch.
 
-    Raises `FormatError` as `deserialize` does.
+    `storage_options` go to the URL's file system. Raises `FormatError` as `deserialize` does.
     """
     with naming(str(path)):
-        data = storage.read(path, _is_sketch)
+        data = storage.read(path, _is_sketch, storage_options)
         if not is_theta(data):
             return deserialize(data, max_bytes=max_bytes)
         if len(data) > max_bytes:

@@ -33,7 +33,7 @@ def to_theta(kmv: KMV) -> bytes:
         raise BadTypeError(f"only a KMV can be a Theta sketch, not {type(kmv).__name__}")
     if kmv.hash != "datasketches":
         raise IncompatibleError("hash differs: a Theta sketch needs KMV(hash='datasketches')")
-    kmv._catch_up()
+    kmv = kmv.copy()  # which no other thread can change
     count, theta = len(kmv._hashes), kmv._theta
     words = 3 if theta < _EXACT else 2 if count > 1 else 1
     flags = _READ_ONLY | _COMPACT | _ORDERED | (_EMPTY if words == 1 and not count else 0)

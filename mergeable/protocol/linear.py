@@ -8,9 +8,10 @@ import numpy as np
 
 from mergeable.core import checks
 from mergeable.core.arrays import Array, exact_sum, frozen
-from mergeable.core.fields import Fields, sparse
+from mergeable.core.fields import Fields, present, sparse
 from mergeable.core.jit import inline, multiply_high, u64
 from mergeable.core.random import random_bits
+from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.sketch import Sketch
@@ -20,6 +21,7 @@ class Linear(Sketch):
     """Merging adds the state, and subtracting takes it away."""
 
     _total: Any = 0
+    _removed = 0.0  # the size of all negative weights, if weights are floats, which round
 
     def _check(self, block: Block) -> None:
         checks.fits("the total weight", self._total + block.total())
@@ -31,10 +33,12 @@ class Linear(Sketch):
     def _merge(self, other: Self, sign: int = 1) -> None: ...
 
     @property
+    @in_turn
     def total(self) -> Any:
         """The sum of all weights, N."""
         return self._total
 
+    @in_turn
     def __sub__(self, other: Self) -> Self:
         """The sketch of this stream followed by the deletion of the other."""
         self._check_compatible(other)
@@ -44,6 +48,35 @@ class Linear(Sketch):
         result._merge(other, -1)
         result._n, result._nulls = self._n + other._n, self._nulls + other._nulls
         return result
+
+    def _add_total(self, block: Block) -> None:
+        self._total += block.total()
+        if isinstance(self._total, float) and block.weights is not None:
+            self._remove(-exact_sum(np.minimum(block.weights, 0)))
+
+    def _merge_total(self, other: Self, sign: int) -> None:
+        self._total += sign * other._total
+        if isinstance(self._total, float):
+            self._remove(other._removed if sign > 0 else max(other._total + other._removed, 0))
+
+    def _remove(self, weight: float) -> None:
+        self._removed = min(self._removed + weight, 1e307)
+
+    def _gross(self) -> float:
+        """The sum of the sizes of all float weights."""
+        return float(abs(self._total + self._removed) + self._removed)
+
+    def _rounding(self, additions: float) -> float:
+        """How much error may be left after weights have cancelled, in a sum of so many."""
+        return 2.0**-52 * additions * self._gross() if self._removed else 0.0
+
+    def _dump(self) -> dict[str, Any]:
+        return {"total": self._total} | present(removed=self._removed or None)
+
+    def _load_total(self, state: Fields, dtype: str) -> None:
+        self._total = state.counter("total", dtype, signed=True)
+        if dtype == "float64" and state.has("removed"):
+            self._removed = state.real("removed", 0.0, 1e307)
 
 
 class CounterTable(Linear):
@@ -89,7 +122,7 @@ class CounterTable(Linear):
     def _fold(self, block: Block) -> None:
         self._table = self._full()
         self._apply(self._table, block, block.weights)
-        self._total += block.total()
+        self._add_total(block)
         self._extend_reach(block.reach())
 
     def _check_other(self, other: Self, sign: int = 1) -> None:
@@ -103,7 +136,7 @@ class CounterTable(Linear):
         if other._table.size:
             self._table = self._full()
             (np.add if sign > 0 else np.subtract)(self._table, other._table, out=self._table)
-            self._total += sign * other._total
+            self._merge_total(other, sign)
             self._extend_reach(other._reach)
 
     def _full(self) -> Array:
@@ -147,13 +180,11 @@ class CounterTable(Linear):
         return f"total={self._total:,}"
 
     def _dump(self) -> dict[str, Any]:
-        return {"total": self._total, "table": sparse(self._table) if self._n else None}
+        return super()._dump() | {"table": sparse(self._table) if self._n else None}
 
     def _load(self, state: Fields) -> None:
-        self._total, size = (
-            state.counter("total", self.dtype, signed=True),
-            math.prod(self._shape()),
-        )
+        self._load_total(state, self.dtype)
+        size = math.prod(self._shape())
         if not self._n:
             state.require(not self._total and not state.has("table"), "counts without values")
             state.reserve(8 * size, later=True)

@@ -15,6 +15,7 @@ from mergeable.core.errors import (
 )
 from mergeable.core.fields import Fields
 from mergeable.core.state import State
+from mergeable.core.turns import in_turn, lent
 from mergeable.ingest.batches import BLOCK_ROWS, Batch, Reader
 from mergeable.ingest.blocks import Block, Takes, make_block
 from mergeable.ingest.columns import Column
@@ -59,6 +60,7 @@ class Sketch(State):
         """Fold in one value, and return the sketch."""
         return self._feed([value], weights=one_weight(weight))
 
+    @in_turn
     def merge(self, *others: Self) -> Self:
         """Fold other sketches into this one, and return it. The others do not change."""
         target = self.copy() if len(others) > 1 else self  # so that a failure changes nothing
@@ -78,6 +80,7 @@ class Sketch(State):
 
         return Bound._of(self, columns, weights=weights, at=at, by=by)
 
+    @in_turn
     def __add__(self, other: Self) -> Self:
         if not isinstance(other, Sketch):
             return NotImplemented
@@ -132,17 +135,21 @@ class Sketch(State):
         # Blocks grow with the state, so that the copy stays cheap beside them.
         return max(BLOCK_ROWS, self.nbytes // 64)
 
+    def _resume(self) -> None:
+        self._settle()
+
+    @in_turn
     def _feed(self, values: Any, **sides: Any) -> Self:
         sides = {name: side for name, side in sides.items() if side is not None}
         return self._consume(Reader(values, sides, self._columns(), self._fields()))
 
+    @in_turn
     def _consume(self, reader: Reader) -> Self:
         few = reader.length is not None and reader.length <= BLOCK_ROWS
         backup = None
         try:
-            for index, batch in enumerate(
-                reader.batches(BLOCK_ROWS if few else self._block_rows())
-            ):
+            batches = reader.batches(BLOCK_ROWS if few else self._block_rows())
+            for index, batch in enumerate(self._lending(batches) if reader.runs_code else batches):
                 if (
                     index == 0
                     and len(batch) != reader.length
@@ -157,6 +164,15 @@ class Sketch(State):
         finally:
             self._settle()
         return self
+
+    def _lending(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        """The batches of a user's iterator, which may itself query or save this sketch."""
+        while True:
+            with lent(self):
+                batch = next(batches, None)
+            if batch is None:
+                return
+            yield batch
 
     def _stage(self, batch: Batch) -> Commit:
         """Check a batch, and return the step that takes it in and cannot fail."""

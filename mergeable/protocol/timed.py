@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from typing import Any, Self
 
+from mergeable.core.turns import in_turn
 from mergeable.ingest.clock import Clock
 from mergeable.protocol.sketch import MergeKind, Sketch, Timing, one_weight
 
@@ -27,6 +28,7 @@ class Timed(Sketch):
         return self._feed([value], weights=one_weight(weight), at=None if at is None else [at])
 
     @property
+    @in_turn
     def now(self) -> Any:
         """The latest time seen, or the number of arrivals; None at first."""
         return self._clock.scale.value(self._clock.latest) if self._clock.started else None

@@ -25,7 +25,7 @@ from mergeable.ingest.weights import weight_at
     VARIANCE,  # a float: the sum of the squared half-ranges of all random errors in a rank
     SLACK,  # a bound on the errors that are not random
     KEY,  # the source of coin flips; the data is mixed in, so unlike streams flip unlike coins
-    ORIGIN,  # the key after the first compaction, which tells copies of one sketch apart
+    ORIGIN,  # the key after the first compaction that could err; copies of a sketch share it
     PAIRED,  # a bit for each level: whether its next coin is the opposite of its last
     COINS,  # a bit for each level: its last coin
     FLOOR,
@@ -35,6 +35,8 @@ from mergeable.ingest.weights import weight_at
     _LEVELS,  # from here on, the size of each level as int32
 ) = range(15)
 HEAD = _LEVELS + 32
+
+_UNERRING = 1  # as the origin: there were compactions, but each was of equal items
 
 _DISCOUNTS = 2.0 ** (-0.7 * np.arange(64))
 
@@ -103,6 +105,31 @@ def _push(state: Array, item: int, level: int) -> None:
     state[SIZE] += 1
 
 
+@inline
+def _digest(items: Array) -> Any:
+    """All items count: one alone, such as the median, is the same in many streams of integers."""
+    digest = u64(0)
+    for item in items:
+        digest += random_bits(0, item)
+    return digest
+
+
+@inline
+def _toss(state: Array, level: int, bits: Any) -> Any:
+    """Compactions come in pairs with opposite coins, whose errors cancel where both err."""
+    if state[ORIGIN] <= _UNERRING:
+        state[ORIGIN] = (bits >> u64(1)) | u64(2)
+    bit = 1 << level
+    state[PAIRED] ^= bit
+    if not state[PAIRED] & bit:
+        coin = 0 if state[COINS] & bit else 1
+        state[COINS] &= ~bit
+        return coin
+    state[COINS] |= np.int64(bits & u64(1)) << level
+    _add_variance(state, float(bit))
+    return np.int64(bits & u64(1))
+
+
 @kernel
 def compact(state: Array, most: int, scratch: Array) -> None:
     """Halve levels until at most `most` items are left.
@@ -120,19 +147,11 @@ def compact(state: Array, most: int, scratch: Array) -> None:
             end -= sizes[h]
         items, half = state[stop - sizes[level] : stop], sizes[level] >> 1
         sort(items, scratch)
-        bits = _draw(state, items[half])
-        if not state[ORIGIN]:
-            state[ORIGIN] = (bits >> u64(1)) | u64(1)
-        # Compactions come in pairs with opposite coins, whose errors cancel where both err.
-        bit = 1 << level
-        if state[PAIRED] & bit:
-            coin = 0 if state[COINS] & bit else 1
-            state[COINS] &= ~bit
-        else:
-            coin = np.int64(bits & u64(1))  # type: ignore[assignment]
-            state[COINS] |= coin << level
-            _add_variance(state, float(bit))
-        state[PAIRED] ^= bit
+        bits, coin = _draw(state, _digest(items)), 0
+        if items[0] != items[-1]:
+            coin = _toss(state, level, bits)
+        elif not state[ORIGIN]:
+            state[ORIGIN] = _UNERRING
         skip = len(items) & np.int64(bits >> u64(1)) & 1  # an odd item out is the first or last
         odd = items[0] if skip else items[-1]
         for i in range(half):
@@ -265,10 +284,11 @@ def merge(state: Array, other: Array, most: int, scratch: Array) -> None:
     state[SLACK] += other[SLACK] + other[FILLED]
     a, b = state.view(np.float64)[VARIANCE], other.view(np.float64)[VARIANCE]
     # Copies of one sketch err together, so their errors add up instead of averaging out.
-    together = 2 * math.sqrt(a) * math.sqrt(b) if state[ORIGIN] == other[ORIGIN] else 0.0
+    copies = state[ORIGIN] == other[ORIGIN] and state[ORIGIN] != _UNERRING
+    together = 2 * math.sqrt(a) * math.sqrt(b) if copies else 0.0
     state.view(np.float64)[VARIANCE] = a + b + together
-    if not state[ORIGIN] or 0 < other[ORIGIN] < state[ORIGIN]:
-        state[ORIGIN] = other[ORIGIN]
+    low, high = min(state[ORIGIN], other[ORIGIN]), max(state[ORIGIN], other[ORIGIN])
+    state[ORIGIN] = low if low > _UNERRING else high
     compact(state, most, scratch)
     _insert(state, other[CANDIDATE], other[FILLED], most, most, scratch)
     state[SLACK] = min(state[SLACK], state[TOTAL])

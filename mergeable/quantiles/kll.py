@@ -11,6 +11,7 @@ from mergeable.core.errors import BadValueError
 from mergeable.core.fields import Fields, sparse
 from mergeable.core.interval import Interval, estimated
 from mergeable.core.random import Stream
+from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import answer, query_column, query_fractions
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.kinds import Kind
@@ -29,9 +30,10 @@ class KLL(OfOrdinals, Buffered):
     """Estimates quantiles and ranks of numbers, timestamps, dates or durations.
 
     At k=200 a rank is off by at most about 1.3% with 99% confidence, after any merges; the error
-    falls as 1 / k, and `rank_error` gives this sketch's own bound. Up to 3k values it is exact.
-    Answers are values of the input: integers and timestamps are never rounded, unless integers
-    are mixed with floats. Weights are whole numbers.
+    falls as 1 / k, and `rank_error` gives this sketch's own bound. It is exact up to a total
+    weight of 3k. Answers are values of the input: integers and timestamps are never rounded,
+    unless integers are mixed with floats, or span both negative numbers and those past int64.
+    Weights are whole numbers.
 
     Args:
         k: The accuracy. The sketch holds at most 3k values.
@@ -58,7 +60,10 @@ class KLL(OfOrdinals, Buffered):
 
     @classmethod
     def from_error(cls, epsilon: float, delta: float = 0.01, *, seed: int | None = 0) -> Self:
-        """A sketch whose ranks are off by at most `epsilon` with probability 1 - `delta`."""
+        """A sketch whose ranks are off by at most `epsilon` with probability 1 - `delta`.
+
+        Parts with the very same values and seed err together, and `rank_error` then says how much.
+        """
         spread = math.sqrt(2 * math.log(2 / checks.fraction("delta", delta)))
         return cls(max(math.ceil(0.8 * spread / checks.fraction("epsilon", epsilon)), 8), seed=seed)
 
@@ -110,30 +115,36 @@ class KLL(OfOrdinals, Buffered):
         return np.empty(items, np.int64)
 
     @property
+    @in_turn
     def total(self) -> int:
         """The sum of all weights."""
         return int(self._words[TOTAL])
 
     @property
+    @in_turn
     def min(self) -> Any:
         """The smallest value, exactly; NaN when empty."""
         return self._scale.value(self._words[MIN]) if self.total else math.nan
 
     @property
+    @in_turn
     def max(self) -> Any:
         """The largest value, exactly; NaN when empty."""
         return self._scale.value(self._words[MAX]) if self.total else math.nan
 
+    @in_turn
     def quantile(self, q: Any) -> Any:
         """The smallest value whose inclusive rank reaches `q`; NaN when empty. Takes a batch."""
         return self._quantiles(*query_fractions("q", q))
 
+    @in_turn
     def bounds(self, q: Any, confidence: float = 0.95) -> Interval:
         """Values that enclose the true `q`-quantile with probability `confidence`."""
         (qs, many), error = query_fractions("q", q), self.rank_error(confidence)
         shift = np.where((qs == 0) | (qs == 1), 0, error)  # the extremes are exact
         return Interval(*(self._quantiles(np.clip(qs + s, 0, 1), many) for s in (-shift, shift)))
 
+    @in_turn
     def rank_error(self, confidence: float = 0.99) -> float:
         """How far any one rank may be off, with probability `confidence`; 0.0 while exact."""
         # Hoeffding's inequality, over the compactions and samples that this sketch has made.
@@ -143,19 +154,22 @@ class KLL(OfOrdinals, Buffered):
             (random + int(self._words[SLACK]) + int(self._words[FILLED])) / max(self.total, 1), 1.0
         )
 
+    @in_turn
     def rank(self, x: Any) -> Any:
         """The share of the weight at or below `x`; NaN when empty or for a null. Takes a batch."""
         column, many = query_column(x)
         missing, ranks = column.missing(), np.full(len(column), np.nan)
         rows = np.arange(len(column)) if missing is None else np.flatnonzero(~missing)
         if self.total and len(rows):
-            ranks[rows] = self._weight_up_to(as_ordinals(column.take(rows)), "right") / self.total
+            ranks[rows] = self._weight_up_to(as_ordinals(column.take(rows)), True) / self.total
         return answer(ranks, many)
 
+    @in_turn
     def cdf(self, xs: Any) -> Any:
         """The rank of each of `xs`, as an array."""
         return self.rank(list(xs) if isinstance(xs, tuple) else xs)
 
+    @in_turn
     def histogram(self, bins: Any = 10) -> tuple[Array, Array]:
         """Estimated weights in bins, and the bins' edges, as `numpy.histogram` gives them.
 
@@ -171,8 +185,8 @@ class KLL(OfOrdinals, Buffered):
         )
         if (edges.codes[1:] < edges.codes[:-1]).any():
             raise BadValueError("the edges of bins must be ascending")
-        below = self._weight_up_to(edges, "left")
-        below[-1] = self._weight_up_to(edges, "right")[-1]  # the last bin holds its right edge
+        below = self._weight_up_to(edges, False)
+        below[-1] = self._weight_up_to(edges, True)[-1]  # the last bin holds its right edge
         return np.diff(below), edges.scale.decode(edges.codes)
 
     def _quantiles(self, qs: Array, many: bool) -> Any:
@@ -183,17 +197,22 @@ class KLL(OfOrdinals, Buffered):
         codes[qs == 0], codes[qs == 1] = self._words[MIN], self._words[MAX]
         return self._scale.decode(codes) if many else self._scale.value(codes[0])
 
-    def _weight_up_to(self, xs: Ordinals, side: Any) -> Array:
+    def _weight_up_to(self, xs: Ordinals, inclusive: bool) -> Array:
         items, weights = compactor.weighted_items(self._words)
-        scale = self._joined(xs)
-        places = np.searchsorted(self._scale.convert(items, scale), xs.on(scale), side)
-        below: Array = np.concatenate([[0], np.cumsum(weights)])[places]
-        return below
+        places = Ordinals(items, self._scale).count_below(xs, inclusive=inclusive)
+        below = np.concatenate([[0], np.cumsum(weights)])[places]
+        # The extremes are known, even if they are not among the items.
+        extremes = Ordinals(self._held(), self._scale).count_below(xs, inclusive=inclusive)
+        return np.where(extremes == 1, np.clip(below, 1, self.total - 1), below)
 
     def _even_edges(self, bins: int) -> Ordinals:
+        low, high = self._words[MIN : MAX + 1].tolist()
         if self._scale.kind > Kind.FLOAT:
-            low, high = self._words[MIN : MAX + 1].tolist()
             codes = [low + (high - low) * i // bins for i in range(bins + 1)]
+            return Ordinals(frozen(codes, np.int64), self._scale)
+        if isinstance(self.max, int) and max(-self.min, self.max) > 2**53:
+            # Floats would round. For integers, an edge's ceiling divides them as the edge does.
+            codes = [high - (high - low) * i // bins for i in range(bins, -1, -1)]
             return Ordinals(frozen(codes, np.int64), self._scale)
         low, high = (float(self.min), float(self.max)) if self.total else (0.0, 1.0)
         if not math.isfinite(high - low):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from mergeable.core.fields import Fields
 from mergeable.core.interval import Interval, estimated
 from mergeable.core.jit import kernel, u64
 from mergeable.core.random import Stream, random_bits, random_uniform
+from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.keys import Keys
 from mergeable.ingest.keytable import KeyTable
@@ -60,6 +61,7 @@ class AMSSample(Sketch):
         return self._random.seed
 
     @property
+    @in_turn
     def nbytes(self) -> int:
         return super().nbytes + self._items.data.nbytes + self._items.offsets.nbytes
 
@@ -95,14 +97,17 @@ class AMSSample(Sketch):
         self._repeats += counts[picked]
 
     @property
+    @in_turn
     def total(self) -> int:
         """The stream's length, m: the sum of all weights."""
         return self._total
 
+    @in_turn
     def estimate(self, g: Function) -> float:
         """The sum of g(f) over the items that occur. `g` is a function of a count, or a power."""
-        return float(self._terms(g).mean())
+        return self._possible(g, float(self._terms(g).mean()))
 
+    @in_turn
     def bounds(self, g: Function, confidence: float = 0.95) -> Interval:
         """Bounds from the spread of the k terms, by a normal approximation widened for skew.
 
@@ -115,20 +120,35 @@ class AMSSample(Sketch):
             skew = np.mean(((terms - terms.mean()) / spread) ** 3)
             z += (2 * z**2 + 1) * abs(skew) / (6 * math.sqrt(len(terms))) + z**3 / len(terms)
         margin = float(z * spread / math.sqrt(len(terms)))
-        return Interval(float(terms.mean()) - margin, float(terms.mean()) + margin)
+        mean = float(terms.mean())
+        return Interval(self._possible(g, mean - margin), self._possible(g, mean + margin))
 
+    @in_turn
     def moment(self, p: float) -> float:
         """The sum of f^p."""
         return self.estimate(checks.positive("p", p, zero=True))
 
+    @in_turn
     def entropy(self, base: float = 2) -> float:
         """The entropy of the items' distribution, in bits by default."""
         return self.estimate(self._surprise(base))
 
+    def _possible(self, g: Function, total: float) -> float:
+        """A moment or an entropy lies between those of m equal values and of m distinct ones."""
+        if not self._total or (callable(g) and not isinstance(g, _Surprise)):
+            return total
+        function = as_function(g)
+        distinct = self._total * function(1)
+        try:
+            equal = float(function(self._total))
+        except OverflowError:
+            equal = math.inf
+        return float(min(max(total, min(equal, distinct)), max(equal, distinct)))
+
     def _surprise(self, base: float) -> Function:
         if checks.positive("base", base) == 1:
             raise BadValueError("base must not be 1")
-        return lambda f: f / self._total * math.log(self._total / f, base)
+        return _Surprise(self._total, base)
 
     def _terms(self, g: Function) -> Array:
         if not self._total:
@@ -172,6 +192,16 @@ class AMSSample(Sketch):
         state.require(
             (self._repeats - 1 <= self._total - self._positions).all(), "a pick is past the end"
         )
+
+
+class _Surprise(NamedTuple):
+    """An item's term of the entropy."""
+
+    total: int
+    base: float
+
+    def __call__(self, f: int) -> float:
+        return f / self.total * math.log(self.total / f, self.base)
 
 
 def as_function(g: Function) -> Callable[[int], float]:

@@ -7,6 +7,7 @@ import numpy as np
 from mergeable.core import checks
 from mergeable.core.arrays import Array, exact_sum, grown
 from mergeable.core.fields import Fields
+from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.hashing import hash_keys
 from mergeable.ingest.keys import Keys
@@ -55,14 +56,17 @@ class KeySampler(Sketch):
         """Lower the threshold, if the sample has a fixed size."""
 
     @property
+    @in_turn
     def total(self) -> int:
         """The sum of all weights, sampled or not."""
         return self._total
 
+    @in_turn
     def sample(self) -> list[Any]:
         """The sampled items, by ascending hash: any first n of them are a sample too."""
         return self._items.keys().take(self._by_hash()).to_list()
 
+    @in_turn
     def counts(self) -> dict[Any, int]:
         """Each sampled item's exact count, or total weight."""
         return dict(zip(self.sample(), self._counts[self._by_hash()].tolist(), strict=True))

@@ -11,6 +11,7 @@ from mergeable.core.fields import Fields
 from mergeable.core.heap import heap_push, heap_replace
 from mergeable.core.jit import inline, kernel, u64
 from mergeable.core.random import Stream, random_exponential, random_uniform
+from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import NEGLIGIBLE, Block
 from mergeable.ingest.rows import dump_rows, load_rows, pack_rows, unpack_row
 from mergeable.ingest.schema import Schema
@@ -139,14 +140,17 @@ class Reservoir(RowSampler):
         self._hold(keys[smallest], weights[smallest], rows[smallest].tolist())
 
     @property
+    @in_turn
     def total(self) -> float:
         """The sum of all weights."""
         return self._total
 
+    @in_turn
     def sample(self) -> list[Any]:
         """The sampled rows, in the order of a draw: any first n of them are a sample too."""
         return list(map(unpack_row, self._ascending()[2][: self.k]))
 
+    @in_turn
     def adjusted_weights(self) -> Array:
         """A weight for each row of `sample()`, such that the sum over any subset of the sample
         is an unbiased estimate of that subset's weight in all the data.
@@ -161,6 +165,7 @@ class Reservoir(RowSampler):
         adjusted: Array = weights[:-1] / chance
         return adjusted
 
+    @in_turn
     def to_pandas(self) -> Any:
         """The sample as a DataFrame with its table's columns and dtypes, or as a Series."""
         return self._schema.to_pandas(self.sample())

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from mergeable.core.arrays import Array
+from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.columns import Column
 from mergeable.ingest.schema import Schema
@@ -19,6 +20,7 @@ class RowSampler(Sketch):
     _rows: Array = np.zeros(0, object)  # of bytes, which are immutable, so copies may share them
 
     @property
+    @in_turn
     def nbytes(self) -> int:
         return super().nbytes + sum(map(bytes.__sizeof__, filter(None, self._rows.tolist())))
 

@@ -10,6 +10,7 @@ from mergeable.core.arrays import Array, frozen, grown
 from mergeable.core.errors import BadValueError
 from mergeable.core.fields import Fields
 from mergeable.core.jit import inline, kernel
+from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.protocol.sketch import Sketch
 
@@ -110,6 +111,7 @@ class VOptimalHistogram(Sketch):
         """The most error that a run may have."""
         return max(self._share * self._least / self._cuts, 1e-300) if self._cuts else math.inf
 
+    @in_turn
     def buckets(self) -> list[Bucket]:
         """The pieces, in order. There are fewer than asked for if fewer fit exactly."""
         pieces = self._fit()
@@ -117,6 +119,7 @@ class VOptimalHistogram(Sketch):
         return list(map(Bucket, [0, *stops], stops, pieces[:, _MEAN].tolist()))
 
     @property
+    @in_turn
     def sse(self) -> float:
         """The true sum of squared errors of the pieces that `buckets` returns."""
         return float(self._fit()[:, _ERROR].sum())

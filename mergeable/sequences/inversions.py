@@ -1,5 +1,6 @@
 """Counting inversions: how far a sequence is from sorted."""
 
+import math
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from mergeable.core.arrays import Array, is_increasing
 from mergeable.core.fields import Fields
 from mergeable.core.interval import Interval, estimated
 from mergeable.core.jit import kernel, u64
+from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.ordinals import Scale
 from mergeable.protocol.ordered import OfOrdinals
@@ -67,25 +69,27 @@ class Inversions(OfOrdinals):
         self._ranks = rounded.join(Ranks.exact(np.zeros(0, np.int64)))  # which unites any ties
 
     @property
+    @in_turn
     def nbytes(self) -> int:
         return 3 * self._ranks.values.nbytes + 64
 
+    @in_turn
     def estimate(self) -> int:
         """The number of inversions."""
-        return (self._lower + self._upper) // 2
+        return sum(self.bounds()) // 2
 
+    @in_turn
     def bounds(self, confidence: float = 0.95) -> Interval:
         """Bounds on the number of inversions. They always hold, whatever the `confidence`."""
         checks.fraction("confidence", confidence, closed=True)
-        return Interval(
-            self._lower, min(self._upper, max(self._n * (self._n - 1) // 2, self.estimate()))
-        )
+        return Interval(self._lower, max(min(self._upper, math.comb(self._n, 2)), self._lower))
 
     def _agrees(self, other: Self) -> bool:
         return self._lower <= other._upper and other._lower <= self._upper
 
     def _headline(self) -> str:
-        return f"{'about ' * (self._lower < self._upper)}{self.estimate():,} inversions"
+        about = "about " if self._lower < self._upper else ""
+        return f"{about}{self.estimate():,} inversions"
 
     def _summary(self) -> dict[str, Any]:
         return {"inversions": estimated(self.estimate(), self.bounds())}

@@ -1,12 +1,16 @@
 """Each law is a function that raises `AssertionError` when a sketch breaks it."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
+from mergeable.core import envelope
 from mergeable.core.errors import NotMergeableError, SketchError
 from mergeable.core.state import deserialize
 from mergeable.protocol.sketch import Sketch, require_sketch
 from mergeable.testing.inputs import containers, example_data
+
+_TRIALS = 12  # a random sketch may stay as it is by chance, but not every time
 
 Equal = Callable[[Any, Any], bool]
 
@@ -30,8 +34,8 @@ def check_sketch(
     if len(rows) < 12:
         raise ValueError(f"check_sketch needs at least 12 values, not {len(rows)}")
     case = _Case(template, rows, equal or (lambda a, b: a._agrees(b)))
-    laws = _LAWS + (_SEQUENTIAL_LAWS if template.merge_kind == "sequential" else _MERGE_LAWS)
-    for law in laws:
+    merge_laws = _SEQUENTIAL_LAWS if template.merge_kind == "sequential" else _MERGE_LAWS
+    for law in [*_LAWS, *merge_laws, _a_merge_takes_the_other_in]:
         try:
             law(case)
         except Exception as error:
@@ -167,6 +171,44 @@ def _inputs_are_untouched(case: _Case) -> None:
     for target in (a + b, case.blank().merge(b), a.copy().merge(b)):
         target.update(case.parts[2])
     _require((a.serialize(), b.serialize()) == before, "a merge changed or shares its input")
+
+
+def _a_merge_takes_the_other_in(case: _Case) -> None:
+    """The base class adds up `n` and the random streams, and `equal` may be lenient, so the other
+    laws can pass a merge that does nothing. This one looks at the sketch's own state.
+    """
+    _require_working_merge(case.template, case.rows)
+    for leaf in case.template._leaves():
+        if leaf is not case.template:  # its idle merge could hide behind a combinator's busy one
+            with suppress(SketchError):  # it may refuse the example data
+                _require_working_merge(leaf.empty(), example_data(leaf))
+
+
+def _require_working_merge(template: Sketch, rows: list[Any]) -> None:
+    if template._merge_kind("given") == "sequential":
+        return
+    numbered = template.merge_kind == "sequential"  # it merges once its rows have numbers
+    if numbered and not template._timed:
+        return
+
+    def fed(sketch: Any, start: int, stop: int) -> Sketch:
+        times = {"at": range(start, stop)} if numbered else {}
+        return sketch.copy().update(rows[start:stop], **times)
+
+    def differ(a: Sketch, b: Sketch) -> bool:
+        return envelope.pack(a._dump()) != envelope.pack(b._dump())
+
+    blanks = template.spawn(2 * _TRIALS)
+    for few in (0, 2):
+        ignored = []
+        for ours, theirs in zip(blanks[::2], blanks[1::2], strict=True):
+            start = fed(ours, 0, few)
+            if differ(start + fed(theirs, few, len(rows)), start):
+                break
+            ignored.append(differ(fed(start, few, len(rows)), start))
+        else:
+            name = type(template).__name__
+            _require(not all(ignored), f"data that changes a {name} in an update left no trace")
 
 
 def _refuses_to_merge(case: _Case) -> None:

@@ -10,6 +10,7 @@ from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.interval import Interval, estimated
 from mergeable.core.jit import kernel, u64
+from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.hashing import hash_keys
 from mergeable.ingest.weights import weight_at
@@ -60,6 +61,7 @@ class Independence(CounterTable):
         xs, ys = (hash_keys(keys, self.seed) for keys in block.pairs())
         _add(table, self.width, xs, ys, weights)
 
+    @in_turn
     def distance(self) -> float:
         """The distance; zero when empty."""
         if self._total <= 0:
@@ -68,6 +70,7 @@ class Independence(CounterTable):
         gaps = shares[:, :-2] - shares[:, -2, :, None] * shares[:, -1, None, :]
         return math.sqrt(np.median((gaps**2).sum(axis=(1, 2))))
 
+    @in_turn
     def bounds(self, confidence: float = 0.95) -> Interval:
         """Bounds that hold the distance with probability `confidence`, by Chebyshev."""
         error = math.sqrt(((1 + 2 / self.width) ** 2 - 1) / self._failure_rate(confidence))

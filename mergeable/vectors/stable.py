@@ -13,6 +13,7 @@ from mergeable.core.fields import Fields
 from mergeable.core.interval import Interval, estimated
 from mergeable.core.jit import inline, kernel, u64
 from mergeable.core.random import random_bits, random_uniform
+from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.hashing import hash_keys
 from mergeable.ingest.keytable import KeyTable
@@ -26,7 +27,7 @@ class StableSketch(Linear):
     It keeps `k` random projections of the weights, with Cauchy entries for L1 and Gaussian ones
     for L2, which come from each item's hash and are never stored. The relative error is about
     1.6 / sqrt(k) for L1, and 0.7 / sqrt(k) for L2. Weights may be negative. A block costs k steps
-    for each of its distinct items.
+    for each of its distinct items. Without negative weights, the L1 norm is simply `total`.
 
     Args:
         p: 1 or 2.
@@ -42,6 +43,7 @@ class StableSketch(Linear):
     """
 
     _weights = Weights.SIGNED_REALS
+    _tallied = True  # whether `_removed` has all the negative weight; a stored one may not say
 
     def __init__(self, p: int = 1, k: int = 401, *, seed: int = 0) -> None:
         self.p, self.k = int(checks.choice("p", p, (1, 2))), checks.integer("k", k, 1, 2**24)
@@ -74,7 +76,7 @@ class StableSketch(Linear):
             _add_cauchy(self._projections, hashes, sums)
         else:
             _add_gaussian(self._projections, hashes, sums, _gaussians())
-        self._total += block.total()
+        self._add_total(block)
 
     def _check_other(self, other: Self, sign: int = 1) -> None:
         super()._check_other(other, sign)
@@ -83,25 +85,42 @@ class StableSketch(Linear):
     def _merge(self, other: Self, sign: int = 1) -> None:
         if other._n:
             self._projections = self._full() + sign * other._projections
-            self._total += sign * other._total
+            self._merge_total(other, sign)
+            self._tallied &= other._tallied
 
+    @in_turn
     def norm(self) -> float:
         """The Lp norm of the items' total weights."""
+        return self._possible(self._projected())
+
+    def _projected(self) -> float:
         sizes = np.abs(self._full())
-        return float(
-            np.sort(sizes)[(self.k - 1) // 2]
-            if self.p == 1
-            else np.hypot.reduce(sizes / math.sqrt(self.k))
+        if self.p == 1:
+            return float(np.sort(sizes)[(self.k - 1) // 2])
+        return float(np.hypot.reduce(sizes / math.sqrt(self.k)))
+
+    def _possible(self, norm: float) -> float:
+        """The nearest norm that the sums of the positive and of the negative weights allow."""
+        if not self._tallied:
+            return max(norm, 0.0)
+        least = max(abs(self._total) - self._rounding(self._n), 0.0)
+        return min(
+            max(norm, least if self.p == 1 else least / max(self._n, 1) ** 0.5), self._gross()
         )
 
+    @in_turn
     def distance(self, other: Self) -> float:
         """The Lp distance between the two streams' weights. `(a - b).bounds()` bounds it."""
         return (self - other).norm()
 
+    @in_turn
     def bounds(self, confidence: float = 0.95) -> Interval:
         """Bounds that hold the norm with probability `confidence`."""
-        (low, high), norm = self._ratios(confidence), self.norm()
-        return Interval(min(norm / high, norm), max(norm / low, norm))
+        (low, high), norm = self._ratios(confidence), self._projected()
+        # Rounding errors add up within a block. Across blocks their signs are random.
+        rounding = self._rounding(min(self._n, 2**20) + 64 * math.sqrt(self._n))
+        lower, upper = (norm - rounding) / high, (norm + rounding) / low
+        return Interval(self._possible(min(lower, norm)), self._possible(max(upper, norm)))
 
     def _ratios(self, confidence: float) -> list[float]:
         """The range of the estimate over the truth, from its exact distribution."""
@@ -130,13 +149,16 @@ class StableSketch(Linear):
         return {"total": self._total, f"L{self.p} norm": estimated(self.norm(), self.bounds())}
 
     def _dump(self) -> dict[str, Any]:
-        return {"total": self._total, "projections": self._projections}
+        return super()._dump() | {"tallied": self._tallied, "projections": self._projections}
 
     def _load(self, state: Fields) -> None:
-        self._total = state.counter("total", "float64", signed=True)
+        self._load_total(state, "float64")
+        self._tallied = state.get("tallied", bool) if state.has("tallied") else not self._n
         self._projections = state.array("projections", np.float64, self.k if self._n else 0)
         state.require(np.isfinite(self._projections).all(), "a projection is not finite")
         state.reserve(8 * self.k, later=True)
+        if not state.has("tallied") and self._n:  # the projections show how much may cancel
+            self._remove(max(self._projected() - self._total, 0.0) / 2)
 
 
 @cache

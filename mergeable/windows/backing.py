@@ -7,6 +7,7 @@ import numpy as np
 
 from mergeable.core import checks
 from mergeable.core.arrays import Array
+from mergeable.core.turns import in_turn
 from mergeable.windows.ranked import RankedSampler
 
 
@@ -39,6 +40,7 @@ class BackingSample(RankedSampler):
         share = 2 * self.c * self.k * max(math.log(self.window), 1) / self.window
         self._highest_rank = min(int(min(share, 1) * 2**64), 2**64 - 1)
 
+    @in_turn
     def shortfall(self, now: Any = None) -> int:
         """How many rows the sample lacks, of k or of all in the window if those are fewer.
 

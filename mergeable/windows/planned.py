@@ -102,12 +102,8 @@ class PlannedSampler(WindowSampler):
         if not other._n:
             return
         if not self._n:
-            self.seed, self._key, self._offset, self._clock = (
-                other.seed,
-                other._key,
-                other._offset,
-                Clock(),
-            )
+            self._narrow(seed=other.seed)
+            self._key, self._offset, self._clock = other._key, other._offset, Clock()
         self._first = min(self._first, other._first)
         self._schema = self._schema.join(other._schema)
         counts = other._clock.counts

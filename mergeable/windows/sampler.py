@@ -9,6 +9,7 @@ from mergeable.core import checks
 from mergeable.core.arrays import Array, is_increasing
 from mergeable.core.errors import BadTypeError, naming
 from mergeable.core.fields import Fields
+from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.clock import Clock
 from mergeable.ingest.kinds import Kind
@@ -50,10 +51,12 @@ class WindowSampler(Timed, RowSampler):
     def _choose(self, clock: Clock) -> Array:
         """The places of the held rows that are the sample at a time."""
 
+    @in_turn
     def sample(self, now: Any = None) -> list[Any]:
         """A sample of the rows in (now - window, now]. By default, now is the latest time."""
         return list(map(unpack_row, self._rows[self._choose(self._clock.at(now))]))
 
+    @in_turn
     def to_pandas(self, now: Any = None) -> Any:
         """The sample as a DataFrame with its table's columns and dtypes, or as a Series."""
         return self._schema.to_pandas(self.sample(now))
