@@ -14,6 +14,7 @@ from mergeable.cli.specs import parse_types
 from mergeable.core import checks
 from mergeable.core.errors import BadValueError
 from mergeable.dask.files import Files
+from mergeable.dask.partitions import Partitions
 from mergeable.dask.reduction import sketch
 from mergeable.files.opening import log, request_for
 from mergeable.files.options import Options
@@ -48,7 +49,7 @@ class Job:
     def run(self, plan: Sketch, request: Request | None = None) -> Any:
         with _notes_afterwards():
             partitions = self.input.partitions(request or request_for(plan))
-            lazy = sketch(partitions, plan, sequential=self._sequential)
+            lazy = sketch(Partitions(partitions), plan, sequential=self._sequential)
             if self._workers is None and self._scheduler is None:
                 return _on_threads(lazy)
             return self._on_cluster(lazy)

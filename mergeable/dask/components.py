@@ -4,10 +4,8 @@ from typing import Any
 
 import dask.dataframe as dd
 import pandas as pd
-from dask.delayed import Delayed
 
 from mergeable.core.errors import BadTypeError
-from mergeable.dask.fusion import fuse_partitions
 from mergeable.dask.reduction import sketch_graph
 from mergeable.graphs.forest import SpanningForest
 
@@ -27,8 +25,7 @@ def connected_components(ddf: Any, source: Any, target: Any, split_every: int = 
     graph, forest = sketch_graph(ddf, SpanningForest().on(source, target), split_every)
     meta = _frame(pd.Series(dtype=_vertex_dtype(ddf.dtypes[source], ddf.dtypes[target])), [])
     lazy = graph.result(graph.add(graph.name("label"), _labels, forest, meta["vertex"].dtype))
-    fused = Delayed(lazy.key, dict(fuse_partitions(lazy.dask, [lazy.key])))
-    return dd.from_delayed([fused], meta, verify_meta=False)
+    return dd.from_delayed([lazy], meta, verify_meta=False)
 
 
 def _vertex_dtype(*dtypes: Any) -> Any:

@@ -8,9 +8,12 @@ import dask.array as da
 import dask.bag as db
 import dask.dataframe as dd
 from dask.delayed import Delayed, delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import TaskRef
 
 from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.dask.files import Files
+from mergeable.dask.rereading import held, reusable
 from mergeable.files.opening import request_for
 from mergeable.files.options import Options
 from mergeable.files.paths import find_files
@@ -25,6 +28,8 @@ class Partitions(NamedTuple):
 
 def partitions(data: Any, template: Sketch, options: Mapping[str, Any]) -> Partitions:
     """The partitions of `data`. A missing column is an error here, before anything runs."""
+    if isinstance(data, Partitions):
+        return data
     parts = data if isinstance(data, list | tuple) else [data]
     if parts and all(isinstance(part, str | os.PathLike) for part in parts):
         reading = Options.of(options)
@@ -44,14 +49,14 @@ def partitions(data: Any, template: Sketch, options: Mapping[str, Any]) -> Parti
     if isinstance(data, da.Array):
         return Partitions(_array_blocks(data, names))
     if isinstance(data, db.Bag):
-        return Partitions(data.to_delayed())
+        return Partitions(_delayed(data.map_partitions(reusable)))
     for part in parts:
         if not isinstance(part, Delayed) and type(part).__name__ != "Future":
             raise BadTypeError(
                 "expected a dask Bag, Series, DataFrame or Array, Delayed batches or paths, "
                 f"but got {type(part).__name__}; for data in memory, call the sketch's update()"
             )
-    return Partitions(list(map(delayed, parts)))
+    return Partitions([held(delayed(part)) for part in parts])
 
 
 def _array_blocks(array: Any, names: list[Any]) -> list[Delayed]:
@@ -65,4 +70,26 @@ def _array_blocks(array: Any, names: list[Any]) -> list[Delayed]:
         raise not_a_table(names)
     if array.ndim == 2 and array.numblocks[1] > 1:
         array = array.rechunk({1: -1})  # a row must not be split between blocks
-    return list(array.to_delayed().ravel())
+    return _delayed(array)
+
+
+def _delayed(collection: Any) -> list[Delayed]:
+    """A Bag's or an Array's partitions. Optimising those loses annotations, and lets go of the
+    futures of a persisted one, so that the cluster forgets the data.
+    """
+    graph = collection.dask
+    annotated = any(layer.annotations for layer in graph.layers.values())
+    parts = collection.to_delayed(optimize_graph=not annotated)
+    parts = list(parts.ravel()) if isinstance(collection, da.Array) else parts
+    futures = {
+        key: value
+        for layer in graph.layers.values()
+        if layer.is_materialized()
+        for key, value in layer.items()
+        if isinstance(value, TaskRef) and value.key == key
+    }
+    if annotated or not futures:
+        return list(parts)
+    name = f"persisted-{collection.name}"
+    kept = HighLevelGraph.from_collections(name, dict(parts[0].dask) | futures)
+    return [Delayed(part.key, kept, layer=name) for part in parts]

@@ -67,7 +67,7 @@ def _recount(
     detail: Any,
 ) -> Delayed:
     graph, chosen = sketch_graph(data, chooser, split_every, **options)
-    counts = graph.each("count", _count, graph.partitions_again(), chosen)
+    counts = graph.each("count", _count, graph.partitions_after(chosen), chosen)
     level = graph.tree(_add, counts, split_every)
     return graph.result(
         graph.add(graph.name("conclude", detail), _finish, conclude, detail, chosen, *level)

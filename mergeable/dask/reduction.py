@@ -12,7 +12,6 @@ from mergeable.compose.composite import unbound
 from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.errors import MissingError, naming
-from mergeable.dask.fusion import Consumer
 from mergeable.dask.graph import Graph
 from mergeable.dask.partitions import partitions
 from mergeable.ingest.batches import Reader
@@ -66,21 +65,18 @@ def sketch_graph(
     batches, column = partitions(data, root, options)
     if start is not None:
         unbound(root)._become(start.copy())
-    graph = Graph(batches, type(unbound(root)).__name__.lower(), root.serialize(), sequential)
+    graph = Graph(batches, type(unbound(root)).__name__.lower(), root, sequential)
     fold = _Fold(root, column)
     if sequential:
-        name, consumer = graph.name("sketch"), Consumer(fold)
+        name = graph.name("sketch")
         level: list[Any] = []
         for index, part in enumerate(graph.partitions):
-            level = [graph.add((name, index), consumer, part, index, *level)]
+            level = [graph.add((name, index), fold, part, index, *level)]
     elif root.merge_kind == "sequential":  # it merges once a first pass has numbered the rows
         counts = graph.each("count", fold.arrivals, graph.partitions)
         totals = graph.add(graph.name("number"), _running_totals, *counts)
-        level = graph.tree(
-            _merge,
-            graph.each("sketch", fold.numbered, graph.partitions_again(), totals),
-            split_every,
-        )
+        parts = graph.each("sketch", fold.numbered, graph.partitions_after(totals), totals)
+        level = graph.tree(_merge, parts, split_every)
     else:
         level = graph.tree(_merge, graph.each("sketch", fold, graph.partitions), split_every)
     return graph, graph.add(graph.name("finish"), _finish, *(level or [root]))

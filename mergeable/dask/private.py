@@ -1,0 +1,29 @@
+"""All that is used of dask beyond its public interface. tests/dask/test_private.py pins it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dask._task_spec import convert_legacy_graph
+from dask.task_spec import Alias, Task
+
+
+def as_tasks(graph: Mapping[Any, Any]) -> dict[Any, Any]:
+    """A graph with its tuples turned into `Task`s. Futures are left out."""
+    return dict(convert_legacy_graph(dict(graph)))
+
+
+def is_repeatable(task: Any) -> bool:
+    """Whether a task can run again under another key: data and the steps of a shuffle cannot."""
+    if not isinstance(task, Task | Alias) or task.key in task.dependencies or task.block_fusion:
+        return False
+    return not any("barrier-" in str(key) for key in task.dependencies)
+
+
+def renamed(task: Any, key: Any, inputs: dict[Any, Any]) -> Any:
+    """A task under another key, with some of its inputs under other keys too."""
+    return task.substitute(inputs | {task.key: key}, key=key)
+
+
+def empty_like(frame: Any) -> Any:
+    """A pandas object with the columns and dtypes of a dask one. Its categories may be made up."""
+    return frame._meta
