@@ -5,7 +5,13 @@ from mergeable.compose.bundle import Bundle
 from mergeable.compose.decayed import Decayed
 from mergeable.compose.grouped import Grouped
 from mergeable.compose.windowed import Windowed
-from mergeable.core.errors import FormatError, IncompatibleError, NotMergeableError, SketchError
+from mergeable.core.errors import (
+    ClockWarning,
+    FormatError,
+    IncompatibleError,
+    NotMergeableError,
+    SketchError,
+)
 from mergeable.core.interval import Interval
 from mergeable.core.state import deserialize
 from mergeable.distinct.hyperloglog import HyperLogLog
@@ -47,6 +53,7 @@ __all__ = [
     "Bucket",
     "Bundle",
     "ChainSample",
+    "ClockWarning",
     "CountMin",
     "CountSketch",
     "Decayed",

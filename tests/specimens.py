@@ -160,9 +160,9 @@ def answers(sketch):
 
 
 def value_hashes(value):
-    return mg.HyperLogLog().add(value)._hashes.item(), mg.HyperLogLog(seed=2013).add(
-        value
-    )._hashes.item()
+    return tuple(
+        mg.HyperLogLog(seed=seed).add(value)._dump()["hashes"].item() for seed in (0, 2013)
+    )
 
 
 def _add_missing(path, entries):

@@ -4,14 +4,15 @@ import ast
 
 from support import ROOT
 
-FAMILIES = ["distinct", "frequency", "quantiles", "sampling", "graphs", "vectors", "sequences"]
+FAMILIES = ["distinct", "frequency", "quantiles", "sampling", "graphs", "sequences"]
 # From the bottom. A module imports from its own part, and from lower layers.
 LAYERS = [
     ["core"],
+    ["values"],
     ["ingest", "tails"],
     ["protocol"],
     FAMILIES,
-    ["windows"],
+    ["windows", "vectors"],
     ["compose"],
     ["interop", "files", "plot", "testing"],
     ["dask", "_catalog"],

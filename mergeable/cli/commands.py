@@ -9,6 +9,7 @@ from mergeable.cli.output import emit, note, progress
 from mergeable.compose.composite import unbound
 from mergeable.core import storage
 from mergeable.core.errors import BadValueError, IncompatibleError, naming
+from mergeable.core.state import walk
 from mergeable.files.paths import File, find_files
 from mergeable.interop.theta import to_theta
 
@@ -92,9 +93,8 @@ def compare(path_a: str, path_b: str, as_json: bool) -> None:
             continue
         a, b = (stored.as_of(unbound(each[name]), None) for each in (ours, theirs))
         with naming(f"sketch {name!r}"):
-            for x, y in zip(a._leaves(), b._leaves(), strict=False):
-                x._check_compatible(y, tuple(x._parameters()) if type(a) is type(b) else ())
-            a._check_compatible(b, tuple(a._parameters()))
+            for x, y in zip(walk(a), walk(b), strict=False):  # of one shape, whatever their sizes
+                x._check_compatible(y, tuple(x._parameters() | y._parameters()))
             answers[name] = differences(a, b)
     emit(answers, as_json)
 

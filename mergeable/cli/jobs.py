@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from logging.handlers import BufferingHandler
@@ -108,10 +109,12 @@ def _notes_afterwards() -> Iterator[None]:
     handler = BufferingHandler(10**9)
     log.addHandler(handler)
     try:
-        yield
+        with warnings.catch_warnings(record=True) as caught:
+            yield
     finally:
         log.removeHandler(handler)
     notes = [record.getMessage() for record in handler.buffer]
+    notes += dict.fromkeys(str(warning.message) for warning in caught)
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES:] = [f"and {len(notes) - _MOST_NOTES:,} more such notes"]
     for message in notes:

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from mergeable.cli.output import Records
 from mergeable.cli.stored import as_of
+from mergeable.compose.combinator import leaves
 from mergeable.compose.composite import unbound
 from mergeable.compose.grouped import Grouped
 from mergeable.core import checks
@@ -21,8 +22,8 @@ from mergeable.core.interval import estimated
 from mergeable.files.cells import Rules, to_column
 from mergeable.files.options import TYPES
 from mergeable.ingest.blocks import Takes
-from mergeable.ingest.rows import unpack_row
 from mergeable.protocol.sketch import Sketch
+from mergeable.sampling.rows import unpack_row
 
 _SYNONYMS = {"distinct": "estimate", "count": "estimate", "quantiles": "quantile"}
 _NOT_QUESTIONS = {*dir(Sketch), "add_vertices", "compact", "from_error", "to_pandas"} - {
@@ -84,7 +85,7 @@ def parse_item(word: str, kind: str | None, width: int, known: Iterable[Any] = (
 def ask(bound: Any, question: Question, group: str | None) -> Any:
     sketch = unbound(bound)
     binding = {} if sketch is bound else bound._parameters()
-    if sketch._leaves()[0]._takes is Takes.ITEMS:
+    if leaves(sketch)[0]._takes is Takes.ITEMS:
         question.width = max(len(binding.get("columns") or []), 1)
     if not isinstance(sketch, Grouped):
         if group is not None:

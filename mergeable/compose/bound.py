@@ -1,13 +1,13 @@
 """A sketch bound to columns: the result of `sketch.on(...)`."""
 
-from collections.abc import Iterator
 from numbers import Integral
 from typing import Any, Self
 
+from mergeable.compose.combinator import Combinator, blank_like
 from mergeable.compose.composite import Composite, unbound
 from mergeable.compose.grouped import Grouped
 from mergeable.compose.wrapper import Wrapper
-from mergeable.core.errors import BadTypeError, BadValueError, naming
+from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
@@ -15,7 +15,8 @@ from mergeable.ingest.blocks import Takes
 from mergeable.ingest.columns import Column
 from mergeable.ingest.sources import Names
 from mergeable.ingest.weights import Weights
-from mergeable.protocol.sketch import Commit, MergeKind, Sketch, Timing, require_sketch
+from mergeable.protocol.sketch import Sketch
+from mergeable.windows.timed import Timing
 
 Name = str | int
 
@@ -34,23 +35,8 @@ class Bound(Composite):
     _is_binding = True
 
     def __init__(self, sketch: Sketch, columns: Any = (), sides: Any = None) -> None:
-        self._members = {"sketch": require_sketch(sketch)._template().empty()}
+        self._members = {"sketch": blank_like(sketch)}
         self._bind(columns, sides or {})
-
-    @classmethod
-    def _of(cls, sketch: Sketch, columns: tuple[Any, ...], **sides: Any) -> Self:
-        given = {role: names for role, names in sides.items() if names is not None}
-        if isinstance(sketch, Bound):
-            raise BadValueError(f"this sketch is already bound to {sketch._place('')}")
-        grouped = (
-            "by" in given
-            and not isinstance(sketch, Grouped)
-            and not isinstance(getattr(sketch, "_inner", None), Grouped)
-        )
-        bound = cls(Grouped(sketch) if grouped else sketch, columns, given)
-        if not isinstance(sketch, Composite | Wrapper):
-            bound._check_fit(sketch)
-        return bound
 
     def _bind(self, columns: Any, sides: dict[str, Any]) -> None:
         self._value_names = _names(columns[0] if len(columns) == 1 else columns)
@@ -112,36 +98,29 @@ class Bound(Composite):
     def _overview(self) -> dict[str, Any]:
         return self.sketch._overview() | {"on": self._arguments()}
 
-    def _merge_kind(self, timing: Timing) -> MergeKind:
-        return super()._merge_kind("given" if "at" in self._side_names else timing)
-
-    def _start_after(self, counts: Iterator[int]) -> None:
-        if "at" in self._side_names:  # the rows bring their own numbers
-            Sketch._start_after(self, counts)
-        else:
-            super()._start_after(counts)
+    def _timing(self, timing: Timing) -> Timing:
+        return "given" if "at" in self._side_names else timing
 
     def _columns(self) -> Names:
-        return None if not self._value_names and self.sketch._columns() is None else self._fields()
+        return self._fields() if self._value_names else super()._columns()
 
     def _fields(self) -> list[Any]:
         sides = (name for names in self._side_names.values() for name in names)
-        return list(dict.fromkeys([*(self._value_names or self.sketch._fields()), *sides]))
+        return list(dict.fromkeys([*(self._value_names or super()._fields()), *sides]))
 
-    def _stage(self, batch: Batch) -> Commit:
+    def _pass_on(self, batch: Batch) -> Batch:
         sides = dict(batch.sides)
         for role, names in self._side_names.items():
             if role in sides:
                 raise BadValueError(f"{role} is already bound to column {names[0]!r}")
             sides[role] = _pick(batch.values, names)
         values = _pick(batch.values, self._value_names) if self._value_names else batch.values
-        with naming(self._place("")):
-            return self._members["sketch"]._stage(Batch(values, sides))
+        return Batch(values, sides)
 
     def _place(self, name: str) -> str:
         if not self._value_names:
             return f"on({self._arguments()})"
-        return f"column{'s' * (len(self._value_names) > 1)} {self._arguments()}"
+        return f"{'columns' if len(self._value_names) > 1 else 'column'} {self._arguments()}"
 
     def _arguments(self) -> str:
         sides = [f"{role}={n[0] if len(n) == 1 else n!r}" for role, n in self._side_names.items()]
@@ -162,6 +141,20 @@ class Bound(Composite):
         super()._load(state)
         state.require(list(self._members) == ["sketch"], "a binding holds one sketch")
         state.require(not self._n and not self._nulls, "a binding has no counts of its own")
+
+
+def bind(sketch: Sketch, columns: tuple[Any, ...], **sides: Any) -> Bound:
+    """`sketch.on(...)`."""
+    given = {role: names for role, names in sides.items() if names is not None}
+    if isinstance(sketch, Bound):
+        raise BadValueError(f"this sketch is already bound to {sketch._place('')}")
+    takes_keys = isinstance(sketch, Grouped) or (
+        isinstance(sketch, Wrapper) and isinstance(sketch._inner, Grouped)
+    )
+    bound = Bound(Grouped(sketch) if "by" in given and not takes_keys else sketch, columns, given)
+    if not isinstance(sketch, Combinator):
+        bound._check_fit(sketch)
+    return bound
 
 
 def _names(given: Any) -> list[Name]:

@@ -3,14 +3,12 @@
 from collections.abc import Iterator
 from typing import Any, Self
 
+from mergeable.compose.combinator import blank_like
 from mergeable.compose.composite import Composite, unbound
-from mergeable.core import checks
 from mergeable.core.errors import BadValueError, MissingError, naming
 from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
-from mergeable.ingest.batches import Batch
-from mergeable.ingest.sources import Names
-from mergeable.protocol.sketch import Commit, Sketch, require_sketch
+from mergeable.protocol.sketch import Sketch
 
 
 class Bundle(Composite):
@@ -32,7 +30,7 @@ class Bundle(Composite):
         self._members = {}
         for name, member in members.items():
             with naming(self._place(name)):
-                self._members[name] = require_sketch(member)._template().empty()
+                self._members[name] = blank_like(member)
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._members:
@@ -66,24 +64,6 @@ class Bundle(Composite):
 
     def _overview(self) -> dict[str, Any]:
         return {name: member._overview() for name, member in self._members.items()}
-
-    def _columns(self) -> Names:
-        whole_rows = any(member._columns() is None for member in self._members.values())
-        return None if whole_rows else self._fields()
-
-    def _stage(self, batch: Batch) -> Commit:
-        checks.fits("the number of rows", self._n + len(batch))
-        commits = []
-        for name, member in self._members.items():
-            with naming(self._place(name)):
-                commits.append(member._stage(batch))
-
-        def commit() -> None:
-            for member_commit in commits:
-                member_commit()
-            self._n += len(batch)
-
-        return commit
 
     def _place(self, name: str) -> str:
         return f"sketch {name!r}"

@@ -1,39 +1,32 @@
 """What combinators with a fixed set of members share: every step goes to each member."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
-from typing import Any, Self
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Self
 
+from mergeable.compose.combinator import Combinator
+from mergeable.core import checks
 from mergeable.core.errors import IncompatibleError, naming
 from mergeable.core.fields import Fields
-from mergeable.core.state import State, restore
+from mergeable.core.state import restore
 from mergeable.core.turns import in_turn
-from mergeable.ingest.blocks import Block
-from mergeable.protocol.sketch import MergeKind, Sketch, Timing
-
-_STRICTEST_FIRST: tuple[MergeKind, ...] = ("sequential", "ordered", "commutative")
+from mergeable.ingest.batches import Batch
+from mergeable.protocol.sketch import Commit, Sketch, Staged, in_sequence
 
 
-class Composite(Sketch):
+class Composite(Combinator):
     """A sketch whose state is its named members."""
 
     _members: dict[str, Sketch]
-    _is_binding = False
+    _is_binding: ClassVar[bool] = False  # which has no counts of its own
 
     @abstractmethod
     def _place(self, name: str) -> str:
         """How an error message refers to a member."""
 
-    def _exposed(self) -> Iterable[Sketch]:
-        return self._members.values()
-
-    def _start_after(self, counts: Iterator[int]) -> None:
-        for member in self._members.values():
-            member._start_after(counts)
-
-    def _merge_kind(self, timing: Timing) -> MergeKind:
-        kinds = {member._merge_kind(timing) for member in self._members.values()}
-        return next(kind for kind in _STRICTEST_FIRST if kind in kinds)
+    def _pass_on(self, batch: Batch) -> Batch:
+        """What the members get of a batch."""
+        return batch
 
     @property
     @in_turn
@@ -53,50 +46,59 @@ class Composite(Sketch):
         vars(twin).update(vars(self), _members=members, _n=0, _nulls=0)
         return twin
 
-    def _fields(self) -> list[Any]:
-        return list(dict.fromkeys(name for m in self._members.values() for name in m._fields()))
+    def _parts(self) -> list[Any]:
+        return list(self._members.values())
 
-    def _timers(self) -> list[Any]:
-        return [timer for member in self._members.values() for timer in member._timers()]
+    def _paired(self, other: Self) -> list[tuple[Any, Any]]:
+        return [(member, other._members[name]) for name, member in self._members.items()]
 
-    def _leaves(self) -> list[Sketch]:
-        return [leaf for member in self._members.values() for leaf in member._leaves()]
+    def _exposed(self) -> Iterable[Sketch]:
+        return self._members.values()
 
     def _block_rows(self) -> int:
         return max(member._block_rows() for member in self._members.values())
 
-    def _fold(self, block: Block) -> None:
-        raise AssertionError("a combinator stages its members instead")
+    def _stage(self, batch: Batch) -> Staged:
+        checks.fits("the number of rows", self._n + len(batch))
+        staged = self._stage_each(batch, lambda name, part: self._members[name]._stage(part))
+        return staged if self._is_binding else staged.then(lambda: self._add_counts(len(batch), 0))
+
+    def _stage_each(self, batch: Batch, stage: Callable[[str, Batch], Staged]) -> Staged:
+        batch, steps = self._pass_on(batch), []
+        for name in self._members:
+            with naming(self._place(name)):
+                steps.append(stage(name, batch))
+        commit = in_sequence([step.commit for step in steps])
+        dropped = sum(step.dropped for step in steps)
+        return steps[0] if self._is_binding else Staged(len(batch), 0, commit, dropped)
 
     def _settle(self) -> None:
         for member in self._members.values():
             member._settle()
 
-    def _check_other(self, other: Self) -> None:
+    def _check_compatible(self, other: Any, may_differ: tuple[str, ...] = ()) -> None:
+        super()._check_compatible(other, may_differ)
         if self._members.keys() != other._members.keys():
             ours, theirs = list(self._members), list(other._members)
             raise IncompatibleError(f"cannot combine bundles: names differ, {ours} and {theirs}")
+
+    def _plan_states(self, other: Self) -> Commit:
+        steps = []
         for name, member in self._members.items():
             with naming(self._place(name)):
-                member._check_merge(other._members[name])
-
-    def _merge(self, other: Self) -> None:
-        for name, member in self._members.items():
-            member._absorb(other._members[name])
+                steps.append(member._plan_merge(other._members[name]))
+        return in_sequence(steps)
 
     def _become(self, other: Self) -> None:
-        for name, member in self._members.items():  # in place: the user may hold a member
-            member._become(other._members[name])
+        for ours, theirs in self._paired(other):  # in place: the user may hold a member
+            ours._become(theirs)
         self._n, self._nulls = other._n, other._nulls
 
     def _agrees(self, other: Self) -> bool:
-        return all(member._agrees(other._members[name]) for name, member in self._members.items())
+        return all(ours._agrees(theirs) for ours, theirs in self._paired(other))
 
     def _holds_data(self) -> bool:
         return any(member._holds_data() for member in self._members.values())
-
-    def _classes(self) -> tuple[type[State], ...]:
-        return type(self), *(cls for member in self._members.values() for cls in member._classes())
 
     def _dump(self) -> dict[str, Any]:
         return {"members": {name: member._document() for name, member in self._members.items()}}
@@ -109,8 +111,5 @@ class Composite(Sketch):
 
 def unbound(sketch: Sketch) -> Any:
     """The sketch inside a binding, or any other sketch as it is."""
-    return (
-        sketch._members["sketch"]
-        if isinstance(sketch, Composite) and sketch._is_binding
-        else sketch
-    )
+    is_binding = isinstance(sketch, Composite) and sketch._is_binding
+    return sketch._parts()[0] if is_binding else sketch

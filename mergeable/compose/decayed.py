@@ -7,18 +7,23 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.compose.combinator import blank_like
+from mergeable.compose.fading import CAN_FADE, fade, fold_faded
 from mergeable.compose.wrapper import Wrapper
 from mergeable.core.errors import BadTypeError
 from mergeable.core.fields import Fields
 from mergeable.core.turns import Turn, in_turn
+from mergeable.ingest.batches import Batch
 from mergeable.ingest.blocks import Block
-from mergeable.ingest.clock import Clock
-from mergeable.ingest.columns import Column
-from mergeable.ingest.spans import Span
-from mergeable.protocol.sketch import Sketch, require_sketch
-from mergeable.protocol.timed import Timed
+from mergeable.protocol.flat import FIRST
+from mergeable.protocol.sketch import Sketch, Staged
+from mergeable.sampling.reservoir import Reservoir
+from mergeable.windows.clock import Clock
+from mergeable.windows.spans import Span
+from mergeable.windows.timed import Timed
 
 _QUERIES = ("estimate", "bounds", "top", "heavy_hitters", "sample", "adjusted_weights", "to_pandas")
+_HORIZON = 53  # after so many half-lives, a row is lost in the rounding of a new one
 _PROPERTIES = ("total", "max_error")
 
 
@@ -34,6 +39,7 @@ class Decayed(Wrapper, Timed):
         sketch: An empty sketch.
         half_life: A number of rows or of the times' own units, or a duration such as "10min".
             Beside a duration, times that are plain numbers are seconds.
+        max_leap: How far one step may move the clock. A row further ahead is skipped.
 
     >>> from mergeable import MisraGries
     >>> trending = Decayed(MisraGries(), half_life=10).update(["old", "old", "new"], at=[0, 0, 20])
@@ -46,9 +52,9 @@ class Decayed(Wrapper, Timed):
     _inner: Any
     _holds_template = False
 
-    def __init__(self, sketch: Sketch, half_life: Any) -> None:
-        inner: Any = require_sketch(sketch)._template().empty()
-        if not hasattr(type(inner), "_fade"):
+    def __init__(self, sketch: Sketch, half_life: Any, *, max_leap: Any = None) -> None:
+        inner = blank_like(sketch)
+        if not isinstance(inner, CAN_FADE):
             raise BadTypeError(
                 "Decayed takes a CountMin, MisraGries or Reservoir, with any on() outside it, "
                 f"not {type(sketch).__name__}"
@@ -58,58 +64,63 @@ class Decayed(Wrapper, Timed):
         self._inner, self._takes, self._weights = inner, inner._takes, inner._weights
         self._half_life = Span.of("half_life", half_life)
         self.half_life = self._half_life.parameter
+        self._watch(
+            self._half_life,
+            replace(self._half_life, amount=_HORIZON * self._half_life.amount),
+            max_leap,
+        )
+
+    def _stage_rows(self, batch: Batch) -> Staged:
+        staged = super()._stage_rows(batch)
+        if isinstance(self._inner, Reservoir):
+            return staged.then(lambda: self._inner._flat.skip(FIRST, batch.values))
+        return staged
 
     def _check(self, block: Block) -> None:
         self._clock.after(block.at, len(block), self._half_life)
-        self._inner._check(
-            block if block.weights is not None else replace(block, weights=np.ones(len(block)))
-        )
+        self._inner._check(block)
 
     def _fold(self, block: Block) -> None:
         self._advance(clock := self._clock.after(block.at, len(block), self._half_life))
-        self._inner._fold_faded(
-            block, clock.ages(clock.times(block.at, len(block)), self._half_life)
+        fold_faded(
+            self._inner, block, clock.ages(clock.times(block.at, len(block)), self._half_life)
         )
-        self._inner._n += len(block)
+        self._inner._add_counts(len(block), 0)
 
     def _settle(self) -> None:
         self._inner._settle()
 
     def _check_other(self, other: Self) -> None:
         self._clock.join(other._clock)
-        self._inner._check_merge(other._inner)
+        self._inner._plan_merge(other._inner)
 
     def _merge(self, other: Self) -> None:
         clock, theirs = self._clock.join(other._clock), other._inner.copy()
-        theirs._fade(0.0 if clock.counts else other._age(clock))
+        fade(theirs, 0.0 if clock.counts else other._age(clock))
         self._advance(clock)
-        self._inner._absorb(theirs)
+        self._inner.merge(theirs)
 
     def _advance(self, clock: Clock) -> None:
-        self._inner._fade(self._age(clock))
+        fade(self._inner, self._age(clock))
         self._clock = clock
-
-    def _see_no_rows(self, values: Column) -> None:
-        self._inner._see_no_rows(values)
 
     def _age(self, later: Clock) -> float:
         """How many half-lives the latest time here is behind another clock's."""
         if not self._clock.started:
             return 0.0
-        latest = self._clock.scale.convert(np.array([self._clock.latest]), later.scale)
-        return float(later.ages(latest, self._half_life)[0])
+        return float(later.ages(np.array([self._clock.on(later.scale)]), self._half_life)[0])
 
     @in_turn
     def current(self, now: Any = None) -> Any:
         """A copy of the wrapped sketch with its weights as of `now`."""
         sketch = self._inner.copy()
-        sketch._fade(self._age(self._clock.at(now)))
+        fade(sketch, self._age(self._clock.at(now)))
         return sketch
 
     @in_turn
     def inner(self, other: Self, now: Any = None) -> Any:
         """For Count-Min: the inner product of two sketches' weights, as of one time."""
-        self._check_compatible(other)
+        self._check_compatible(other, self._may_differ)
         if not hasattr(self._inner, "inner"):
             raise BadTypeError(f"{type(self._inner).__name__} has no inner product")
         if now is None and not self._clock.counts:

@@ -2,26 +2,31 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
-from operator import attrgetter
 from typing import Any, Self
 
-import numpy as np
-
+from mergeable.compose.combinator import blank_like, require_alike
 from mergeable.compose.composite import unbound
-from mergeable.compose.shelves import shelf_for
+from mergeable.compose.groups.choice import groups_of
+from mergeable.compose.groups.format1 import load_format1
+from mergeable.compose.groups.keyed import Keyed
 from mergeable.compose.wrapper import Wrapper
 from mergeable.core import checks
+from mergeable.core.arrays import Array, exact_sum
 from mergeable.core.errors import BadValueError, MissingError, SketchError, naming
 from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import BLOCK_ROWS, Batch
-from mergeable.ingest.clock import Clock, latest_of
-from mergeable.ingest.keytable import KeyTable
 from mergeable.ingest.objects import ObjectColumn
-from mergeable.ingest.stored import canonical_order, dump_keys
-from mergeable.protocol.sketch import Commit, MergeKind, Sketch, Timing, one_weight, require_sketch
+from mergeable.protocol.sketch import Commit, Sketch, Staged, in_sequence, one_row
+from mergeable.values.keytable import KeyTable
+from mergeable.values.ordering import canonical_order
+from mergeable.values.stored import dump_keys
+from mergeable.windows.guard import warn_of_late_part
+from mergeable.windows.timed import Timing
 
 _SHOWN = 20
+# A block is large enough to give each group a long run, for as long as its scratch stays small.
+_RUN_ROWS, _MOST_ROWS = 4096, 2**21
 
 
 class Grouped(Wrapper, Mapping[Any, Any]):
@@ -42,12 +47,12 @@ class Grouped(Wrapper, Mapping[Any, Any]):
     {'/': 2.0, '/help': 1.0}
     """
 
-    _clocks: list[Clock] | None = None  # the latest of the groups' clocks, once asked for
+    _format = 2
 
     def __init__(self, sketch: Sketch) -> None:
         if isinstance(sketch, Grouped):
             raise BadValueError("to group by several keys, give them as rows: by=[(a, b), ...]")
-        self._shelf = shelf_for(require_sketch(sketch)._template().empty())
+        self._set_inner(blank_like(sketch))
 
     def update(self, values: Any, weights: Any = None, *, by: Any = None, at: Any = None) -> Self:
         """Fold each value into the sketch of its key in `by`, and return this Grouped."""
@@ -55,41 +60,45 @@ class Grouped(Wrapper, Mapping[Any, Any]):
 
     def add(self, value: Any, weight: Any = 1, *, by: Any = ..., at: Any = None) -> Self:
         """Fold one value into the sketch of the key `by`, and return this Grouped."""
-        sides = {"by": None if by is ... else [by], "at": None if at is None else [at]}
-        return self._feed([value], weights=one_weight(weight), **sides)
+        return self._feed([value], **one_row(weight, at, by))
 
-    def _stage(self, batch: Batch) -> Commit:
+    def _stage(self, batch: Batch) -> Staged:
         sides = dict(batch.sides)
         if "by" not in sides:
             raise BadValueError("Grouped needs the keys: update(values, by=keys)")
         with naming("by"):
             keys = sides.pop("by").keys()
         checks.fits("the number of values", self._n + len(batch), self._nulls + len(batch))
-        step = self._shelf.stage(keys, Batch(batch.values, sides))
+        staged = self._keyed.stage(keys, Batch(batch.values, sides))
 
-        def commit() -> None:
-            (n, nulls), self._clocks = step(), None
-            self._n, self._nulls = self._n + n, self._nulls + nulls
+        def count() -> None:
+            self._add_counts(staged.n, staged.nulls)
+            self._dropped += staged.dropped
 
-        return commit
+        return staged.then(count)
 
     def _settle(self) -> None:
-        self._shelf.settle()
+        self._keyed.settle()
 
-    def _check_other(self, other: Self) -> None:
-        self._check_templates(other)
-        self._shelf.check_other(other._shelf)
+    def _plan_states(self, other: Self) -> Commit:
+        require_alike(self._inner, other._inner)
+        self._inner._plan_merge(other._inner)  # a sequential sketch refuses
+        ours, theirs, template = self._keyed, other._keyed, self._either_template(other)
+        commit = ours.plan_merge(theirs.table.keys(), theirs.groups)
+        if late := ours.groups.late_rows(theirs.groups):
+            warn_of_late_part()
 
-    def _merge(self, other: Self) -> None:
-        self._shelf.template = self._either_template(other)
-        self._shelf.merge(other._shelf)
-        self._clocks = None
+        def finish() -> None:
+            ours.groups.template = template
+            self._dropped += max(late, other._dropped)
+
+        return in_sequence([commit, finish])
 
     @in_turn
     def __getitem__(self, key: Any) -> Any:
         if (group := self._find(key)) < 0:
             raise MissingError(f"no group {key!r}")
-        return unbound(self._sketch(group))
+        return unbound(self._keyed.groups.sketch(group))
 
     @in_turn
     def __contains__(self, key: Any) -> bool:
@@ -100,82 +109,58 @@ class Grouped(Wrapper, Mapping[Any, Any]):
 
     @in_turn
     def __iter__(self) -> Iterator[Any]:
-        keys = self._shelf.keys.keys()
-        return iter(keys.take(canonical_order(keys)).to_list())
+        return iter(self._keyed.table.keys().take(self._order()).to_list())
 
     @in_turn
     def __len__(self) -> int:
-        return len(self._shelf.keys)
+        return len(self._keyed)
 
+    @property
     @in_turn
-    def to_pandas(self, query: str | Callable[[Any], Any]) -> Any:
-        """One answer for each group, indexed by key.
-
-        `query` is a function of a group's sketch, or the name of a method or property. Answers
-        with several parts, such as an `Interval`, a dict or an array, give a DataFrame.
-        """
-        import pandas as pd
-
-        answers = [
-            (attrgetter(query) if isinstance(query, str) else query)(unbound(s))
-            for s in self._sketches()
-        ]
-        answers = [
-            answer() if isinstance(query, str) and callable(answer) else answer
-            for answer in answers
-        ]
-        index = key_index(list(self))
-        if answers and isinstance(answers[0], tuple | dict | np.ndarray | pd.Series):
-            return in_key_order(pd.DataFrame(answers).set_axis(index))
-        name = query if isinstance(query, str) else None
-        return in_key_order(pd.Series(answers, index, None if answers else object, name))
-
-    def _find(self, key: Any) -> int:
-        return int(self._shelf.keys.find(ObjectColumn([key]).keys())[0])
-
-    def _sketch(self, group: int) -> Sketch:
-        """A copy of a group's sketch, as of the latest time that any group has seen."""
-        sketch = self._shelf.sketch(group)
-        if timers := sketch._timers():
-            if self._clocks is None:
-                every = [self._shelf.sketch(other)._timers() for other in range(len(self))]
-                self._clocks = [
-                    latest_of([t._clock for t in same]) for same in zip(*every, strict=True)
-                ]
-            for timer, clock in zip(timers, self._clocks, strict=True):
-                if timer._clock.started and not timer._clock.counts and clock.started:
-                    timer._advance(clock)
-        return sketch
-
-    def _sketches(self) -> Iterator[Sketch]:
-        """A copy of each group's sketch, in the order of the keys."""
-        return map(self._sketch, canonical_order(self._shelf.keys.keys()).tolist())
+    def dropped(self) -> int:
+        """How many rows a window or a decay has turned away; see `Windowed.dropped`."""
+        return self._dropped
 
     @property
     @in_turn
     def nbytes(self) -> int:
-        return self._shelf.nbytes
+        return self._keyed.nbytes
 
-    def _summary(self) -> dict[str, Any]:
-        shown = zip(self, islice(self._sketches(), _SHOWN), strict=False)
-        rows = [{"group": key, "n": s.n} | _briefly(s._summary()) for key, s in shown]
-        return {"groups": len(self), "first groups" if len(self) > _SHOWN else "by group": rows}
+    @in_turn
+    def to_pandas(self, query: str | Callable[[Any], Any], *arguments: Any) -> Any:
+        """One answer for each group, indexed by key.
 
-    def _headline(self) -> str:
-        return f"{len(self):,} groups"
+        `query` is the name of a method or property, which is given any `arguments`, or a function
+        of a group's sketch. In a bundle, the name is "member.method". Names are far quicker: most
+        are answered for all groups at once. Answers with several parts, such as an `Interval`, a
+        dict or an array, give a DataFrame.
+        """
+        from mergeable.compose.frames import answers_by_key
 
-    def _merge_kind(self, timing: Timing) -> MergeKind:
-        return self._inner._merge_kind("arrivals" if timing == "offsets" else timing)
+        return answers_by_key(self._keyed.table.keys(), self._keyed.groups, query, arguments)
+
+    def _find(self, key: Any) -> int:
+        return int(self._keyed.table.find(ObjectColumn([key]).keys())[0])
+
+    def _order(self) -> Array:
+        return canonical_order(self._keyed.table.keys())
+
+    def _sketches(self) -> Iterator[Sketch]:
+        """A copy of each group's sketch, in the order of the keys."""
+        return map(self._keyed.groups.sketch, self._order().tolist())
 
     @property
     def _inner(self) -> Sketch:  # type: ignore[override]
-        return self._shelf.template
+        return self._keyed.groups.template
 
     def _set_inner(self, inner: Sketch) -> None:
-        self._shelf, self._clocks = shelf_for(inner), None
+        self._keyed = Keyed(groups_of(inner))
+
+    def _timing(self, timing: Timing) -> Timing:
+        return "arrivals" if timing == "offsets" else timing  # dask does not count rows by group
 
     def _block_rows(self) -> int:
-        return max(2 * BLOCK_ROWS, 8 * len(self))
+        return max(BLOCK_ROWS, min(_RUN_ROWS * len(self), _MOST_ROWS), 8 * len(self))
 
     def _holds_data(self) -> bool:
         return bool(len(self))
@@ -184,19 +169,33 @@ class Grouped(Wrapper, Mapping[Any, Any]):
         pairs = zip(self._sketches(), other._sketches(), strict=False)
         return list(self) == list(other) and all(a._agrees(b) for a, b in pairs)
 
+    def _headline(self) -> str:
+        return f"{len(self):,} groups"
+
+    def _summary(self) -> dict[str, Any]:
+        keys = self._keyed.table.keys().take(self._order()[:_SHOWN]).to_list()
+        shown = zip(keys, islice(self._sketches(), _SHOWN), strict=True)
+        rows = [{"group": key, "n": s.n} | _briefly(s._summary()) for key, s in shown]
+        return {"groups": len(self), "first groups" if len(self) > _SHOWN else "by group": rows}
+
     def _dump(self) -> dict[str, Any]:
-        keys = self._shelf.keys.keys()
-        order = canonical_order(keys)
+        order = self._order()
         return {
-            "template": self._shelf.template._document(),
-            "keys": dump_keys(keys.take(order)),
-            "groups": self._shelf.dump(order),
+            "template": self._inner._document(),
+            "keys": dump_keys(self._keyed.table.keys().take(order)),
+            "columns": self._keyed.groups.dump(order),
         }
 
     def _load(self, state: Fields) -> None:
         super()._load(state)
-        self._shelf.keys = KeyTable.load(state.child("keys"), allow_null=True)
-        self._shelf.load(state.child("groups"), self._n, self._nulls)
+        table = KeyTable.load(state.child("keys"), allow_null=True)
+        self._keyed = Keyed(groups := self._keyed.groups, table)
+        if state.has("groups"):
+            load_format1(groups, state.child("groups"))
+        else:
+            groups.load(state.child("columns"))
+        counts = tuple(map(exact_sum, groups.counts()))
+        state.require(counts == (self._n, self._nulls), "the counts do not add up")
 
 
 def _briefly(summary: dict[str, Any]) -> dict[str, Any]:
@@ -206,22 +205,3 @@ def _briefly(summary: dict[str, Any]) -> dict[str, Any]:
         for name, value in summary.items()
     }
     return {name: cell for name, cell in cells.items() if name not in ("min", "max", "quantiles")}
-
-
-def in_key_order(answers: Any) -> Any:
-    """A Series or DataFrame sorted by its index, where pandas can compare the keys."""
-    try:
-        return answers.sort_index(kind="stable")
-    except TypeError:
-        return answers
-
-
-def key_index(keys: list[Any], names: Any = None) -> Any:
-    """A pandas index of keys: a MultiIndex if they are tuples of one length."""
-    import pandas as pd
-
-    widths = {len(key) if isinstance(key, tuple) else 0 for key in keys} or {len(names or [0])}
-    if len(widths) == 1 and 1 < (width := widths.pop()) == len(names or range(width)):
-        return pd.MultiIndex.from_tuples(keys, names=names)
-    whole = None in keys and any(type(key) is int for key in keys)  # keep integers from rounding
-    return pd.Index(keys, object if whole else None, name=names and names[0], tupleize_cols=False)

@@ -1,25 +1,22 @@
 """Windowed: any commutative sketch over a sliding window."""
 
-import math
-from fractions import Fraction
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 
+from mergeable.compose.combinator import blank_like, require_alike, with_state
 from mergeable.compose.composite import unbound
 from mergeable.compose.wrapper import Wrapper
 from mergeable.core import checks
-from mergeable.core.arrays import Array
-from mergeable.core.errors import BadValueError
+from mergeable.core.errors import BadValueError, SketchError
 from mergeable.core.fields import Fields
-from mergeable.core.sorting import bucket
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
-from mergeable.ingest.clock import Clock, as_times
-from mergeable.ingest.kinds import Kind
-from mergeable.ingest.spans import Span
-from mergeable.protocol.sketch import Commit, Sketch, one_weight, require_sketch
-from mergeable.protocol.timed import Timed
+from mergeable.protocol.sketch import Commit, Sketch, Staged, in_sequence, one_row
+from mergeable.windows.clock import Clock
+from mergeable.windows.panes import Grid
+from mergeable.windows.timed import Timed, Timing
 
 
 class Windowed(Wrapper, Timed):
@@ -34,6 +31,7 @@ class Windowed(Wrapper, Timed):
         sketch: An empty sketch, which every pane starts from.
         window: A number of rows or of the times' own units, or a duration such as "1h".
         step: The length of a pane; a tenth of the window or less is usual.
+        max_leap: How far one step may move the clock. A row further ahead is skipped.
 
     >>> from mergeable import HyperLogLog
     >>> users = Windowed(HyperLogLog(), "1h", "5min")
@@ -42,19 +40,18 @@ class Windowed(Wrapper, Timed):
     2.0
     """
 
-    def __init__(self, sketch: Sketch, window: Any, step: Any) -> None:
-        self._inner = require_sketch(sketch)._template().empty()
+    _nulls_arrive = True
+
+    def __init__(self, sketch: Sketch, window: Any, step: Any, *, max_leap: Any = None) -> None:
+        self._inner = blank_like(sketch)
         if sketch.merge_kind != "commutative":
             raise BadValueError(
                 f"a window needs a commutative sketch, and this one is {sketch.merge_kind}"
             )
-        self._window, self._step = Span.of("window", window), Span.of("step", step)
-        self.window, self.step = self._window.parameter, self._step.parameter
-        if self._window.is_duration != self._step.is_duration:
-            raise BadValueError("window and step must both be durations, or both be numbers")
-        if not 1 <= self._window.amount / self._step.amount <= 10**6:
-            raise BadValueError("a window must be from one step to a million steps long")
-        self._panes: dict[int, Sketch] = {}  # by where they start, in `_unit`s
+        self._grid = Grid.of(window, step)
+        self.window, self.step = self._grid.window.parameter, self._grid.step.parameter
+        self._watch(self._grid.window, self._grid.window, max_leap)
+        self._panes: dict[int, Sketch] = {}  # by where they start
 
     def update(self, values: Any, weights: Any = None, *, at: Any = None, by: Any = None) -> Self:
         """Fold each value into the pane of its time in `at`. `by` is for a Grouped inside."""
@@ -62,112 +59,104 @@ class Windowed(Wrapper, Timed):
 
     def add(self, value: Any, weight: Any = 1, *, at: Any = None, by: Any = ...) -> Self:
         """Fold one value into the pane of its time."""
-        return self.update(
-            [value],
-            one_weight(weight),
-            at=None if at is None else [at],
-            by=None if by is ... else [by],
+        return self._feed([value], **one_row(weight, at, by))
+
+    def _stage_rows(self, batch: Batch) -> Staged:
+        checks.fits("the number of values", self._n + len(batch), self._nulls + len(batch))
+        clock, batch, divided, untimed = self._grid.divide(
+            batch, self._clock, max(self._panes, default=0)
         )
-
-    def _stage(self, batch: Batch) -> Commit:
-        sides, size = dict(batch.sides), len(batch)
-        checks.fits("the number of values", self._n + size, self._nulls + size)
-        column = sides.pop("at").quantities() if "at" in sides else None
-        batch = Batch(batch.values, sides)
-        if column is not None and (missing := column.missing()) is not None:
-            batch, column = (
-                batch.take(np.flatnonzero(~missing)),
-                column.take(np.flatnonzero(~missing)),
-            )
-        clock, steps = self._clock, []
-        if len(batch):
-            at = None if column is None else as_times(column)
-            clock = clock.after(at, len(batch), self._window)
-            # Rows that are already too old go to a pane of their own, which is checked, counted
-            # and dropped.
-            expired = self._oldest(clock) - 1
-            starts = np.maximum(
-                self._starts(clock, clock.times(at, len(batch))), max(expired, -(2**63))
-            )
-            for start, rows in _by_value(starts):
-                pane = self._panes.get(start) if start > expired else None
-                pane = self._inner._child(start % 2**64) if pane is None else pane
-                steps.append((start, pane, pane._stage(batch.take(rows))))
-
-        if steps and self._panes:  # panes meet in `current`, so what suits one must suit the others
-            next(iter(self._panes.values()))._stage(batch.take(np.arange(min(len(batch), 64))))
+        if (
+            divided and self._panes
+        ):  # panes meet in `current`, so what suits one must suit the others
+            next(iter(self._panes.values()))._stage(batch.take(divided[-1][1][:64]))
+        panes, steps = {}, []
+        for start, rows in divided:
+            held = start in self._panes and start >= self._grid.oldest(clock)
+            panes[start] = self._panes[start] if held else self._inner._child(start % 2**64)
+            steps.append(panes[start]._stage(batch.take(rows)))
+        n, nulls = sum(step.n for step in steps), sum(step.nulls for step in steps) + len(untimed)
 
         def commit() -> None:
-            self._nulls += size - len(batch)
-            for start, pane, step in steps:
-                n, nulls = pane.n, pane.nulls
-                step()
-                self._n, self._nulls = self._n + pane.n - n, self._nulls + pane.nulls - nulls
-                self._panes[start] = pane
+            for step in steps:
+                step.commit()
+            self._panes |= panes
+            self._add_counts(n, nulls)
             self._advance(clock)
 
-        return commit
+        return Staged(n, nulls, commit)
+
+    def _timing(self, timing: Timing) -> Timing:
+        return "arrivals"
+
+    def _block_rows(self) -> int:
+        return max(
+            [self._inner._block_rows(), *(pane._block_rows() for pane in self._panes.values())]
+        )
 
     def _settle(self) -> None:
         for pane in self._panes.values():
             pane._settle()
 
-    def _check_other(self, other: Self) -> None:
-        self._check_templates(other)
+    def _plan_states(self, other: Self) -> Commit:
+        require_alike(self._inner, other._inner)
         self._clock.join(other._clock)
-        for start, pane in self._shifted(other).items():
-            if start in self._panes:
-                self._panes[start]._check_merge(pane)
         for ours, theirs in zip(self._panes.values(), other._panes.values(), strict=False):
-            ours._check_merge(theirs)  # they may meet in `current`
+            ours._plan_merge(theirs)  # they may meet in `current`
+            ours._settle()
+        shared = [
+            (self._panes[s], pane) for s, pane in self._shifted(other).items() if s in self._panes
+        ]
+        steps = [ours._plan_merge(theirs) for ours, theirs in shared]
+        return in_sequence([*steps, lambda: self._merge(other)])
 
     def _merge(self, other: Self) -> None:
+        """What is left to do once the panes that both have are merged."""
         self._inner = self._either_template(other)
         if self._clock.counts and other._clock.counts:
             # Panes shift, so a later one could start where one of the other's did: new streams.
             self._inner = self._inner._child(2**63 + self._clock.latest + other._clock.latest)
         for start, pane in self._shifted(other).items():
-            if start in self._panes:
-                self._panes[start]._absorb(pane)
-            else:
+            if start not in self._panes:
                 self._panes[start] = pane.copy()
         self._advance(self._clock.join(other._clock))
+        if self._clock.counts:
+            self._join_short_panes()
+
+    def _join_short_panes(self) -> None:
+        """Each counted part brings a last pane that is not full. Neighbours that fit in one step are
+        joined, so that there are at most twice as many panes as in one stream.
+        """
+        edges, first = [*sorted(self._panes), self._clock.latest], None
+        for start, end in pairwise(edges):
+            if (
+                first is None
+                or end - first > self._grid.step.amount
+                or not self._join_panes(first, start)
+            ):
+                first = start
+
+    def _join_panes(self, first: int, second: int) -> bool:
+        try:
+            self._panes[first].merge(self._panes[second])
+        except SketchError:  # `current` will say why
+            return False
+        del self._panes[second]
+        return True
 
     @in_turn
     def current(self, now: Any = None) -> Any:
         """A new sketch of the window that ends at `now`, by default the latest time seen."""
-        clock = self._clock.at(now)
-        live = [pane for start, pane in sorted(self._panes.items()) if start >= self._oldest(clock)]
+        oldest = self._grid.oldest(self._clock.at(now))
+        live = [pane for start, pane in sorted(self._panes.items()) if start >= oldest]
         return unbound(self._inner.copy().merge(*live))
-
-    def _unit(self, clock: Clock) -> Fraction:
-        # A merge shifts counted panes by any number of rows, so those start at a row's number.
-        return Fraction(1) if clock.counts else self._step.on(clock.scale)
-
-    def _starts(self, clock: Clock, times: Array) -> Array:
-        """Where the pane of each time starts."""
-        step = self._step.on(clock.scale)
-        if clock.scale.kind is not Kind.FLOAT and step.denominator == 1:
-            return (times - 1) // int(step) * (int(step) if clock.counts else 1)
-        if clock.counts:
-            raise BadValueError("without at=, step is a whole number of rows")
-        numbers = clock.scale.decode(times) if clock.scale.kind is Kind.FLOAT else times
-        ends = np.ceil(numbers / float(step))
-        ends -= (ends - 1) * step.numerator / step.denominator >= numbers  # as for 0.3 / 0.1
-        if np.abs(ends).max() >= 2**53:
-            raise BadValueError(f"a step of {self.step} is too fine for times this large")
-        return ends.astype(np.int64) - 1
-
-    def _oldest(self, clock: Clock) -> int:
-        """Where the first pane that is wholly inside the window may start."""
-        return math.ceil((clock.exact() - self._window.on(clock.scale)) / self._unit(clock))
 
     def _shifted(self, other: Self) -> dict[int, Sketch]:
         shift = self._clock.latest if self._clock.counts else 0
         return {start + shift: pane for start, pane in other._panes.items()}
 
     def _advance(self, clock: Clock) -> None:
-        self._clock, oldest = clock, self._oldest(clock)
+        self._clock, oldest = clock, self._grid.oldest(clock)
         self._panes = {start: pane for start, pane in self._panes.items() if start >= oldest}
 
     @property
@@ -199,29 +188,12 @@ class Windowed(Wrapper, Timed):
 
     def _load(self, state: Fields) -> None:
         super()._load(state)
-        self._clock = clock = Clock.load(state.child("clock"), self._window)
+        self._clock = clock = Clock.load(state.child("clock"), self._grid.window)
         stored = state.get("panes", list)
         starts = state.array("starts", np.int64, len(stored)).tolist()
         self._panes = {
-            start: self._inner._with_state(state.nested("panes", pane))
+            start: with_state(self._inner, state.nested("panes", pane))
             for start, pane in zip(starts, stored, strict=True)
         }
-        state.require(
-            len(self._panes) == len(starts) and (clock.started or not starts), "bad panes"
-        )
-        inside = all(
-            self._oldest(clock) <= s < clock.exact() / self._unit(clock) + 1 for s in starts
-        )
-        state.require(inside, "a pane is outside the window")
+        state.require(self._grid.holds(clock, starts), "a pane is outside the window")
         state.require(sum(pane.n for pane in self._panes.values()) <= self._n, "too many values")
-
-
-def _by_value(starts: Array) -> list[tuple[int, Array]]:
-    """Each distinct value, with the rows that have it."""
-    if (starts[1:] >= starts[:-1]).all():
-        rows, firsts = np.arange(len(starts)), np.flatnonzero(starts[1:] != starts[:-1]) + 1
-    else:
-        offsets = (starts - starts.min()).view(np.uint64)
-        _, rows, bounds = bucket(offsets.astype(np.int64), int(offsets.max()) + 1)
-        firsts = bounds[1:-1]
-    return [(int(starts[part[0]]), part) for part in np.split(rows, firsts)]

@@ -32,10 +32,15 @@ def grown(array: Array, size: int) -> Array:
     return larger
 
 
+def objects(items: list[Any]) -> Array:
+    """An array of the items themselves, even if they are sequences."""
+    return np.fromiter(items, object, len(items))
+
+
 def starts(lengths: Array) -> Array:
     """Where each run of the given lengths starts, followed by where the last one ends."""
     offsets = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=offsets[1:])
+    np.add.accumulate(lengths, dtype=np.int64, out=offsets[1:])
     return offsets
 
 
@@ -43,6 +48,13 @@ def ranges(firsts: Array, lengths: Array) -> Array:
     """The integers of several ranges, end to end."""
     offsets = starts(lengths)
     return np.repeat(firsts - offsets[:-1], lengths) + np.arange(offsets[-1])
+
+
+def run_sums(values: Array, bounds: Array) -> Array:
+    """The sum of the values from each of the `bounds` to the next. Runs may be empty."""
+    sums, filled = np.zeros(len(bounds) - 1, values.dtype), bounds[1:] > bounds[:-1]
+    sums[filled] = np.add.reduceat(values, bounds[:-1][filled])
+    return sums
 
 
 def power_of_two(at_least: int) -> int:

@@ -10,15 +10,15 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, FormatError
 
 MAGIC = b"\x89MRG"
-VERSION = 1
+VERSION = 2  # the latest. A sketch is written in the lowest format that can hold it.
 
 # An array is a msgpack extension whose code is the place of its element type in this list.
 _ELEMENTS = [np.dtype(name) for name in ("u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8", "f8")]
 
 
-def seal(document: dict[str, Any]) -> bytes:
+def seal(document: dict[str, Any], version: int = 1) -> bytes:
     """The bytes of a document."""
-    body = MAGIC + pack({"format": VERSION, **document})
+    body = MAGIC + pack({"format": version, **document})
     return body + _checksum(body)
 
 

@@ -47,6 +47,10 @@ class NoFileError(SketchError, FileNotFoundError):
     """A path, folder or glob leads to no file."""
 
 
+class ClockWarning(UserWarning):
+    """Rows were dropped for their times, or a time looks wrong."""
+
+
 @contextmanager
 def naming(place: str) -> Iterator[None]:
     """Put `place` in front of the message of any `SketchError` raised inside."""

@@ -126,6 +126,10 @@ class Fields:
         """A field that is itself a map."""
         return self.nested(name, self._content.get(name))
 
+    def instead(self, content: dict[str, Any]) -> "Fields":
+        """This map with other content, such as its own in another shape."""
+        return Fields(content, self._budget, self._path)
+
     def nested(self, name: str, content: Any) -> "Fields":
         """A map found somewhere inside the field `name`."""
         return Fields(content, self._budget, (*self._path, name))

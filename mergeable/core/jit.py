@@ -78,8 +78,16 @@ def _operation(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], A
 _I1, _I8, _I32, _I64, _I128 = map(ir.IntType, (1, 8, 32, 64, 128))
 
 
+def _pointer(builder: Any, address: Any, width: Any) -> Any:
+    # numba optimises a helper again after LLVM has prepared it for code generation, which may have
+    # turned `start + offset` into a pointer `offset`, indexed by `start`. Where the offset is
+    # zero, that would count as a use of a null pointer, and the branch would be removed.
+    set.add(builder.function.attributes, "null_pointer_is_valid")  # llvmlite has no name for it
+    return builder.inttoptr(address, width.as_pointer())
+
+
 def _load(builder: Any, address: Any, width: Any) -> Any:
-    value = builder.load(builder.inttoptr(address, width.as_pointer()), align=1)
+    value = builder.load(_pointer(builder, address, width), align=1)
     return value if width is _I64 else builder.zext(value, _I64)
 
 
@@ -104,19 +112,19 @@ def load64(builder: Any, address: Any) -> Any:
 @_operation(types.void, types.int64, types.uint8)
 def store8(builder: Any, address: Any, value: Any) -> None:
     """Write one byte at an address."""
-    builder.store(value, builder.inttoptr(address, _I8.as_pointer()))
+    builder.store(value, _pointer(builder, address, _I8))
 
 
 @_operation(types.void, types.int64, types.uint32)
 def store32(builder: Any, address: Any, value: Any) -> None:
     """Write four bytes at an address, aligned or not."""
-    builder.store(value, builder.inttoptr(address, _I32.as_pointer()), align=1)
+    builder.store(value, _pointer(builder, address, _I32), align=1)
 
 
 @_operation(types.void, types.int64, types.uint64)
 def store64(builder: Any, address: Any, value: Any) -> None:
     """Write eight bytes at an address, aligned or not."""
-    builder.store(value, builder.inttoptr(address, _I64.as_pointer()), align=1)
+    builder.store(value, _pointer(builder, address, _I64), align=1)
 
 
 @_operation(types.uint64, types.uint64, types.uint64)
@@ -142,6 +150,12 @@ def leading_zeros(builder: Any, value: Any) -> Any:
 def address(array: Any) -> int:
     """Where a contiguous array's data starts."""
     return np.int64(array.ctypes.data)  # type: ignore[return-value]
+
+
+@inline
+def bit_length(number: Any) -> Any:
+    """How many bits a number that is not negative has."""
+    return 64 - np.int64(leading_zeros(u64(number)))
 
 
 @inline

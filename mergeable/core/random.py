@@ -22,7 +22,7 @@ from mergeable.core.jit import inline, u64
 _GOLDEN = u64(0x9E3779B97F4A7C15)
 
 # A merged sketch remembers this many of its streams, the smallest keys, to stay small.
-_REMEMBERED = 1024
+REMEMBERED = 1024
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,16 +59,13 @@ class Stream:
     def require_independent(self, other: Self) -> None:
         """Refuse to merge two samples that were drawn with the same random numbers."""
         if not set(self.used).isdisjoint(other.used):
-            raise IncompatibleError(
-                "these sketches drew from one random stream (the same seed, or one sketch "
-                "twice), so merging them would be biased; give each part its own with spawn()"
-            )
+            raise shared_stream_error()
 
     def join(self, other: Self) -> Self:
         """The stream that a merged sketch continues with, whichever side it was merged from."""
         if not (self.used and other.used):
             return other if other.used else self
-        used = tuple(sorted({*self.used, *other.used})[:_REMEMBERED])
+        used = tuple(sorted({*self.used, *other.used})[:REMEMBERED])
         return replace(min(self, other, key=lambda s: (s.key, -s.position)), used=used)
 
     def dump(self) -> dict[str, Any]:
@@ -78,12 +75,19 @@ class Stream:
         """The stored stream, under this one's seed."""
         key, position = fields.integer("key", 0, 2**64 - 1), fields.integer("position", 0, 2**62)
         used = fields.array("used", u64)
-        fields.require(is_increasing(used) and len(used) <= _REMEMBERED, "bad list of streams")
+        fields.require(is_increasing(used) and len(used) <= REMEMBERED, "bad list of streams")
         fields.require(bool(position) == bool(len(used)), "draws without a stream")
         return type(self)(self.seed, key, position, tuple(used.tolist()))
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
+
+
+def shared_stream_error() -> IncompatibleError:
+    return IncompatibleError(
+        "these sketches drew from one random stream (the same seed, or one sketch twice), so "
+        "merging them would be biased; give each part its own with spawn()"
+    )
 
 
 def _derive(key: int, index: int) -> int:

@@ -1,67 +1,109 @@
 """Sorting for kernels, which cannot call NumPy's."""
 
+from typing import Any
+
 import numpy as np
 
 from mergeable.core.arrays import Array, starts
-from mergeable.core.jit import inline, kernel, u64
+from mergeable.core.jit import bit_length, inline, kernel, u64
+
+_SHORT = 24  # a range up to this long is left to insertion sort
+_MOST_BITS = 12
 
 
-def bucket(numbers: Array, count: int) -> tuple[Array, Array, Array]:
-    """Group rows by their numbers, which are below `count`, keeping their order within a group.
+def sorting_room(size: Any) -> Array:
+    """The scratch that `sort` needs for up to `size` values."""
+    return np.empty(
+        2 * int(size) + int(size) // 8 + min(2 * int(size), 2**_MOST_BITS) + 4, np.int64
+    )
 
-    Returns the numbers that occur, the rows in grouped order, and where each group starts there.
+
+@kernel
+def sort(values: Array, companions: Array | None, room: Array) -> None:
+    """Sort 64-bit integers in place, stably. `companions`, of int64, move along with them.
+
+    Each range is dealt into buckets by the highest bits in which its values differ, so skewed
+    values cost only a pass or two more than even ones.
     """
-    if count > 8 * len(numbers):  # counting would cost more than sorting
-        present, sizes = np.unique(numbers, return_counts=True)
-        return present.astype(np.int64), np.argsort(numbers, kind="stable"), starts(sizes)
-    sizes, rows = np.bincount(numbers, minlength=count), np.empty(len(numbers), np.int64)
-    _scatter(numbers, starts(sizes), rows)
-    present = np.flatnonzero(sizes)
-    return present, rows, starts(sizes[present])
-
-
-@kernel
-def _scatter(numbers: Array, cursors: Array, rows: Array) -> None:
-    for i in range(len(numbers)):
-        rows[u64(cursors[u64(numbers[i])])] = i
-        cursors[u64(numbers[i])] += 1
-
-
-@kernel
-def sort(values: Array, scratch: Array) -> None:
-    """Sort in place by merging ascending runs, so a few sorted runs cost a pass or two."""
-    size, source, target, swapped = len(values), values, scratch, False
-    while _run_end(source, 0, size) < size:
-        start = 0
-        while start < size:
-            middle = _run_end(source, start, size)
-            stop = _run_end(source, middle, size) if middle < size else size
-            _merge_runs(source, u64(start), u64(middle), u64(stop), target)
-            start = stop
-        source, target, swapped = target, source, not swapped
-    if swapped:
-        for i in range(size):
-            values[i] = scratch[i]
+    size = len(values)
+    if size > _SHORT:
+        stack = room[2 * size : 2 * size + size // 8 + 2]
+        stack[0], stack[1], depth = 0, size, 2
+        while depth:
+            depth -= 2
+            depth = _deal(values, companions, stack[depth], stack[depth + 1], room, stack, depth)
+    for i in range(1, size):
+        value, place = values[u64(i)], i
+        if value < values[u64(i - 1)]:
+            companion = 0 if companions is None else companions[u64(i)]
+            while place and value < values[u64(place - 1)]:
+                values[u64(place)] = values[u64(place - 1)]
+                if companions is not None:
+                    companions[u64(place)] = companions[u64(place - 1)]
+                place -= 1
+            values[u64(place)] = value
+            if companions is not None:
+                companions[u64(place)] = companion
 
 
 @inline
-def _run_end(values: Array, start: int, size: int) -> int:
-    end = start + 1
-    while end < size and values[u64(end - 1)] <= values[u64(end)]:
-        end += 1
-    return end
+def _deal(
+    values: Array, companions: Any, start: int, stop: int, room: Array, stack: Array, depth: int
+) -> int:
+    """Deal one range into buckets, and put those that are still long on the stack."""
+    run, size = values[start:stop], len(values)
+    low, high, unsorted = run[0], run[0], False
+    for i in range(1, len(run)):
+        low, high = min(low, run[u64(i)]), max(high, run[u64(i)])
+        unsorted |= run[u64(i)] < run[u64(i - 1)]
+    if not unsorted:
+        return depth
+    span = u64(high) - u64(low)
+    shift = u64(max(bit_length(span) - min(bit_length(len(run)), _MOST_BITS), 0))
+    first = 2 * size + len(stack)
+    cursors = room[first : first + np.int64(span >> shift) + 1]
+    for bucket in range(len(cursors)):
+        cursors[bucket] = 0
+    for value in run:
+        cursors[(u64(value) - u64(low)) >> shift] += 1
+    end = 0
+    for bucket in range(len(cursors)):
+        count, cursors[bucket] = cursors[bucket], end
+        if count > _SHORT:
+            stack[depth], stack[depth + 1] = start + end, start + end + count
+            depth += 2
+        end += count
+    for i in range(len(run)):
+        bucket = (u64(run[i]) - u64(low)) >> shift
+        place = u64(cursors[bucket])
+        cursors[bucket] += 1
+        room[place] = run[i]
+        if companions is not None:
+            room[u64(size) + place] = companions[u64(start + i)]
+    for i in range(len(run)):
+        run[i] = room[i]
+    if companions is not None:
+        for i in range(len(run)):
+            companions[u64(start + i)] = room[u64(size + i)]
+    return depth
 
 
-@inline
-def _merge_runs(source: Array, start: int, middle: int, stop: int, target: Array) -> None:
-    i, j, one = start, middle, u64(1)
-    while i < middle and j < stop:
-        a, b = source[i], source[j]
-        target[i + j - middle] = min(a, b)
-        i, j = i + u64(a <= b), j + u64(a > b)
-    while i < middle:
-        target[i + j - middle] = source[i]
-        i += one
-    while j < stop:
-        target[j] = source[j]
-        j += one
+def ascend_within(values: Array, sizes: Array) -> bool:
+    """Whether the values ascend strictly within each run of the given sizes."""
+    rises = np.ones(len(values) + 1, bool)
+    rises[1:-1] = values[1:] > values[:-1]
+    rises[starts(sizes)] = True
+    return bool(rises.all())
+
+
+def order_within(values: Array, bounds: Array) -> Array:
+    """The positions of 64-bit integers, sorted stably within each run between two `bounds`."""
+    order = np.arange(len(values))
+    _sort_each(values.copy(), order, bounds, sorting_room(np.diff(bounds).max(initial=0)))
+    return order
+
+
+@kernel
+def _sort_each(values: Array, order: Array, bounds: Array, room: Array) -> None:
+    for r in range(len(bounds) - 1):
+        sort(values[bounds[r] : bounds[r + 1]], order[bounds[r] : bounds[r + 1]], room)

@@ -3,6 +3,7 @@
 import copy
 import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cache
 from typing import Any, ClassVar, Self
 
@@ -28,9 +29,12 @@ class State(Shared, ABC):
     _built_in: ClassVar[bool] = True
     _edition: ClassVar[int]  # how many classes had this name before, as when a notebook is rerun
     _hash_name = "xxh3-64"
+    _format: ClassVar[int] = 1  # the version of the byte format that first had this class's fields
+    _optional: ClassVar[tuple[str, ...]] = ()  # parameters that are not stored while they are None
 
     _n = 0
     _nulls = 0
+    _dropped = 0  # by a clock. It depends on the order of arrival, so it is not stored.
     _random: Stream | None = None  # set by sketches that draw random numbers
 
     def __init__(self) -> None:
@@ -109,7 +113,7 @@ class State(Shared, ABC):
     @in_turn
     def serialize(self) -> bytes:
         """The sketch as bytes for `mergeable.deserialize`. Equal sketches give equal bytes."""
-        return envelope.seal(self._document())
+        return envelope.seal(self._document(), max(part._format for part in walk(self)))
 
     def save(self, path: storage.Location, *, storage_options: storage.Options = None) -> None:
         """Write the sketch to a local path, replacing it atomically, or to an fsspec URL.
@@ -146,16 +150,17 @@ class State(Shared, ABC):
     @in_turn
     def __reduce__(self) -> tuple[Any, ...]:
         # The classes travel too, so that a worker learns of a user's own sketch.
-        classes = tuple(dict.fromkeys(self._classes()))
+        classes = tuple(dict.fromkeys(map(type, walk(self))))
         names = [cls._type_name for cls in classes]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise BadValueError(f"two classes here are both stored as {repeated[0]!r}; rename one")
-        return _unpickle, (classes, self.serialize())
+        dropped = [part._dropped for part in walk(self)]
+        return _unpickle, (classes, self.serialize(), *([dropped] if any(dropped) else []))
 
     def __dask_tokenize__(self) -> Any:
         from dask.tokenize import normalize_token
 
-        users = [(cls, cls._edition) for cls in self._classes() if not cls._built_in]
+        users = [(cls, cls._edition) for cls in map(type, walk(self)) if not cls._built_in]
         return self.serialize(), normalize_token(users)
 
     # Hooks for subclasses: docs/extending.md describes them.
@@ -179,7 +184,10 @@ class State(Shared, ABC):
     # Machinery, which combinators extend to their members.
 
     def _parameters(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._parameter_names()}
+        given = {name: getattr(self, name) for name in self._parameter_names()}
+        return {
+            k: value for k, value in given.items() if value is not None or k not in self._optional
+        }
 
     @classmethod
     @cache
@@ -221,8 +229,9 @@ class State(Shared, ABC):
         """Take over the state of a copy that will not be used again."""
         self.__dict__ = other.__dict__
 
-    def _classes(self) -> tuple[type["State"], ...]:
-        return (type(self),)
+    def _parts(self) -> list[Any]:
+        """The sketches that a combinator is made of; for those that it makes many of, the template."""
+        return []
 
     def _state(self) -> dict[str, Any]:
         state: dict[str, Any] = {"n": self._n, "nulls": self._nulls}
@@ -247,9 +256,21 @@ class State(Shared, ABC):
     @classmethod
     def _blank(cls, document: Fields) -> Self:
         """The sketch that a stored document describes, before its state is loaded."""
-        parameters = document.get("parameters", dict)
-        document.require(set(parameters) == set(cls._parameter_names()), "wrong parameters")
-        return cls(**parameters)
+        return cls(**cls._stored_parameters(document))
+
+    @classmethod
+    def _stored_parameters(cls, document: Fields) -> dict[str, Any]:
+        names = set(cls._parameter_names())
+        parameters = dict.fromkeys(names.intersection(cls._optional)) | document.get(
+            "parameters", dict
+        )
+        document.require(set(parameters) == names, "wrong parameters")
+        return parameters
+
+
+def walk(sketch: Any) -> list[Any]:
+    """A sketch, its parts, and theirs in turn. This is the one way to look inside a combinator."""
+    return [sketch, *(each for part in sketch._parts() for each in walk(part))]
 
 
 def restore(document: Fields) -> Any:
@@ -282,13 +303,16 @@ def deserialize(data: bytes | bytearray | memoryview, *, max_bytes: int = MAX_BY
     return restore(Fields(envelope.unseal(data), budget))
 
 
-def _unpickle(classes: tuple[type[State], ...], data: bytes) -> Any:
+def _unpickle(classes: tuple[type[State], ...], data: bytes, dropped: Sequence[int] = ()) -> Any:
     """Released pickles name this function. The sketch is of the very classes that it was."""
     own = {cls._type_name: cls for cls in classes}
     for name, cls in own.items():
         if name not in TYPES or TYPES[name]._edition <= cls._edition:
             TYPES[name] = cls
-    return restore(Fields(envelope.unseal(data), Budget(classes=own)))
+    sketch = restore(Fields(envelope.unseal(data), Budget(classes=own)))
+    for part, count in zip(walk(sketch), dropped, strict=False):
+        part._dropped = count
+    return sketch
 
 
 def _copied(value: Any) -> Any:

@@ -11,6 +11,7 @@ from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import TaskRef
 
+from mergeable.compose.combinator import columns, fields
 from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.dask.files import Files
 from mergeable.dask.rereading import held, reusable
@@ -37,7 +38,7 @@ def partitions(data: Any, template: Sketch, options: Mapping[str, Any]) -> Parti
         return Partitions(files.partitions(request_for(template)))
     if options:
         raise BadTypeError(f"unknown argument {next(iter(options))!r}; such options are for files")
-    names = template._fields()
+    names = fields(template)
     if isinstance(data, dd.Series) and not names:
         return Partitions(data.to_delayed(), data.name)
     if isinstance(data, dd.Series | dd.DataFrame):
@@ -45,7 +46,7 @@ def partitions(data: Any, template: Sketch, options: Mapping[str, Any]) -> Parti
         find_columns(names, list(frame.columns))
         # One selection, and before to_delayed(), which optimises at once: only then does it
         # reach the Parquet reader.
-        return Partitions((frame if template._columns() is None else frame[names]).to_delayed())
+        return Partitions((frame if columns(template) is None else frame[names]).to_delayed())
     if isinstance(data, da.Array):
         return Partitions(_array_blocks(data, names))
     if isinstance(data, db.Bag):

@@ -13,11 +13,11 @@ from mergeable.core.errors import BadValueError
 from mergeable.dask.reduction import sketch_graph
 from mergeable.frequency.heavy import threshold
 from mergeable.frequency.misragries import MisraGries
-from mergeable.ingest.batches import BLOCK_ROWS, Reader, query_keys
-from mergeable.ingest.keytable import KeyTable
+from mergeable.ingest.batches import Reader, query_keys
 from mergeable.protocol.sketch import Sketch
 from mergeable.sampling.ams import Function, as_function
 from mergeable.sampling.reservoir import Reservoir
+from mergeable.values.keytable import KeyTable
 
 
 def exact_heavy_hitters(data: Any, phi: float, split_every: int = 8, **options: Any) -> Delayed:
@@ -83,7 +83,7 @@ def _count(batch: Any, index: int, chosen: Sketch) -> Array:
     table = KeyTable()
     numbers = table.intern(query_keys(_items(chosen))[0])
     counts = np.zeros(len(table) + 1, np.int64)
-    for block in Reader(batch, {}).batches(BLOCK_ROWS):
+    for block in Reader(batch, {}).batches():
         counts += np.bincount(table.find(block.values.keys()) + 1, minlength=len(counts))
     return np.append(counts[numbers + 1], counts.sum())
 

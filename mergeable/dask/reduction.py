@@ -1,6 +1,8 @@
 """`sketch`: the graph that builds a sketch for each partition and merges them in a tree."""
 
+import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,15 +10,18 @@ from dask.delayed import Delayed
 from dask.sizeof import sizeof
 from dask.task_spec import TaskRef
 
+from mergeable.compose.combinator import blank_like, columns, fields, merge_kind, numbered_parts
 from mergeable.compose.composite import unbound
 from mergeable.core import checks
 from mergeable.core.arrays import Array
-from mergeable.core.errors import MissingError, naming
+from mergeable.core.errors import ClockWarning, MissingError, naming
+from mergeable.core.state import walk
 from mergeable.dask.graph import Graph
 from mergeable.dask.partitions import partitions
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.sources import Readable
-from mergeable.protocol.sketch import Sketch, merge, require_sketch
+from mergeable.protocol.feeding import feed
+from mergeable.protocol.sketch import Sketch, merge
 
 sizeof.register(Sketch)(lambda sketch: sketch.nbytes)
 
@@ -58,10 +63,9 @@ def sketch_graph(
 
     With `start`, the sketch inside the template begins as a copy of that instead of empty.
     """
-    # empty() fixes an unseeded sampler's entropy here, so a retried task repeats itself.
-    root = require_sketch(template)._template().empty()
+    root = blank_like(template)
     split_every = checks.integer("split_every", split_every, 2)
-    sequential = sequential or root._merge_kind("offsets") == "sequential"
+    sequential = sequential or merge_kind(root, "offsets") == "sequential"
     batches, column = partitions(data, root, options)
     if start is not None:
         unbound(root)._become(start.copy())
@@ -82,7 +86,7 @@ def sketch_graph(
     return graph, graph.add(graph.name("finish"), _finish, *(level or [root]))
 
 
-class _Doubtful(NamedTuple):
+class _LackingFields(NamedTuple):
     """A sketch of dict records that all lack some fields. That is an error if all the data does."""
 
     sketch: Sketch
@@ -101,25 +105,26 @@ class _Fold:
         return self._feed(start, batch, index, previous)
 
     def arrivals(self, batch: Any, index: int) -> list[int]:
-        """How many values of a partition reach each sketch inside the template."""
-        return [leaf.n for leaf in _plain(self(batch, index))._leaves()]
+        """How many values of a partition reach each sampler that needs its rows numbered."""
+        return [part.n for part in numbered_parts(_plain(self(batch, index)))]
 
     def numbered(self, batch: Any, index: int, totals: Array) -> Any:
         start = self._root._child(index)
-        start._start_after(iter(totals[index].tolist()))
+        for part, arrivals in zip(numbered_parts(start), totals[index].tolist(), strict=True):
+            part._start_after(arrivals)
         return self._feed(start, batch, index, None)
 
     def _feed(self, start: Sketch, batch: Any, index: int, previous: Any) -> Any:
         with naming(
             batch.origin if isinstance(batch, Readable) else f"partition {index}{self._column}"
         ):
-            reader = Reader(batch, {}, start._columns(), start._fields(), patient=True)
+            reader = Reader(batch, {}, columns(start), fields(start), patient=True)
             before = start.n + start.nulls
-            start._consume(reader)
+            feed(start, reader)
         parts = [] if previous is None else [previous]
         if start.n + start.nulls > before:
-            parts.append(_Doubtful(start, reader.absent))
-        return _with_doubts(start, parts)
+            parts.append(_LackingFields(start, reader.absent))
+        return _with_absent_fields(start, parts)
 
 
 def _running_totals(*counts: list[int]) -> Array:
@@ -127,13 +132,13 @@ def _running_totals(*counts: list[int]) -> Array:
 
 
 def _plain(result: Any) -> Sketch:
-    return result.sketch if isinstance(result, _Doubtful) else result
+    return result.sketch if isinstance(result, _LackingFields) else result
 
 
-def _with_doubts(total: Sketch, parts: Sequence[Any]) -> Any:
+def _with_absent_fields(total: Sketch, parts: Sequence[Any]) -> Any:
     """`total`, with the fields that every part with any data lacks."""
     lacks = [
-        part.absent if isinstance(part, _Doubtful) else {}
+        part.absent if isinstance(part, _LackingFields) else {}
         for part in parts
         if _plain(part)._holds_data()
     ]
@@ -142,15 +147,27 @@ def _with_doubts(total: Sketch, parts: Sequence[Any]) -> Any:
         for name, error in (lacks or [{}])[0].items()
         if all(name in other for other in lacks)
     }
-    return _Doubtful(total, absent) if absent else total
+    return _LackingFields(total, absent) if absent else total
 
 
 def _merge(*parts: Any) -> Any:
-    return _with_doubts(merge(map(_plain, parts)), parts)
+    return _with_absent_fields(merge(map(_plain, parts)), parts)
 
 
 def _finish(*parts: Any) -> Any:
     total = _merge(*parts)
-    if isinstance(total, _Doubtful):
+    if isinstance(total, _LackingFields):
         raise next(iter(total.absent.values()))
+    if dropped := sum(part._dropped for part in walk(total)):
+        _warn_the_client(
+            f"{dropped:,} rows were dropped for their times; see the sketch's `dropped` and `now`"
+        )
     return unbound(total)
+
+
+def _warn_the_client(message: str) -> None:
+    """On a cluster, the warnings of the other tasks reach only the workers' logs."""
+    if (distributed := sys.modules.get("distributed")) is not None:
+        with suppress(ValueError):  # this is no worker
+            distributed.get_worker()
+            distributed.warn(message, ClockWarning)

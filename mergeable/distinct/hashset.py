@@ -1,48 +1,63 @@
-"""Sorted sets of hashes, which is what both distinct counters are while they are exact."""
+"""For kernels: sorted sets of hashes, which both distinct counters are while they are exact."""
 
 from typing import Any
 
 import numpy as np
 
-from mergeable.core.arrays import Array, power_of_two
-from mergeable.core.jit import kernel, u64
-from mergeable.ingest.hashing import LazyHashes, hash_at
+from mergeable.core.arena import Arena
+from mergeable.core.arrays import Array, frozen, power_of_two
+from mergeable.core.jit import bit_length, inline, kernel, u64
+from mergeable.core.runs import Runs
+from mergeable.core.sorting import sorting_room
+from mergeable.values.hashing import LazyHashes, hash_at, hash_keys, lazy_hashes
+from mergeable.values.keys import Keys
 
 NO_LIMIT = 2**64 - 1  # a threshold that lets every hash through, and the mark of a free slot
 
 
-class Arrivals:
-    """A hash set of new hashes under a threshold, so that repeats cost no sorting.
-
-    Each hash is first shifted right by `shift` bits.
-    """
-
-    def __init__(self, capacity: int, shift: int) -> None:
-        self._slots = np.full(power_of_two(4 * capacity), NO_LIMIT, u64)
-        self._room, self._shift = len(self._slots) // 4, u64(shift)
-
-    def collect(self, hashes: LazyHashes, start: int, stop: int, theta: int) -> int:
-        """Take in hashes until the set is full, and return where that was."""
-        done, self._room = _collect(
-            hashes, start, stop, self._shift, u64(theta), self._slots, self._room
-        )
-        return done
-
-    def drain(self) -> Array:
-        """Empty the set, and return what it held in ascending order."""
-        held = np.sort(self._slots[self._slots != u64(NO_LIMIT)])
-        self._slots.fill(NO_LIMIT)
-        self._room = len(self._slots) // 4
-        return held
+def hashes_by_run(runs: Runs, keys: Keys, seed: int) -> LazyHashes:
+    return lazy_hashes(keys, seed) if runs.in_order else (runs.arrange(hash_keys(keys, seed)),)
 
 
-def union(a: Array, b: Array, theta: int, most: int) -> Array:
-    """The `most` smallest hashes under `theta` of two ascending arrays."""
-    united = np.empty(min(most, len(a) + len(b)), u64)
-    return united[: unite(a, b, u64(theta), united)]
+def stored_by_run(runs: Runs, arena: Arena, sources: Array) -> tuple[LazyHashes, Array]:
+    """For a merge: the hashes of the groups that `sources` marks, by run, and the runs' bounds."""
+    sizes = np.where(sources, arena.sizes(arena.everyone()), 0)
+    hashes = arena.gather(runs.rows[sources[runs.rows]]).view(u64)
+    return (frozen(hashes),), runs.spread(sizes)
+
+
+def collecting_room(most: Any) -> tuple[Array, Array, Array]:
+    """The scratch for collecting and sorting up to `most` hashes."""
+    return np.empty(power_of_two(2 * int(most) + 1), u64), np.empty(most, u64), sorting_room(most)
 
 
 @kernel
+def collect(
+    hashes: LazyHashes, start: int, stop: int, shift: Any, theta: Any, slots: Array, found: Array
+) -> tuple[int, int]:
+    """List the distinct hashes under theta, each first shifted right, until `found` is full.
+
+    Repeats then cost no sorting. Returns where it stopped, and how many it found.
+    """
+    mask, count = u64((1 << bit_length(2 * min(len(found), stop - start) - 1)) - 1), 0
+    for slot in range(mask + u64(1)):
+        slots[slot] = NO_LIMIT
+    for i in range(start, stop):
+        h = hash_at(hashes, i) >> shift
+        if h >= theta:
+            continue
+        slot = h & mask
+        while slots[slot] != h and slots[slot] != ~u64(0):
+            slot = (slot + u64(1)) & mask
+        if slots[slot] != h:
+            if count == len(found):
+                return i, count
+            slots[slot] = found[u64(count)] = h
+            count += 1
+    return stop, count
+
+
+@inline
 def unite(a: Array, b: Array, theta: Any, united: Array) -> int:
     """Fill `united` with the smallest hashes under theta of two ascending arrays; count them."""
     i = j = 0
@@ -55,23 +70,3 @@ def unite(a: Array, b: Array, theta: Any, united: Array) -> int:
         i += x <= y
         j += y <= x
     return len(united)
-
-
-@kernel
-def _collect(
-    hashes: LazyHashes, start: int, stop: int, shift: Any, theta: Any, slots: Array, room: int
-) -> tuple[int, int]:
-    mask = u64(len(slots) - 1)
-    for i in range(start, stop):
-        h = hash_at(hashes, i) >> shift
-        if h >= theta:
-            continue
-        slot = h & mask
-        while slots[slot] != h and slots[slot] != ~u64(0):
-            slot = (slot + u64(1)) & mask
-        if slots[slot] != h:
-            if room == 0:
-                return i, 0
-            slots[slot] = h
-            room -= 1
-    return stop, room

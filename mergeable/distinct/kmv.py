@@ -6,27 +6,32 @@ from typing import Any, Self
 import numpy as np
 
 from mergeable.core import checks
-from mergeable.core.arrays import Array, frozen, is_increasing
+from mergeable.core.arena import Arena, put, segment
+from mergeable.core.arrays import INT64_MAX, Array, frozen, starts
 from mergeable.core.errors import IncompatibleError
 from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval, estimated
-from mergeable.core.jit import u64
+from mergeable.core.jit import kernel, u64
+from mergeable.core.pergroup import Numbers, dump_lists, load_lists, one_list
+from mergeable.core.runs import Runs
+from mergeable.core.sorting import ascend_within, sort
 from mergeable.core.turns import in_turn
-from mergeable.distinct.bank import DistinctBank
-from mergeable.distinct.hashset import Arrivals, union
+from mergeable.distinct import hashset, overlap
+from mergeable.distinct.hashset import collect, unite
 from mergeable.ingest.blocks import Block
-from mergeable.ingest.columns import Column
-from mergeable.ingest.hashing import hash_keys, lazy_hashes
-from mergeable.ingest.murmur import murmur_hashes, native_keys
+from mergeable.ingest.dialects import native_keys
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.buffered import Buffered
+from mergeable.protocol.flat import FIRST, Flat, OneGroup, weighted
+from mergeable.values.hashing import LazyHashes
+from mergeable.values.murmur import murmur_hashes
 
 # Hashes are cut to 63 bits, as Theta sketches' are. This threshold lets all others through, and
 # marks the values that DataSketches does not count.
-_ALL = 2**63 - 1
+ALL = 2**63 - 1
 
 
-class KMV(Buffered):
+class KMV(OneGroup, Buffered):
     """Counts distinct values, and sizes the unions, intersections and differences of sets.
 
     The count is exact below `k` distinct values. From there on it is the unbiased estimate
@@ -59,15 +64,8 @@ class KMV(Buffered):
         self.k = checks.integer("k", k, 2)
         self.hash: str = checks.choice("hash", hash, ("xxh3", "datasketches"))
         self.seed = checks.seed((0 if hash == "xxh3" else 9001) if seed is None else seed)
-        if hash == "datasketches":
-            self._hash_name = "murmur3-128"
-        self._counted = True  # whether n is the number of values; a Theta sketch does not say
-        self._theta = _ALL  # the k-th smallest hash, once there is one
-        self._hashes = np.zeros(0, u64)  # every hash below theta, ascending
-        # What the operands of an intersection or a difference showed for certain:
-        self._least: int | None = None  # there are this many values, whatever the hashes show
-        self._excess = 0  # so many of the n are not among them
-        self._arrivals: Arrivals | None = None  # only during an update
+        self._hash_name = "xxh3-64" if hash == "xxh3" else "murmur3-128"
+        self._hold(KMVs(self.k, self.seed, self.hash))
 
     @classmethod
     def from_error(
@@ -82,73 +80,15 @@ class KMV(Buffered):
             k = math.ceil(1.02 * k)
         return cls(k, seed=seed, hash=hash)
 
-    def _check(self, block: Block) -> None:
-        if self.hash != "xxh3":
-            native_keys(block.values)
-
-    def _check_compatible(self, other: Any, may_differ: tuple[str, ...] = ()) -> None:
-        if (
-            isinstance(other, KMV) and other.hash != self.hash
-        ):  # before the seeds that follow from it
-            raise IncompatibleError(
-                f"cannot combine KMV sketches: hash differs, {self.hash!r} and {other.hash!r}"
-            )
-        super()._check_compatible(other, may_differ)
-
-    def _fold(self, block: Block) -> None:
-        values = block.present().values
-        if self._arrivals is None:
-            self._arrivals = Arrivals(min(2 * self.k, len(block)), shift=1)
-        if self.hash == "xxh3":
-            hashes = lazy_hashes(values.keys(), self.seed)
-        else:
-            hashes = (frozen(murmur_hashes(values, self.seed)),)
-        done = 0
-        while (done := self._arrivals.collect(hashes, done, len(values), self._theta)) < len(
-            values
-        ):
-            self._keep(self._arrivals.drain(), self._theta)
-
-    def _settle(self) -> None:
-        if self._arrivals is not None:
-            self._keep(self._arrivals.drain(), self._theta)
-            self._arrivals = None
-
-    def _merge(self, other: Self) -> None:
-        if self._least is not None or other._least is not None:
-            self._least = max(self._fewest(), other._fewest())
-        self._narrow(k=min(self.k, other.k))
-        self._counted &= other._counted
-        self._excess += other._excess
-        self._keep(other._hashes, other._theta)
-
-    def _keep(self, ascending: Array, theta: int) -> None:
-        """Unite with more hashes, and lower the threshold until fewer than k are under it."""
-        self._theta = min(self._theta, theta)
-        self._hashes = union(self._hashes, ascending, self._theta, self.k)
-        if len(self._hashes) == self.k:
-            self._hashes, self._theta = self._hashes[:-1], int(self._hashes[-1])
-
     @in_turn
     def estimate(self) -> float:
         """The number of distinct values."""
-        return self._possible(len(self._hashes) / (self._theta / _ALL))
+        return self._flat.estimate().item()
 
     @in_turn
     def bounds(self, confidence: float = 0.95) -> Interval:
         """Bounds that hold the number of distinct values with probability `confidence`."""
-        tail = (1 - checks.fraction("confidence", confidence)) / 2
-        kept, estimate = len(self._hashes), self.estimate()
-        if self._theta == _ALL:
-            return Interval(estimate, estimate)
-        from scipy.special import nbdtrik
-
-        # Each distinct value is kept with probability p, so the number that were passed over on
-        # the way to the last one kept is negative binomial.
-        p = self._theta / _ALL
-        lower = kept + math.floor(nbdtrik(tail, kept, p)) if kept else 0
-        upper = kept + math.ceil(nbdtrik(1 - tail, kept + 1, p))
-        return Interval(min(self._possible(lower), estimate), max(self._possible(upper), estimate))
+        return Interval(*(end.item() for end in self._flat.bounds(confidence)))
 
     @in_turn
     def jaccard(self, other: Self) -> float:
@@ -156,114 +96,220 @@ class KMV(Buffered):
 
         It is NaN if neither sketch kept a hash to judge by, as can happen to small intersections.
         """
-        shared = self & other
-        either = np.union1d(self._hashes, other._hashes)
-        if size := int(np.count_nonzero(either < shared._theta)):
-            return len(shared._hashes) / size
-        if not (self._most() or other._most()):
-            return 1.0
-        return 0.0 if not shared._most() and (self._fewest() or other._fewest()) else math.nan
+        self._check_compatible(other, self._may_differ)
+        return overlap.jaccard(self._flat, other._flat).item()
 
-    @in_turn
     def __or__(self, other: Self) -> Self:
         return self + other
 
     @in_turn
     def __and__(self, other: Self) -> Self:
-        result = self._filtered(other, shared=True)
-        smaller = min(self, other, key=lambda kmv: (not kmv._counted, kmv._n))
-        result._n, result._counted = smaller._n, smaller._counted
-        most = min(self._most() - self._outside(other), other._most() - other._outside(self))
-        return result._knowing(self._inside(other), most)
+        self._check_compatible(other, self._may_differ)
+        return self._result(overlap.intersection(self._flat, other._flat))
 
     @in_turn
     def __sub__(self, other: Self) -> Self:
-        result = self._filtered(other, shared=False)
-        removed = other._most() - other._outside(self)  # at most
-        least = max(self._outside(other), self._fewest() - removed)
-        return result._knowing(int(least), self._most() - self._inside(other))
-
-    def _filtered(self, other: Self, *, shared: bool) -> Self:
         self._check_compatible(other, self._may_differ)
+        return self._result(overlap.difference(self._flat, other._flat))
+
+    def _result(self, flat: "KMVs") -> Self:
         result = self.copy()
-        result._narrow(k=min(self.k, other.k))
-        result._hashes = self._hashes[np.isin(self._hashes, other._hashes) == shared]
-        result._keep(np.zeros(0, u64), other._theta)
+        result._narrow(k=flat.k, _flat=flat)
         return result
 
-    def _knowing(self, least: int, most: float) -> Self:
-        """This result of a set operation, with what its operands showed for certain."""
-        self._least, self._excess = None, 0
-        if most <= len(self._hashes):  # so there are no others
-            self._theta = _ALL
-        if self._theta < _ALL:
-            if not self._counted and most < math.inf:
-                self._n, self._counted = int(most), True
-            self._excess = self._n - int(most) if self._counted else 0
-            self._least = None if least == self._fewest() else least
-        return self
+    def _check_compatible(self, other: Any, may_differ: tuple[str, ...] = ()) -> None:
+        if isinstance(other, KMV) and other.hash != self.hash:  # before the seeds, which follow it
+            raise IncompatibleError(
+                f"cannot combine KMV sketches: hash differs, {self.hash!r} and {other.hash!r}"
+            )
+        super()._check_compatible(other, may_differ)
 
-    def _known(self) -> Array:
-        """The hashes of values that are certainly there. In a full sketch, theta is one."""
-        full = len(self._hashes) == self.k - 1 and self._theta < _ALL
-        if full and self._counted and self._least is None:
-            return np.append(self._hashes, u64(self._theta))
-        return self._hashes
-
-    def _inside(self, other: Self) -> int:
-        """How many values here are certainly in the other too."""
-        return len(np.intersect1d(self._known(), other._known(), assume_unique=True))
-
-    def _outside(self, other: Self) -> int:
-        """How many values here are certainly not in the other."""
-        known = self._known()
-        return int(np.count_nonzero(~np.isin(known[known < other._theta], other._hashes)))
-
-    def _fewest(self) -> int:
-        return max(len(self._known()), self._least or 0)
-
-    def _most(self) -> float:
-        if self._theta == _ALL:
-            return len(self._hashes)
-        return self._n - self._excess if self._counted else math.inf
-
-    def _possible(self, count: float) -> float:
-        return float(min(max(count, self._fewest()), self._most()))
+    def _merge(self, other: Self) -> None:
+        super()._merge(other)
+        self._narrow(k=self._flat.k)
 
     def _holds_data(self) -> bool:
-        return super()._holds_data() or not self._counted
+        return super()._holds_data() or bool(self._flat.uncounted.at(0))
 
-    def _may_wait(self, cls: type) -> bool:
-        return super()._may_wait(cls) and (self.hash == "xxh3" or cls is not int)  # it may be huge
-
-    def _bank(self) -> DistinctBank:
-        return DistinctBank(self, self.k - 1, _ALL)
-
-    def _hashes_of(self, values: Column) -> Array:
-        if self.hash == "xxh3":
-            return hash_keys(values.keys(), self.seed) >> u64(1)
-        return murmur_hashes(values, self.seed) >> u64(1)
+    def _may_buffer(self, cls: type) -> bool:
+        return super()._may_buffer(cls) and (
+            self.hash == "xxh3" or cls is not int
+        )  # it may be huge
 
     def _headline(self) -> str:
-        return f"{'' if self._theta == _ALL else 'about '}{self.estimate():,.0f} distinct"
+        return f"{'' if self._flat.theta.at(0) == ALL else 'about '}{self.estimate():,.0f} distinct"
 
     def _summary(self) -> dict[str, Any]:
         return {"distinct": estimated(self.estimate(), self.bounds())}
 
     def _dump(self) -> dict[str, Any]:
-        state = {"theta": self._theta, "hashes": self._hashes, "counted": self._counted}
-        return state | present(least=self._least, excess=self._excess or None)
+        flat, columns = self._flat, self._flat.dump()
+        state = {
+            "theta": flat.theta.at(0),
+            "hashes": flat.sets.gather(FIRST),
+            "counted": not flat.uncounted.at(0),
+        }
+        return state | {name: columns[name][0] for name in ("least", "excess") if name in columns}
 
     def _load(self, state: Fields) -> None:
-        self._theta = state.integer("theta", 1, _ALL)
-        self._hashes = hashes = state.array("hashes", u64)
-        self._counted = state.get("counted", bool)
-        self._least = state.integer("least") if state.has("least") else None
-        self._excess = (
-            state.integer("excess", 1, self._n - len(hashes)) if state.has("excess") else 0
+        numbers = {name: state.integer(name) for name in ("least", "excess") if state.has(name)}
+        numbers |= {
+            "theta": state.integer("theta"),
+            "uncounted": int(not state.get("counted", bool)),
+        }
+        columns = {name: np.array([number]) for name, number in numbers.items()}
+        self._load_columns(state, hashes=one_list(state.get("hashes", np.ndarray)), **columns)
+
+
+class KMVs(Flat):
+    """A group's segment is every hash below its theta, ascending: fewer than k."""
+
+    queries = ("estimate", "bounds")
+
+    def __init__(self, k: int, seed: int, hash: str) -> None:
+        super().__init__()
+        self.k, self.seed, self.hash, self.sets = k, seed, hash, Arena()
+        self.theta = Numbers(np.int64, ALL)  # the k-th smallest hash, once there is one
+        self.uncounted = Numbers(np.int64)  # 1 if n is unknown, as in a Theta sketch
+        # What the operands of an intersection or a difference showed for certain:
+        self.least = Numbers(np.int64, -1)  # there are this many values, whatever the hashes show
+        self.excess = Numbers(np.int64)  # so many of the n are not among them
+
+    def check(self, runs: Runs, block: Block) -> None:
+        if self.hash != "xxh3":
+            native_keys(block.values)
+
+    def fold(self, runs: Runs, block: Block) -> None:
+        runs, block = weighted(runs, block)
+        if not len(runs):
+            return
+        if self.hash == "xxh3":
+            hashes = hashset.hashes_by_run(runs, block.values.keys(), self.seed)
+        else:
+            hashes = (runs.arrange(murmur_hashes(native_keys(block.values), self.seed)),)
+        self.keep(runs.groups, runs.bounds, hashes, shift=1)
+
+    def merge(self, runs: Runs, other: Self) -> None:
+        if not (self.least.untouched and other.least.untouched):
+            known = self.least[runs.groups] >= 0
+            known |= runs.reduce(np.maximum, other.least[other.everyone()]) >= 0
+            least = np.maximum(self.fewest()[runs.groups], runs.reduce(np.maximum, other.fewest()))
+            self.least[runs.groups[known]] = least[known]
+        self.narrow(other.k)
+        self.theta.merge(runs, other.theta, np.minimum)
+        self.uncounted.merge(runs, other.uncounted, np.maximum)
+        self.excess.merge(runs, other.excess)
+        hashes, bounds = hashset.stored_by_run(runs, other.sets, np.ones(len(other), bool))
+        self.keep(runs.groups, bounds, hashes)
+
+    def narrow(self, k: int) -> None:
+        """Go down to a smaller k, if it is one."""
+        if k < self.k:
+            self.k = k
+            self.keep(self.everyone(), np.zeros(len(self) + 1, np.int64), (frozen([], u64),))
+
+    def keep(self, groups: Array, bounds: Array, hashes: LazyHashes, shift: int = 0) -> None:
+        """Unite each group with a run of hashes, and lower its theta until fewer than k are left."""
+        new, thetas = bounds[1:] - bounds[:-1], self.theta[groups]
+        sizes = np.minimum(self.sets.sizes(groups) + new, self.k)
+        self.sets.reserve(sizes.sum())
+        room = hashset.collecting_room(min(new.max(initial=0), 2 * self.k))
+        scratch = *room, np.empty((2, sizes.max(initial=0)), u64)
+        _keep(
+            self.sets.buffers, self.k, groups, bounds, hashes, u64(shift), thetas.view(u64), scratch
         )
-        state.require(len(hashes) < self.k and len(hashes) <= self._n, "too many hashes")
-        state.require(is_increasing(hashes), "the hashes are not ascending")
-        state.require((hashes < self._theta).all(), "a hash is not below theta")
-        state.require(self._most() or self._theta == _ALL, "a threshold without values")
-        state.require((self._least or 0) <= self._most(), "more values than there can be")
+        self.theta[groups] = thetas
+
+    def estimate(self) -> Array:
+        return self._possible(self.sizes() / (self.theta[self.everyone()] / ALL))
+
+    def bounds(self, confidence: float = 0.95) -> Interval:
+        tail, estimate = (1 - checks.fraction("confidence", confidence)) / 2, self.estimate()
+        lower, upper, thetas = estimate.copy(), estimate.copy(), self.theta[self.everyone()]
+        if len(inexact := np.flatnonzero(thetas < ALL)):
+            from scipy.special import nbdtrik
+
+            # Each distinct value is kept with probability p, so the number that were passed over
+            # on the way to the last one kept is negative binomial.
+            kept, p = self.sets.sizes(inexact), thetas[inexact] / ALL
+            lower[inexact] = np.where(
+                kept, kept + np.floor(nbdtrik(tail, np.maximum(kept, 1), p)), 0
+            )
+            upper[inexact] = kept + np.ceil(nbdtrik(1 - tail, kept + 1, p))
+        return Interval(
+            np.minimum(self._possible(lower), estimate), np.maximum(self._possible(upper), estimate)
+        )
+
+    def sizes(self) -> Array:
+        return self.sets.sizes(self.everyone())
+
+    def holds_theta(self) -> Array:
+        """Whether theta is the hash of one of the values, as it is in a sketch that filled up."""
+        everyone = self.everyone()
+        full = (self.sizes() == self.k - 1) & (self.theta[everyone] < ALL)
+        return full & (self.uncounted[everyone] == 0) & (self.least[everyone] < 0)
+
+    def fewest(self) -> Array:
+        """How many distinct values there are at least."""
+        return np.maximum(self.sizes() + self.holds_theta(), self.least[self.everyone()])
+
+    def most(self) -> Array:
+        """How many there are at most; the largest int64 if nothing says."""
+        everyone = self.everyone()
+        counted = np.where(
+            self.uncounted[everyone], INT64_MAX, self.n[everyone] - self.excess[everyone]
+        )
+        return np.where(self.theta[everyone] == ALL, self.sizes(), counted)
+
+    def _possible(self, counts: Array) -> Array:
+        return np.clip(counts, self.fewest(), self.most())
+
+    def dump(self) -> dict[str, Any]:
+        numbers = {
+            name: getattr(self, name).dump() for name in ("theta", "uncounted", "least", "excess")
+        }
+        hashes = dump_lists(self.sizes(), self.sets.gather(self.everyone()).view(u64))
+        return super().dump() | present(hashes=hashes, **numbers)
+
+    def load(self, state: Fields) -> None:
+        super().load(state)
+        self.theta.load(state, "theta", 1, ALL)
+        self.uncounted.load(state, "uncounted", 0, 1)
+        self.least.load(state, "least", -1)
+        self.excess.load(state, "excess")
+        sizes, hashes = load_lists(state, "hashes", u64, len(self))
+        self.sets, everyone = Arena.of(sizes, hashes), self.everyone()
+        thetas, room = self.theta[everyone], self.n[everyone] - self.excess[everyone]
+        state.require(((sizes < self.k) & (sizes <= room)).all(), "too many hashes")
+        state.require(ascend_within(hashes, sizes), "the hashes are not ascending")
+        largest = hashes[starts(sizes)[1:][sizes > 0] - 1]
+        state.require((largest < thetas[sizes > 0].view(u64)).all(), "a hash is not below theta")
+        state.require(((self.most() > 0) | (thetas == ALL)).all(), "a threshold without values")
+        state.require((self.least[everyone] <= self.most()).all(), "more values than there can be")
+
+
+@kernel
+def _keep(
+    arena: Any,
+    k: int,
+    groups: Array,
+    bounds: Array,
+    hashes: LazyHashes,
+    shift: Any,
+    thetas: Array,
+    scratch: Any,
+) -> None:
+    slots, found, room, pair = scratch
+    for r in range(len(groups)):
+        held, start, turn = segment(arena, groups[r]).view(np.uint64), bounds[r], 0
+        while turn == 0 or start < bounds[r + 1]:
+            count = 0
+            if start < bounds[r + 1]:
+                start, count = collect(hashes, start, bounds[r + 1], shift, thetas[r], slots, found)
+                sort(found[:count], None, room)
+            united, turn = pair[turn & 1], turn + 1
+            count = unite(held, found[:count], thetas[r], united)
+            if count == k:
+                count, thetas[r] = k - 1, united[k - 1]
+            held = united[:count]
+        put(arena, groups[r], held.view(np.int64))

@@ -1,4 +1,4 @@
-"""HyperLogLog's registers: updating, folding, estimating and storing them.
+"""For kernels: HyperLogLog's registers, and how to update, fold, read and store them.
 
 With precision p there are 2^p. A hash's first p bits choose one, which keeps the highest rank
 it has seen: one more than the number of zeros that the other bits start with.
@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from mergeable.core.arrays import Array
-from mergeable.core.fields import Fields
-from mergeable.core.jit import inline, kernel, leading_zeros, u64
-from mergeable.ingest.hashing import LazyHashes, hash_at
+from mergeable.core.jit import bit_length, inline, kernel, leading_zeros, u64
+from mergeable.values.hashing import LazyHashes, hash_at
 
 
 @inline
@@ -34,62 +33,97 @@ def note_all(registers: Array, precision: int, hashes: LazyHashes, start: int, s
         note(registers, precision, hash_at(hashes, stop - 1))
 
 
-def fold_down(registers: Array, precision: int) -> Array:
-    """The registers that the same hashes would have filled at a lower precision."""
-    if len(registers) == 1 << precision:
-        return registers
-    rows = registers.reshape(1 << precision, -1)
-    dropped = rows.shape[1].bit_length() - 1  # index bits that now count towards the rank
-    ranks = dropped + 1 - np.frexp(np.arange(rows.shape[1]))[1]
-    folded = np.where(rows > 0, ranks, 0)
-    folded[:, 0] = np.where(rows[:, 0] > 0, rows[:, 0] + dropped, 0)
-    highest: Array = folded.max(axis=1).astype(np.uint8)
-    return highest
+@inline
+def raise_to(registers: Array, others: Array) -> None:
+    """Take in the registers of other hashes, at this precision or a higher one."""
+    dropped = bit_length(len(others)) - bit_length(len(registers))
+    if not dropped:
+        for i in range(len(registers)):
+            registers[i] = max(registers[i], others[i])
+        return
+    for i in range(len(others)):
+        if others[i]:  # the index's last bits now count towards the rank
+            low = i & ((1 << dropped) - 1)
+            rank = dropped + 1 - bit_length(low) if low else dropped + np.int64(others[i])
+            registers[i >> dropped] = max(np.int64(registers[i >> dropped]), rank)
 
 
-def estimate(registers: Array, precision: int) -> float:
-    """Ertl's improved estimator, which needs no switch between ranges and no bias tables."""
+@inline
+def estimate(registers: Array, precision: int) -> tuple[float, int]:
+    """Ertl's improved estimator, which needs no switch between ranges and no bias tables.
+
+    Also returns how many registers are set.
+    """
     m, top = len(registers), 65 - precision
-    counts = np.bincount(registers, minlength=top + 1).tolist()
-    z = m * _tau(1 - counts[top] / m)
-    for rank in range(top - 1, 0, -1):
-        z = (z + counts[rank]) / 2
-    z += m * _sigma(counts[0] / m)
+    scaled, zeros, highest = u64(0), 0, np.uint8(0)
+    for i in range(m):  # whole numbers add up exactly in any order, so this can be vectorised
+        rank = registers[i]
+        scaled += u64(2**32) >> u64(rank & 63)
+        zeros, highest = zeros + (rank == 0), max(highest, rank)
+    z = scaled / 2**32 - zeros
+    if highest > 32:
+        full = 0
+        for rank in registers:
+            z += 0.5**rank if 32 < rank < top else 0.0
+            full += rank == top
+        z += m * _tau(1 - full / m) * 0.5 ** (top - 1)
+    z += m * _sigma(zeros / m)
     # Its remaining bias is 0.5 / m while most registers are zero, and 1.08 / m once none is.
-    bias = (1.08 - 0.58 * math.sqrt(counts[0] / m)) / m
-    return float(m * m / (2 * math.log(2) * z) / (1 + bias)) if z else math.inf
+    bias = (1.08 - 0.58 * math.sqrt(zeros / m)) / m
+    return min(m * m / (2 * math.log(2) * z) / (1 + bias), 2.0**64), m - zeros
 
 
+@inline
 def _sigma(x: float) -> float:
-    return x + sum(x ** (2.0**i) * 2.0 ** (i - 1) for i in range(1, 40))
+    total, weight = x, 1.0
+    for _ in range(39):
+        x *= x
+        total, weight = total + x * weight, 2 * weight
+    return total
 
 
+@inline
 def _tau(x: float) -> float:
-    return (
-        (1 - x - sum((1 - x ** (2.0**-i)) ** 2 * 2.0**-i for i in range(1, 60))) / 3
-        if 0 < x < 1
-        else 0.0
-    )
+    if not 0 < x < 1:
+        return 0.0
+    total, weight = 1 - x, 1.0
+    for _ in range(59):
+        x, weight = math.sqrt(x), weight / 2
+        total -= (1 - x) ** 2 * weight
+    return total / 3
 
 
-def dump(registers: Array) -> dict[str, Any]:
-    """Four bits a register: its excess over the lowest, with the rare ones past 14 listed apart."""
-    base = int(registers.min())
-    nibbles = np.minimum(registers - base, 15)
-    return {
-        "base": base,
-        "nibbles": nibbles[::2] | nibbles[1::2] << 4,
-        "high": registers[nibbles == 15],
-    }
+@inline
+def pack(registers: Array, data: Array) -> int:
+    """Write the lowest register, four bits for each one's excess over it, and then the rare ones
+    whose excess is past 14. Returns the number of bytes.
+    """
+    base, end = np.uint8(255), 1 + len(registers) // 2
+    for rank in registers:
+        base = min(base, rank)
+    data[0] = base
+    for i in range(len(registers) // 2):
+        low, high = registers[2 * i] - base, registers[2 * i + 1] - base
+        data[1 + i] = min(u64(low), u64(15)) | min(u64(high), u64(15)) << u64(4)
+    for rank in registers:
+        if rank - base >= 15:
+            data[end] = rank
+            end += 1
+    return end
 
 
-def load(fields: Fields, precision: int) -> Array:
-    base, packed = (
-        fields.integer("base", 0, 64),
-        fields.array("nibbles", np.uint8, 1 << precision - 1),
-    )
-    nibbles = np.column_stack([packed & 15, packed >> 4]).ravel()
-    registers: Array = nibbles + np.uint8(base)
-    registers[nibbles == 15] = fields.array("high", np.uint8, int((nibbles == 15).sum()))
-    fields.require(0 < registers.max() <= 65 - precision, "a register is out of range")
-    return registers
+@inline
+def unpack(data: Array, registers: Array, precision: int) -> bool:
+    """The inverse of `pack`. Returns whether the data was well formed."""
+    end, highest = 1 + len(registers) // 2, 0
+    if len(data) < end:
+        return False
+    for i in range(len(registers)):
+        excess = np.int64(data[1 + i // 2]) >> (4 * (i & 1)) & 15
+        rank = np.int64(data[0]) + excess
+        if excess == 15:
+            if end == len(data):
+                return False
+            rank, end = np.int64(data[end]), end + 1
+        registers[i], highest = rank, max(highest, rank)
+    return bool(end == len(data) and 0 < highest <= 65 - precision)

@@ -22,9 +22,9 @@ from mergeable.ingest.columns import (
     from_codes,
     with_nones,
 )
-from mergeable.ingest.encoders import arrow_missing, arrow_numbers
-from mergeable.ingest.keys import Keys
 from mergeable.ingest.objects import ObjectColumn
+from mergeable.values.encoders import arrow_missing, arrow_numbers
+from mergeable.values.keys import Keys
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+from mergeable.compose.combinator import columns, fields, leaves
 from mergeable.core.errors import BadValueError, naming
 from mergeable.files.delimited import DelimitedReader
 from mergeable.files.jsonl import JsonReader, is_record
@@ -20,11 +21,11 @@ log = logging.getLogger("mergeable")
 
 
 def request_for(template: Sketch) -> Request:
-    leaves = template._leaves()
-    whole_rows, named = template._columns() is None, template._fields()
-    pairs = whole_rows and any(leaf._takes is Takes.PAIRS for leaf in leaves)
+    sketches = leaves(template)
+    whole_rows, named = columns(template) is None, fields(template)
+    pairs = whole_rows and any(leaf._takes is Takes.PAIRS for leaf in sketches)
     # DataSketches tells 1 from 1.0, which Arrow's JSON reader does not.
-    foreign = any(leaf._hash_name != Sketch._hash_name for leaf in leaves)
+    foreign = any(leaf._hash_name != Sketch._hash_name for leaf in sketches)
     return Request(named, whole_rows, 2 if pairs else int(bool(named)), foreign)
 
 

@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 
 from mergeable.core.arrays import Array
 from mergeable.core.jit import inline, kernel
-from mergeable.ingest.encoders import arrow_keys, arrow_missing, arrow_numbers, numpy_keys
-from mergeable.ingest.keys import Keys
 from mergeable.ingest.objects import ObjectColumn
+from mergeable.values.encoders import arrow_keys, arrow_missing, arrow_numbers, numpy_keys
+from mergeable.values.keys import Keys
 
 _TEXT, _INTEGER, _FLOAT, _LONG_FLOAT, _LONG_INTEGER = range(5)
 _EXPONENTIAL = r"^-?[1-9](\.\d*[1-9])?e(-0[5-9]|-[1-9]\d\d?|\+1[6-9]|\+[2-9]\d|\+[1-3]\d\d)$"

@@ -8,17 +8,17 @@ import numpy as np
 from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.interval import Interval
-from mergeable.core.jit import kernel, u64
 from mergeable.core.turns import in_turn
+from mergeable.frequency.countmins import CountMins, add, smallest_counters
 from mergeable.ingest.batches import answer, query_keys
 from mergeable.ingest.blocks import Block
-from mergeable.ingest.hashing import hash_keys
-from mergeable.ingest.weights import weight_at
 from mergeable.protocol.buffered import Buffered
-from mergeable.protocol.linear import CounterTable, column
+from mergeable.protocol.flat import Groupable
+from mergeable.protocol.linear import CounterTable
+from mergeable.values.hashing import hash_keys
 
 
-class CountMin(CounterTable, Buffered):
+class CountMin(CounterTable, Groupable, Buffered):
     """Estimates the total weight of any item.
 
     With N the total weight and f an item's true weight, f <= estimate <= f + eN / width with
@@ -51,20 +51,10 @@ class CountMin(CounterTable, Buffered):
         return cls(width, math.ceil(-math.log(checks.fraction("delta", delta))), dtype, seed=seed)
 
     def _apply(self, table: Array, block: Block, weights: Array | None) -> None:
-        _add(table, block.hashes(self.seed), weights)
+        add(table.reshape(-1), self.width, block.hashes(self.seed), weights)
 
-    def _may_wait(self, cls: type) -> bool:
-        # Float counters would round differently in a batch.
-        return super()._may_wait(cls) and self.dtype == "int64" and self._reach < 2**61
-
-    def _fade(self, half_lives: float) -> None:
-        factor = 2.0**-half_lives
-        self._table *= factor
-        self._total, self._reach = self._total * factor, self._reach * factor
-        self._removed *= factor
-
-    def _fold_faded(self, block: Block, ages: Array) -> None:
-        self._fold(block.faded(ages))
+    def _may_buffer(self, cls: type) -> bool:
+        return super()._may_buffer(cls) and self._may_wait()
 
     @in_turn
     def estimate(self, item: Any) -> Any:
@@ -72,7 +62,9 @@ class CountMin(CounterTable, Buffered):
         keys, many = query_keys(item)
         estimates = np.zeros(keys.size, self.dtype)
         if self._table.size:
-            _smallest_counters(self._table, hash_keys(keys, self.seed), estimates)
+            smallest_counters(
+                self._table.reshape(-1), self.width, hash_keys(keys, self.seed), estimates
+            )
         if (missing := keys.missing()) is not None:
             estimates[missing] = 0
         return answer(estimates, many)
@@ -102,34 +94,10 @@ class CountMin(CounterTable, Buffered):
     def _summary(self) -> dict[str, Any]:
         return {"total": self._total, "overcount at most": self._overcount(0.95).item()}
 
+    def _as_group(self) -> CountMins:
+        flat = CountMins(self.empty())
+        flat.hold(self)
+        return flat
 
-@kernel
-def _add(table: Array, hashes: Array, weights: Array | None) -> None:
-    # A row at a time over a short run of hashes keeps both in the fastest cache. Four columns are
-    # found before any is written, since some processors hold a load back behind such a store.
-    width = table.shape[1]
-    for start in range(0, len(hashes), 4096):
-        stop = min(start + 4096, len(hashes))
-        for row in range(len(table)):
-            counters = table[row]
-            for i in range(start, stop - 3, 4):
-                a, b = column(hashes[u64(i)], row, width), column(hashes[u64(i + 1)], row, width)
-                c, d = (
-                    column(hashes[u64(i + 2)], row, width),
-                    column(hashes[u64(i + 3)], row, width),
-                )
-                counters[a] += weight_at(weights, i)
-                counters[b] += weight_at(weights, i + 1)
-                counters[c] += weight_at(weights, i + 2)
-                counters[d] += weight_at(weights, i + 3)
-            for i in range(stop - (stop - start) % 4, stop):
-                counters[column(hashes[i], row, width)] += weight_at(weights, i)
-
-
-@kernel
-def _smallest_counters(table: Array, hashes: Array, estimates: Array) -> None:
-    for row in range(len(table)):
-        for i in range(len(hashes)):
-            counter = table[row, column(hashes[i], row, table.shape[1])]
-            if row == 0 or counter < estimates[i]:
-                estimates[i] = counter
+    def _of_group(self, flat: CountMins) -> Self:
+        return flat.sketch(0)

@@ -13,9 +13,9 @@ from mergeable.core.jit import kernel
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import answer, query_keys
 from mergeable.ingest.blocks import Block
-from mergeable.ingest.hashing import hash_keys
 from mergeable.ingest.weights import weight_at
 from mergeable.protocol.linear import CounterTable, column, sign_of
+from mergeable.values.hashing import hash_keys
 
 
 class CountSketch(CounterTable):

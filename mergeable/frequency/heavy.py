@@ -3,7 +3,11 @@
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mergeable.core import checks
+from mergeable.core.arrays import Array
+from mergeable.values.keys import Keys
 
 
 class HeavyHitter(NamedTuple):
@@ -15,6 +19,29 @@ class HeavyHitter(NamedTuple):
     upper: Any
 
 
+class HeavyHitters(NamedTuple):
+    """Those of many groups, end to end. Group r's lie from `bounds[r]` to `bounds[r + 1]`."""
+
+    bounds: Array
+    items: Keys
+    lower: Array  # which is the estimate too
+    upper: Array
+
+    def to_list(self) -> list[HeavyHitter]:
+        lower = self.lower.tolist()
+        return list(map(HeavyHitter, self.items.to_list(), lower, lower, self.upper.tolist()))
+
+
+def thresholds(phi: float, totals: Array) -> Array:
+    """`threshold` of each total."""
+    phi = checks.fraction("phi", phi, closed=True)
+    if totals.dtype.kind == "f":
+        return phi * totals
+    numerator, denominator = _meant(phi).as_integer_ratio()
+    exact = totals if int(totals.max(initial=0)) * numerator < 2**63 else totals.astype(object)
+    return (exact * numerator // denominator).astype(np.int64)
+
+
 def threshold(phi: float, total: float) -> Any:
     """The weight that an item must exceed to be above `phi` * `total`.
 
@@ -24,4 +51,8 @@ def threshold(phi: float, total: float) -> Any:
     phi = checks.fraction("phi", phi, closed=True)
     if isinstance(total, float):
         return phi * total
-    return int(Fraction(phi).limit_denominator(10**12) * total)
+    return int(_meant(phi) * total)
+
+
+def _meant(phi: float) -> Fraction:
+    return Fraction(phi).limit_denominator(10**12)

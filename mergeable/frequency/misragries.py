@@ -6,24 +6,39 @@ from typing import Any, Self
 import numpy as np
 
 from mergeable.core import checks
-from mergeable.core.arrays import Array, exact_sum, frozen, grown
+from mergeable.core.arrays import Array, frozen, power_of_two, ranges, run_sums, starts
 from mergeable.core.errors import BadValueError
-from mergeable.core.fields import Fields
+from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval
-from mergeable.core.jit import kernel, u64
+from mergeable.core.jit import bit_length, inline, kernel, u64
+from mergeable.core.pergroup import Numbers, Tags, dump_lists, load_lists, one_list
+from mergeable.core.runs import Runs
+from mergeable.core.sorting import sort, sorting_room
 from mergeable.core.turns import in_turn
-from mergeable.frequency.heavy import HeavyHitter, threshold
-from mergeable.ingest.batches import answer, query_keys
-from mergeable.ingest.blocks import NEGLIGIBLE, Block
-from mergeable.ingest.hashing import hash_keys
-from mergeable.ingest.keys import Keys
-from mergeable.ingest.keytable import KeyTable
-from mergeable.ingest.stored import canonical_order, dump_keys
+from mergeable.frequency.heavy import HeavyHitter, HeavyHitters, thresholds
+from mergeable.ingest.batches import query_keys
+from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights, weight_at
 from mergeable.protocol.buffered import Buffered
+from mergeable.protocol.flat import (
+    Flat,
+    OneGroup,
+    check_merged_totals,
+    check_totals,
+    first_answer,
+    run_totals,
+    weighted,
+)
+from mergeable.values import styles
+from mergeable.values.hashing import hash_keys
+from mergeable.values.keys import Keys, locate, same_bytes
+from mergeable.values.keytable import KeyTable
+from mergeable.values.ordering import canonical_order
+from mergeable.values.records import Records
+from mergeable.values.stored import dump_keys, load_keys
 
 
-class MisraGries(Buffered):
+class MisraGries(OneGroup, Buffered):
     """Finds the heaviest items and their weights.
 
     With N the total weight and f an item's true weight, f - N / (k + 1) <= estimate <= f,
@@ -45,11 +60,7 @@ class MisraGries(Buffered):
         self.k = checks.integer("k", k, 1, 2**28)
         self.dtype = checks.counter_dtype(dtype)
         self._weights = Weights.COUNTS if self.dtype == "int64" else Weights.REALS
-        self._limit = max(4 * self.k, 8192)  # within an update, so that trimming is rare
-        self._items = KeyTable()
-        self._counts = np.zeros(0, self.dtype)  # by item number, and zero beyond the last
-        self._total: Any = np.dtype(self.dtype).type(0).item()
-        self._error: Any = self._total  # all that has been subtracted from any one counter
+        self._hold(Counters(self.k, self.dtype))
 
     @classmethod
     def from_error(cls, epsilon: float, delta: float = 0.0, *, dtype: Any = "int64") -> Self:
@@ -57,107 +68,32 @@ class MisraGries(Buffered):
         checks.fraction("delta", delta, closed=True)
         return cls(max(math.ceil(1 / checks.fraction("epsilon", epsilon)) - 1, 1), dtype)
 
-    def _check(self, block: Block) -> None:
-        checks.fits("the total weight", self._total + block.total())
-
-    def _fold(self, block: Block) -> None:
-        block = block.present()
-        self._count(block.values.keys(), block.weights, self._limit)
-        self._total += block.total()
-
-    def _settle(self) -> None:
-        if len(self._items) > self.k:
-            self._trim()
-        if len(self._counts) > 4 * self.k:
-            self._items.shrink()
-            self._counts = self._live().copy()
-
-    def _may_wait(self, cls: type) -> bool:
-        return super()._may_wait(cls) and self.dtype == "int64"
-
-    def _add_each(self, values: list[Any]) -> None:
-        usual, self._limit = self._limit, self.k + 1
-        try:
-            self._feed(values)
-        finally:
-            self._limit = usual
-
-    def _check_other(self, other: Self) -> None:
-        checks.fits("the total weight", self._total + other._total)
-
-    def _merge(self, other: Self) -> None:
-        self._count(other._items.keys(), frozen(other._live()), limit=2 * self.k + 1)
-        self._total += other._total
-        self._error += other._error
-        self._settle()
-
-    def _count(self, keys: Keys, weights: Array | None, limit: int) -> None:
-        hashes, numbers, start = hash_keys(keys, 0), np.empty(keys.size, np.int32), 0
-        self._items.styles |= keys.styles
-        buffers = keys.buffers
-        while start < keys.size:
-            stop = self._items.fill(buffers, hashes, start, limit, numbers)
-            self._counts = grown(self._counts, len(self._items))
-            _add(self._counts, numbers, weights, start, stop)
-            if len(self._items) == limit:
-                self._trim()
-            start = stop
-
-    def _trim(self) -> None:
-        """Subtract the (k + 1)-th largest counter from all, and drop those that reach zero."""
-        counts = self._live()
-        cut = counts.min()
-        survivors = np.flatnonzero(counts > cut)
-        kept = counts[survivors]
-        if len(kept) > self.k:  # otherwise, as is usual in a long tail, the least was the one
-            cut = np.partition(kept, -self.k - 1)[-self.k - 1]
-            survivors, kept = survivors[kept > cut], kept[kept > cut]
-        counts[: len(kept)] = kept - cut
-        counts[len(kept) :] = 0
-        self._items.retain(survivors)
-        self._error += cut.item()
-
-    def _fade(self, half_lives: float) -> None:
-        factor = 2.0**-half_lives if self._total * 2.0**-half_lives > NEGLIGIBLE else 0.0
-        self._total, self._error = self._total * factor, self._error * factor
-        survivors = np.flatnonzero(counts := self._live() * factor)
-        if len(survivors) < len(counts):
-            self._items.retain(survivors)
-        self._counts = counts[survivors]
-
-    def _fold_faded(self, block: Block, ages: Array) -> None:
-        self._fold(block.faded(ages))
-
     @property
     @in_turn
     def total(self) -> Any:
         """The sum of all weights, N."""
-        return self._total
+        return self._flat.totals.at(0)
 
     @property
     @in_turn
     def max_error(self) -> Any:
         """The most by which any estimate is too low. At most N / (k + 1), and often far less."""
-        return self._error
+        return self._flat.errors.at(0)
 
     @in_turn
     def estimate(self, item: Any) -> Any:
         """An item's weight, never too high; for a batch of items, an array."""
-        keys, many = query_keys(item)
-        counts = np.append(self._live(), np.zeros(1, self.dtype))  # number -1 finds the zero
-        return answer(counts[self._items.find(keys)], many)
+        return first_answer(self._flat.estimate(item))
 
     @in_turn
     def bounds(self, item: Any, confidence: float = 0.95) -> Interval:
         """Bounds on an item's weight. They always hold, whatever the `confidence`."""
-        checks.fraction("confidence", confidence, closed=True)
-        lower = self.estimate(item)
-        return Interval(lower, lower + self._error)
+        return Interval(*map(first_answer, self._flat.bounds(item, confidence)))
 
     @in_turn
     def top(self, n: int | None = 10) -> list[HeavyHitter]:
         """The `n` items with the highest estimates, highest first; all stored ones for None."""
-        return self._listed(self._ranking()[: n if n is None else checks.integer("n", n, 0, 2**63)])
+        return self._flat.top(n).to_list()
 
     @in_turn
     def heavy_hitters(self, phi: float, guaranteed: bool = False) -> list[HeavyHitter]:
@@ -166,74 +102,324 @@ class MisraGries(Buffered):
         Nothing above that weight is missed; if `k` is too small to promise that, the call
         raises. With `guaranteed`, only the items that are certainly above it are listed.
         """
-        cutoff = threshold(phi, self._total)
-        if not guaranteed and self._error > cutoff:
-            raise BadValueError(
-                f"k={self.k} is too small for phi={phi}: an item of weight up to {self._error:,} "
-                f"may be missing. Use phi >= {self._error / self._total:.3g}, k >= 1/phi, "
-                "or guaranteed=True"
-            )
-        ranking = self._ranking()
-        return self._listed(
-            ranking[self._counts[ranking] + (0 if guaranteed else self._error) > cutoff]
-        )
-
-    def _live(self) -> Array:
-        return self._counts[: len(self._items)]
-
-    def _ranking(self) -> Array:
-        order = canonical_order(self._items.keys())
-        ranking: Array = order[np.argsort(-self._counts[order], kind="stable")]
-        return ranking
-
-    def _listed(self, numbers: Array) -> list[HeavyHitter]:
-        pairs = zip(
-            self._items.keys().take(numbers).to_list(), self._counts[numbers].tolist(), strict=True
-        )
-        return [HeavyHitter(item, count, count, count + self._error) for item, count in pairs]
+        return self._flat.heavy_hitters(phi, guaranteed).to_list()
 
     def _agrees(self, other: Self) -> bool:
         items = [hitter.item for sketch in (self, other) for hitter in sketch.top(None)]
-        ours, theirs, rounding = self.bounds(items), other.bounds(items), 1e-9 * self._total
+        ours, theirs, rounding = self.bounds(items), other.bounds(items), 1e-9 * self.total
         overlap = (ours.lower <= theirs.upper + rounding) & (theirs.lower <= ours.upper + rounding)
-        return bool(overlap.all()) and math.isclose(self._total, other._total)
+        return bool(overlap.all()) and math.isclose(self.total, other.total)
 
     def _headline(self) -> str:
-        return (
-            "top: " + ", ".join(f"{h.item!r:.40} ({round(h.estimate, 2):,})" for h in self.top(3))
-            if len(self._items)
-            else ""
-        )
+        listed = ", ".join(f"{h.item!r:.40} ({round(h.estimate, 2):,})" for h in self.top(3))
+        return listed and f"top: {listed}"
 
     def _summary(self) -> dict[str, Any]:
-        return {"total": self._total, "top": [hitter._asdict() for hitter in self.top(10)]}
+        return {"total": self.total, "top": [hitter._asdict() for hitter in self.top(10)]}
 
     def _dump(self) -> dict[str, Any]:
-        order = canonical_order(self._items.keys())
+        _, counts, items = self._flat.in_order()
+        items.styles = self._flat.styles.at(0)
         return {
-            "total": self._total,
-            "error": self._error,
-            "items": dump_keys(self._items.keys().take(order)),
-            "counts": self._counts[order],
+            "total": self.total,
+            "error": self.max_error,
+            "items": dump_keys(items),
+            "counts": counts,
         }
 
     def _load(self, state: Fields) -> None:
-        self._total = state.counter("total", self.dtype)
-        self._error = state.counter("error", self.dtype)
-        self._items = KeyTable.load(state.child("items"))
-        self._counts = state.array("counts", self.dtype, len(self._items))
-        state.require(len(self._items) <= min(self.k, self._n), "too many items")
-        state.require((self._counts > 0).all(), "a count is not positive")
-        state.require(self._n or not self._total, "weight without values")
-        accounted = exact_sum(self._counts) + (self.k + 1) * self._error
-        rounding = 1e-6 * self._total if self.dtype == "float64" else 0
-        state.require(accounted - rounding <= self._total, "counts and error exceed the total")
-        state.require(
-            self._error or accounted + rounding >= self._total, "weight is unaccounted for"
+        numbers = {name: np.array([state.counter(name, self.dtype)]) for name in ("total", "error")}
+        items, counts = state.get("items", dict), one_list(state.get("counts", np.ndarray))
+        self._load_columns(state, **numbers, counts=counts, items=items, styles={"tags": [items]})
+
+
+class Counters(Flat):
+    """For each group, at most k items with a count each."""
+
+    queries = ("total", "max_error", "estimate", "bounds", "top", "heavy_hitters")
+
+    def __init__(self, k: int, dtype: str) -> None:
+        super().__init__()
+        self.k, self.dtype, self.items = k, dtype, Records(1)
+        self.totals = Numbers(dtype)
+        self.errors = Numbers(dtype)  # all that has been subtracted from any one counter
+        self.styles: Tags[styles.Styles] = Tags(styles.NONE, frozenset.union)
+
+    def check(self, runs: Runs, block: Block) -> None:
+        check_totals(self.totals, runs, block.weights, block.reach())
+
+    def fold(self, runs: Runs, block: Block) -> None:
+        runs, block = weighted(runs, block)
+        if not len(runs):
+            return
+        items = block.values.keys()
+        weights = None if block.weights is None else runs.arrange(block.weights)
+        hashes = runs.arrange(hash_keys(items, 0))
+        self._count(
+            runs.groups,
+            runs.bounds,
+            items if runs.in_order else items.take(runs.rows),
+            hashes,
+            weights,
         )
+        self.totals.add(runs.groups, run_totals(runs, block.weights))
+        self.styles.join(runs.groups, items.styles)
+
+    def check_other(self, runs: Runs, other: Self) -> None:
+        check_merged_totals(self.totals, runs, other.totals)
+
+    def merge(self, runs: Runs, other: Self) -> None:
+        """The other's counters go in as a stream of weighted items, and the errors add up."""
+        bounds, counts, items = other.read(runs.rows)
+        self._count(runs.groups, bounds[runs.bounds], items, hash_keys(items, 0), counts)
+        self.totals.merge(runs, other.totals)
+        self.errors.merge(runs, other.errors)
+        self.styles.merge(runs, other.styles)
+
+    def _count(
+        self, groups: Array, bounds: Array, items: Keys, hashes: Array, weights: Array | None
+    ) -> None:
+        # Counters may pile up within an update, so that trimming is rare.
+        limit = max(4 * self.k, 8192) if self.patient else self.k + 1
+        old_bounds, old_counts, old = self.read(groups)
+        sizes = np.minimum(np.diff(old_bounds + bounds), limit)
+        result = (
+            np.zeros(len(groups) + 1, np.int64),
+            np.empty(sizes.sum(), self.dtype),
+            np.empty(sizes.sum(), np.int64),
+        )
+        longest, errors = int(sizes.max(initial=0)), self.errors[groups]
+        table = np.empty(power_of_two(4 * longest + 1), np.int32), np.empty((longest, 3), np.int64)
+        _count(
+            (old_bounds, old.buffers, frozen(hash_keys(old, 0)), frozen(old_counts)),
+            (bounds, items.buffers, frozen(hashes)),
+            None if weights is None else frozen(weights),
+            self.k,
+            limit,
+            table,
+            (np.empty(longest, np.int64), sorting_room(longest)),
+            result,
+            errors,
+        )
+        self._write(groups, *result, old, items)
+        self.errors[groups] = errors
+        self._overfill(groups[np.diff(result[0]) > self.k])
+
+    def _cut_back(self, groups: Array) -> None:
+        (bounds, counts, items), errors = self.read(groups), self.errors[groups]
+        longest = np.diff(bounds).max()
+        _trim_each(
+            bounds, counts, self.k, (np.empty(longest, np.int64), sorting_room(longest)), errors
+        )
+        self.replace(groups, bounds, counts, items)
+        self.errors[groups] = errors
+
+    def read(self, groups: Array) -> tuple[Array, Array, Keys]:
+        """Where each group's counters start, and all the counts and items."""
+        bounds, numbers, items = self.items.read(groups)
+        return bounds, numbers[0].view(self.dtype), items
+
+    def replace(self, groups: Array, bounds: Array, counts: Array, items: Keys) -> None:
+        """The inverse of `read`. Counters that are not above zero are dropped."""
+        kept = np.flatnonzero(counts > 0)
+        self._write(groups, np.searchsorted(kept, bounds), counts[kept], kept, items)
+
+    def _write(
+        self, groups: Array, bounds: Array, counts: Array, picks: Array, *items: Keys
+    ) -> None:
+        self.items.write(groups, bounds, counts[None], picks[: bounds[-1]], *items)
+
+    def total(self) -> Array:
+        return self.totals[self.everyone()]
+
+    def max_error(self) -> Array:
+        return self.errors[self.everyone()]
+
+    def estimate(self, item: Any) -> Array:
+        (wanted, many), table = query_keys(item), KeyTable()
+        (bounds, counts, items), places = self.read(self.everyone()), table.intern(wanted)
+        found = table.find(items)
+        held = np.flatnonzero(found >= 0)
+        estimates = np.zeros((len(self), len(table)), self.dtype)
+        estimates[np.searchsorted(bounds, held, "right") - 1, found[held]] = counts[held]
+        return estimates[:, places if many else 0]
+
+    def bounds(self, item: Any, confidence: float = 0.95) -> Interval:
+        checks.fraction("confidence", confidence, closed=True)
+        lower = self.estimate(item)
+        return Interval(lower, (lower.T + self.max_error()).T)
+
+    def top(self, n: int | None = 10) -> HeavyHitters:
+        bounds, counts, items = self.read(self.everyone())
+        most = self.k if n is None else min(checks.integer("n", n, 0, 2**63), self.k)
+        return self._first(bounds, counts, items, np.minimum(np.diff(bounds), most))
+
+    def heavy_hitters(self, phi: float, guaranteed: bool = False) -> HeavyHitters:
+        totals, errors = self.total(), self.max_error()
+        cutoffs = thresholds(phi, totals)
+        if not guaranteed and (errors > cutoffs).any():
+            worst = np.argmax(errors / np.where(totals, totals, 1))
+            raise BadValueError(
+                f"k={self.k} is too small for phi={phi}: an item of weight up to {errors[worst]:,} "
+                f"may be missing. Use phi >= {errors[worst] / totals[worst]:.3g}, k >= 1/phi, "
+                "or guaranteed=True"
+            )
+        bounds, counts, items = self.read(self.everyone())
+        slack = 0 if guaranteed else np.repeat(errors, np.diff(bounds))
+        heavy = counts + slack > np.repeat(cutoffs, np.diff(bounds))
+        return self._first(bounds, counts, items, run_sums(heavy.astype(np.int64), bounds))
+
+    def _first(self, bounds: Array, counts: Array, items: Keys, sizes: Array) -> HeavyHitters:
+        """So many of each group's heaviest items."""
+        chosen = canonical_order(items, bounds, -counts.view(np.int64))[ranges(bounds[:-1], sizes)]
+        items.styles = styles.NONE.union(*(met for met, _ in self.styles.classes(self.everyone())))
+        upper = counts[chosen] + np.repeat(self.max_error(), sizes)
+        return HeavyHitters(starts(sizes), items.take(chosen), counts[chosen], upper)
+
+    def in_order(self) -> tuple[Array, Array, Keys]:
+        """As `read`, for all groups, in an order that depends on the state alone."""
+        bounds, counts, items = self.read(self.everyone())
+        order = canonical_order(items, bounds)
+        return bounds, counts[order], items.take(order)
+
+    def dump(self) -> dict[str, Any]:
+        bounds, counts, items = self.in_order()
+        return super().dump() | present(
+            total=self.totals.dump(),
+            error=self.errors.dump(),
+            counts=dump_lists(np.diff(bounds), counts),
+            items=dump_keys(items) if items.size else None,
+            styles=self.styles.dump(lambda met: {"styles": styles.dump(met)}),
+        )
+
+    def load(self, state: Fields) -> None:
+        super().load(state)
+        self.totals.load(state, "total")
+        self.errors.load(state, "error")
+        self.styles.load(state.child("styles"), styles.load)
+        sizes, counts = load_lists(state, "counts", self.dtype, len(self))
+        items = load_keys(state.child("items")) if state.has("items") else Keys.of_nulls(0)
+        state.require(items.size == len(counts), "counts has the wrong length")
+        everyone, totals, errors = self.everyone(), self.total(), self.max_error()
+        state.require((sizes <= np.minimum(self.n[everyone], self.k)).all(), "too many items")
+        state.require((counts > 0).all(), "a count is not positive")
+        state.require(self.n[everyone][totals > 0].all(), "weight without values")
+        with np.errstate(over="ignore"):  # in floats first, since integers could wrap
+            roughly = run_sums(counts.astype(float), starts(sizes)) + (self.k + 1.0) * errors
+            state.require((roughly / 1.000001 <= totals).all(), "counts and error exceed the total")
+        unaccounted = totals - run_sums(counts, starts(sizes)) - (self.k + 1) * errors
+        rounding = 1e-6 * totals if self.dtype == "float64" else 0
+        state.require((unaccounted >= -rounding).all(), "counts and error exceed the total")
+        state.require(((errors > 0) | (unaccounted <= rounding)).all(), "weight is unaccounted for")
+        state.reserve(32 * items.size + len(items.data))
+        self._count(everyone, starts(sizes), items, hash_keys(items, 0), counts)
+        state.require((self.items.counts(everyone) == sizes).all(), "a value is listed twice")
+
+
+# While a group is counted, its counters are in a hash table. Each entry points at its item's bytes.
+_HASH, _ADDRESS, _SHAPE = range(3)
 
 
 @kernel
-def _add(counts: Array, numbers: Array, weights: Array | None, start: int, stop: int) -> None:
-    for i in range(start, stop):
-        counts[u64(numbers[u64(i)])] += weight_at(weights, i)
+def _count(
+    held: Any,
+    new: Any,
+    weights: Array | None,
+    k: int,
+    limit: int,
+    table: Any,
+    scratch: Any,
+    result: Any,
+    errors: Array,
+) -> None:
+    """Add each run of new items to its group's counters, trimming them whenever there are `limit`.
+
+    The result is the groups' bounds, the counts, and each one's pick among the held and new items.
+    """
+    (held_bounds, held_items, held_hashes, held_counts), (bounds, items, hashes) = held, new
+    ends, all_counts, all_picks = result
+    for r in range(len(errors)):
+        counts, picks, size = all_counts[ends[r] :], all_picks[ends[r] :], 0
+        most = min(held_bounds[r + 1] - held_bounds[r] + bounds[r + 1] - bounds[r], limit)
+        slots, entries = table[0][: 1 << bit_length(max(4 * most - 1, 0))], table[1]
+        _index(slots, entries, 0)
+        for i in range(held_bounds[r], held_bounds[r + 1]):
+            _find(slots, entries, size, held_hashes[i], held_items, i)
+            counts[size], picks[size], size = held_counts[i], i, size + 1
+        for i in range(bounds[r], bounds[r + 1]):
+            place = _find(slots, entries, size, hashes[u64(i)], items, i)
+            if place < size:
+                counts[u64(place)] += weight_at(weights, i)
+                continue
+            counts[u64(size)], picks[u64(size)] = weight_at(weights, i), len(held_hashes) + i
+            size += 1
+            if size == limit:
+                errors[r] += _trim(counts[:size], k, scratch)
+                size = _drop_spent(counts[:size], picks, entries)
+                _index(slots, entries, size)
+        ends[r + 1] = ends[r] + size
+
+
+@inline
+def _trim(counts: Array, k: int, scratch: Any) -> Any:
+    """Subtract the (k + 1)-th largest counter from all, and return it."""
+    (larger, room), cut, size = scratch, counts[0], 0
+    for count in counts:
+        cut = min(cut, count)
+    bits = counts.view(np.int64)  # positive floats sort as their bits do
+    for i in range(len(counts)):
+        larger[u64(size)] = bits[i]
+        size += counts[i] > cut
+    if size > k:  # otherwise, as is usual in a long tail, the least was the one
+        sort(larger[:size], None, room)
+        cut = larger.view(counts.dtype)[size - k - 1]
+    for i in range(len(counts)):
+        counts[i] -= cut
+    return cut
+
+
+@kernel
+def _trim_each(bounds: Array, counts: Array, k: int, scratch: Any, errors: Array) -> None:
+    for r in range(len(errors)):
+        if bounds[r + 1] - bounds[r] > k:
+            errors[r] += _trim(counts[bounds[r] : bounds[r + 1]], k, scratch)
+
+
+@inline
+def _drop_spent(counts: Array, picks: Array, entries: Array) -> int:
+    size = 0
+    for i in range(len(counts)):
+        if counts[i] > 0:
+            counts[size], picks[size] = counts[i], picks[i]
+            for field in range(3):
+                entries[size, field] = entries[i, field]
+            size += 1
+    return size
+
+
+@inline
+def _find(slots: Array, entries: Array, size: int, h: Any, items: Any, i: int) -> int:
+    """The place of item i's counter. A new item gets the entry at `size`."""
+    kind, start, length = locate(items, i)
+    mask, shape = u64(len(slots) - 1), length << 8 | np.int64(kind)
+    slot = h & mask
+    while slots[slot] >= 0:
+        entry = entries[u64(slots[slot])]
+        alike = entry[_HASH] == np.int64(h) and entry[_SHAPE] == shape
+        if alike and same_bytes(entry[_ADDRESS], start, length):
+            return np.int64(slots[slot])  # type: ignore[return-value]
+        slot = (slot + u64(1)) & mask
+    slots[slot], entry = size, entries[u64(size)]
+    entry[_HASH], entry[_ADDRESS], entry[_SHAPE] = h, start, shape
+    return size
+
+
+@inline
+def _index(slots: Array, entries: Array, size: int) -> None:
+    for slot in range(len(slots)):
+        slots[slot] = -1
+    for place in range(size):
+        slot = entries[place, _HASH] & (len(slots) - 1)
+        while slots[slot] >= 0:
+            slot = (slot + 1) & (len(slots) - 1)
+        slots[slot] = place

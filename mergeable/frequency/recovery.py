@@ -93,6 +93,9 @@ class SparseRecovery(Linear):
             )
         return dict(sorted(found.items()))
 
+    def _may_wait(self) -> bool:
+        return self._built_in and abs(self._total) < 2**60
+
     def _shape(self) -> tuple[int, int, int]:
         return _ROWS, 1 if self.k == 1 else self.k // 2 + 16, _WORDS
 

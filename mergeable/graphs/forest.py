@@ -10,7 +10,7 @@ from mergeable.core.jit import inline, kernel, u64
 from mergeable.core.turns import in_turn
 from mergeable.graphs.graph import GraphSketch
 from mergeable.ingest.batches import answer
-from mergeable.ingest.stored import canonical_order
+from mergeable.values.ordering import canonical_order
 
 
 class SpanningForest(GraphSketch):

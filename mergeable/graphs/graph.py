@@ -9,12 +9,13 @@ from mergeable.core.arrays import Array, grown
 from mergeable.core.errors import LengthError
 from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
-from mergeable.ingest.batches import BLOCK_ROWS, Reader, query_keys
+from mergeable.ingest.batches import Reader, query_keys
 from mergeable.ingest.blocks import Block, Takes
-from mergeable.ingest.keys import Keys
-from mergeable.ingest.keytable import KeyTable
-from mergeable.ingest.stored import canonical_order, dump_keys
 from mergeable.protocol.sketch import Sketch
+from mergeable.values.keys import Keys
+from mergeable.values.keytable import KeyTable
+from mergeable.values.ordering import canonical_order
+from mergeable.values.stored import dump_keys
 
 
 class GraphSketch(Sketch):
@@ -30,7 +31,7 @@ class GraphSketch(Sketch):
     @in_turn
     def add_vertices(self, vertices: Any) -> Self:
         """Make a batch of vertices known, with or without edges. They do not count in `n`."""
-        blocks = [batch.values.keys() for batch in Reader(vertices, {}).batches(BLOCK_ROWS)]
+        blocks = [batch.values.keys() for batch in Reader(vertices, {}).batches()]
         for keys in blocks:
             missing = keys.missing()
             self._take_vertices(keys if missing is None else keys.take(np.flatnonzero(~missing)))
@@ -87,6 +88,9 @@ class GraphSketch(Sketch):
             raise LengthError(f"u and v differ in length: {us.size} and {vs.size}")
         sources, targets = np.broadcast_arrays(self._vertices.find(us), self._vertices.find(vs))
         return sources.copy(), targets.copy(), many_u or many_v
+
+    def _may_wait(self) -> bool:
+        return self._built_in
 
     def _holds_data(self) -> bool:
         return super()._holds_data() or bool(self.n_vertices)

@@ -11,7 +11,7 @@ from mergeable.core.interval import Interval, estimated
 from mergeable.core.jit import kernel, u64
 from mergeable.core.turns import in_turn
 from mergeable.graphs.graph import GraphSketch
-from mergeable.ingest.stored import canonical_order
+from mergeable.values.ordering import canonical_order
 
 _FREE, _COVERING, _MATCHED = 0, 1, 2  # a covering vertex was matched in a part, but is not now
 

@@ -1,1 +1,1 @@
-"""Any input becomes typed blocks here, and every value gets its identity and its hash."""
+"""Any container becomes checked, typed blocks here."""

@@ -1,6 +1,6 @@
 """Values together with what runs beside them: weights, times and group keys."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,12 +9,13 @@ import numpy as np
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, BadValueError, LengthError, MissingError
 from mergeable.ingest.columns import Column, Table
-from mergeable.ingest.keys import Keys
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.ingest.sources import Names, Source, is_batch, open_source
 from mergeable.ingest.weights import as_numbers
+from mergeable.values.keys import Keys
 
 BLOCK_ROWS = 2**17  # enough to hide Python's cost for each block, and few enough for the cache
+_FEW_ROWS = 4096
 
 # glibc returns freed memory to the system, to be faulted in again for the next block, until it
 # has seen a larger allocation freed. This one is never touched, and can halve an update's time.
@@ -65,11 +66,15 @@ class Reader:
                     f"values and {name} differ in length: {self.length} and {side.length}"
                 )
 
-    def batches(self, rows: int) -> Iterator[Batch]:
-        """Batches of at most `rows` rows, none empty unless that is all of a table."""
+    def batches(self, wanted: Callable[[], int] = lambda: BLOCK_ROWS) -> Iterator[Batch]:
+        """Batches of at most `wanted()` rows each, none empty unless that is all of a table."""
         done = 0
         while True:
-            values = self._values.read(rows, exact=False)
+            if self.length is None:  # only what is in memory already is read in very large blocks
+                values = self._values.read(min(wanted(), 2 * BLOCK_ROWS), exact=False)
+            else:
+                rows = wanted() if self.length > _FEW_ROWS else BLOCK_ROWS
+                values = self._values.read(rows, exact=rows > BLOCK_ROWS)
             done += len(values)
             last = not len(values) or done == self.length
             sides = {name: side.read(len(values)) for name, side in self._sides.items()}

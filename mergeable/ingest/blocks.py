@@ -9,12 +9,10 @@ from mergeable.core.arrays import Array, exact_sum, frozen
 from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.columns import Column, Table, either
-from mergeable.ingest.hashing import hash_keys
-from mergeable.ingest.keys import Keys
 from mergeable.ingest.ordinals import Ordinals, as_ordinals
 from mergeable.ingest.weights import Weights, as_numbers, as_weights
-
-NEGLIGIBLE = 1e-290  # a decayed weight counts as gone here, before floats lose their precision
+from mergeable.values.hashing import hash_keys
+from mergeable.values.keys import Keys
 
 
 class Takes(Enum):
@@ -80,18 +78,15 @@ class Block:
         first, second = _pair_table(self.values).fields
         return first.keys(), second.keys()
 
-    def faded(self, ages: Array) -> "Block":
-        """The block with each weight halved `ages` times. What is left of the oldest is zero."""
-        weights = np.exp2(-ages) if self.weights is None else self.weights * np.exp2(-ages)
-        weights[np.abs(weights) < NEGLIGIBLE] = 0
-        return Block(self.values, frozen(weights), self.heaviest)
+    def take(self, rows: Array) -> "Block":
+        weights = None if self.weights is None else frozen(self.weights[rows])
+        return Block(self.values.take(rows), weights, self.heaviest)
 
     def present(self) -> "Block":
         """The rows whose weight is not zero, which may be none."""
         if self.weights is None or self.weights.all():
             return self
-        rows = np.flatnonzero(self.weights)
-        return Block(self.values.take(rows), frozen(self.weights[rows]), self.heaviest)
+        return self.take(np.flatnonzero(self.weights))
 
 
 def make_block(batch: Batch, takes: Takes, rule: Weights, timed: bool, owner: str) -> Block | None:

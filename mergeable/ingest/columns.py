@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from mergeable.core.arrays import Array
+from mergeable.core.arrays import Array, starts
 from mergeable.core.errors import BadTypeError, BadValueError, MissingError, naming
-from mergeable.ingest import encoders, values
-from mergeable.ingest.keys import Keys
+from mergeable.values import encoders, identity
+from mergeable.values.keys import Keys
 
 
 class Column(ABC):
@@ -52,6 +52,16 @@ class Column(ABC):
     def values_at(self, rows: Array) -> list[Any]:
         """As `to_list`, for the given positions only."""
         return self.keys().take(rows).to_list()
+
+    def resolve(self, rows: Array) -> tuple["Column", Array, Array | None]:
+        """The column that holds the values at these positions, their places in it, and which of
+        them are null whatever it holds.
+        """
+        return self, rows, None
+
+    def is_nested(self) -> bool:
+        """Whether this is an Arrow column of lists or maps."""
+        return False
 
     def native(self) -> Array | None:
         """The values as a NumPy array of plain numbers, if they are; arbitrary where null."""
@@ -142,17 +152,20 @@ class ArrowColumn(Column):
         return encoders.arrow_missing(self._array)
 
     def values_at(self, rows: Array) -> list[Any]:
-        if pa.types.is_temporal(self._array.type) or self._array.type == pa.uuid():
+        if pa.types.is_temporal(self._array.type) or isinstance(self._array, pa.ExtensionArray):
             return super().values_at(rows)
         if pa.types.is_nested(self._array.type):  # Arrow cannot take from every such type
             return list(map(methodcaller("as_py"), map(self._array.__getitem__, rows.tolist())))
         return list(self._array.take(rows).to_pylist())
 
+    def is_nested(self) -> bool:
+        return bool(pa.types.is_nested(self._array.type))
+
     def _check_storable(self) -> None:
         if not pa.types.is_nested(self._array.type):
             self.keys()
         elif pa.types.is_union(self._array.type):
-            raise values.unsupported(f"{self._array.type} (Arrow)")
+            raise identity.unsupported(f"{self._array.type} (Arrow)")
         elif re.search("date|time|duration", str(self._array.type)):
             try:
                 self._array.to_pylist()
@@ -163,7 +176,15 @@ class ArrowColumn(Column):
             from_arrow(self._array.values if is_map else self._array.flatten()).check_storable()
 
     def _encode(self) -> Keys:
-        return encoders.arrow_keys(self._array, self.missing())
+        array = self._array
+        if not pa.types.is_nested(array.type) or pa.types.is_union(array.type):
+            return encoders.arrow_keys(array, self.missing())
+        if pa.types.is_map(array.type):
+            array = array.cast(pa.list_(array.values.type))
+        sizes = encoders.arrow_numbers(array.value_lengths())
+        sizes = sizes if self.missing() is None else np.where(self.missing(), 0, sizes)
+        items = from_arrow(array.flatten()).keys() if sizes.any() else Keys.of_nulls(0)
+        return Keys.of_lists(starts(sizes), items).with_nulls(self.missing())
 
 
 class Taken(Column):
@@ -182,6 +203,10 @@ class Taken(Column):
     def values_at(self, rows: Array) -> list[Any]:
         mask = None if self._mask is None else self._mask[rows]
         return with_nones(self._base.values_at(self._rows[rows]), mask)
+
+    def resolve(self, rows: Array) -> tuple[Column, Array, Array | None]:
+        base, places, mask = self._base.resolve(self._rows[rows])
+        return base, places, either(mask, None if self._mask is None else self._mask[rows])
 
     def native(self) -> Array | None:
         numbers = self._base.native()
@@ -243,7 +268,7 @@ class Table(Column):
         return Table(self.size, self.fields, self.names, self.dtypes, either(self.mask, mask))
 
     def values_at(self, rows: Array) -> list[Any]:
-        fields = [_cells(field, rows) for field in self.fields]
+        fields = [cells_of(field, rows) for field in self.fields]
         tuples = list(zip(*fields, strict=True)) if fields else [()] * len(rows)
         return with_nones(tuples, None if self.mask is None else self.mask[rows])
 
@@ -277,7 +302,7 @@ class Table(Column):
         return results
 
 
-def _cells(field: Column, rows: Array) -> list[Any]:
+def cells_of(field: Column, rows: Array) -> list[Any]:
     """A field's values; those of an Arrow struct are dicts, which keep their names."""
     cells = field.values_at(rows)
     if isinstance(field, Table) and field.names and isinstance(field.dtypes[0], pa.DataType):
@@ -308,7 +333,7 @@ def from_arrow(array: pa.Array) -> Column:
         ends = encoders.arrow_numbers(array.run_ends)
         codes = np.searchsorted(ends, np.arange(array.offset, array.offset + len(array)), "right")
         return Taken(from_arrow(array.values), codes)
-    if getattr(kind, "extension_name", None) == "arrow.json":
+    if getattr(kind, "extension_name", None) in ("arrow.json", "arrow.fixed_shape_tensor"):
         return from_arrow(array.storage)
     return ArrowColumn(array)
 

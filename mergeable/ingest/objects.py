@@ -1,27 +1,35 @@
 """Python objects as a column.
 
 Objects of one type are converted together, by NumPy or Arrow. Only types that neither can take
-(Decimal, UUID, integers past 64 bits, dates and times) are encoded one at a time.
+(Decimal, UUID, integers past 64 bits, times, periods and intervals) are encoded one at a time.
 """
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import chain, compress, repeat
-from operator import contains, itemgetter, methodcaller
+from operator import attrgetter, contains, itemgetter, methodcaller
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from mergeable.core.arrays import Array
-from mergeable.core.errors import MissingError
-from mergeable.ingest import encoders, values
-from mergeable.ingest.columns import Column, Table, no_such_column, not_a_table, with_nones
-from mergeable.ingest.keys import Keys
-from mergeable.ingest.lists import convert_at_once
-from mergeable.ingest.styles import NONE, styles_of
+from mergeable.core.arrays import Array, starts
+from mergeable.core.errors import BadValueError, MissingError
+from mergeable.ingest.columns import (
+    Column,
+    NumpyColumn,
+    Table,
+    no_such_column,
+    not_a_table,
+    with_nones,
+)
+from mergeable.values import encoders, identity
+from mergeable.values.keys import Keys
+from mergeable.values.lists import convert_at_once
+from mergeable.values.styles import NONE, styles_of
 
 _CONTAINERS = (tuple, list, Mapping, np.ndarray)
+_NESTING = (list, Mapping, np.ndarray)
 _PLAIN_NUMBERS = {int: np.int64, float: np.float64, bool: np.bool_}
 _FEW = 8  # up to this many values, encoding each is quicker than setting up a conversion
 
@@ -82,7 +90,7 @@ class ObjectColumn(Column):
     def _check_storable(self) -> None:
         if not self._holds(_CONTAINERS):
             return super()._check_storable()
-        values.check_nesting(self._depth)
+        identity.check_nesting(self._depth)
         for _, part in self._by_type():
             contents: Any = part._items
             if part._holds(np.ndarray):
@@ -95,19 +103,23 @@ class ObjectColumn(Column):
             ObjectColumn(list(chain.from_iterable(contents)), self._depth + 1).check_storable()
 
     def _encode(self) -> Keys:
-        if len(self) <= _FEW:
+        if len(self) <= _FEW and not any(map(isinstance, self._items, repeat(_NESTING))):
             return self._encode_each()
         if isinstance(self._at_once, Keys):
             return self._at_once
         if len(self._types) > 1:
             return Keys.scatter(len(self), [(rows, part.keys()) for rows, part in self._by_type()])
         (cls,) = self._types
-        if values.is_null_type(cls):
+        if identity.is_null_type(cls):
             return Keys.of_nulls(len(self))
         if self._numbers is not None:
             return encoders.numpy_keys(self._numbers)
         if issubclass(cls, tuple) and self._table is not None:
             return self._table.keys()
+        if issubclass(cls, Mapping):
+            return self._struct_keys()
+        if issubclass(cls, list) or (cls is np.ndarray and all(map(np.ndim, self._items))):
+            return self._list_keys()
         if issubclass(cls, str | bytes):
             try:
                 kind = pa.large_string() if issubclass(cls, str) else pa.large_binary()
@@ -116,8 +128,34 @@ class ObjectColumn(Column):
                 pass
         return self._encode_each()
 
+    def _struct_keys(self) -> Keys:
+        """A struct is the tuple of its fields, as in Arrow, so the names must be the same."""
+        first, *others = dict.fromkeys(map(tuple, self._items))
+        if others:
+            raise BadValueError(
+                "dicts count as structs, so they need the same keys in the same order, not "
+                f"{list(first)} and {list(others[0])}; use on() for a field of records, or "
+                "tuple(sorted(d.items())) for free-form dicts"
+            )
+        rows = list(map(tuple, map(methodcaller("values"), self._items)))
+        return ObjectColumn(rows, self._depth).keys()
+
+    def _list_keys(self) -> Keys:
+        identity.check_nesting(self._depth)
+        bounds = starts(np.fromiter(map(len, self._items), np.int64, len(self)))
+        if self._types == {np.ndarray}:
+            shapes = set(map(attrgetter("dtype", "ndim"), self._items))
+            if (
+                len(shapes) == 1
+                and self._items[0].ndim == 1
+                and self._items[0].dtype.kind in "biufMm"
+            ):
+                return Keys.of_lists(bounds, NumpyColumn(np.concatenate(self._items)).keys())
+        items = ObjectColumn(list(chain.from_iterable(self._items)), self._depth + 1)
+        return Keys.of_lists(bounds, items.keys())
+
     def _encode_each(self) -> Keys:
-        pairs = [values.encode(item, self._depth) for item in self._items]
+        pairs = [identity.encode(item, self._depth) for item in self._items]
         return Keys.of_pairs(pairs, NONE.union(*map(styles_of, self._items)))
 
     @cached_property
@@ -154,7 +192,7 @@ class ObjectColumn(Column):
             return None
         if len(set(map(len, rows))) > 1:
             return None
-        values.check_nesting(self._depth)
+        identity.check_nesting(self._depth)
         fields = [
             ObjectColumn(list(map(itemgetter(position), rows)), self._depth + 1)
             for position in range(len(first))

@@ -3,6 +3,7 @@
 Kernels that only compare values are thereby written once, for int64.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,11 +13,11 @@ from mergeable.core.arrays import INT64_MAX, Array, frozen
 from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.core.fields import Fields
 from mergeable.core.jit import kernel
-from mergeable.ingest import times, values
 from mergeable.ingest.columns import Column
-from mergeable.ingest.keys import Keys
-from mergeable.ingest.kinds import Kind
 from mergeable.ingest.weights import as_numbers
+from mergeable.values import identity, times
+from mergeable.values.keys import Keys
+from mergeable.values.kinds import Kind
 
 _NUMBERS = (Kind.INT, Kind.UINT, Kind.FLOAT)
 _TIMES = (Kind.TIMESTAMP, Kind.INSTANT, Kind.DATE, Kind.DURATION, Kind.TIME)
@@ -115,12 +116,12 @@ class Ordinals(NamedTuple):
         if scale.kind is not Kind.FLOAT or self.scale == points.scale:
             if scale.tick == self.scale.tick == points.scale.tick or scale.kind in _NUMBERS:
                 return np.searchsorted(self.on(scale), points.on(scale), side)
-        elif max(self._size(), points._size()) <= 2**53:
+        elif max(self.size(), points.size()) <= 2**53:
             return np.searchsorted(self.on(scale), points.on(scale), side)
         # No one scale holds both without rounding, but Python's numbers compare exactly.
         return np.searchsorted(self._exact(), points._exact(), side)
 
-    def _size(self) -> int:
+    def size(self) -> int:
         """How far the integers among the values are from zero."""
         if self.scale.kind is Kind.FLOAT or not len(self.codes):
             return 0
@@ -151,6 +152,23 @@ class Ordinals(NamedTuple):
             return self.scale
         integers = (part.codes for part in (self, other) if part.scale.kind is Kind.INT)
         return self.scale.join(other.scale, any(codes.min(initial=0) < 0 for codes in integers))
+
+
+class ScaledValues(NamedTuple):
+    """For each of many groups a code, or a row of codes, and the groups that each scale is for.
+
+    A group whose scale has seen no value has no answer.
+    """
+
+    codes: Array
+    scales: list[tuple[Scale, Array]]
+
+    def of_first(self) -> Any:
+        """The first group's value as a Python object, or its row as an array; NaN for no answer."""
+        scale, codes = self.scales[0][0], self.codes[0]
+        if not scale.kind:
+            return np.full(len(codes), np.nan) if codes.ndim else math.nan
+        return scale.decode(codes) if codes.ndim else scale.value(codes)
 
 
 def as_ordinals(column: Column, what: str = "values") -> Ordinals:
@@ -202,7 +220,7 @@ def _time_ordinals(keys: Keys, scale: Scale) -> Ordinals:
         return Ordinals(codes, scale)
     codes //= 1000
     far = [
-        values.from_signed(payload) // 1000
+        identity.from_signed(payload) // 1000
         for _, payload in keys.take(np.flatnonzero(wide)).pairs()
     ]
     if max(map(abs, far)) > INT64_MAX:

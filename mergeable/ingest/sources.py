@@ -159,7 +159,10 @@ class _Chunks(Source):
 def _joined(pieces: list[pa.Array]) -> pa.Array:
     try:
         return pa.concat_arrays(pieces)
-    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):  # dictionaries that do not unify
+    except (
+        pa.ArrowInvalid,
+        pa.ArrowNotImplementedError,
+    ):  # dictionaries that do not unify, or 2 GB of text
         return pa.concat_arrays(list(map(_decoded, pieces)))
 
 
@@ -167,7 +170,9 @@ def _decoded(array: pa.Array) -> pa.Array:
     if pa.types.is_struct(array.type):
         fields, names = list(map(_decoded, array.flatten())), [field.name for field in array.type]
         return pa.StructArray.from_arrays(fields, names, mask=array.is_null())
-    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    larger = {pa.string(): pa.large_string(), pa.binary(): pa.large_binary()}
+    return array.cast(larger[array.type]) if array.type in larger else array
 
 
 class _Fields(Source):

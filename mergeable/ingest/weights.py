@@ -10,8 +10,8 @@ from mergeable.core.arrays import INT64_MAX, Array, frozen
 from mergeable.core.errors import BadTypeError, BadValueError, CounterOverflowError
 from mergeable.core.jit import inline, u64
 from mergeable.ingest.columns import Column
-from mergeable.ingest.keys import Keys
-from mergeable.ingest.kinds import Kind
+from mergeable.values.keys import Keys
+from mergeable.values.kinds import Kind
 
 
 class Weights(Enum):

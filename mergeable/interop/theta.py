@@ -10,11 +10,12 @@ import numpy as np
 
 from mergeable.compose.composite import unbound
 from mergeable.core import checks
-from mergeable.core.arrays import Array, is_increasing
+from mergeable.core.arrays import Array, frozen, is_increasing
 from mergeable.core.errors import BadTypeError, FormatError, IncompatibleError
 from mergeable.distinct.kmv import KMV
 from mergeable.ingest.columns import NumpyColumn
-from mergeable.ingest.murmur import murmur_hashes
+from mergeable.protocol.flat import FIRST
+from mergeable.values.murmur import murmur_hashes
 
 _HEADER = struct.Struct("<BBBBBBH")
 _COMPACT_FAMILY = 3
@@ -34,12 +35,13 @@ def to_theta(kmv: KMV) -> bytes:
     if kmv.hash != "datasketches":
         raise IncompatibleError("hash differs: a Theta sketch needs KMV(hash='datasketches')")
     kmv = kmv.copy()  # which no other thread can change
-    count, theta = len(kmv._hashes), kmv._theta
+    hashes, theta = kmv._flat.sets.gather(FIRST), kmv._flat.theta.at(0)
+    count = len(hashes)
     words = 3 if theta < _EXACT else 2 if count > 1 else 1
     flags = _READ_ONLY | _COMPACT | _ORDERED | (_EMPTY if words == 1 and not count else 0)
     header = _HEADER.pack(words, 3, _COMPACT_FAMILY, 0, 0, flags, _seed_hash(kmv.seed))
     preamble = header + struct.pack("<QQ", count, theta)
-    return preamble[: 8 * words] + kmv._hashes.tobytes()
+    return preamble[: 8 * words] + hashes.tobytes()
 
 
 def from_theta(
@@ -73,8 +75,9 @@ def from_theta(
     _require(not len(hashes) or 0 < hashes[0] <= hashes[-1] < theta, "an entry is out of range")
 
     kmv = KMV(max(4096, len(hashes) + 1) if k is None else k, seed=seed, hash="datasketches")
-    kmv._keep(hashes, theta)
-    kmv._n, kmv._counted = len(hashes), bool(flags & _EMPTY)
+    flat = kmv._flat
+    flat.theta[FIRST], flat.n[FIRST], flat.uncounted[FIRST] = theta, len(hashes), not flags & _EMPTY
+    flat.keep(FIRST, np.array([0, len(hashes)]), (frozen(hashes),))
     return kmv
 
 
@@ -104,7 +107,7 @@ def _read_compressed(data: bytes, words: int, bits: int, count_bytes: int) -> tu
 
 
 def _seed_hash(seed: int) -> int:
-    return int(murmur_hashes(NumpyColumn(np.array([seed], np.uint64)), 0)[0]) & 0xFFFF
+    return int(murmur_hashes(NumpyColumn(np.array([seed], np.uint64)).keys(), 0)[0]) & 0xFFFF
 
 
 def _require(condition: object, problem: str) -> None:

@@ -40,13 +40,16 @@ class Buffered(Sketch):
             before = self._n
             super().add(value, weight)
             # A value that went in shows that the others of its type will.
-            if self._n > before and self._may_wait(type(value)):
+            if self._n > before and self._may_buffer(type(value)):
                 self._waiting_type = type(value)
         return self
 
-    def _may_wait(self, cls: type) -> bool:
+    def _may_buffer(self, cls: type) -> bool:
         """Whether a batch of values of this type is sure to be accepted."""
-        largest = max(self._n, self._nulls, abs(getattr(self, "total", 0)))
+        total = getattr(self, "total", 0)
+        if isinstance(total, float):  # it would round differently in a batch
+            return False
+        largest = max(self._n, self._nulls, abs(total))
         # A user's subclass may refuse anything.
         return self._built_in and cls in (int, float, str) and largest < INT64_MAX // 4
 

@@ -67,8 +67,7 @@ class Linear(Sketch):
         return float(abs(self._total + self._removed) + self._removed)
 
     def _rounding(self, additions: float) -> float:
-        """How much error may be left after weights have cancelled, in a sum of so many."""
-        return 2.0**-52 * additions * self._gross() if self._removed else 0.0
+        return float(rounding(self._total, self._removed, additions))
 
     def _dump(self) -> dict[str, Any]:
         return {"total": self._total} | present(removed=self._removed or None)
@@ -139,6 +138,13 @@ class CounterTable(Linear):
             self._merge_total(other, sign)
             self._extend_reach(other._reach)
 
+    def _scale(self, factor: float) -> None:
+        """Multiply every float weight so far."""
+        self._table *= factor
+        self._total, self._reach, self._removed = (
+            factor * x for x in (self._total, self._reach, self._removed)
+        )
+
     def _full(self) -> Array:
         return self._table if self._table.size else np.zeros(self._shape(), self.dtype)
 
@@ -153,11 +159,12 @@ class CounterTable(Linear):
         if self._reach >= self._safe():
             self._reach = max(-float(self._table.min()), float(self._table.max()))
 
-    def _overcount(self, confidence: float, counters: Any = 1) -> Any:
+    def _overcount(self, confidence: float, counters: Any = 1, total: Any = None) -> Any:
         """How far the least of the rows' sums of so many counters may be too high."""
         # By Markov's inequality, a row is over by t times its mean with probability 1 / t at most.
         t = (1 - checks.fraction("confidence", confidence)) ** (-1 / self.depth)
-        slack = max(self._total, 0) * np.minimum(t * counters / self.width, 1.0)
+        total = self._total if total is None else total
+        slack = np.maximum(total, 0) * np.minimum(t * counters / self.width, 1.0)
         return (
             np.minimum(slack, 2.0**63 - 1024).astype(np.int64) if self.dtype == "int64" else slack
         )
@@ -169,6 +176,11 @@ class CounterTable(Linear):
         half = (self.depth + 1) // 2
         return float(
             betaincinv(half, self.depth - half + 1, 1 - checks.fraction("confidence", confidence))
+        )
+
+    def _may_wait(self) -> bool:
+        return (
+            self._built_in and self.dtype == "int64" and max(self._reach, abs(self._total)) < 2**60
         )
 
     def _agrees(self, other: Self) -> bool:
@@ -195,6 +207,11 @@ class CounterTable(Linear):
             sums = set(map(exact_sum, self._table))
             state.require(sums == {self._total}, "a row does not add up to the total")
         self._extend_reach(math.inf)
+
+
+def rounding(total: Any, removed: Any, additions: Any) -> Any:
+    """How much error may be left in a sum of so many float weights, once some have cancelled."""
+    return np.where(removed, 2.0**-52 * additions * (np.abs(total + removed) + removed), 0.0)
 
 
 def _check_counters(exact: Array) -> None:

@@ -1,32 +1,44 @@
 """`Sketch`, the base class: the protocol that every sketch follows, written once."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ClassVar, Literal, Self, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
 from mergeable.core import checks
-from mergeable.core.errors import (
-    BadTypeError,
-    BadValueError,
-    IncompatibleError,
-    LengthError,
-    NotMergeableError,
-    SketchError,
-)
-from mergeable.core.fields import Fields
+from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError, NotMergeableError
 from mergeable.core.state import State
-from mergeable.core.turns import in_turn, lent
+from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import BLOCK_ROWS, Batch, Reader
 from mergeable.ingest.blocks import Block, Takes, make_block
-from mergeable.ingest.columns import Column
-from mergeable.ingest.sources import Names
 from mergeable.ingest.weights import Weights
+from mergeable.protocol.feeding import feed
 
 MergeKind = Literal["commutative", "ordered", "sequential"]
-# What a clock goes by: arrivals, arrivals with the count of those in earlier parts, or `at=`.
-Timing = Literal["arrivals", "offsets", "given"]
 Commit = Callable[[], None]
 S = TypeVar("S", bound="Sketch")
+
+
+class Staged(NamedTuple):
+    """A batch that has been checked: what it will add to the counts, and the step that takes it in,
+    which cannot fail. A combinator stages all its members before it commits any.
+    """
+
+    n: int
+    nulls: int
+    commit: Commit
+    dropped: int = 0  # rows that a clock turned away
+
+    def then(self, step: Commit) -> "Staged":
+        """With one more step after the commit."""
+        return self._replace(commit=in_sequence([self.commit, step]))
+
+
+def in_sequence(steps: list[Commit]) -> Commit:
+    def commit() -> None:
+        for step in steps:
+            step()
+
+    return commit
 
 
 class Sketch(State):
@@ -34,6 +46,7 @@ class Sketch(State):
 
     A call that raises leaves the sketch as it was. The exception is an iterator that fails
     midway: what it yielded cannot be read again, so it stays in, and `n` says how much that is.
+    Threads that share a sketch take turns with it.
 
     docs/extending.md shows how to write a subclass.
     """
@@ -47,7 +60,7 @@ class Sketch(State):
     @property
     def merge_kind(self) -> MergeKind:
         """How the sketch merges: in any order, in stream order only, or not at all."""
-        return self._merge_kind("arrivals")
+        return self._merges
 
     def update(self, values: Any, weights: Any = None) -> Self:
         """Fold in a batch of values, and return the sketch.
@@ -58,15 +71,17 @@ class Sketch(State):
 
     def add(self, value: Any, weight: Any = 1) -> Self:
         """Fold in one value, and return the sketch."""
-        return self._feed([value], weights=one_weight(weight))
+        return self._feed([value], **one_row(weight))
 
     @in_turn
     def merge(self, *others: Self) -> Self:
         """Fold other sketches into this one, and return it. The others do not change."""
         target = self.copy() if len(others) > 1 else self  # so that a failure changes nothing
         for other in others:
-            target._check_merge(other)
-            target._absorb(other.copy() if other is target else other)
+            try:
+                target._plan_merge(other.copy() if other is target else other)()
+            finally:
+                target._settle()
         if target is not self:
             self._become(target)
         return self
@@ -76,9 +91,9 @@ class Sketch(State):
 
         One column gives its values, several give rows, and none gives the whole row.
         """
-        from mergeable.compose.bound import Bound  # the one import that points upwards
+        from mergeable.compose.bound import bind  # the one import that points upwards
 
-        return Bound._of(self, columns, weights=weights, at=at, by=by)
+        return bind(self, columns, weights=weights, at=at, by=by)
 
     @in_turn
     def __add__(self, other: Self) -> Self:
@@ -99,7 +114,7 @@ class Sketch(State):
         """Take in a block. Never raises."""
 
     def _settle(self) -> None:
-        """Tidy up after the last block of an update."""
+        """Tidy up after the last block of an update, or after a merge."""
 
     def _check_other(self, other: Self) -> None:
         """Raise if `_merge` could not take this sketch. Changes nothing."""
@@ -112,129 +127,59 @@ class Sketch(State):
         """Whether two sketches could both describe the same data; used by `check_sketch`."""
         return self == other
 
-    # Machinery, which combinators extend to their members.
+    def _may_wait(self) -> bool:
+        """Whether rows that an empty sketch accepts may be held back and folded in with others.
 
-    def _merge_kind(self, timing: Timing) -> MergeKind:
-        return self._merges
+        They must be sure to be accepted then, unless their weights are huge, and it must make no
+        difference how they are batched.
+        """
+        return type(self)._check is Sketch._check and type(self)._agrees is Sketch._agrees
 
-    def _start_after(self, counts: Iterator[int]) -> None:
-        """Tell an empty sketch how many values earlier parts had: one count for each leaf."""
-        for _ in self._leaves():
-            next(counts)
+    # An update and a merge, each in two steps: one that may raise, and one that cannot.
 
-    def _columns(self) -> Names:
-        """The columns that the sketch reads from a table; None for all."""
-        return None
+    def _feed(self, values: Any, **sides: Any) -> Self:
+        feed(self, self._reader(values, {k: side for k, side in sides.items() if side is not None}))
+        return self
 
-    def _fields(self) -> list[Any]:
-        """The columns that the sketch names, whether or not it reads whole rows too."""
-        return []
+    def _reader(self, values: Any, sides: dict[str, Any]) -> Reader:
+        return Reader(values, sides)
 
     def _block_rows(self) -> int:
         # An update of several blocks first copies the state, to have something to go back to.
         # Blocks grow with the state, so that the copy stays cheap beside them.
         return max(BLOCK_ROWS, self.nbytes // 64)
 
-    def _resume(self) -> None:
-        self._settle()
-
-    @in_turn
-    def _feed(self, values: Any, **sides: Any) -> Self:
-        sides = {name: side for name, side in sides.items() if side is not None}
-        return self._consume(Reader(values, sides, self._columns(), self._fields()))
-
-    @in_turn
-    def _consume(self, reader: Reader) -> Self:
-        few = reader.length is not None and reader.length <= BLOCK_ROWS
-        backup = None
-        try:
-            batches = reader.batches(BLOCK_ROWS if few else self._block_rows())
-            for index, batch in enumerate(self._lending(batches) if reader.runs_code else batches):
-                if (
-                    index == 0
-                    and len(batch) != reader.length
-                    and (reader.has_sides or not reader.one_shot)
-                ):
-                    backup = self.copy()
-                self._stage(batch)()
-        except BaseException as error:
-            if backup is not None and (not reader.one_shot or isinstance(error, LengthError)):
-                self._become(backup)
-            raise
-        finally:
-            self._settle()
-        return self
-
-    def _lending(self, batches: Iterator[Batch]) -> Iterator[Batch]:
-        """The batches of a user's iterator, which may itself query or save this sketch."""
-        while True:
-            with lent(self):
-                batch = next(batches, None)
-            if batch is None:
-                return
-            yield batch
-
-    def _stage(self, batch: Batch) -> Commit:
-        """Check a batch, and return the step that takes it in and cannot fail."""
-        block = self._block(batch)
-        taken = 0 if block is None else len(block)
-        checks.fits("the number of values", self._n + taken, self._nulls + len(batch) - taken)
+    def _stage(self, batch: Batch) -> Staged:
+        block = block_for(self, batch)
+        n = 0 if block is None else len(block)
+        checks.fits("the number of values", self._n + n, self._nulls + len(batch) - n)
         if block is not None:
             self._check(block)
 
         def commit() -> None:
             if block is not None:
                 self._fold(block)
-            elif not self._n:
-                self._see_no_rows(batch.values)
-            self._n += taken
-            self._nulls += len(batch) - taken
+            self._add_counts(n, len(batch) - n)
 
-        return commit
-
-    def _block(self, batch: Batch) -> Block | None:
-        return make_block(
-            batch, self._takes, Weights(self._weights), self._timed, type(self).__name__
-        )
-
-    def _see_no_rows(self, values: Column) -> None:
-        """Lets an empty sampler learn the columns of an empty table."""
-
-    def _timers(self) -> list[Any]:
-        """This sketch, or those of its fixed members, that have a clock."""
-        return [self] if self._timed else []
-
-    def _leaves(self) -> list["Sketch"]:
-        """The sketches that finally get the values, through any combinators."""
-        return [self]
+        return Staged(n, len(batch) - n, commit)
 
     def _check_compatible(self, other: Any, may_differ: tuple[str, ...] = ()) -> None:
         """Raise unless `other` has this sketch's type and parameters."""
         name = type(self).__name__
         if not isinstance(other, Sketch) or other._type_name != self._type_name:
-            theirs_name = type(other).__name__
-            hint = "; a binding's sketch is its .sketch" * ("Bound" in (name, theirs_name))
-            raise IncompatibleError(f"cannot combine {name} with {theirs_name}: type differs{hint}")
-        theirs = other._parameters()
-        for key, ours in self._parameters().items():
+            names = name, type(other).__name__
+            hint = "; a binding's sketch is its .sketch" if "Bound" in names else ""
+            raise IncompatibleError(f"cannot combine {name} with {names[1]}: type differs{hint}")
+        ours, theirs = self._parameters(), other._parameters()
+        for key in ours | theirs:
             own_stream = key == "seed" and self._random is not None
-            if ours != theirs[key] and key not in may_differ and not own_stream:
+            if ours.get(key) != theirs.get(key) and key not in may_differ and not own_stream:
                 raise IncompatibleError(
-                    f"cannot combine {name} sketches: {key} differs, {ours!r} and {theirs[key]!r}"
+                    f"cannot combine {name} sketches: {key} differs, "
+                    f"{ours.get(key)!r} and {theirs.get(key)!r}"
                 )
 
-    def _with_state(self, state: Fields) -> Self:
-        """A sketch like this template, with a stored state that is checked to be of its kind."""
-        sketch = self.copy()
-        sketch._set_state(state)
-        try:  # a combinator's state names its members, which must be the template's
-            if self._leaves()[0] is not self and self._merge_kind("given") != "sequential":
-                self._check_merge(sketch)
-        except SketchError as error:
-            state.require(False, str(error))
-        return sketch
-
-    def _check_merge(self, other: Self) -> None:
+    def _plan_merge(self, other: Self) -> Commit:
         if self._merges == "sequential":
             raise NotMergeableError(
                 f"{type(self).__name__} cannot be merged: update one sketch with all the data in "
@@ -244,14 +189,28 @@ class Sketch(State):
         checks.fits("the number of values", self._n + other._n, self._nulls + other._nulls)
         if self._random is not None and other._random is not None:
             self._random.require_independent(other._random)
-        self._check_other(other)
+        merge_states = self._plan_states(other)
 
-    def _absorb(self, other: Self) -> None:
-        if self._random is not None and other._random is not None:
-            self._random = self._random.join(other._random)
-        self._merge(other)
-        self._n += other._n
-        self._nulls += other._nulls
+        def commit() -> None:
+            if self._random is not None and other._random is not None:
+                self._random = self._random.join(other._random)
+            merge_states()
+            self._add_counts(other._n, other._nulls)
+
+        return commit
+
+    def _plan_states(self, other: Self) -> Commit:
+        self._check_other(other)
+        return lambda: self._merge(other)
+
+    def _add_counts(self, n: int, nulls: int) -> None:
+        if n:
+            self._n += n
+        if nulls:
+            self._nulls += nulls
+
+    def _resume(self) -> None:
+        self._settle()
 
 
 def merge(sketches: Iterable[S]) -> S:
@@ -274,6 +233,13 @@ def require_sketch(value: S) -> S:
     raise BadTypeError(f"expected a sketch, not {type(value).__name__}")
 
 
-def one_weight(weight: Any) -> list[Any] | None:
-    """The `weights` of an update that matches `add(value, weight)`."""
-    return None if type(weight) is int and weight == 1 else [weight]
+def block_for(sketch: Sketch, batch: Batch) -> Block | None:
+    """The rows of a batch that a sketch can use, or None if all are null."""
+    weights = Weights(sketch._weights)
+    return make_block(batch, sketch._takes, weights, sketch._timed, type(sketch).__name__)
+
+
+def one_row(weight: Any, at: Any = None, by: Any = ...) -> dict[str, Any]:
+    """The arguments of an `add`, as those of an update. None is a key, so `...` stands for none."""
+    sides = {} if type(weight) is int and weight == 1 else {"weights": [weight]}
+    return sides | ({} if at is None else {"at": [at]}) | ({} if by is ... else {"by": [by]})

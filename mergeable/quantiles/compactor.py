@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from mergeable.core.arrays import INT64_MAX, Array
-from mergeable.core.jit import inline, inline_view, kernel, leading_zeros, u64
+from mergeable.core.arena import allot, copy_words, segment
+from mergeable.core.arrays import INT64_MAX, Array, ranges
+from mergeable.core.jit import bit_length, inline, inline_view, kernel, u64
 from mergeable.core.random import random_bits
 from mergeable.core.sorting import sort
 from mergeable.ingest.weights import weight_at
@@ -41,44 +42,80 @@ _UNERRING = 1  # as the origin: there were compactions, but each was of equal it
 _DISCOUNTS = 2.0 ** (-0.7 * np.arange(64))
 
 
-def blank(key: int) -> Array:
-    state = np.zeros(HEAD, np.int64)
-    state[MIN], state[MAX], state.view(u64)[KEY] = INT64_MAX, -INT64_MAX - 1, key
-    return state
-
-
 def capacity(k: int) -> int:
     """The most items kept. More than there are levels, so one level can always be compacted."""
     return max(3 * k, 72)
 
 
-def weighted_items(state: Array) -> tuple[Array, Array]:
-    """The items in ascending order, and their weights, which add up to the total."""
-    weights = np.repeat(1 << np.arange(63), state[_LEVELS:HEAD].view(np.int32)[:63])[::-1]
-    items = state[HEAD : HEAD + state[SIZE]]
-    if state[FILLED]:
-        items, weights = np.append(items, state[CANDIDATE]), np.append(weights, state[FILLED])
-    order = np.argsort(items)
-    return items[order], weights[order]
+def code_places(states: Array, firsts: Array) -> Array:
+    """The places of the words that are values, in states that hold some and start at `firsts`."""
+    sampling = firsts[states[firsts + FILLED] > 0]
+    items = ranges(firsts + HEAD, states[firsts + SIZE])
+    return np.concatenate([firsts + MIN, firsts + MAX, sampling + CANDIDATE, items])
 
 
-def code_places(state: Array) -> Array:
-    """The places of the words that are values."""
-    return (
-        np.r_[[MIN, MAX] + [CANDIDATE] * bool(state[FILLED]), HEAD : HEAD + state[SIZE]]
-        if state[TOTAL]
-        else np.zeros(0, int)
-    )
+@inline
+def unpack(packed: Array, state: Array, key: int) -> None:
+    """Most of a header is zero, so at rest it is a mask and then the words that the mask marks.
+
+    No words at all stand for an empty state, whose coins will come from `key`.
+    """
+    for i in range(HEAD):
+        state[i] = 0
+    if not len(packed):
+        state[MIN], state[MAX], state[KEY] = INT64_MAX, -INT64_MAX - 1, key
+        return
+    mask, used = packed[0], 1
+    while mask:
+        state[u64(bit_length(mask & -mask) - 1)] = packed[u64(used)]
+        mask, used = mask & (mask - 1), used + 1
+    copy_words(packed[used:], state[HEAD:])
+
+
+@inline
+def pack(arena: Any, group: int, state: Array) -> None:
+    """Store a state, which has no room to spare, as a group's segment."""
+    mask, used = 0, 1
+    for i in range(HEAD):
+        mask, used = mask | np.int64(state[i] != 0) << i, used + (state[i] != 0)
+    allot(arena, group, used + len(state) - HEAD if state[TOTAL] or len(state) > HEAD else 0)
+    packed = segment(arena, group)
+    if len(packed):
+        packed[0] = mask
+        for place in range(1, used):
+            packed[place], mask = state[u64(bit_length(mask & -mask) - 1)], mask & (mask - 1)
+        copy_words(state[HEAD:], packed[used:])
+
+
+@inline
+def packed_items(packed: Array) -> int:
+    """How many items a packed state has; negative if it is malformed."""
+    if not len(packed) or packed[0] >> HEAD:
+        return -len(packed)
+    mask, size = packed[0], len(packed) - 1
+    while mask:
+        mask, size = mask & (mask - 1), size - 1
+    return size
+
+
+@inline
+def weighted_items(state: Array, items: Array, weights: Array, room: Array) -> int:
+    """List the items in ascending order with their weights, which add up to the total."""
+    end = HEAD + state[SIZE]
+    copy_words(state[HEAD:end], items)
+    for level in range(bit_length(state[TOTAL])):
+        for i in range(end - _sizes(state)[level], end):
+            weights[u64(i - HEAD)] = 1 << level
+        end -= _sizes(state)[level]
+    items[state[SIZE]], weights[state[SIZE]] = state[CANDIDATE], state[FILLED]
+    size = state[SIZE] + (state[FILLED] > 0)
+    sort(items[:size], weights[:size], room)
+    return size
 
 
 @inline_view
 def _sizes(state: Array) -> Any:
     return state[_LEVELS:HEAD].view(np.int32)
-
-
-@inline
-def _bit_length(number: int) -> Any:
-    return 64 - np.int64(leading_zeros(u64(number)))
 
 
 @inline
@@ -140,13 +177,13 @@ def compact(state: Array, most: int, scratch: Array) -> None:
     sizes = _sizes(state)
     while state[SIZE] > most:
         level, best, stop, end = 0, 0.0, 0, HEAD + state[SIZE]
-        for h in range(_bit_length(state[TOTAL])):
+        for h in range(bit_length(state[TOTAL])):
             score = max(sizes[h] - 6.0, (sizes[h] >> 1) / 64) * _DISCOUNTS[h]
             if score > best:
                 level, best, stop = h, score, end
             end -= sizes[h]
         items, half = state[stop - sizes[level] : stop], sizes[level] >> 1
-        sort(items, scratch)
+        sort(items, None, scratch)
         bits, coin = _draw(state, _digest(items)), 0
         if items[0] != items[-1]:
             coin = _toss(state, level, bits)
@@ -174,7 +211,7 @@ def _sampling_starts(most: int) -> int:
 def _raise_floor(state: Array, most: int) -> None:
     """Sample as coarsely as keeps the sampler's variance a small part of the whole."""
     if state[ORIGIN]:
-        state[FLOOR] = max(state[FLOOR], _bit_length(state[TOTAL] // _sampling_starts(most)))
+        state[FLOOR] = max(state[FLOOR], bit_length(state[TOTAL] // _sampling_starts(most)))
 
 
 @inline
@@ -209,8 +246,8 @@ def _insert(state: Array, item: int, weight: int, most: int, room: int, scratch:
             _sample(state, item, part)
             _close_window(state)
         else:
-            part = 1 << (_bit_length(weight) - 1)
-            _push(state, item, _bit_length(weight) - 1)
+            part = 1 << (bit_length(weight) - 1)
+            _push(state, item, bit_length(weight) - 1)
             state[TOTAL] += part
         weight -= part
         if state[SIZE] > room:
@@ -268,7 +305,7 @@ def merge(state: Array, other: Array, most: int, scratch: Array) -> None:
         return
     # Open a gap in each level, from the lowest and last, and copy the other's level into it.
     sizes, end, other_end = _sizes(state), HEAD + state[SIZE], HEAD + other[SIZE]
-    for level in range(63):
+    for level in range(bit_length(max(state[TOTAL], other[TOTAL]))):
         ours, theirs = sizes[level], _sizes(other)[level]
         other_end -= theirs
         for i in range(theirs):
@@ -298,8 +335,8 @@ def merge(state: Array, other: Array, most: int, scratch: Array) -> None:
 def sort_levels(state: Array, scratch: Array) -> None:
     """Put the state in canonical form. The order within a level has no effect on anything."""
     end = HEAD + state[SIZE]
-    for size in _sizes(state):
-        sort(state[end - size : end], scratch)
+    for size in _sizes(state)[: bit_length(state[TOTAL])]:
+        sort(state[end - size : end], None, scratch)
         end -= size
 
 

@@ -17,11 +17,11 @@ from mergeable.core.jit import kernel, u64
 from mergeable.core.random import Stream, random_bits, random_uniform
 from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
-from mergeable.ingest.keys import Keys
-from mergeable.ingest.keytable import KeyTable
-from mergeable.ingest.stored import dump_keys, load_keys
 from mergeable.ingest.weights import Weights, weight_at
 from mergeable.protocol.sketch import Sketch
+from mergeable.values.keys import Keys
+from mergeable.values.keytable import KeyTable
+from mergeable.values.stored import dump_keys, load_keys
 
 Function = Callable[[int], float] | float
 

@@ -9,12 +9,13 @@ from mergeable.core.arrays import Array, exact_sum, grown
 from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
-from mergeable.ingest.hashing import hash_keys
-from mergeable.ingest.keys import Keys
-from mergeable.ingest.keytable import KeyTable
-from mergeable.ingest.stored import canonical_order, dump_keys
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.sketch import Sketch
+from mergeable.values.hashing import hash_keys
+from mergeable.values.keys import Keys
+from mergeable.values.keytable import KeyTable
+from mergeable.values.ordering import canonical_order
+from mergeable.values.stored import dump_keys
 
 
 class KeySampler(Sketch):
@@ -77,6 +78,9 @@ class KeySampler(Sketch):
     def _by_hash(self) -> Array:
         order = canonical_order(self._items.keys())
         return order[np.argsort(self._hashes()[order], kind="stable")]
+
+    def _may_wait(self) -> bool:
+        return self._built_in and self._total < 2**60
 
     def _agrees(self, other: Self) -> bool:
         return self._total == other._total and self.counts() == other.counts()

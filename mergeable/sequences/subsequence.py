@@ -38,6 +38,7 @@ class IncreasingSubsequence(OfOrdinals):
     Gopalan, Jayram, Krauthgamer and Kumar, "Estimating the sortedness of a data stream", 2007.
     """
 
+    _format = 2
     _merges = "sequential"
 
     def __init__(self, epsilon: float = 0.1) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from mergeable.compose.combinator import fields, leaves
 from mergeable.ingest.blocks import Takes
 from mergeable.protocol.sketch import Sketch
 
@@ -21,11 +22,11 @@ def example_data(sketch: Sketch) -> list[Any]:
     def number() -> int:
         return int(200 * draw.random() ** 3)
 
-    if names := sketch._fields():
+    if names := fields(sketch):
         if all(isinstance(name, int) for name in names):
             return [tuple(number() for _ in range(max(names) + 1)) for _ in range(_ROWS)]
         return [{name: number() for name in names} for _ in range(_ROWS)]
-    if sketch._leaves()[0]._takes is Takes.PAIRS:
+    if leaves(sketch)[0]._takes is Takes.PAIRS:
         return [(number(), number()) for _ in range(_ROWS)]
     return [number() for _ in range(_ROWS)]
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
+from mergeable.compose.combinator import columns, leaves, merge_kind
 from mergeable.core import envelope
 from mergeable.core.errors import NotMergeableError, SketchError
 from mergeable.core.state import deserialize
@@ -88,7 +89,7 @@ def _add_is_an_update_of_one(case: _Case) -> None:
 
 def _same_result_from_every_container(case: _Case) -> None:
     expected = case.blank().update(case.rows)
-    for name, container in containers(case.rows, case.template._columns() is None):
+    for name, container in containers(case.rows, columns(case.template) is None):
         case.agree(case.blank().update(container), expected, f"{name} differs from a list")
 
 
@@ -178,14 +179,14 @@ def _a_merge_takes_the_other_in(case: _Case) -> None:
     laws can pass a merge that does nothing. This one looks at the sketch's own state.
     """
     _require_working_merge(case.template, case.rows)
-    for leaf in case.template._leaves():
+    for leaf in leaves(case.template):
         if leaf is not case.template:  # its idle merge could hide behind a combinator's busy one
             with suppress(SketchError):  # it may refuse the example data
                 _require_working_merge(leaf.empty(), example_data(leaf))
 
 
 def _require_working_merge(template: Sketch, rows: list[Any]) -> None:
-    if template._merge_kind("given") == "sequential":
+    if merge_kind(template, "given") == "sequential":
         return
     numbered = template.merge_kind == "sequential"  # it merges once its rows have numbers
     if numbered and not template._timed:

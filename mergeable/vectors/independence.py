@@ -12,9 +12,9 @@ from mergeable.core.interval import Interval, estimated
 from mergeable.core.jit import kernel, u64
 from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block, Takes
-from mergeable.ingest.hashing import hash_keys
 from mergeable.ingest.weights import weight_at
 from mergeable.protocol.linear import CounterTable, column, sign_of
+from mergeable.values.hashing import hash_keys
 
 
 class Independence(CounterTable):

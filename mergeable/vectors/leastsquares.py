@@ -10,9 +10,9 @@ from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError
 from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block, Takes
-from mergeable.ingest.schema import Schema
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.sketch import Sketch
+from mergeable.sampling.schema import Schema
 
 _LARGEST = 1e140  # squares and their sums then stay finite
 _EPSILON = 2.0**-52
@@ -40,6 +40,7 @@ class LeastSquares(Sketch):
     """
 
     _takes = Takes.VECTORS
+    _format = 2
     _weights = Weights.REALS
     _names = Schema()  # so that tables with their columns in another order are refused
 

@@ -15,10 +15,10 @@ from mergeable.core.jit import inline, kernel, u64
 from mergeable.core.random import random_bits, random_uniform
 from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
-from mergeable.ingest.hashing import hash_keys
-from mergeable.ingest.keytable import KeyTable
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.linear import Linear
+from mergeable.values.hashing import hash_keys
+from mergeable.values.keytable import KeyTable
 
 
 class StableSketch(Linear):
@@ -42,6 +42,7 @@ class StableSketch(Linear):
     computation", 2006.
     """
 
+    _format = 2
     _weights = Weights.SIGNED_REALS
     _tallied = True  # whether `_removed` has all the negative weight; a stored one may not say
 

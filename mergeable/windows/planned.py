@@ -6,7 +6,6 @@ their rows' numbers in the whole stream.
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -15,11 +14,12 @@ from mergeable.core.arrays import INT64_MAX, Array, is_increasing
 from mergeable.core.errors import IncompatibleError, NotMergeableError
 from mergeable.core.fields import Fields
 from mergeable.core.random import Stream
-from mergeable.ingest.clock import Clock
-from mergeable.ingest.kinds import Kind
 from mergeable.ingest.ordinals import Scale
-from mergeable.protocol.sketch import MergeKind, Timing
+from mergeable.protocol.sketch import MergeKind
+from mergeable.values.kinds import Kind
+from mergeable.windows.clock import Clock
 from mergeable.windows.sampler import WindowSampler
+from mergeable.windows.timed import Timing
 
 
 class PlannedSampler(WindowSampler):
@@ -74,8 +74,9 @@ class PlannedSampler(WindowSampler):
         kind = super()._merge_kind(timing)
         return "sequential" if kind == "ordered" and timing != "offsets" else kind
 
-    def _start_after(self, counts: Iterator[int]) -> None:
-        if arrivals := next(counts):
+    def _start_after(self, arrivals: int) -> None:
+        """Tell an empty sketch how many rows the earlier parts had."""
+        if arrivals:
             self._offset, self._clock = arrivals, Clock(Scale(Kind.INT), arrivals, True)
 
     def _check_other(self, other: Self) -> None:

@@ -22,6 +22,7 @@ class PrioritySample(RankedSampler):
         k: The size of the sample.
         window: A number of rows or of the times' own units, or a duration such as "1h".
         seed: An integer for a repeatable sample, or None for a fresh one.
+        max_leap: How far one step may move the clock. A row further ahead is skipped.
 
     >>> recent = PrioritySample(k=5, window=10).update(["a", "b", "c"], at=[5, 0, 10])
     >>> sorted(recent.sample()), recent.sample(now=21)
@@ -32,8 +33,10 @@ class PrioritySample(RankedSampler):
 
     _rows_only = False
 
-    def __init__(self, k: int = 100, window: Any = 10_000, seed: int | None = None) -> None:
-        super().__init__(k, window, seed)
+    def __init__(
+        self, k: int = 100, window: Any = 10_000, seed: int | None = None, *, max_leap: Any = None
+    ) -> None:
+        super().__init__(k, window, seed, max_leap)
 
     def _candidates(self, times: Array) -> tuple[Array, Array]:
         ranks = self._draw(len(times))

@@ -7,15 +7,15 @@ import numpy as np
 from mergeable.core.arrays import Array
 from mergeable.core.jit import kernel, u64
 from mergeable.core.random import Stream, random_bits
-from mergeable.ingest.clock import Clock
+from mergeable.windows.clock import Clock
 from mergeable.windows.sampler import WindowSampler
 
 
 class RankedSampler(WindowSampler):
     _random: Stream
 
-    def __init__(self, k: int, window: Any, seed: int | None) -> None:
-        super().__init__(k, window)
+    def __init__(self, k: int, window: Any, seed: int | None, max_leap: Any = None) -> None:
+        super().__init__(k, window, max_leap)
         self._random = Stream.start(seed)
 
     @property

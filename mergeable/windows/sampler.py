@@ -6,30 +6,33 @@ from typing import Any, Self
 import numpy as np
 
 from mergeable.core import checks
-from mergeable.core.arrays import Array, is_increasing
+from mergeable.core.arrays import Array, is_increasing, objects
 from mergeable.core.errors import BadTypeError, naming
 from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
-from mergeable.ingest.blocks import Block
-from mergeable.ingest.clock import Clock
-from mergeable.ingest.kinds import Kind
+from mergeable.ingest.batches import Batch
+from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.ordinals import Ordinals, Scale
-from mergeable.ingest.rows import dump_rows, load_rows, pack_rows, unpack_row
-from mergeable.ingest.schema import Schema
-from mergeable.ingest.spans import Span
-from mergeable.protocol.timed import Timed
-from mergeable.sampling.rowsampler import RowSampler, objects
+from mergeable.protocol.sketch import Staged
+from mergeable.sampling.packing import as_bytes, as_payloads, dump_packed, load_packed
+from mergeable.sampling.rows import pack_rows, unpack_row
+from mergeable.sampling.schema import Schema
+from mergeable.values.kinds import Kind
+from mergeable.windows.clock import Clock
+from mergeable.windows.spans import Span
+from mergeable.windows.timed import Timed
 
 
-class WindowSampler(Timed, RowSampler):
+class WindowSampler(Timed):
     """Holds some rows of the window (now - window, now], each with its time and a random rank.
 
     A subclass says which rows are worth holding, and which of those make the sample.
     """
 
+    _takes = Takes.ROWS
     _rows_only = True  # whether times must be row numbers
 
-    def __init__(self, k: int, window: Any) -> None:
+    def __init__(self, k: int, window: Any, max_leap: Any = None) -> None:
         self.k, self._window = checks.integer("k", k, 1, 2**24), Span.of("window", window)
         self.window: Any = self._window.parameter
         if self._rows_only and not isinstance(self.window, int):
@@ -38,6 +41,14 @@ class WindowSampler(Timed, RowSampler):
                 "PrioritySample takes durations"
             )
         self._times, self._ranks = np.zeros(0, np.int64), np.zeros(0, np.uint64)
+        self._rows = np.zeros(0, object)  # of bytes, which are immutable, so copies may share them
+        self._schema = Schema()
+        self._watch(self._window, self._window, max_leap)
+
+    @property
+    @in_turn
+    def nbytes(self) -> int:
+        return super().nbytes + sum(map(bytes.__sizeof__, filter(None, self._rows.tolist())))
 
     @abstractmethod
     def _candidates(self, times: Array) -> tuple[Array, Array]:
@@ -61,12 +72,19 @@ class WindowSampler(Timed, RowSampler):
         """The sample as a DataFrame with its table's columns and dtypes, or as a Series."""
         return self._schema.to_pandas(self.sample(now))
 
+    def _stage_rows(self, batch: Batch) -> Staged:
+        def learn_columns() -> None:  # even an empty sample knows those of its table
+            if not self._n and not self._schema.names:
+                self._schema = Schema.of(batch.values)
+
+        return super()._stage_rows(batch).then(learn_columns)
+
     def _check(self, block: Block) -> None:
-        super()._check(block)
+        self._schema.join(Schema.of(block.values))
         self._clock.after(self._times_of(block), len(block), self._window)
 
     def _fold(self, block: Block) -> None:
-        super()._fold(block)
+        self._schema = self._schema.join(Schema.of(block.values))
         at = self._times_of(block)
         self._move_to(self._clock.after(at, len(block), self._window))
         times = self._clock.times(at, len(block))
@@ -76,11 +94,11 @@ class WindowSampler(Timed, RowSampler):
         self._rows[kept >= old] = objects(pack_rows(block.values, places[kept[kept >= old] - old]))
 
     def _check_other(self, other: Self) -> None:
-        super()._check_other(other)
+        self._schema.join(other._schema)
         self._clock.join(other._clock)
 
     def _merge(self, other: Self) -> None:
-        super()._merge(other)
+        self._schema = self._schema.join(other._schema)
         shift = self._clock.latest if self._clock.counts else 0
         self._move_to(self._clock.join(other._clock))
         self._hold(other._times_on(self._clock) + shift, other._ranks, other._rows)
@@ -111,6 +129,9 @@ class WindowSampler(Timed, RowSampler):
         self._rows = np.concatenate([self._rows, rows])[kept]
         return kept
 
+    def _holds_rows(self) -> bool:
+        return bool(len(self._rows))
+
     def _agrees(self, other: Self) -> bool:
         return self.now == other.now and self.sample() == other.sample()
 
@@ -125,7 +146,7 @@ class WindowSampler(Timed, RowSampler):
             "clock": self._clock.dump(),
             "times": self._times,
             "ranks": self._ranks,
-            "rows": dump_rows(self._rows.tolist()),
+            "rows": dump_packed(as_payloads(self._rows.tolist())),
             "schema": self._schema.dump(),
         }
 
@@ -134,7 +155,7 @@ class WindowSampler(Timed, RowSampler):
         self._schema = Schema.load(state.child("schema"))
         self._times = times = state.array("times", np.int64)
         self._ranks = state.array("ranks", np.uint64, len(times))
-        self._rows = objects(load_rows(state.child("rows"), len(times)))
+        self._rows = objects(as_bytes(load_packed(state.child("rows"), len(times))))
         state.require(len(times) <= self._n and clock.started >= bool(self._n), "a wrong count")
         state.require((times[1:] >= times[:-1]).all(), "the times are out of order")
         state.require(

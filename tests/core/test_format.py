@@ -105,7 +105,7 @@ def test_deep_nesting_is_refused():
 
 def test_a_newer_format_says_upgrade():
     with pytest.raises(mg.FormatError, match="upgrade"):
-        mg.deserialize(edited(KMV, change("format", to=2)))
+        mg.deserialize(edited(KMV, change("format", to=3)))
 
 
 def test_a_declared_size_is_refused_before_allocating():

@@ -18,9 +18,9 @@ from hypothesis import strategies as st
 from support import python, refused
 
 import mergeable as mg
-from mergeable.ingest.hashing import hash_keys
 from mergeable.ingest.sources import open_source
-from mergeable.ingest.values import encode
+from mergeable.values.hashing import hash_keys
+from mergeable.values.identity import encode
 
 scalars = st.one_of(
     st.integers(-5, 5),
@@ -249,7 +249,6 @@ def test_items_come_back_as_they_were_given():
         ([1, {2}], "set"),
         ([(1, object())] * 20, "object"),
         (np.array([1j]), "complex128"),
-        (pd.Series(pd.period_range("2020", periods=2)), "[Pp]eriod"),
         ("abc", "add"),
         (b"abc", "add"),
         (5, "add"),

@@ -18,6 +18,7 @@ from mergeable.testing import check_sketch
 
 SAMPLERS = [mg.PrioritySample, mg.BackingSample, mg.ChainSample, mg.ReplaceSample]
 WINDOW = 8
+pytestmark = pytest.mark.filterwarnings("ignore::mergeable.ClockWarning")  # times come in any order
 
 
 def is_uniform(ages, rows, window=WINDOW):

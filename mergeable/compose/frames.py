@@ -1,0 +1,160 @@
+"""Keys and the answers of many groups as pandas objects, with no integer rounded on the way."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from mergeable.compose.composite import Composite, unbound
+from mergeable.compose.groups.base import Groups
+from mergeable.core.arrays import Array, objects
+from mergeable.core.interval import Interval
+from mergeable.ingest.ordinals import Ordinals, Scale, ScaledValues
+from mergeable.sampling.schema import series
+from mergeable.values.keys import Keys
+from mergeable.values.kinds import Kind
+from mergeable.values.ordering import canonical_order
+from mergeable.values.styles import style
+
+_CLOCKED = (Kind.TIMESTAMP, Kind.INSTANT, Kind.DURATION)
+
+
+def answers_by_key(keys: Keys, groups: Groups, query: Any, arguments: tuple[Any, ...]) -> Any:
+    """`Grouped.to_pandas`."""
+    name = query if isinstance(query, str) else None
+    answers = groups.answer(name, *arguments) if name and keys.size else None
+    if answers is None:
+        ask = _by_name(name) if name else query
+        result = _from_objects(
+            [ask(unbound(groups.sketch(g)), *arguments) for g in range(keys.size)]
+        )
+    else:
+        result = _from_columns(answers)
+    order = canonical_order(keys)
+    result = result.take(order).set_axis(key_index(keys.take(order)))
+    result = result.rename(name) if result.ndim == 1 else result
+    with suppress(TypeError):  # unless pandas cannot compare the keys
+        result = result.sort_index(kind="stable")
+    return result
+
+
+def key_index(keys: Keys) -> Any:
+    """A pandas index of keys: a MultiIndex if they are tuples of one length."""
+    fields = keys.fields()
+    if fields is not None and len(fields) > 1:
+        return pd.MultiIndex.from_arrays(list(map(key_series, fields)))
+    labels = key_series(keys)
+    if isinstance(labels.dtype, pd.Int64Dtype):
+        labels = pd.Series(labels.to_numpy(object, na_value=None))
+    return pd.Index(labels, tupleize_cols=False)
+
+
+def key_series(keys: Keys) -> Any:
+    """Values as a Series of the dtype that suits them."""
+    kinds, missing = keys.all_kinds(), keys.missing()
+    present = np.arange(keys.size) if missing is None else np.flatnonzero(~missing)
+    if not len(present):
+        return pd.Series([None] * keys.size, dtype=object)
+    flat, (low, high) = Keys.concatenate([keys.take(present)]), (kinds[present].min(), kinds.max())
+    values: Any = None
+    if low == high == Kind.TEXT:
+        with suppress(pa.ArrowInvalid):  # lone surrogates
+            (text := flat.to_arrow(pa.large_string())).validate(full=True)
+            values = text.to_pandas().array
+    elif len(flat.data) == 8 * flat.size and high <= Kind.FLOAT:
+        words = flat.data.view(np.int64)
+        if high == Kind.INT and keys.styles == style("int"):
+            values = words if missing is None else pd.array(words)
+        elif keys.styles == style("float"):
+            choices = [words, words.view(np.uint64), words.view(np.float64)]
+            values = np.choose(kinds[present] - 1, choices)
+    elif len(flat.data) == 8 * flat.size and low == high and low in _CLOCKED:
+        zones = [label for _, label in keys.styles]
+        values = _times(
+            flat.data.view(np.int64), Scale(Kind(low), 1, zones[0] if len(zones) == 1 else "UTC")
+        )
+    if values is None:
+        return series(keys.to_list(), None)
+    return _spread(pd.Series(values), present, keys.size)
+
+
+def scaled_series(values: ScaledValues) -> Any:
+    """A code for each group as a Series, with a null for a group that has no answer."""
+    parts = [(scale, groups) for scale, groups in values.scales if scale.kind]
+    if len(parts) != 1:
+        items = np.full(len(values.codes), np.nan, object)
+        for scale, groups in parts:
+            codes = values.codes[groups]
+            items[groups] = (
+                scale.decode(codes).astype(object)
+                if scale.kind <= Kind.FLOAT
+                else objects(list(map(scale.value, codes)))
+            )
+        return series(items.tolist(), None if len(items) else "float64")
+    scale, groups = parts[0]
+    codes = values.codes[groups]
+    decoded: Any = _times(codes, scale) if scale.kind in _CLOCKED else scale.decode(codes)
+    if (
+        len(groups) < len(values.codes)
+        and scale.kind <= Kind.UINT
+        and Ordinals(codes, scale).size() > 2**53
+    ):
+        decoded = pd.array(decoded)
+    return _spread(pd.Series(decoded), groups, len(values.codes))
+
+
+def _spread(values: Any, places: Array, size: int) -> Any:
+    return values if len(places) == size else values.set_axis(places).reindex(range(size))
+
+
+def _times(codes: Array, scale: Scale) -> Any:
+    if scale.tick == 1 and not (codes % 1000).any():
+        codes, scale = codes // 1000, Scale(scale.kind, 1000, scale.zone)
+    unit = "ns" if scale.tick == 1 else "us"
+    times = pd.array(codes.view(f"{'m' if scale.kind is Kind.DURATION else 'M'}8[{unit}]"))
+    return (
+        times.tz_localize("UTC").tz_convert(scale.value(0).tzinfo)
+        if scale.kind is Kind.INSTANT
+        else times
+    )
+
+
+def _from_columns(answers: Any) -> Any:
+    if isinstance(answers, Interval):
+        ends = list(map(_from_columns, answers))
+        cells = [end if end.ndim == 1 else pd.Series(list(end.to_numpy())) for end in ends]
+        return pd.DataFrame(dict(zip(answers._fields, cells, strict=True)))
+    if isinstance(answers, ScaledValues):
+        if answers.codes.ndim == 1:
+            return scaled_series(answers)
+        columns = [scaled_series(answers._replace(codes=codes)) for codes in answers.codes.T]
+        return pd.DataFrame(dict(enumerate(columns)), range(len(answers.codes)))
+    if isinstance(answers, np.ndarray):
+        return pd.Series(answers) if answers.ndim == 1 else pd.DataFrame(answers)
+    items, ends = answers.to_list(), answers.bounds.tolist()  # a list for each group
+    return pd.Series(objects(list(map(items.__getitem__, map(slice, ends, ends[1:])))))
+
+
+def _from_objects(answers: list[Any]) -> Any:
+    if not answers or not isinstance(answers[0], tuple | dict | np.ndarray | pd.Series):
+        return series(answers, None)
+    frame = pd.DataFrame(answers, dtype=object).reset_index(drop=True)
+    columns = [series(list(column), None) for _, column in frame.items()]
+    return pd.concat(columns, axis=1).set_axis(frame.columns, axis=1) if columns else frame
+
+
+def _by_name(name: str) -> Callable[..., Any]:
+    def ask(sketch: Any, *arguments: Any) -> Any:
+        for step in name.split("."):
+            is_member = (
+                isinstance(sketch, Composite)
+                and step in sketch._members
+                and not hasattr(sketch, step)
+            )
+            sketch = sketch[step] if is_member else getattr(sketch, step)
+        return sketch(*arguments) if callable(sketch) else sketch
+
+    return ask

@@ -1,0 +1,1 @@
+"""The sketches of many numbered groups, behind one interface: `Groups`."""

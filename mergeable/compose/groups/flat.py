@@ -1,0 +1,87 @@
+"""The groups of a sketch that has a `Flat` state."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from mergeable.compose.groups.base import Groups
+from mergeable.core.arrays import Array
+from mergeable.core.fields import Fields
+from mergeable.core.runs import Runs
+from mergeable.ingest.batches import Batch
+from mergeable.protocol.flat import FIRST, Flat, Groupable
+from mergeable.protocol.sketch import Commit, Staged, block_for
+
+
+class FlatGroups(Groups):
+    def __init__(self, template: Groupable) -> None:
+        self.template = template
+        self.flat: Flat = template._as_group().take(FIRST[:0])
+
+    def __len__(self) -> int:
+        return len(self.flat)
+
+    @property
+    def nbytes(self) -> int:
+        return self.flat.nbytes
+
+    def grow(self, identities: Array) -> None:
+        new = np.arange(len(self), len(self) + len(identities))
+        self.flat.resize(len(self) + len(new))
+        self.flat.start(new, self.template._as_group(), identities)
+
+    def truncate(self, count: int) -> None:
+        self.flat.resize(count)
+
+    def stage(self, runs: Runs, batch: Batch) -> Staged:
+        block, flat = block_for(self.template, batch), self.flat
+        used = (
+            Runs.one(0) if block is None else runs if block.kept is None else runs.keep(block.kept)
+        )
+        if block is not None:
+            flat.check(used, block)
+
+        def commit() -> None:
+            if block is not None:
+                flat.fold(used, block)
+                flat.n.add(used.groups, used.sizes)
+            if used is not runs:
+                flat.nulls.add(runs.groups, runs.sizes)
+                flat.nulls.add(used.groups, -used.sizes)
+                flat.skip(runs.groups, batch.values)
+
+        n = 0 if block is None else len(block)
+        return Staged(n, len(batch) - n, commit)
+
+    def settle(self) -> None:
+        self.flat.settle()
+
+    def plan_merge(self, runs: Runs, other: Self) -> Commit:
+        self.flat.check_other(runs, other.flat)
+        return lambda: self._merge(runs, other.flat)
+
+    def _merge(self, runs: Runs, other: Flat) -> None:
+        self.flat.merge(runs, other)
+        self.flat.n.merge(runs, other.n)
+        self.flat.nulls.merge(runs, other.nulls)
+
+    def counts(self) -> tuple[Array, Array]:
+        return self.flat.n[self.flat.everyone()], self.flat.nulls[self.flat.everyone()]
+
+    def answer(self, name: str, *arguments: Any) -> Any:
+        if name in self.flat.queries:
+            return getattr(self.flat, name)(*arguments)
+        return super().answer(name, *arguments)
+
+    def sketch(self, group: int) -> Any:
+        return self.template._of_group(self.flat.take(np.array([group])))
+
+    def put(self, group: int, sketch: Any) -> None:
+        self._merge(Runs(np.array([group]), np.ones(1, np.int64)), sketch._as_group())
+
+    def dump(self, order: Array) -> dict[str, Any]:
+        in_order = np.array_equal(order, self.flat.everyone())
+        return (self.flat if in_order else self.flat.take(order)).dump()
+
+    def load(self, state: Fields) -> None:
+        self.flat.load(state)

@@ -1,0 +1,101 @@
+"""The groups of a bundle or a binding: those of each member, side by side."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+from mergeable.compose.composite import Composite
+from mergeable.compose.groups.base import Groups
+from mergeable.core.arrays import INT64_MAX, Array
+from mergeable.core.errors import naming
+from mergeable.core.fields import Fields, present
+from mergeable.core.pergroup import Numbers
+from mergeable.core.runs import Runs
+from mergeable.ingest.batches import Batch
+from mergeable.protocol.sketch import Commit, Staged, in_sequence
+
+
+class MemberGroups(Groups):
+    def __init__(self, template: Composite, groups_of: Callable[[Any], Groups]) -> None:
+        self._shell, self._rows = template, Numbers("int64")
+        self.members = {name: groups_of(member) for name, member in template._members.items()}
+
+    @property
+    def template(self) -> Any:
+        return self._shell._with({name: groups.template for name, groups in self.members.items()})
+
+    @template.setter
+    def template(self, template: Composite) -> None:
+        for name, groups in self.members.items():
+            groups.template = template._members[name]
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    @property
+    def nbytes(self) -> int:
+        return self._rows.nbytes + sum(groups.nbytes for groups in self.members.values())
+
+    def grow(self, identities: Array) -> None:
+        self._rows.resize(len(self) + len(identities))
+        for groups in self.members.values():
+            groups.grow(identities)
+
+    def truncate(self, count: int) -> None:
+        self._rows.resize(count)
+        for groups in self.members.values():
+            groups.truncate(count)
+
+    def stage(self, runs: Runs, batch: Batch) -> Staged:
+        staged = self._shell._stage_each(
+            batch, lambda name, part: self.members[name].stage(runs, part)
+        )
+        if self._shell._is_binding:
+            return staged
+        return staged.then(lambda: self._rows.add(runs.groups, runs.sizes))
+
+    def settle(self) -> None:
+        for groups in self.members.values():
+            groups.settle()
+
+    def plan_merge(self, runs: Runs, other: Self) -> Commit:
+        steps = [lambda: self._rows.merge(runs, other._rows)]
+        for name, groups in self.members.items():
+            with naming(self._shell._place(name)):
+                steps.append(groups.plan_merge(runs, other.members[name]))
+        return in_sequence(steps)
+
+    def late_rows(self, other: Self) -> int:
+        return sum(groups.late_rows(other.members[name]) for name, groups in self.members.items())
+
+    def counts(self) -> tuple[Array, Array]:
+        if self._shell._is_binding:
+            return self.members["sketch"].counts()
+        rows = self._rows[self._rows.everyone()]
+        return rows, 0 * rows
+
+    def answer(self, name: str, *arguments: Any) -> Any:
+        member, _, query = ("sketch", "", name) if self._shell._is_binding else name.partition(".")
+        if query and member in self.members:
+            return self.members[member].answer(query, *arguments)
+        return super().answer(name, *arguments)
+
+    def sketch(self, group: int) -> Any:
+        sketch = self._shell._with(
+            {name: groups.sketch(group) for name, groups in self.members.items()}
+        )
+        sketch._add_counts(self._rows.at(group), 0)
+        return sketch
+
+    def put(self, group: int, sketch: Any) -> None:
+        self._rows[[group]] = sketch._n
+        for name, groups in self.members.items():
+            groups.put(group, sketch._members[name])
+
+    def dump(self, order: Array) -> dict[str, Any]:
+        members = {name: groups.dump(order) for name, groups in self.members.items()}
+        return present(rows=self._rows.take(order).dump(), members=members)
+
+    def load(self, state: Fields) -> None:
+        self._rows.load(state, "rows", 0, 0 if self._shell._is_binding else INT64_MAX)
+        for name, groups in self.members.items():
+            groups.load(state.child("members").child(name))

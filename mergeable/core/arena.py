@@ -1,0 +1,137 @@
+"""A short array for each of many groups, all inside one large array."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from mergeable.core.arrays import Array, frozen, starts
+from mergeable.core.jit import inline, inline_view, kernel, u64
+from mergeable.core.pergroup import PerGroup, with_room
+
+_END, _LIVE = 0, 1
+
+
+class Arena(PerGroup):
+    """Each group has a segment of 64-bit words, with no room to spare: a group costs what it holds.
+
+    A segment that grows moves to the end, and the gaps are closed when the end is reached. Before a
+    kernel calls `allot` or `put`, its caller must `reserve` all that it may ask for.
+    """
+
+    def __init__(self) -> None:
+        self._words = np.zeros(0, np.int64)
+        self._starts, self._sizes = np.zeros(0, np.int64), np.zeros(0, np.uint32)
+        self._usage = np.zeros(2, np.int64)  # where the free words start, and how many are in use
+        self._count = 0
+
+    @classmethod
+    def of(cls, sizes: Array, words: Array) -> Self:
+        """Segments of these sizes that lie end to end in `words`, which is not copied."""
+        arena = object.__new__(cls)
+        arena._words, arena._starts = words.view(np.int64), starts(sizes)[:-1]
+        arena._sizes, arena._count = sizes.astype(np.uint32), len(sizes)
+        arena._usage = np.full(2, len(words))
+        return arena
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def nbytes(self) -> int:
+        return self._words.nbytes + self._starts.nbytes + self._sizes.nbytes
+
+    @property
+    def buffers(self) -> tuple[Array, ...]:
+        """What a kernel passes to `segment`, `allot` and `put`. Valid until the next `reserve`."""
+        return self._words, self._starts, self._sizes, self._usage
+
+    def resize(self, count: int) -> None:
+        self._starts, self._sizes = with_room(self._starts, count), with_room(self._sizes, count)
+        self._count = count
+
+    def sizes(self, groups: Array) -> Array:
+        return self._sizes[groups].astype(np.int64)
+
+    def first_words(self, groups: Array) -> Array:
+        """The first word of each group's segment, or zero if it has none."""
+        words, filled = np.zeros(len(groups), np.int64), self._sizes[groups] > 0
+        words[filled] = self._words[self._starts[groups[filled]]]
+        return words
+
+    def gather(self, groups: Array, spare: int = 0) -> Array:
+        """The words of some groups, end to end, and then `spare` more that are not set."""
+        words = np.empty(int(self._sizes[groups].sum()) + spare, np.int64)
+        _gather(self.buffers, frozen(groups, np.int64), words)
+        return words
+
+    def take(self, groups: Array) -> Self:
+        return self.of(self.sizes(groups), self.gather(groups))
+
+    def write(self, groups: Array, sizes: Array, words: Array) -> None:
+        """Replace the segments of distinct groups with ones that lie end to end in `words`."""
+        self.reserve(len(words))
+        _write(self.buffers, frozen(groups, np.int64), starts(sizes), frozen(words).view(np.int64))
+
+    def reserve(self, words: Any) -> None:
+        """Make sure that new segments of so many words in all will fit."""
+        if self._usage[_END] + words > len(self._words):
+            self._close_gaps(int(words + self._usage[_LIVE] // 8))
+
+    def trim(self) -> None:
+        """Give memory back, if much of it is not in use."""
+        if len(self._words) > self._usage[_LIVE] * 5 // 4 + 32:
+            self._close_gaps(0)
+
+    def _close_gaps(self, spare: int) -> None:
+        self._words = self.gather(self.everyone(), spare)
+        self._starts[: self._count] = starts(self._sizes[: self._count])[:-1]
+        self._usage[_END] = self._usage[_LIVE]
+
+
+@inline_view
+def segment(arena: Any, group: int) -> Array:
+    """For kernels: a group's words."""
+    first = arena[1][u64(group)]
+    return arena[0][first : first + arena[2][u64(group)]]
+
+
+@inline
+def allot(arena: Any, group: int, size: int) -> None:
+    """For kernels: give a group a segment of another size. If it grows, its words are not set, and
+    the old ones stay readable until the kernel returns.
+    """
+    _, firsts, sizes, usage = arena
+    if size > sizes[group]:
+        firsts[group] = usage[_END]
+        usage[_END] += size
+    usage[_LIVE] += size - np.int64(sizes[group])
+    sizes[group] = size
+
+
+@inline
+def put(arena: Any, group: int, words: Array) -> None:
+    """For kernels: replace a group's words."""
+    allot(arena, group, len(words))
+    copy_words(words, segment(arena, group))
+
+
+@inline
+def copy_words(source: Array, target: Array) -> None:
+    """For kernels: fill the start of `target`."""
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@kernel
+def _gather(arena: Any, groups: Array, words: Array) -> None:
+    end = 0
+    for group in groups:
+        own = segment(arena, group)
+        copy_words(own, words[end:])
+        end += len(own)
+
+
+@kernel
+def _write(arena: Any, groups: Array, bounds: Array, words: Array) -> None:
+    for r in range(len(groups)):
+        put(arena, groups[r], words[bounds[r] : bounds[r + 1]])

@@ -1,0 +1,113 @@
+"""Rows that are divided among numbered groups, seen as one run of rows for each group."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mergeable.core.arrays import Array, frozen, starts
+from mergeable.core.jit import kernel, u64
+
+
+class Runs:
+    """Run r is the rows of the group `groups[r]`, in their order. No run is empty.
+
+    Once `arrange` has put a column in this order, the run lies from `bounds[r]` to `bounds[r + 1]`.
+    """
+
+    def __init__(self, groups: Array, sizes: Array, dealing: Any = None) -> None:
+        self.groups, self.sizes, self.bounds = groups, sizes, starts(sizes)
+        # None if the rows are in order. Otherwise a number for each row, where each number's run
+        # starts, and each number's group unless that is the number itself.
+        self._dealing: tuple[Array, Array, Array | None] | None = dealing
+
+    @staticmethod
+    def of(numbers: Array, count: int) -> "Runs":
+        """The runs of rows with these group numbers, which are below `count`."""
+        if count > 8 * len(numbers):  # counting would cost more than sorting
+            names, numbers = np.unique(numbers, return_inverse=True)
+            return Runs._counted(numbers, len(names), names.astype(np.int64))
+        return Runs._counted(numbers, count, None)
+
+    @staticmethod
+    def _counted(numbers: Array, count: int, names: Array | None) -> "Runs":
+        numbers, sizes = frozen(numbers, np.int32), np.zeros(count, np.int64)
+        in_order, used = _count(numbers, sizes), np.flatnonzero(sizes)
+        dealing = None if in_order else (numbers, starts(sizes), names)
+        return Runs(used if names is None else names[used], sizes[used], dealing)
+
+    @staticmethod
+    def one(size: int) -> "Runs":
+        """So many rows, all of group 0."""
+        return Runs(np.zeros(min(size, 1), np.int64), np.full(min(size, 1), size))
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    @property
+    def in_order(self) -> bool:
+        """Whether `arrange` has nothing to do."""
+        return self._dealing is None
+
+    @cached_property
+    def rows(self) -> Array:
+        """The rows, run by run."""
+        return self.arrange(np.arange(self.bounds[-1]))
+
+    @cached_property
+    def numbers(self) -> Array:
+        """Each row's group."""
+        arranged = np.repeat(self.groups, self.sizes)
+        if self.in_order:
+            return arranged
+        numbers = np.empty_like(arranged)
+        numbers[self.rows] = arranged
+        return numbers
+
+    def arrange(self, column: Array) -> Array:
+        """A column of numbers, run by run. It is read-only."""
+        if self._dealing is None:
+            return frozen(column)
+        if column.itemsize != 8:
+            return frozen(column[self.rows])
+        (numbers, firsts, _), arranged = self._dealing, np.empty(len(column), np.int64)
+        _deal(numbers, firsts.copy(), frozen(column).view(np.int64), arranged)
+        return frozen(arranged.view(column.dtype))
+
+    def reduce(self, operation: np.ufunc, column: Array) -> Array:
+        """The sum, least or greatest of a column within each run."""
+        arranged = self.arrange(column)
+        return (
+            arranged if len(self) == len(column) else operation.reduceat(arranged, self.bounds[:-1])
+        )
+
+    def keep(self, rows: Array) -> "Runs":
+        """The runs of some of the rows, given by ascending position."""
+        if self._dealing is None:
+            sizes = np.diff(np.searchsorted(rows, self.bounds))
+            return Runs(self.groups[sizes > 0], sizes[sizes > 0])
+        numbers, firsts, names = self._dealing
+        return Runs._counted(numbers[rows], len(firsts) - 1, names)
+
+    def spread(self, sizes: Array) -> Array:
+        """Where each run starts, if each row stands for so many entries."""
+        return starts(self.reduce(np.add, sizes))
+
+
+@kernel
+def _count(numbers: Array, sizes: Array) -> bool:
+    """Count each number, and say whether they ascend."""
+    for number in numbers:
+        sizes[u64(number)] += 1
+    descents = False
+    for i in range(1, len(numbers)):
+        descents |= numbers[u64(i)] < numbers[u64(i - 1)]
+    return not descents
+
+
+@kernel
+def _deal(numbers: Array, cursors: Array, column: Array, arranged: Array) -> None:
+    for i in range(len(numbers)):
+        number = u64(numbers[i])
+        arranged[u64(cursors[number])] = column[i]
+        cursors[number] += 1

@@ -1,0 +1,43 @@
+"""For kernels: integers in as few bytes as they take, seven bits to a byte, low bits first."""
+
+from typing import Any
+
+import numpy as np
+
+from mergeable.core.jit import inline, load8, store8, u64
+
+LONGEST = 10
+
+
+@inline
+def write_varint(at: int, number: Any) -> int:
+    """Write an unsigned number at an address, and return the address after it."""
+    rest = u64(number)
+    while rest >= u64(0x80):
+        store8(at, np.uint8(rest | u64(0x80)))
+        at, rest = at + 1, rest >> u64(7)
+    store8(at, np.uint8(rest))
+    return at + 1
+
+
+@inline
+def read_varint(at: int, stop: int) -> tuple[Any, int]:
+    """A number and the address after it, which is past `stop` if the number is malformed."""
+    number, shift = u64(0), u64(0)
+    while at < stop and shift < u64(64):
+        byte = load8(at)
+        number, at, shift = number | (byte & u64(0x7F)) << shift, at + 1, shift + u64(7)
+        if byte < u64(0x80):
+            return number, at
+    return number, stop + 1
+
+
+@inline
+def zigzag(number: Any) -> Any:
+    """A signed number as an unsigned one that is small if it is near zero."""
+    return u64((np.int64(number) << 1) ^ (np.int64(number) >> 63))
+
+
+@inline
+def unzigzag(number: Any) -> Any:
+    return np.int64(number >> u64(1)) ^ -np.int64(number & u64(1))

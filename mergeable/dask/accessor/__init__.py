@@ -1,0 +1,97 @@
+"""The `.sketch` accessor on pandas and dask Series and DataFrames."""
+
+from typing import Any
+
+import pandas as pd
+from dask.dataframe import extensions
+
+from mergeable.core import checks
+from mergeable.core.errors import BadValueError
+from mergeable.dask.accessor.jobs import Distinct, Quantiles, Sample, Top
+from mergeable.dask.accessor.selection import Selection
+from mergeable.distinct.hyperloglog import HyperLogLog
+from mergeable.frequency.misragries import MisraGries
+from mergeable.ingest.batches import query_fractions
+from mergeable.quantiles.kll import KLL
+from mergeable.sampling.reservoir import Reservoir
+
+
+class SketchAccessor:
+    """Approximate answers shaped like pandas' exact ones. On dask data, each is a `Delayed`.
+
+    On a DataFrame, `columns` chooses one column or a list. `by` gives an answer for each group, and
+    takes what `groupby` takes, as do the keywords `level`, `sort`, `observed` and `dropna`. Unlike
+    there, `dropna` is False by default, so that null keys form a group.
+
+    >>> visits = pd.DataFrame({"page": ["/", "/", "/help"], "user": [1, 2, 1]})
+    >>> visits["user"].sketch.distinct()
+    2
+    >>> visits.sketch.distinct("user", by="page").to_dict()
+    {'/': 2, '/help': 1}
+    """
+
+    def __init__(self, data: Any) -> None:
+        self._data = data
+
+    def distinct(
+        self, columns: Any = None, *, by: Any = None, precision: int = 14, **grouping: Any
+    ) -> Any:
+        """The number of distinct values in each column, as `nunique` gives it, by HyperLogLog."""
+        chosen = Selection(self._data, columns, by, grouping)
+        return Distinct(chosen.layout, HyperLogLog(precision)).run(chosen.frame)
+
+    def top(
+        self,
+        n: int = 10,
+        columns: Any = None,
+        *,
+        by: Any = None,
+        k: int | None = None,
+        **grouping: Any,
+    ) -> Any:
+        """The `n` most frequent values, or rows of `columns`, by Misra-Gries with `k` counters.
+
+        Returns a DataFrame of `estimate`, `lower` and `upper`, indexed by item.
+        """
+        chosen, n = Selection(self._data, columns, by, grouping), checks.integer("n", n, 0)
+        return Top(chosen.layout, MisraGries(max(1000, 10 * n) if k is None else k), n).run(
+            chosen.frame
+        )
+
+    def quantiles(
+        self, qs: Any = 0.5, columns: Any = None, *, by: Any = None, k: int = 200, **grouping: Any
+    ) -> Any:
+        """Quantiles of each column of numbers or times, as `quantile` gives them, by KLL.
+
+        Each is a value of the column, never one between two.
+        """
+        chosen = Selection(self._data, columns, by, grouping, quantities=True)
+        fractions, many = query_fractions("qs", qs)
+        if many and not len(fractions):
+            raise BadValueError("qs is empty")
+        return Quantiles(chosen.layout, KLL(k), tuple(fractions.tolist()), many).run(chosen.frame)
+
+    def sample(
+        self,
+        n: int,
+        weights: Any = None,
+        seed: int | None = None,
+        *,
+        by: Any = None,
+        **grouping: Any,
+    ) -> Any:
+        """Exactly `n` rows, or `n` of each group, or all if there are fewer, with their index.
+
+        `weights` is a column's name, or a Series with the same index.
+        """
+        chosen = Selection(self._data, None, by, grouping, whole_rows=True, weights=weights)
+        return Sample(chosen.layout, Reservoir(checks.integer("n", n, 1), seed)).run(chosen.frame)
+
+
+for _register in (
+    pd.api.extensions.register_series_accessor,
+    pd.api.extensions.register_dataframe_accessor,
+    extensions.register_series_accessor,
+    extensions.register_dataframe_accessor,
+):
+    _register("sketch")(SketchAccessor)

@@ -1,0 +1,312 @@
+"""Each accessor call as a job: sketch a partition, merge some, and label the answer."""
+
+from abc import ABC, abstractmethod
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from dask.dataframe.dispatch import concat
+
+from mergeable.compose.bundle import Bundle
+from mergeable.compose.composite import unbound
+from mergeable.compose.frames import key_series, scaled_series
+from mergeable.compose.grouped import Grouped
+from mergeable.core.arrays import Array, ranges
+from mergeable.core.errors import BadValueError, naming
+from mergeable.dask.accessor.labels import (
+    Groups,
+    common_dtype,
+    in_dtype,
+    labelled_groups,
+    with_level,
+)
+from mergeable.dask.accessor.selection import Layout
+from mergeable.dask.graph import Graph
+from mergeable.ingest.ordinals import ScaledValues
+from mergeable.protocol.sketch import Sketch, merge
+from mergeable.sampling.schema import series
+from mergeable.values.keys import Keys
+
+_FAN_IN = 8
+_ROW_BITS = 40  # a row's id is its partition's number, and then its position in so many bits
+_QUANTITIES = {
+    "decimal",
+    "integer",
+    "floating",
+    "mixed-integer-float",
+    "date",
+    "datetime",
+    "timedelta",
+    "empty",
+}
+
+
+@dataclass
+class Part:
+    """What is known of some partitions."""
+
+    sketch: Any
+    dtypes: dict[Any, Any]  # as the data has them, which dask's own description may not
+    unfit: set[int] = field(default_factory=set)  # columns that turned out to hold no quantities
+    rows: Any = None  # for a sample: the rows that are in it, by ascending id
+    ids: Any = None
+
+    def __sizeof__(self) -> int:
+        return int(
+            self.sketch.nbytes + (0 if self.rows is None else self.rows.memory_usage().sum())
+        )
+
+
+@dataclass(frozen=True)
+class Job(ABC):
+    layout: Layout
+    sketch: Sketch
+
+    def run(self, frame: Any) -> Any:
+        by = [f"by[{i}]" for i in range(len(self.layout.keys))]
+        plan = self._plan(by or None)  # once, so that a retried task draws the same numbers
+        if not isinstance(frame, dd.DataFrame):
+            return self._finish(self._fold(frame, None, plan))
+        graph = Graph(frame.to_delayed(), type(self.sketch).__name__.lower(), self, plan)
+        level = graph.tree(
+            self._merge, graph.each("sketch", self._fold, graph.partitions, plan), _FAN_IN
+        )
+        return graph.result(graph.add(graph.name("answer"), self._finish, *level))
+
+    def _fold(self, frame: Any, index: int | None, plan: Sketch) -> Part:
+        with nullcontext() if index is None else naming(f"partition {index}"):
+            table = self._columns(frame, index or 0)
+            keys = {f"by[{i}]": key.of(frame) for i, key in enumerate(self.layout.keys)}
+            plan = plan.copy() if index is None else plan._child(index)
+            table |= keys
+            return Part(
+                unbound(plan.update(table)), {name: column.dtype for name, column in table.items()}
+            )
+
+    def _merge(self, *parts: Part) -> Part:
+        if len(parts) == 1:
+            return parts[0]
+        filled = [part for part in parts if part.sketch._holds_data()] or parts
+        dtypes = {
+            name: reduce(common_dtype, [part.dtypes[name] for part in filled])
+            for name in parts[0].dtypes
+        }
+        return Part(
+            merge(part.sketch for part in parts),
+            dtypes,
+            set().union(*(part.unfit for part in parts)),
+        )
+
+    def _finish(self, *parts: Part) -> Any:
+        part, groups = self._merge(*parts), None
+        if self.layout.keys:
+            dtypes = [part.dtypes[f"by[{i}]"] for i in range(len(self.layout.keys))]
+            groups = labelled_groups(part.sketch._keyed.table.keys(), dtypes, self.layout)
+        return self._present(part, groups)
+
+    def _columns(self, frame: Any, index: int) -> dict[str, Any]:
+        """What the plan reads of a partition, by name."""
+        return {
+            name: frame.iloc[:, place]
+            for name, place in zip(self._names(), self.layout.values, strict=True)
+        }
+
+    def _names(self) -> list[str]:
+        labels = list(self.layout.labels)
+        plain = all(isinstance(label, str) and "." not in label for label in labels) and len(
+            set(labels)
+        ) == len(labels)
+        return labels if plain else [f"#{place}" for place in range(len(labels))]
+
+    def _plan(self, by: list[str] | None) -> Sketch:
+        return Bundle(**{name: self.sketch.on(name) for name in self._names()}).on(by=by)
+
+    @abstractmethod
+    def _present(self, part: Part, groups: Groups | None) -> Any: ...
+
+    def _by_column(self, columns: list[Any], index: Any, places: Any = slice(None)) -> Any:
+        labels = self.layout.labels[places]
+        if self.layout.single:
+            return columns[0].set_axis(index).rename(labels[0])
+        return pd.concat(columns, axis=1).set_axis(index).set_axis(labels, axis=1)
+
+
+def _ask(sketch: Any, name: str, *arguments: Any) -> Any:
+    """An answer for every group, or for a lone sketch as one group."""
+    if isinstance(sketch, Grouped):
+        return sketch._keyed.groups.answer(name, *arguments)
+    member, _, query = name.rpartition(".")
+    return getattr((sketch[member] if member else sketch)._as_group(), query)(*arguments)
+
+
+class Distinct(Job):
+    def _present(self, part: Part, groups: Groups | None) -> Any:
+        counts = [
+            np.rint(_ask(part.sketch, f"{name}.estimate")).astype(np.int64)
+            for name in self._names()
+        ]
+        if groups is None:
+            return (
+                counts[0].item()
+                if self.layout.single
+                else pd.Series(np.concatenate(counts), self.layout.labels)
+            )
+        return self._by_column(
+            [pd.Series(np.append(each, 0)[groups.numbers]) for each in counts], groups.index
+        )
+
+
+@dataclass(frozen=True)
+class Quantiles(Job):
+    qs: tuple[float, ...]
+    many: bool
+
+    def _fold(self, frame: Any, index: int | None, plan: Sketch) -> Part:
+        part = super()._fold(frame, index, plan)
+        part.unfit = set(self._unfit(frame))
+        return part
+
+    def _unfit(self, frame: Any) -> list[int]:
+        return [
+            p
+            for p in self.layout.unsure
+            if pd.api.types.infer_dtype(frame.iloc[:, p].dropna()) not in _QUANTITIES
+        ]
+
+    def _columns(self, frame: Any, index: int) -> dict[str, Any]:
+        table, unfit = super()._columns(frame, index), self._unfit(frame)
+        blank = pd.Series(np.full(len(frame) if unfit else 0, np.nan))
+        return {
+            name: blank if p in unfit else table[name]
+            for name, p in zip(table, self.layout.values, strict=True)
+        }
+
+    def _present(self, part: Part, groups: Groups | None) -> Any:
+        numbers, columns, kept = np.zeros(1, np.int64) if groups is None else groups.numbers, [], []
+        rows = ranges(numbers * len(self.qs), np.full(len(numbers), len(self.qs)))
+        for i, (name, place) in enumerate(zip(self._names(), self.layout.values, strict=True)):
+            codes, scales = _ask(part.sketch, f"{name}.quantile", list(self.qs))
+            if place in part.unfit or (
+                place in self.layout.unsure and not any(s.kind for s, _ in scales)
+            ):
+                continue
+            codes = (
+                np.vstack([codes, np.zeros_like(self.qs, np.int64)])
+                if (numbers < 0).any()
+                else codes
+            )
+            spread = [
+                (scale, ranges(some * len(self.qs), np.full(len(some), len(self.qs))))
+                for scale, some in scales
+            ]
+            values = (
+                scaled_series(ScaledValues(codes.ravel(), spread)).take(rows).reset_index(drop=True)
+            )
+            columns.append(
+                in_dtype(values, part.dtypes[name]) if part.dtypes[name].kind in "Mm" else values
+            )
+            kept.append(i)
+        if not columns:
+            raise BadValueError("there is no column of numbers or times to answer for")
+        if groups is not None:
+            qs = pd.Series(np.tile(self.qs, len(numbers)))
+            index = (
+                with_level(groups.index, np.arange(len(numbers)).repeat(len(self.qs)), [qs], [None])
+                if self.many
+                else groups.index
+            )
+            return self._by_column(columns, index, kept)
+        if self.many:
+            return self._by_column(columns, pd.Index(self.qs), kept)
+        answers = [column.tolist()[0] for column in columns]
+        if self.layout.single:
+            return answers[0]
+        return series(answers, None).set_axis(self.layout.labels[kept]).rename(self.qs[0])
+
+
+@dataclass(frozen=True)
+class Top(Job):
+    n: int
+
+    def _plan(self, by: list[str] | None) -> Sketch:
+        return self.sketch.on(self._names(), by=by)
+
+    def _present(self, part: Part, groups: Groups | None) -> Any:
+        bounds, items, lower, upper = _ask(part.sketch, "top", self.n)
+        places, rows = _listed(bounds, groups)
+        names, items = self._names(), items.take(rows)
+        fields = [items] if len(names) == 1 else items.fields() or [Keys.of_nulls(0)] * len(names)
+        levels = [
+            in_dtype(key_series(keys), part.dtypes[name])
+            for keys, name in zip(fields, names, strict=True)
+        ]
+        index = with_level(
+            None if groups is None else groups.index, places, levels, list(self.layout.labels)
+        )
+        return pd.DataFrame(
+            {"estimate": lower[rows], "lower": lower[rows], "upper": upper[rows]}, index
+        )
+
+
+class Sample(Job):
+    """The reservoirs hold only ids. The rows travel beside them, and so keep their dtypes."""
+
+    def _columns(self, frame: Any, index: int) -> dict[str, Any]:
+        table = {"row": np.arange(len(frame)) + (index << _ROW_BITS)}
+        return (
+            table
+            if self.layout.weights is None
+            else table | {"weights": self.layout.weights.of(frame)}
+        )
+
+    def _plan(self, by: list[str] | None) -> Sketch:
+        return self.sketch.on(
+            "row", weights=None if self.layout.weights is None else "weights", by=by
+        )
+
+    def _fold(self, frame: Any, index: int | None, plan: Sketch) -> Part:
+        part = super()._fold(frame, index, plan)
+        rows = frame.iloc[:, : len(self.layout.values)]
+        if index is None:
+            part.rows = rows
+        else:
+            part.ids = np.sort(_ids(part.sketch)[1])
+            part.rows = rows.take(part.ids - (index << _ROW_BITS))
+        return part
+
+    def _merge(self, *parts: Part) -> Part:
+        part = super()._merge(*parts)
+        if len(parts) > 1:
+            ids, part.ids = (
+                np.concatenate([each.ids for each in parts]),
+                np.sort(_ids(part.sketch)[1]),
+            )
+            rows = concat(
+                [each.rows for each in parts if len(each.rows)] or [parts[0].rows], uniform=True
+            )
+            part.rows = rows.take(np.searchsorted(ids, part.ids))
+        return part
+
+    def _present(self, part: Part, groups: Groups | None) -> Any:
+        bounds, ids = _ids(part.sketch)
+        ids = ids[_listed(bounds, groups)[1]]
+        rows = part.rows.take(ids if part.ids is None else np.searchsorted(part.ids, ids))
+        if self.layout.is_series:
+            return rows.iloc[:, 0].rename(self.layout.labels[0])
+        return rows.set_axis(self.layout.labels, axis=1)
+
+
+def _ids(sketch: Any) -> tuple[Array, Array]:
+    samples = _ask(sketch, "sample")
+    return samples.bounds, np.array(samples.to_list(), np.int64)
+
+
+def _listed(bounds: Array, groups: Groups | None) -> tuple[Array, Array]:
+    """For lists that lie end to end: in the groups' order, each entry's group and its position."""
+    numbers = np.zeros(1, np.int64) if groups is None else groups.numbers
+    sizes = np.append(np.diff(bounds), 0)[numbers]
+    return np.arange(len(numbers)).repeat(sizes), ranges(bounds[numbers], sizes)

@@ -1,0 +1,76 @@
+"""The forms that `groupby` takes as a key, each as a way to get a partition's keys."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mergeable.core.errors import BadValueError, LengthError
+
+
+@dataclass(frozen=True)
+class Key:
+    """Keys come from a column, by position, or from a level of the index, or else are `given`."""
+
+    name: Any
+    column: int | None = None
+    level: int | None = None
+    given: Any = None  # an array, a Series to align, or a function or mapping of the index
+    bins: Any = None  # a `pd.Grouper` with a frequency
+
+    def of(self, frame: Any) -> Any:
+        """The key of each row, as a Series or an Index."""
+        if self.column is not None:
+            keys = frame.iloc[:, self.column]
+        elif self.level is not None:
+            keys = frame.index.get_level_values(self.level)
+        elif isinstance(self.given, pd.Series):
+            aligned = self.given.index.equals(frame.index)
+            keys = self.given if aligned else _realigned(self.given, frame.index)
+        elif isinstance(self.given, Mapping):
+            keys = frame.index.map(self.given.get)
+        elif callable(self.given):
+            keys = frame.index.map(self.given)
+        elif len(self.given) == len(frame):
+            keys = pd.Series(self.given)
+        else:
+            raise LengthError(f"by has {len(self.given)} keys for {len(frame)} rows")
+        keys = keys.to_flat_index() if isinstance(keys, pd.MultiIndex) else keys
+        return keys if self.bins is None else _binned(keys, self.bins)
+
+
+def plain_bins(grouper: Any, partitioned: bool) -> Any:
+    """A `pd.Grouper` with a frequency, without the column or level that it names."""
+    freq, bins = grouper.freq, copy.copy(grouper)
+    bins.key = bins.level = None
+    if isinstance(freq, pd.offsets.Tick) and freq.name != "D":
+        floating = grouper.origin in ("start", "end", "end_day") or (
+            grouper.origin == "start_day" and 86_400 * 10**9 % freq.nanos
+        )
+    else:
+        floating = freq.n != 1
+    if partitioned and floating:
+        raise BadValueError(
+            f"bins of {freq.freqstr} start where the data does, which differs between partitions; "
+            "give a length such as '48h' with origin='epoch', or group by a column of your own"
+        )
+    return bins
+
+
+def _realigned(keys: Any, index: Any) -> Any:
+    if keys.dtype.kind in "iu" and np.abs(keys.to_numpy(float, na_value=0)).max(initial=0) > 2**53:
+        keys = keys.convert_dtypes()  # or a gap would turn them into floats
+    return keys.reindex(index)
+
+
+def _binned(times: Any, bins: Any) -> Any:
+    times = pd.Index(times)
+    known = np.flatnonzero(~times.isna())
+    if not len(known):
+        return times
+    rows = pd.Series(known, times[known]).sort_index(kind="stable")
+    sizes = rows.groupby(copy.copy(bins)).size()
+    return pd.Series(sizes.index.repeat(sizes), rows.to_numpy()).reindex(range(len(times)))

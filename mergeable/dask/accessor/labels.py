@@ -1,0 +1,93 @@
+"""Labels for the accessor's answers. pandas itself orders the groups and builds their index."""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from mergeable.compose.frames import key_series
+from mergeable.core.arrays import Array
+from mergeable.dask.accessor.selection import Layout
+from mergeable.values.keys import Keys
+
+
+class Groups(NamedTuple):
+    index: Any  # type: ignore[assignment]
+    numbers: Array  # of each label's group; -1 for one without rows, such as an empty bin
+
+
+def labelled_groups(keys: Keys, dtypes: list[Any], layout: Layout) -> Groups:
+    fields = [keys] if len(dtypes) == 1 else keys.fields() or [Keys.of_nulls(0)] * len(dtypes)
+    labels = [
+        in_dtype(key_series(field), dtype) for field, dtype in zip(fields, dtypes, strict=True)
+    ]
+    numbers = (
+        pd.Series(np.arange(1, keys.size + 1)).groupby(labels, **dict(layout.grouping)).sum() - 1
+    )
+    if len(dtypes) == 1 and (bins := layout.keys[0].bins) is not None:
+        numbers = _with_empty_bins(numbers, bins.freq)
+    return Groups(numbers.index.set_names([key.name for key in layout.keys]), numbers.to_numpy())
+
+
+def with_level(index: Any, places: Array, levels: list[Any], names: list[Any]) -> Any:
+    """The labels at some places of an index, if there is one, followed by more levels."""
+    if index is None and len(levels) == 1:
+        return pd.Index(levels[0], levels[0].dtype, tupleize_cols=False).set_names(names)
+    more = pd.MultiIndex.from_arrays(levels)
+    if index is None:
+        return more.set_names(names)
+    first = index if isinstance(index, pd.MultiIndex) else pd.MultiIndex.from_arrays([index])
+    codes = [*(each[places] for each in first.codes), *more.codes]
+    return pd.MultiIndex(
+        [*first.levels, *more.levels], codes, names=[*index.names, *names], verify_integrity=False
+    )
+
+
+def in_dtype(values: Any, dtype: Any) -> Any:
+    """Values in the dtype of the column that they are from, unless that would change them."""
+    if values.dtype == dtype and not isinstance(dtype, pd.CategoricalDtype):
+        return values
+    if (
+        dtype.kind == "f"
+        and values.dtype.kind != "f"
+        and (pd.to_numeric(values).abs() > 2**53).any()
+    ):
+        return values
+    if isinstance(dtype, pd.ArrowDtype) and pa.types.is_nested(dtype.pyarrow_dtype):
+        return values  # pandas cannot index by those
+    with suppress(TypeError, ValueError, NotImplementedError):
+        if values.isna().all():
+            return pd.Series(None, values.index, dtype)
+        cast = values.astype(dtype)
+        return cast if cast.count() == values.count() else values
+    return values
+
+
+def common_dtype(a: Any, b: Any) -> Any:
+    """The dtype of a column that has these two in different partitions."""
+    if isinstance(a, pd.CategoricalDtype) and isinstance(b, pd.CategoricalDtype):
+        return (
+            a
+            if a == b
+            else pd.CategoricalDtype(
+                a.categories.append(b.categories).unique(), a.ordered and b.ordered
+            )
+        )
+    return a if a == b else pd.concat([pd.Series(dtype=a), pd.Series(dtype=b)]).dtype
+
+
+def _with_empty_bins(numbers: Any, freq: Any) -> Any:
+    known = numbers.index.dropna()
+    if not len(known):
+        return numbers
+    if isinstance(known, pd.PeriodIndex):
+        every = pd.period_range(known.min(), known.max())
+    else:
+        spaced = pd.timedelta_range if isinstance(known, pd.TimedeltaIndex) else pd.date_range
+        every = spaced(known.min(), known.max(), freq=freq, unit=known.unit)
+    if not known.isin(every).all():
+        return numbers
+    nulls = numbers.index[numbers.index.isna()]
+    return numbers.reindex(every.append(nulls) if len(nulls) else every, fill_value=-1)

@@ -1,0 +1,44 @@
+"""Values as Apache DataSketches sees them.
+
+Its rules differ from ours. An integer is eight bytes and a float is its own eight, so 1 and 1.0
+are two items. Text is its UTF-8, so "a" and b"a" are one. An empty string is not counted.
+"""
+
+from itertools import repeat
+
+import numpy as np
+
+from mergeable.core.arrays import Array, frozen
+from mergeable.core.errors import BadTypeError
+from mergeable.ingest.columns import Column
+from mergeable.values.keys import Keys
+from mergeable.values.kinds import Kind
+
+_HASHABLE = [Kind.INT, Kind.UINT, Kind.FLOAT, Kind.TEXT, Kind.BYTES]
+
+
+def native_keys(column: Column) -> Keys:
+    """Keys in which a float that is whole is still a float."""
+    column = column.as_written()
+    numbers = column.native()
+    if numbers is not None and numbers.dtype.kind == "f":
+        return _float_keys(numbers)
+    keys = column.keys()
+    kinds = keys.all_kinds()
+    met = {label for _, label in keys.styles}
+    if "decimal" in met or not np.isin(kinds, _HASHABLE).all():
+        other = np.flatnonzero(~np.isin(kinds, _HASHABLE))[:1]
+        name = type(keys.take(other).to_list()[0]).__name__ if len(other) else "Decimal"
+        raise BadTypeError(
+            f"hash='datasketches' takes 64-bit integers, floats, str and bytes, not {name}"
+        )
+    if "float" not in met or numbers is not None:
+        return keys
+    items = np.fromiter(column.to_list(), object, len(column))
+    rows = np.flatnonzero(list(map(isinstance, items, repeat(float | np.floating))))
+    floats = _float_keys(items[rows].astype(np.float64))
+    return Keys.scatter(len(column), [(np.arange(len(column)), keys), (rows, floats)])
+
+
+def _float_keys(floats: Array) -> Keys:
+    return Keys.of_words(Kind.FLOAT, frozen(floats, np.float64) + 0.0)  # -0.0 becomes 0.0

@@ -1,0 +1,40 @@
+"""One update from start to end: block by block, and undone if a later block fails."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from mergeable.core.errors import LengthError
+from mergeable.core.turns import in_turn, lent
+from mergeable.ingest.batches import Batch, Reader
+
+if TYPE_CHECKING:
+    from mergeable.protocol.sketch import Sketch
+
+
+@in_turn
+def feed(sketch: "Sketch", reader: Reader) -> None:
+    # What an iterator has yielded cannot be read again, so it stays in, unless it turns out that
+    # the columns were out of step.
+    may_undo, backup = reader.has_sides or not reader.one_shot, None
+    batches = reader.batches(sketch._block_rows)
+    try:
+        for batch in _lending(sketch, batches) if reader.runs_code else batches:
+            if may_undo and backup is None and len(batch) != reader.length:
+                backup = sketch.copy()
+            sketch._stage(batch).commit()
+    except BaseException as error:
+        if backup is not None and (not reader.one_shot or isinstance(error, LengthError)):
+            sketch._become(backup)
+        raise
+    finally:
+        sketch._settle()
+
+
+def _lending(sketch: "Sketch", batches: Iterator[Batch]) -> Iterator[Batch]:
+    """The batches of a user's iterator, which may itself query or save the sketch."""
+    while True:
+        with lent(sketch):
+            batch = next(batches, None)
+        if batch is None:
+            return
+        yield batch

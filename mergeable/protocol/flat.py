@@ -1,0 +1,198 @@
+"""The engine behind the sketches that people group by: the state of many, in flat buffers.
+
+Each step is done for all groups at once, with no Python call or object for each. A lone sketch is
+the case of one group.
+"""
+
+from abc import abstractmethod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from mergeable.core import checks
+from mergeable.core.arrays import INT64_MAX, Array, exact_sum
+from mergeable.core.fields import Fields, present
+from mergeable.core.pergroup import Numbers, PerGroup
+from mergeable.core.runs import Runs
+from mergeable.ingest.blocks import Block
+from mergeable.ingest.columns import Column
+from mergeable.protocol.sketch import Sketch
+
+FIRST = np.zeros(1, np.int64)  # the groups of a lone sketch
+_ALONE = Runs.one(1)
+
+
+class Flat(PerGroup):
+    """A subclass holds its state in `PerGroup` attributes. Its caller counts `n` and `nulls`.
+
+    In an update, the rows of `runs` are a block's. In a merge they are the other's groups, so that
+    any number of those can go into one group here.
+    """
+
+    # The methods that answer a sketch's query of the same name, for every group.
+    queries: ClassVar[tuple[str, ...]] = ()
+    patient = True  # whether a group may hold more than its capacity until `settle`
+    _touched: tuple[Array, ...] = ()
+
+    def __init__(self) -> None:
+        self.n, self.nulls = Numbers(np.int64), Numbers(np.int64)
+
+    def __len__(self) -> int:
+        return len(self.n)
+
+    def start(self, groups: Array, model: Self, identities: Array) -> None:
+        """Give new groups random streams, which follow from an empty sketch's and their keys."""
+
+    def check(self, runs: Runs, block: Block) -> None:
+        """Raise if `fold` could not take this block."""
+
+    @abstractmethod
+    def fold(self, runs: Runs, block: Block) -> None: ...
+
+    def skip(self, groups: Array, values: Column) -> None:
+        """Take note of values that went to these groups, although none may have been of use."""
+
+    def settle(self) -> None:
+        """Tidy up after the last block of an update, or after a merge."""
+        touched, self._touched = self._touched, ()
+        if touched:
+            self._cut_back(touched[0] if len(touched) == 1 else np.unique(np.concatenate(touched)))
+        self.trim()
+
+    def check_other(self, runs: Runs, other: Self) -> None:
+        """Raise if `merge` could not take this state."""
+
+    @abstractmethod
+    def merge(self, runs: Runs, other: Self) -> None: ...
+
+    def dump(self) -> dict[str, Any]:
+        """The columns that are stored. Equal states give equal columns."""
+        return present(n=self.n.dump(), nulls=self.nulls.dump())
+
+    def load(self, state: Fields) -> None:
+        """Fill empty groups from `dump`'s columns, checking all that the kernels rely on."""
+        self.n.load(state, "n", 0, INT64_MAX)
+        self.nulls.load(state, "nulls", 0, INT64_MAX)
+
+    def _overfill(self, groups: Array) -> None:
+        """Have `_cut_back` called for these groups when the state settles."""
+        if len(groups):
+            self._touched = (*self._touched, groups)
+
+    def _cut_back(self, groups: Array) -> None:
+        """Bring groups back within their capacity."""
+
+
+class Groupable(Sketch):
+    """A sketch that `Grouped` and sketch tables hold in a `Flat`."""
+
+    @abstractmethod
+    def _as_group(self) -> Any:
+        """The state as a `Flat` of one group, which must not be changed."""
+
+    @abstractmethod
+    def _of_group(self, flat: Any) -> Self:
+        """A sketch like this empty one, which takes over a `Flat` of one group."""
+
+
+class OneGroup(Groupable):
+    """A sketch whose own state is a `Flat`, so that its algorithm is written once."""
+
+    _flat: Any
+
+    def _hold(self, flat: Flat) -> None:
+        self._flat = flat
+        flat.resize(1)
+
+    @property  # type: ignore[override]
+    def _n(self) -> int:
+        return self._flat.n.at(0)
+
+    @_n.setter
+    def _n(self, n: int) -> None:
+        self._flat.n[FIRST] = n
+
+    @property  # type: ignore[override]
+    def _nulls(self) -> int:
+        return self._flat.nulls.at(0)
+
+    @_nulls.setter
+    def _nulls(self, nulls: int) -> None:
+        self._flat.nulls[FIRST] = nulls
+
+    def _check(self, block: Block) -> None:
+        self._flat.check(Runs.one(len(block)), block)
+
+    def _fold(self, block: Block) -> None:
+        self._flat.fold(Runs.one(len(block)), block)
+
+    def _settle(self) -> None:
+        self._flat.settle()
+
+    def _add_each(self, values: list[Any]) -> None:
+        """For `Buffered`: single updates would each have settled."""
+        self._flat.patient = False
+        try:
+            self._feed(values)
+        finally:
+            del self._flat.patient
+
+    def _check_other(self, other: Self) -> None:
+        self._flat.check_other(_ALONE, other._flat)
+
+    def _merge(self, other: Self) -> None:
+        self._flat.merge(_ALONE, other._flat)
+
+    def _as_group(self) -> Any:
+        return self._flat
+
+    def _of_group(self, flat: Flat) -> Self:
+        sketch = type(self).__new__(type(self))
+        vars(sketch).update(vars(self), _flat=flat)
+        return sketch
+
+    def _load_columns(self, state: Fields, **columns: Any) -> None:
+        """Load a lone sketch's stored fields as the columns of one group, to share their checks."""
+        counts = {"n": np.array([self._n]), "nulls": np.array([self._nulls])}
+        self._flat = self._flat.take(FIRST[:0])
+        self._flat.resize(1)
+        self._flat.load(state.instead(counts | columns))
+
+
+def first_answer(answers: Array) -> Any:
+    """A lone sketch's answer: a plain Python value, or an array for a batch of queries."""
+    return answers[0].item() if answers.ndim == 1 else answers[0]
+
+
+def weighted(runs: Runs, block: Block) -> tuple[Runs, Block]:
+    """The rows whose weight is not zero, which may be none."""
+    if block.weights is None or block.weights.all():
+        return runs, block
+    return runs.keep(np.flatnonzero(block.weights)), block.present()
+
+
+def run_totals(runs: Runs, weights: Array | None) -> Array:
+    """The weight of each run."""
+    return runs.sizes if weights is None else runs.reduce(np.add, weights)
+
+
+def check_totals(totals: Numbers, runs: Runs, weights: Array | None, reach: float) -> None:
+    """Raise if a group's total weight would overflow. `reach` bounds the sum of all new weights."""
+    held = totals[runs.groups]
+    safe = 1e307 if held.dtype.kind == "f" else 2.0**62
+    sizes = np.abs(held.astype(np.float64))
+    if not len(held) or sizes.max() + reach < safe:
+        return
+    weights = np.ones(runs.bounds[-1], np.int64) if weights is None else weights
+    with np.errstate(over="ignore"):
+        sizes += runs.reduce(np.add, np.abs(weights.astype(np.float64)))
+    arranged = runs.arrange(weights)
+    for r in np.flatnonzero(sizes >= safe):
+        more = exact_sum(arranged[runs.bounds[r] : runs.bounds[r + 1]])
+        checks.fits("the total weight", held[r].item() + more)
+
+
+def check_merged_totals(totals: Numbers, runs: Runs, others: Numbers) -> None:
+    theirs = others[others.everyone()]
+    largest = float(np.abs(theirs.astype(np.float64)).max(initial=0))
+    check_totals(totals, runs, theirs, largest * len(theirs))

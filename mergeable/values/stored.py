@@ -1,0 +1,108 @@
+"""Keys as part of a sketch's stored state."""
+
+from typing import Any
+
+import numpy as np
+
+from mergeable.core.arrays import Array, starts
+from mergeable.core.fields import Fields
+from mergeable.core.jit import inline, kernel, load8, load32, load64, u64
+from mergeable.values import identity, styles
+from mergeable.values.keys import Buffers, Keys, locate
+from mergeable.values.kinds import Kind
+from mergeable.values.times import DAY
+
+_NULL, _INT, _UINT, _FLOAT, _DECIMAL, _TEXT, _BYTES = map(int, list(Kind)[:7])
+_DATE, _TIME, _UUID, _TUPLE = map(int, (Kind.DATE, Kind.TIME, Kind.UUID, Kind.TUPLE))
+
+
+def dump_keys(keys: Keys) -> dict[str, Any]:
+    flat = Keys.concatenate([keys])
+    if flat.are_integers():
+        return {"integers": flat.data.view(np.int64), "styles": styles.dump(keys.styles)}
+    return {
+        "kinds": flat.kinds,
+        "lengths": np.diff(flat.offsets),
+        "payloads": flat.data,
+        "styles": styles.dump(keys.styles),
+    }
+
+
+def load_keys(fields: Fields, *, allow_null: bool = False) -> Keys:
+    """The keys that `dump_keys` stored, each checked to be the encoding of a value."""
+    met = styles.load(fields) if fields.has("styles") else styles.NONE
+    if fields.has("integers"):
+        return Keys.of_words(Kind.INT, fields.array("integers", np.int64), met)
+    kinds, lengths = fields.array("kinds", np.uint8), fields.array("lengths", np.uint32)
+    fields.require(len(lengths) and len(kinds) in (1, len(lengths)), "kinds has the wrong length")
+    fields.require(kinds.max() <= max(Kind) and (allow_null or kinds.all()), "an unknown kind")
+    offsets = starts(lengths)
+    keys = Keys.of_bytes(kinds, offsets, fields.array("payloads", np.uint8, offsets[-1]), met)
+    fields.require((keys.lengths() == lengths).all(), "a null has a payload")
+    plain = np.empty(keys.size, bool)
+    _mark_plain(keys.buffers, plain)
+    others = keys.take(np.flatnonzero(~plain)).pairs() if not plain.all() else []
+    fields.require(all(identity.is_encoding(*pair) for pair in others), "a malformed value")
+    return keys
+
+
+@inline
+def is_text(start: int, length: int) -> bool:
+    """For kernels: whether bytes are UTF-8, in which surrogates may stand."""
+    stop = start + length
+    while start < stop:
+        if stop - start >= 8 and not load64(start) & u64(0x8080808080808080):
+            start += 8
+            continue
+        lead = np.int64(load8(start))
+        more = 0 if lead < 0x80 else 1 if lead < 0xE0 else 2 if lead < 0xF0 else 3
+        if 0x80 <= lead < 0xC2 or lead > 0xF4 or start + more >= stop:
+            return False
+        for i in range(1, more + 1):
+            if load8(start + i) >> u64(6) != 2:
+                return False
+        second = np.int64(load8(start + min(more, 1)))
+        overlong = (lead == 0xE0 and second < 0xA0) or (lead == 0xF0 and second < 0x90)
+        if overlong or (lead == 0xF4 and second > 0x8F):
+            return False
+        start += more + 1
+    return True
+
+
+@inline
+def is_plain_value(kind: Any, start: int, length: int) -> bool:
+    """For kernels: whether a payload that is no container is easily seen to be an encoding."""
+    if kind == _TEXT:
+        return is_text(start, length)
+    if kind == _BYTES or (kind == _NULL and not length) or (kind == _UUID and length == 16):
+        return True
+    if kind == _DECIMAL and length == 16:  # a fraction that no float holds
+        exponent, coefficient = np.int64(load64(start)), np.int64(load64(start + 8))
+        return bool(-300 < exponent < 0 and coefficient % 5 != 0)
+    if length != 8 or kind in (_NULL, _DECIMAL) or kind > _TIME:
+        return False
+    word: Any = np.int64(load64(start))
+    if kind == _FLOAT:
+        number = np.int64(word).view(np.float64)
+        return bool(number == number and number != np.floor(number))
+    if kind == _TIME:
+        return bool(0 <= word < DAY and word % 1000 == 0)
+    return bool(word < 0 if kind == _UINT else kind == _INT or word > -(2**63))
+
+
+@kernel
+def _mark_plain(keys: Buffers, plain: Array) -> None:
+    for i in range(len(plain)):
+        kind, start, length = locate(keys, i)
+        if kind != _TUPLE:
+            plain[i] = is_plain_value(kind, start, length)
+            continue
+        stop = start + length
+        while stop - start >= 5:
+            size = np.int64(load32(start + 1))
+            if size > stop - start - 5 or not is_plain_value(
+                np.uint8(load8(start)), start + 5, size
+            ):
+                break
+            start += 5 + size
+        plain[i] = start == stop

@@ -1,0 +1,170 @@
+"""The clock that every window and decay shares.
+
+It either counts arrivals, from 1, or follows the times given as `at=`. Times are held as
+ordinal codes, so nothing is rounded.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from datetime import datetime
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from mergeable.core import checks
+from mergeable.core.arrays import INT64_MAX, Array, frozen
+from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError
+from mergeable.core.fields import Fields
+from mergeable.ingest.columns import Column
+from mergeable.ingest.objects import ObjectColumn
+from mergeable.ingest.ordinals import Ordinals, Scale, as_ordinals, float_codes
+from mergeable.values.kinds import Kind
+from mergeable.windows.spans import Span
+
+_ROWS = Scale(Kind.INT)
+
+
+@dataclass(frozen=True, slots=True)
+class Clock:
+    scale: Scale = Scale()  # noqa: RUF009 (immutable)
+    latest: int = 0
+    counts: bool = False  # whether it counts arrivals
+
+    @property
+    def started(self) -> bool:
+        return bool(self.scale.kind)
+
+    def after(self, at: Ordinals | None, size: int, span: Span) -> "Clock":
+        """The clock once `size` more rows have come, at these times. Raises if they do not fit."""
+        if self.started and self.counts != (at is None):
+            had = "counts arrivals, so it takes no" if self.counts else "follows times, so it needs"
+            raise BadValueError(f"this sketch's clock {had} at=")
+        if at is None:
+            if span.is_duration:
+                raise BadValueError(f"a length of {span.parameter} needs times: pass at=")
+            checks.fits("the number of rows", self.latest + size)
+            return Clock(_ROWS, self.latest + size, True)
+        if at.scale.kind is Kind.UINT or (at.scale.kind is Kind.FLOAT and not _finite(at)):
+            raise BadValueError("at= must be finite, and must fit int64 if it is whole")
+        if at.codes.min() <= -INT64_MAX:
+            raise BadValueError("at= holds a time too far in the past")
+        span.on(at.scale)
+        return self._latest_of(Clock(at.scale, int(at.codes.max())))
+
+    def times(self, at: Ordinals | None, size: int) -> Array:
+        """The times of the rows that `after` has just taken in."""
+        if at is None:
+            return frozen(np.arange(self.latest - size + 1, self.latest + 1))
+        return at.on(self.scale)
+
+    def join(self, other: "Clock") -> "Clock":
+        """The clock of two merged sketches. If they count, the other's rows came afterwards."""
+        if not (self.started and other.started):
+            return self if self.started else other
+        if self.counts != other.counts:
+            raise IncompatibleError("the clocks differ: one counts arrivals and one was given at=")
+        if self.counts:
+            checks.fits("the number of rows", self.latest + other.latest)
+            return replace(self, latest=self.latest + other.latest)
+        try:
+            return self._latest_of(other)
+        except BadTypeError as error:
+            raise IncompatibleError(f"the clocks differ: {error}") from None
+
+    def at(self, now: Any) -> "Clock":
+        """The clock moved on to `now`, which is None for its latest time."""
+        if now is None or not self.started:
+            return self
+        if isinstance(now, str):
+            now = _from_text(now).date() if self.scale.kind is Kind.DATE else _from_text(now)
+        column = ObjectColumn([now])
+        if (
+            column.missing() is not None
+            or (time := as_times(column)).scale.kind is Kind.UINT
+            or not _finite(time)
+        ):
+            raise BadValueError(f"now must be a time, not {now!r}")
+        moved = self._latest_of(Clock(time.scale, int(time.codes[0])))
+        if moved.latest != time.on(moved.scale)[0]:
+            raise BadValueError(
+                f"now={now} is before the latest time seen, {self.scale.value(self.latest)}; "
+                "what had expired by then is gone"
+            )
+        return replace(moved, counts=self.counts)
+
+    def exact(self) -> Fraction:
+        """The latest time in the scale's own units; a float counts as the decimal it prints as."""
+        return Fraction(
+            repr(self.scale.value(self.latest)) if self.scale.kind is Kind.FLOAT else self.latest
+        )
+
+    def cutoff(self, window: Span) -> int:
+        """The window holds the times whose codes are above this."""
+        if not self.started:
+            return self.latest
+        edge = self.exact() - window.on(self.scale)
+        if self.scale.kind is Kind.FLOAT:
+            return min(int(float_codes(np.array([float(edge)]))[0]), self.latest - 1)
+        return max(math.floor(edge), -INT64_MAX - 1)
+
+    def on(self, wider: Scale) -> int:
+        """The latest time's code on a wider scale."""
+        return int(self._as_ordinals().on(wider)[0])
+
+    def ages(self, times: Array, span: Span) -> Array:
+        """How many spans before the latest time each time is."""
+        return self.spans_between(times, np.array([self.latest]), span)
+
+    def spans_between(self, earlier: Array, later: Array, span: Span) -> Array:
+        if self.scale.kind is Kind.FLOAT:
+            gaps = self.scale.decode(later) - self.scale.decode(earlier)
+        else:
+            gaps = (later - earlier).view(np.uint64)
+        return gaps / float(span.on(self.scale))
+
+    def dump(self) -> dict[str, Any]:
+        return {"scale": self.scale.dump(), "latest": self.latest, "counts": self.counts}
+
+    @classmethod
+    def load(cls, fields: Fields, span: Span) -> "Clock":
+        scale, latest = Scale.load(fields.child("scale")), fields.integer("latest", -INT64_MAX - 1)
+        clock = cls(scale, latest, fields.get("counts", bool))
+        if clock.counts:
+            fields.require(scale == _ROWS and latest > 0 and not span.is_duration, "a wrong count")
+        elif clock.started:
+            usable = scale.kind is not Kind.UINT and (span.is_duration or scale.kind <= Kind.FLOAT)
+            inside = scale.holds(latest, latest) and _finite(clock._as_ordinals())
+            fields.require(usable and inside, "a time outside its scale")
+        fields.require(clock.started or clock == cls(), "a time without a scale")
+        return clock
+
+    def _as_ordinals(self) -> Ordinals:
+        return Ordinals(np.array([self.latest]), self.scale)
+
+    def _latest_of(self, other: "Clock") -> "Clock":
+        scale = self.scale.join(other.scale)
+        clocks = (clock for clock in (self, other) if clock.started)
+        return Clock(scale, max(clock.on(scale) for clock in clocks))
+
+    def __deepcopy__(self, memo: object) -> "Clock":
+        return self
+
+
+def as_times(column: Column) -> Ordinals:
+    return as_ordinals(column, "times")
+
+
+def _finite(times: Ordinals) -> bool:
+    if times.scale.kind is not Kind.FLOAT:
+        return True
+    return bool(
+        np.isfinite(times.scale.decode(np.array([times.codes.min(), times.codes.max()]))).all()
+    )
+
+
+def _from_text(text: str) -> datetime:
+    try:
+        return datetime.fromisoformat(text)
+    except ValueError:
+        raise BadValueError(f"now={text!r} is not an ISO 8601 time") from None
