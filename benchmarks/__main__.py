@@ -13,6 +13,8 @@ THREADS = {
     "samplers": 1,
     "catalogue": 1,
     "calls": 1,
+    "groups": 1,
+    "growth": 1,
     "frames": 2,
     "files": 2,
     "scale": 2,

@@ -45,6 +45,21 @@ class Row:
 
 
 @dataclass
+class Race:
+    """As `Row`, against whichever of several peers is fastest."""
+
+    name: str
+    ours: Callable[[], object]
+    peers: dict[str, Callable[[], object]]
+    items: int
+    target: float | None = None
+
+    def measure(self):
+        best = min(self.peers, key=lambda name: fastest(self.peers[name], 2))
+        return Row(self.name, best, self.ours, self.peers[best], self.items, self.target).measure()
+
+
+@dataclass
 class Figure:
     """A measurement with no peer, in `unit`. `limit` is the most that is wanted."""
 
@@ -66,6 +81,10 @@ def timed(function):
     start = time.perf_counter()
     function()
     return time.perf_counter() - start
+
+
+def fastest(function, runs=3):
+    return min(timed(function) for _ in range(runs))
 
 
 HEADER = "| Ours | ns per item | Peer | ns per item | Ratio | Target |\n|---|--:|---|--:|--:|---|"

@@ -2,8 +2,10 @@
 
 import copy
 import inspect
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any, ClassVar, Self
 
@@ -158,10 +160,13 @@ class State(Shared, ABC):
         return _unpickle, (classes, self.serialize(), *([dropped] if any(dropped) else []))
 
     def __dask_tokenize__(self) -> Any:
-        from dask.tokenize import normalize_token
+        import cloudpickle
 
-        users = [(cls, cls._edition) for cls in map(type, walk(self)) if not cls._built_in]
-        return self.serialize(), normalize_token(users)
+        users = [type(part) for part in walk(self) if not part._built_in]
+        identity: list[Any] = [self.serialize(), *((cls.__module__, cls._edition) for cls in users)]
+        with suppress(Exception):  # the editions alone tell classes apart within one process
+            identity += map(cloudpickle.dumps, users)
+        return identity
 
     # Hooks for subclasses: docs/extending.md describes them.
 
@@ -276,7 +281,7 @@ def walk(sketch: Any) -> list[Any]:
 def restore(document: Fields) -> Any:
     """The sketch in a document that `_document` wrote."""
     name = document.get("type", str)
-    cls = document.known_class(name) or TYPES.get(name)
+    cls = document.known_class(name) or _latest_class(name)
     if cls is None or inspect.isabstract(cls):
         raise FormatError(
             f"unknown sketch type {name!r}: import the module that defines it, or upgrade mergeable"
@@ -293,6 +298,17 @@ def restore(document: Fields) -> Any:
     return sketch
 
 
+def _latest_class(name: str) -> type[State] | None:
+    """Unpickling registers classes too, such as one that has since been redefined. What the class's
+    module now holds under its name comes first.
+    """
+    if (cls := TYPES.get(name)) is None:
+        return None
+    current = getattr(sys.modules.get(cls.__module__), cls.__name__, None)
+    is_sketch = isinstance(current, type) and issubclass(current, State)
+    return current if is_sketch and current._type_name == name else cls  # type: ignore[union-attr]
+
+
 def deserialize(data: bytes | bytearray | memoryview, *, max_bytes: int = MAX_BYTES) -> Any:
     """The sketch that `serialize` turned into `data`.
 
@@ -306,9 +322,7 @@ def deserialize(data: bytes | bytearray | memoryview, *, max_bytes: int = MAX_BY
 def _unpickle(classes: tuple[type[State], ...], data: bytes, dropped: Sequence[int] = ()) -> Any:
     """Released pickles name this function. The sketch is of the very classes that it was."""
     own = {cls._type_name: cls for cls in classes}
-    for name, cls in own.items():
-        if name not in TYPES or TYPES[name]._edition <= cls._edition:
-            TYPES[name] = cls
+    TYPES.update(own)
     sketch = restore(Fields(envelope.unseal(data), Budget(classes=own)))
     for part, count in zip(walk(sketch), dropped, strict=False):
         part._dropped = count

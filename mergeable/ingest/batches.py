@@ -15,7 +15,6 @@ from mergeable.ingest.weights import as_numbers
 from mergeable.values.keys import Keys
 
 BLOCK_ROWS = 2**17  # enough to hide Python's cost for each block, and few enough for the cache
-_FEW_ROWS = 4096
 
 # glibc returns freed memory to the system, to be faulted in again for the next block, until it
 # has seen a larger allocation freed. This one is never touched, and can halve an update's time.
@@ -73,7 +72,7 @@ class Reader:
             if self.length is None:  # only what is in memory already is read in very large blocks
                 values = self._values.read(min(wanted(), 2 * BLOCK_ROWS), exact=False)
             else:
-                rows = wanted() if self.length > _FEW_ROWS else BLOCK_ROWS
+                rows = wanted()
                 values = self._values.read(rows, exact=rows > BLOCK_ROWS)
             done += len(values)
             last = not len(values) or done == self.length

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from mergeable.core.errors import LengthError
 from mergeable.core.turns import in_turn, lent
-from mergeable.ingest.batches import Batch, Reader
+from mergeable.ingest.batches import BLOCK_ROWS, Batch, Reader
 
 if TYPE_CHECKING:
     from mergeable.protocol.sketch import Sketch
@@ -16,12 +16,19 @@ def feed(sketch: "Sketch", reader: Reader) -> None:
     # What an iterator has yielded cannot be read again, so it stays in, unless it turns out that
     # the columns were out of step.
     may_undo, backup = reader.has_sides or not reader.one_shot, None
-    batches = reader.batches(sketch._block_rows)
+    rows = (
+        BLOCK_ROWS
+        if reader.length is not None and reader.length <= BLOCK_ROWS
+        else sketch._block_rows()
+    )
+    batches = reader.batches(lambda: rows)
     try:
         for batch in _lending(sketch, batches) if reader.runs_code else batches:
             if may_undo and backup is None and len(batch) != reader.length:
                 backup = sketch.copy()
             sketch._stage(batch).commit()
+            if len(batch) != reader.length:
+                rows = sketch._block_rows()
     except BaseException as error:
         if backup is not None and (not reader.one_shot or isinstance(error, LengthError)):
             sketch._become(backup)

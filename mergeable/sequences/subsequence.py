@@ -43,8 +43,7 @@ class IncreasingSubsequence(OfOrdinals):
 
     def __init__(self, epsilon: float = 0.1) -> None:
         self.epsilon = checks.fraction("epsilon", epsilon)
-        # A row for each pile: its end, its length and its loss. All three ascend.
-        self._piles = np.zeros((0, 3), np.int64)
+        self._hold(np.zeros((0, 3), np.int64))
         self._limit = 64  # how many there may be before they are thinned
 
     @classmethod
@@ -55,43 +54,55 @@ class IncreasingSubsequence(OfOrdinals):
 
     def _fold(self, block: Block) -> None:
         values, done = self._codes(block), 0
+        piles = self._piles()
         while done < len(values):
-            pages = _Pages.of(self._piles, min(self._limit - len(self._piles), len(values) - done))
-            count, done = _deal(pages, self._limit - len(self._piles), values, done)
-            self._piles = pages.piles(count)
-            if len(self._piles) == self._limit:
-                self._thin(self._n + done)
+            room = self._limit - len(piles)
+            pages = _Pages.of(piles, min(room, len(values) - done))
+            count, done = _deal(pages, room, values, done)
+            if len(piles := pages.piles(count)) == self._limit:
+                piles = self._thinned(piles, self._n + done)
+        self._hold(piles)
 
-    def _thin(self, n: int) -> None:
+    def _thinned(self, piles: Array, n: int) -> Array:
         """Keep the longest, and the first of every `gap` lengths. That costs at most gap - 1."""
-        budget = self.epsilon * self.estimate()
-        left = int(budget) - self._loss()
+        _, lengths, losses = piles.T
+        budget = self.epsilon * int(lengths[-1])
+        left = int(budget) - int(losses[-1])
         # Once half of the budget is spent, thinning gets gentler, so that it never runs out.
         size = int(1.5 * math.sqrt(n / self.epsilon) * max(1, budget / (2 * left + 1)))
-        if len(self._piles) > size:
-            gap = min(math.ceil(self.estimate() / size), left + 1)
-            _, lengths, losses = self._piles.T
+        if len(piles) > size:
+            gap = min(math.ceil(lengths[-1] / size), left + 1)
             kept = np.diff((lengths - 1) // gap, prepend=-1) > 0
             kept[-1] = True
             longest = np.maximum.reduceat(lengths + losses, np.flatnonzero(kept))
-            self._piles = self._piles[kept]
-            self._piles[:, _LOSS] = np.maximum.accumulate(longest - self._piles[:, _LENGTH])
-        self._limit = min(max(2 * size, len(self._piles) * 5 // 4 + 1), 2**62)
+            piles = piles[kept]
+            piles[:, _LOSS] = np.maximum.accumulate(longest - piles[:, _LENGTH])
+        self._limit = min(max(2 * size, len(piles) * 5 // 4 + 1), 2**62)
+        return piles
+
+    def _piles(self) -> Array:
+        """A row for each pile: its end, its length and its loss. All three ascend."""
+        return np.column_stack([self._ends, self._lengths, np.repeat(self._losses, self._repeats)])
+
+    def _hold(self, piles: Array) -> None:
+        self._ends, self._lengths = piles[:, _END].copy(), piles[:, _LENGTH].copy()
+        self._losses, self._repeats = np.unique(piles[:, _LOSS], return_counts=True)  # they are few
 
     def _loss(self) -> int:
-        return int(self._piles[-1, _LOSS]) if len(self._piles) else 0
+        return int(self._losses.max(initial=0))
 
     def _held(self) -> Array:
-        return self._piles[:, _END]
+        return self._ends
 
     def _convert(self, wider: Scale) -> None:
-        self._piles[:, _END] = ends = self._scale.convert(self._held(), wider)
-        self._piles = self._piles[np.append(ends[1:] != ends[:-1], True)[: len(ends)]]
+        piles = self._piles()
+        piles[:, _END] = ends = self._scale.convert(self._ends, wider)
+        self._hold(piles[np.append(ends[1:] != ends[:-1], True)[: len(ends)]])
 
     @in_turn
     def estimate(self) -> int:
         """The length of an increasing subsequence, at least 1 / (1 + epsilon) of the longest."""
-        return int(self._piles[-1, _LENGTH]) if len(self._piles) else 0
+        return int(self._lengths[-1]) if len(self._lengths) else 0
 
     @in_turn
     def bounds(self, confidence: float = 0.95) -> Interval:
@@ -109,7 +120,7 @@ class IncreasingSubsequence(OfOrdinals):
         return {"length": estimated(self.estimate(), self.bounds())}
 
     def _dump(self) -> dict[str, Any]:
-        ends, lengths, losses = self._piles.T
+        ends, lengths, losses = self._piles().T
         piles = {"ends": ends, "lengths": lengths, "losses": losses}
         return super()._dump() | piles | {"limit": self._limit, "loss": self._loss()}
 
@@ -119,7 +130,7 @@ class IncreasingSubsequence(OfOrdinals):
         losses = np.full(len(ends), loss)
         if state.has("losses"):
             losses = state.array("losses", np.int64, len(ends))
-        self._piles = np.column_stack([ends, lengths, losses])
+        self._hold(np.column_stack([ends, lengths, losses]))
         self._limit = state.integer("limit", len(ends) + 1)
         state.require(is_increasing(ends) and is_increasing(np.append(0, lengths)), "not ascending")
         state.require(bool(self._n) <= self.estimate() <= self._n, "a length is out of range")

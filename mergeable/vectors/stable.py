@@ -44,7 +44,7 @@ class StableSketch(Linear):
 
     _format = 2
     _weights = Weights.SIGNED_REALS
-    _tallied = True  # whether `_removed` has all the negative weight; a stored one may not say
+    _tallied: bool | None = True  # False once a batch has had a negative weight; None if not stored
 
     def __init__(self, p: int = 1, k: int = 401, *, seed: int = 0) -> None:
         self.p, self.k = int(checks.choice("p", p, (1, 2))), checks.integer("k", k, 1, 2**24)
@@ -78,6 +78,7 @@ class StableSketch(Linear):
         else:
             _add_gaussian(self._projections, hashes, sums, _gaussians())
         self._add_total(block)
+        self._tallied = self._tallied and (block.weights is None or bool(block.weights.min() >= 0))
 
     def _check_other(self, other: Self, sign: int = 1) -> None:
         super()._check_other(other, sign)
@@ -87,7 +88,11 @@ class StableSketch(Linear):
         if other._n:
             self._projections = self._full() + sign * other._projections
             self._merge_total(other, sign)
-            self._tallied &= other._tallied
+            self._tallied = (
+                None
+                if None in (self._tallied, other._tallied)
+                else self._tallied and other._tallied
+            )
 
     @in_turn
     def norm(self) -> float:
@@ -101,13 +106,12 @@ class StableSketch(Linear):
         return float(np.hypot.reduce(sizes / math.sqrt(self.k)))
 
     def _possible(self, norm: float) -> float:
-        """The nearest norm that the sums of the positive and of the negative weights allow."""
-        if not self._tallied:
+        """The nearest norm that the totals allow: this stream's, and those of any operands."""
+        if self._tallied is None:
             return max(norm, 0.0)
         least = max(abs(self._total) - self._rounding(self._n), 0.0)
-        return min(
-            max(norm, least if self.p == 1 else least / max(self._n, 1) ** 0.5), self._gross()
-        )
+        norm = max(norm, least if self.p == 1 else least / math.sqrt(max(self._n, 1)))
+        return min(norm, self._gross()) if self._tallied else norm
 
     @in_turn
     def distance(self, other: Self) -> float:
@@ -154,11 +158,15 @@ class StableSketch(Linear):
 
     def _load(self, state: Fields) -> None:
         self._load_total(state, "float64")
-        self._tallied = state.get("tallied", bool) if state.has("tallied") else not self._n
+        self._tallied = (
+            state.get("tallied", bool) if state.has("tallied") else None if self._n else True
+        )
         self._projections = state.array("projections", np.float64, self.k if self._n else 0)
         state.require(np.isfinite(self._projections).all(), "a projection is not finite")
         state.reserve(8 * self.k, later=True)
-        if not state.has("tallied") and self._n:  # the projections show how much may cancel
+        if self._tallied is None and not state.has(
+            "removed"
+        ):  # the projections show how much may cancel
             self._remove(max(self._projected() - self._total, 0.0) / 2)
 
 

@@ -3,10 +3,10 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from specimens import GOLDEN
 from support import (
     EXPORTED,
     build,
-    edited,
     example,
     refused,
     split_randomly,
@@ -14,6 +14,7 @@ from support import (
 )
 
 import mergeable as mg
+from mergeable.core import envelope
 from mergeable.testing import check_sketch
 from mergeable.testing.inputs import example_data
 
@@ -121,14 +122,14 @@ def test_small_groups_stay_small(cls, groups):
     assert len(mg.deserialize(grouped.serialize())) == groups
 
 
-@pytest.mark.parametrize("cls", [mg.KMV, mg.HyperLogLog, mg.KLL])
-def test_a_bank_with_a_wrong_count_is_refused(cls):
-    def edit(document):
-        words = document["state"]["groups"]["words"]
-        words["values"] = np.append(900, words["values"][1:].astype(np.int64))
-
+@pytest.mark.parametrize("name", ["KMV", "HyperLogLog", "KLL"])
+def test_format_1_groups_with_a_wrong_count_are_refused(name):
+    document = envelope.unseal((GOLDEN / f"Grouped-{name}.sketch").read_bytes())
+    assert len(mg.deserialize(envelope.seal(document)).sketch) > 2
+    words = document["state"]["members"]["sketch"]["state"]["groups"]["words"]
+    words["values"] = np.append(900, words["values"][1:].astype(np.int64))
     with pytest.raises(mg.FormatError):
-        mg.deserialize(edited(mg.Grouped(cls()).update([1, 2, 3], by=[1, 1, 2]), edit))
+        mg.deserialize(envelope.seal(document))
 
 
 def test_the_custom_sketch_example():

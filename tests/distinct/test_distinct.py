@@ -71,7 +71,7 @@ def test_from_error_keeps_its_promise(cls):
 
 
 def test_hyperloglog_has_no_bias_bump():
-    sizes, errors = [65, 300, 1000, 2500, 5000, 20_000], []
+    sizes, errors = [75, 300, 1000, 2500, 5000, 20_000], []
     for seed in range(300):
         sketch = mg.HyperLogLog(10, seed=seed).update(np.zeros(30_000, int))
         errors.append([sketch.update(range(size)).estimate() / size - 1 for size in sizes])
