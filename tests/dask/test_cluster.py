@@ -54,7 +54,7 @@ def test_workers_that_start_together_with_a_cold_cache(tmp_path):
     ):
         result = sketch(db.range(9000, 16), mg.KMV()).compute(scheduler=client)
     assert result == mg.KMV().update(range(9000))
-    assert list(tmp_path.rglob("*_collect*.nbi"))
+    assert list(tmp_path.rglob("*.kernel"))
 
 
 def test_a_worker_with_no_writable_cache_folder(tmp_path):
@@ -74,7 +74,7 @@ with distributed.Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.
     nowhere = dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME"], str(blocked))
     estimate, source = python(code, tmp_path, **nowhere).splitlines()
     assert (estimate, Path(source).parent) == ("99.0", package)
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.kernel"))
 
 
 def test_the_graph_grows_linearly():
@@ -86,7 +86,7 @@ def test_the_graph_grows_linearly():
         return len(lazy.dask), peak
 
     (_, small), (tasks, large) = cost(1000), cost(10_000)
-    assert tasks < 1.15 * 10_000
+    assert tasks < 3.15 * 10_000  # a source, its list, a sketch and a seventh of a merge
     assert large < 13 * small
 
 

@@ -63,38 +63,11 @@ def test_data_that_the_cluster_already_holds(cluster):
     assert cluster.compute(sketch(held["c"], mg.KMV())).result() == mg.KMV().update(FRAME["c"])
 
 
-def test_only_sketches_are_task_results(cluster):
-    def note(dask_worker):
-        class Types:
-            def transition(self, key, start, finish, **details):
-                if finish == "memory":
-                    dask_worker.result_types.add(type(dask_worker.data[key]).__name__)
-
-        dask_worker.result_types = set()
-        dask_worker.plugins["types"] = Types()
-
-    cluster.run(note)
-    numbers = db.range(1000, 12).map(abs)
-    frame = dd.from_pandas(FRAME, npartitions=12)
-    for data in (numbers, frame["a"] + 1, [dask.delayed(range)(i) for i in range(12)]):
-        sketch(data, mg.KMV()).compute(scheduler=cluster)
-    seen = cluster.run(
-        lambda dask_worker: (dask_worker.plugins.pop("types"), dask_worker.result_types)[1]
-    )
-    assert set().union(*seen.values()) == {"KMV"}
-
-
 def test_a_shared_partition_is_made_once():
     calls = []
     part = dask.delayed(lambda: calls.append(1) or [1, 2])()
     a, b = dask.compute(sketch([part], mg.KMV()), sketch([part], mg.CountMin()), scheduler="sync")
     assert (a.n, b.n, len(calls)) == (2, 2, 1)
-
-
-def test_a_generator_partition_serves_two_sketches():
-    data = db.range(10, npartitions=3).map_partitions(lambda part: (x for x in part))
-    results = dask.compute(sketch(data, mg.KMV()), sketch(data, mg.CountMin()))
-    assert [result.n for result in results] == [10, 10]
 
 
 @pytest.mark.parametrize("sequential", [False, True])

@@ -57,7 +57,6 @@ def test_spanner_distances_are_within_the_stretch(case, parts, t):
     edges, graph, _ = case
     spanner, sources = in_parts(mg.Spanner(t), edges, parts), list(graph)[::1500]
     assert spanner.stretch == t
-    assert parts > 1 or (len(graph) > 200 or nx.girth(nx.Graph(spanner.edges())) >= t + 2)
     for each in (spanner, spanner.copy().compact()):
         for source in sources:
             exact = nx.single_source_shortest_path_length(graph, source)
@@ -67,6 +66,32 @@ def test_spanner_distances_are_within_the_stretch(case, parts, t):
             )
             assert ((truth <= found) & (found <= each.stretch * truth)).all()
     assert each.stretch == (t if len(each.edges()) == len(spanner.edges()) else t * t)
+
+
+def greedy_spanner(edges, t):
+    kept = nx.Graph()
+    for u, v in edges.tolist():
+        kept.add_nodes_from((u, v))
+        if v not in nx.single_source_shortest_path_length(kept, u, cutoff=t):
+            kept.add_edge(u, v)
+    return kept
+
+
+@pytest.mark.parametrize("t", [2, 3, 5])
+@pytest.mark.parametrize("shape", ["sparse", "dense", "hubs", "two kinds of hub"])
+def test_a_one_stream_spanner_is_the_greedy_one(shape, t):
+    random = np.random.default_rng(t)
+    users = np.repeat(np.arange(100, 700), 3)
+    edges = {
+        "sparse": random.integers(0, 600, (1500, 2)),
+        "dense": random.integers(0, 60, (1500, 2)),
+        "hubs": np.column_stack([users, random.integers(0, 10, 1800)]),
+        "two kinds of hub": random.zipf(1.3, (2500, 2)) % 900,
+    }[shape]
+    kept = nx.Graph(mg.Spanner(t).update(edges).edges())
+    assert nx.utils.edges_equal(kept.edges, greedy_spanner(edges, t).edges)
+    assert nx.girth(kept) >= t + 2
+    assert kept.number_of_edges() < nx.Graph(edges.tolist()).number_of_edges() or t == 2
 
 
 def test_a_one_stream_spanner_is_sparse_and_has_no_short_cycle(coauthors):

@@ -134,3 +134,29 @@ def test_nested_cells_large_ids_and_empty_tables():
 def test_tables_with_other_columns_are_refused():
     with refused(sample := mg.Reservoir().update({"a": [1]}), ValueError, "columns differ"):
         sample.update({"b": [1]})
+
+
+EDGES = [0, 31, 32, 127, 128, 255, 256, 65_535, 65_536]
+CELLS = {
+    "int": pa.array([*EDGES, *(-n - 1 for n in EDGES), 2**32, -(2**31) - 1, -(2**63), None]),
+    "uint": pa.array([0, 2**63, 2**64 - 1], pa.uint64()),
+    "float": pa.array([0.1, 2.0, float("inf"), None]),
+    "bool": pa.array([True, False, None]),
+    "text": pa.array([*("é" * (n // 2) + "x" * (n % 2) for n in EDGES), None]),
+    "bytes": pa.array([bytes(n) for n in EDGES]),
+    "time": pa.array([0, -1, 10**15, None], pa.timestamp("us")),
+    "date": pa.array([0, 19_000, None], pa.date32()),
+}
+
+
+@pytest.mark.parametrize("name", CELLS)
+def test_rows_come_back_alike_whether_packed_together_or_one_by_one(name):
+    cells = pa.concat_arrays([CELLS[name]] * 30)
+    for rows in (cells, pa.table({"a": cells, "b": range(len(cells))})):
+        together, apart = mg.Reservoir(999, seed=0).update(rows), mg.Reservoir(999, seed=0)
+        for start in range(0, len(rows), 9):
+            apart.update(rows[start : start + 9])
+        assert together == apart == mg.deserialize(together.serialize())
+    assert [
+        row[0] for row in sorted(together.sample(), key=lambda row: row[1])
+    ] == cells.to_pylist()

@@ -5,6 +5,7 @@ import pytest
 from support import EXPORTED, filled, template
 
 import mergeable as mg
+from mergeable.compose.combinator import leaves, merge_kind
 from mergeable.testing import check_sketch
 
 
@@ -82,6 +83,34 @@ class Hasty(Tally):
 class Picky(Tally):
     def update(self, values, weights=None):
         return super().update(values[::2] if isinstance(values, np.ndarray) else values, weights)
+
+
+@pytest.mark.parametrize("cls", EXPORTED)
+def test_a_merge_that_does_nothing_is_caught(cls, monkeypatch):
+    blank = template(cls)
+    if merge_kind(blank, "given") == "sequential":
+        with pytest.raises(mg.NotMergeableError):
+            blank.merge(blank)
+        return
+    monkeypatch.setattr(cls, "_plan_states", lambda self, other: lambda: None)
+    with pytest.raises(AssertionError, match="breaks"):
+        check_sketch(blank)
+
+
+@pytest.mark.parametrize(
+    "blank",
+    [
+        mg.Morris(seed=0),
+        mg.Morris(),
+        mg.Decayed(mg.Reservoir(3), 50),
+        mg.Bundle(a=mg.KMV(), b=mg.Morris()),
+    ],
+    ids=repr,
+)
+def test_a_random_sketch_cannot_hide_an_idle_merge(blank, monkeypatch):
+    monkeypatch.setattr(type(leaves(blank)[-1]), "_merge", lambda self, other: None)
+    with pytest.raises(AssertionError, match="breaks"):
+        check_sketch(blank)
 
 
 def test_a_lawful_subclass_passes():

@@ -21,6 +21,7 @@ from mergeable.dask.accessor.labels import (
     Groups,
     common_dtype,
     in_dtype,
+    label_dtype,
     labelled_groups,
     with_level,
 )
@@ -83,9 +84,8 @@ class Job(ABC):
             keys = {f"by[{i}]": key.of(frame) for i, key in enumerate(self.layout.keys)}
             plan = plan.copy() if index is None else plan._child(index)
             table |= keys
-            return Part(
-                unbound(plan.update(table)), {name: column.dtype for name, column in table.items()}
-            )
+            dtypes = {name: label_dtype(each.dtype, self.layout) for name, each in table.items()}
+            return Part(unbound(plan.update(table)), dtypes)
 
     def _merge(self, *parts: Part) -> Part:
         if len(parts) == 1:

@@ -65,6 +65,12 @@ def in_dtype(values: Any, dtype: Any) -> Any:
     return values
 
 
+def label_dtype(dtype: Any, layout: Layout) -> Any:
+    """A column's dtype, or the one that pandas had for it before dask converted its strings."""
+    converted = layout.converted and dtype == pd.StringDtype("pyarrow")
+    return pd.Index([""]).dtype if converted else dtype
+
+
 def common_dtype(a: Any, b: Any) -> Any:
     """The dtype of a column that has these two in different partitions."""
     if isinstance(a, pd.CategoricalDtype) and isinstance(b, pd.CategoricalDtype):

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -29,6 +30,7 @@ class Layout:
     grouping: tuple[tuple[str, bool], ...]
     weights: Key | None = None
     unsure: tuple[int, ...] = ()  # object columns, which take part only if they hold quantities
+    converted: bool = False  # whether dask has given strings a dtype of its own choosing
 
 
 class Selection:
@@ -54,6 +56,8 @@ class Selection:
         self._names = pd.Index([]) if is_series else self._empty.columns
         self._width, self._taken = self._empty.shape[1], set[int]()
 
+        if isinstance(by, pd.Grouper):  # as in pandas, its own settings count
+            options |= {"sort": by.sort, "dropna": by.dropna}
         keys = self._keys(by, options.pop("level"))
         weight = None if weights is None else self._weights(weights)
         if whole_rows or is_series:
@@ -83,6 +87,7 @@ class Selection:
             tuple(options.items()),
             weight,
             tuple(unsure),
+            self._lazy and dask.config.get("dataframe.convert-string", None) is not False,
         )
         if self._lazy and not whole_rows:
             self._narrow()

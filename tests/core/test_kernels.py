@@ -1,0 +1,59 @@
+"""The engine's building blocks, against NumPy and plain Python."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mergeable.core.arena import Arena
+from mergeable.core.runs import Runs
+from mergeable.core.sorting import order_within
+
+RANDOM = np.random.default_rng(0)
+N = 20_000
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        RANDOM.integers(-(2**63), 2**63 - 1, N),
+        RANDOM.integers(0, 2**64 - 1, N, np.uint64),
+        RANDOM.integers(0, 3, N),
+        RANDOM.zipf(1.1, N),
+        np.arange(N)[::-1] + 17 * 10**17,
+        1 << RANDOM.integers(0, 63, N),
+    ],
+    ids=["signed", "unsigned", "ties", "skewed", "reversed", "powers"],
+)
+def test_sorting_is_stable_within_each_run(values):
+    bounds = np.array([0, 0, 1, 24, 49, 300, 5000, N])
+    runs = np.searchsorted(bounds, np.arange(N), "right")
+    assert (order_within(values, bounds) == np.lexsort([values, runs])).all()
+
+
+@given(
+    st.lists(st.integers(0, 9), min_size=1, max_size=40), st.sampled_from([10, 10**6]), st.data()
+)
+def test_runs_keep_each_groups_rows_in_order(numbers, count, data):
+    runs = Runs.of(np.array(numbers), count)
+    kept = sorted(data.draw(st.sets(st.integers(0, len(numbers) - 1), min_size=1)))
+    for each, own in ((runs, numbers), (runs.keep(np.array(kept)), [numbers[i] for i in kept])):
+        assert each.rows.tolist() == np.argsort(own, kind="stable").tolist()
+        assert each.numbers.tolist() == own
+        assert each.reduce(np.add, np.ones(len(own))).tolist() == [
+            own.count(g) for g in each.groups
+        ]
+
+
+@given(st.lists(st.dictionaries(st.integers(0, 5), st.lists(st.integers(0, 99), max_size=60))))
+def test_an_arena_is_a_list_of_lists_with_little_to_spare(writes):
+    arena, model = Arena(), [[] for _ in range(6)]
+    arena.resize(6)
+    for write in writes:
+        sizes = np.array(list(map(len, write.values())), np.int64)
+        words = np.array([word for words in write.values() for word in words], np.int64)
+        arena.write(np.array(list(write), np.int64), sizes, words)
+        model = [write.get(group, old) for group, old in enumerate(model)]
+    arena.trim()
+    assert [arena.gather(np.array([group])).tolist() for group in range(6)] == model
+    assert arena.nbytes <= 10 * sum(map(len, model)) + 400
