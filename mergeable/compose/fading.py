@@ -15,7 +15,7 @@ from mergeable.ingest.blocks import Block
 from mergeable.protocol.flat import FIRST
 from mergeable.sampling.packing import pack_column
 from mergeable.sampling.reservoir import Reservoir
-from mergeable.sampling.reservoirs import Held, Reservoirs
+from mergeable.sampling.reservoirs import Reservoirs
 from mergeable.sampling.schema import Schema
 
 CAN_FADE = CountMin, MisraGries, Reservoir
@@ -57,10 +57,7 @@ def fold_faded(sketch: Any, block: Block, ages: Array) -> None:
     keys = np.log(draws[rows]) - np.log(weights[rows]) + np.minimum(ages[rows], 1e300) * math.log(2)
     best = np.argpartition(keys, flat.k)[: flat.k + 1] if len(keys) > flat.k else slice(None)
     keys, rows = keys[best], rows[best]
-    packed = pack_column(block.values, rows)
-    flat.unite(
-        FIRST, Held(np.array([0, len(rows)]), keys, np.maximum(faded[rows], _NEGLIGIBLE), packed)
-    )
+    flat.admit(keys, np.maximum(faded[rows], _NEGLIGIBLE), pack_column(block.values, rows))
     flat.schemas.join(FIRST, Schema.of(block.values))
     _set_total(flat, sketch.total + float(faded.sum()))
 

@@ -15,7 +15,7 @@ from mergeable.core.arrays import Array, exact_sum
 from mergeable.core.errors import BadValueError, MissingError, SketchError, naming
 from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
-from mergeable.ingest.batches import BLOCK_ROWS, Batch
+from mergeable.ingest.batches import Batch
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.protocol.sketch import Commit, Sketch, Staged, in_sequence, one_row
 from mergeable.values.keytable import KeyTable
@@ -26,7 +26,8 @@ from mergeable.windows.timed import Timing
 
 _SHOWN = 20
 # A block is large enough to give each group a long run, for as long as its scratch stays small.
-_RUN_ROWS, _MOST_ROWS = 4096, 2**21
+_RUN_ROWS, _FEWEST_ROWS, _MOST_ROWS = 4096, 2**19, 2**21
+_FIRST_ROWS = 2**14  # to find out how many groups there are
 
 
 class Grouped(Wrapper, Mapping[Any, Any]):
@@ -160,7 +161,9 @@ class Grouped(Wrapper, Mapping[Any, Any]):
         return "arrivals" if timing == "offsets" else timing  # dask does not count rows by group
 
     def _block_rows(self) -> int:
-        return max(BLOCK_ROWS, min(_RUN_ROWS * len(self), _MOST_ROWS), 8 * len(self))
+        if not len(self):
+            return _FIRST_ROWS
+        return max(_FEWEST_ROWS, min(_RUN_ROWS * len(self), _MOST_ROWS), 8 * len(self))
 
     def _holds_data(self) -> bool:
         return bool(len(self))

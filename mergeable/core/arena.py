@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from mergeable.core.arrays import Array, frozen, starts
-from mergeable.core.jit import inline, inline_view, kernel, u64
+from mergeable.core.jit import AHEAD, address, inline, inline_view, kernel, prefetch, u64
 from mergeable.core.pergroup import PerGroup, with_room
 
 _END, _LIVE = 0, 1
@@ -125,8 +125,9 @@ def copy_words(source: Array, target: Array) -> None:
 @kernel
 def _gather(arena: Any, groups: Array, words: Array) -> None:
     end = 0
-    for group in groups:
-        own = segment(arena, group)
+    for r in range(len(groups)):
+        prefetch(address(segment(arena, groups[min(r + AHEAD, len(groups) - 1)])))
+        own = segment(arena, groups[r])
         copy_words(own, words[end:])
         end += len(own)
 

@@ -18,6 +18,7 @@ from mergeable.core.cache import keep_on_disk
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 u64: Any = np.uint64
+AHEAD = 16  # how many steps ahead of a loop `prefetch` should run
 
 
 def kernel(function: Function) -> Function:
@@ -125,6 +126,15 @@ def store32(builder: Any, address: Any, value: Any) -> None:
 def store64(builder: Any, address: Any, value: Any) -> None:
     """Write eight bytes at an address, aligned or not."""
     builder.store(value, _pointer(builder, address, _I64), align=1)
+
+
+@_operation(types.void, types.int64)
+def prefetch(builder: Any, address: Any) -> None:
+    """Start to bring an address into the cache. Any address is safe."""
+    pointer = _pointer(builder, address, _I8)
+    signature = ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
+    hint = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=signature)
+    builder.call(hint, [pointer, _I32(0), _I32(3), _I32(1)])  # to read, to keep, as data
 
 
 @_operation(types.uint64, types.uint64, types.uint64)

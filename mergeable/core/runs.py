@@ -57,12 +57,10 @@ class Runs:
     @cached_property
     def numbers(self) -> Array:
         """Each row's group."""
-        arranged = np.repeat(self.groups, self.sizes)
-        if self.in_order:
-            return arranged
-        numbers = np.empty_like(arranged)
-        numbers[self.rows] = arranged
-        return numbers
+        if self._dealing is None:
+            return frozen(np.repeat(self.groups.astype(np.int32), self.sizes))
+        numbers, _, names = self._dealing
+        return numbers if names is None else frozen(names[numbers], np.int32)
 
     def arrange(self, column: Array) -> Array:
         """A column of numbers, run by run. It is read-only."""
@@ -70,9 +68,14 @@ class Runs:
             return frozen(column)
         if column.itemsize != 8:
             return frozen(column[self.rows])
-        (numbers, firsts, _), arranged = self._dealing, np.empty(len(column), np.int64)
-        _deal(numbers, firsts.copy(), frozen(column).view(np.int64), arranged)
+        arranged = np.empty(len(column), np.int64)
+        _deal(*self.cursors(), frozen(column).view(np.int64), arranged)
         return frozen(arranged.view(column.dtype))
+
+    def cursors(self) -> tuple[Array, Array]:
+        """For a kernel that arranges rows itself: each row's cursor, and where each one starts."""
+        assert self._dealing is not None
+        return self._dealing[0], self._dealing[1].copy()
 
     def reduce(self, operation: np.ufunc, column: Array) -> Array:
         """The sum, least or greatest of a column within each run."""

@@ -9,14 +9,27 @@ from mergeable.core.arrays import Array, frozen, power_of_two
 from mergeable.core.jit import bit_length, inline, kernel, u64
 from mergeable.core.runs import Runs
 from mergeable.core.sorting import sorting_room
-from mergeable.values.hashing import LazyHashes, hash_at, hash_keys, lazy_hashes
+from mergeable.values.hashing import LazyHashes, hash_at, lazy_hashes
 from mergeable.values.keys import Keys
 
 NO_LIMIT = 2**64 - 1  # a threshold that lets every hash through, and the mark of a free slot
 
 
 def hashes_by_run(runs: Runs, keys: Keys, seed: int) -> LazyHashes:
-    return lazy_hashes(keys, seed) if runs.in_order else (runs.arrange(hash_keys(keys, seed)),)
+    hashes = lazy_hashes(keys, seed)
+    if runs.in_order:
+        return hashes
+    arranged = np.empty(keys.size, u64)
+    _deal(*runs.cursors(), hashes, arranged)
+    return (frozen(arranged),)
+
+
+@kernel
+def _deal(numbers: Array, cursors: Array, hashes: LazyHashes, arranged: Array) -> None:
+    for i in range(len(numbers)):
+        number = u64(numbers[i])
+        arranged[u64(cursors[number])] = hash_at(hashes, i)
+        cursors[number] += 1
 
 
 def stored_by_run(runs: Runs, arena: Arena, sources: Array) -> tuple[LazyHashes, Array]:

@@ -22,7 +22,7 @@ from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.buffered import Buffered
 from mergeable.protocol.flat import FIRST, Flat, OneGroup, weighted
-from mergeable.values.hashing import LazyHashes
+from mergeable.values.hashing import LazyHashes, hash_at
 
 
 class HyperLogLog(OneGroup, Buffered):
@@ -224,6 +224,20 @@ def _make_dense(arena: Any, group: int, precision: int) -> None:
         registers.note(words.view(np.uint8), precision, h)
 
 
+@inline
+def _outgrows(hashes: LazyHashes, start: int, stop: int, most: int, slots: Array) -> bool:
+    """A quick proof that a run has more than `most` distinct hashes: its first set as many bits."""
+    bits, last, count = slots[: max(most // 2, 1)], min(stop, start + most + most // 4), 0
+    for i in range(len(bits)):
+        bits[i] = 0
+    for i in range(start, last):
+        h = hash_at(hashes, i)
+        word, bit = (h >> u64(6)) & u64(len(bits) - 1), u64(1) << (h & u64(63))
+        count += (bits[word] & bit) == 0
+        bits[word] |= bit
+    return count > most
+
+
 @kernel
 def _add_hashes(
     arena: Any, precision: int, groups: Array, bounds: Array, hashes: LazyHashes, scratch: Any
@@ -233,7 +247,9 @@ def _add_hashes(
         group, start, stop = groups[r], bounds[r], bounds[r + 1]
         held = segment(arena, group).view(np.uint64)
         if len(held) <= most and start < stop:
-            _, count = collect(hashes, start, stop, u64(0), u64(NO_LIMIT), slots, found)
+            count = most + 1
+            if stop - start <= most or not _outgrows(hashes, start, stop, most, slots):
+                _, count = collect(hashes, start, stop, u64(0), u64(NO_LIMIT), slots, found)
             if count <= most:
                 sort(found[:count], None, room)
                 count = unite(held, found[:count], u64(NO_LIMIT), united)

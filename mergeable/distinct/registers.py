@@ -13,6 +13,9 @@ from mergeable.core.arrays import Array
 from mergeable.core.jit import bit_length, inline, kernel, leading_zeros, u64
 from mergeable.values.hashing import LazyHashes, hash_at
 
+_FINE = 22  # ranks up to this are summed as integers
+_HALVES = 0.5 ** np.arange(64)
+
 
 @inline
 def note(registers: Array, precision: int, h: Any) -> None:
@@ -55,16 +58,22 @@ def estimate(registers: Array, precision: int) -> tuple[float, int]:
     Also returns how many registers are set.
     """
     m, top = len(registers), 65 - precision
-    scaled, zeros, highest = u64(0), 0, np.uint8(0)
-    for i in range(m):  # whole numbers add up exactly in any order, so this can be vectorised
-        rank = registers[i]
-        scaled += u64(2**32) >> u64(rank & 63)
-        zeros, highest = zeros + (rank == 0), max(highest, rank)
-    z = scaled / 2**32 - zeros
-    if highest > 32:
+    scaled, zeros, highest = 0, 0, np.uint8(0)
+    for start in range(
+        0, m, 512
+    ):  # whole numbers add up in any order, and 512 of these fit 32 bits
+        part, empty = np.uint32(0), np.uint32(0)
+        for i in range(min(m, 512)):
+            rank = registers[u64(start) + u64(i)]
+            part = np.uint32(part + np.uint32(np.uint32(2**_FINE) >> np.uint32(rank & 31)))
+            empty, highest = np.uint32(empty + (rank == 0)), max(highest, rank)
+        scaled, zeros = scaled + part, zeros + empty
+    z = scaled / 2**_FINE - zeros
+    if highest > _FINE:
+        z = 0.0
         full = 0
         for rank in registers:
-            z += 0.5**rank if 32 < rank < top else 0.0
+            z += _HALVES[rank & 63] if 0 < rank < top else 0.0
             full += rank == top
         z += m * _tau(1 - full / m) * 0.5 ** (top - 1)
     z += m * _sigma(zeros / m)

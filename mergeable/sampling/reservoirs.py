@@ -12,11 +12,9 @@ from mergeable.core.jit import inline, kernel, u64
 from mergeable.core.pergroup import Numbers, Tags, dump_lists, load_lists
 from mergeable.core.random import random_exponential, random_uniform
 from mergeable.core.runs import Runs
-from mergeable.core.sorting import order_within
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import Column
-from mergeable.ingest.ordinals import float_codes
-from mergeable.protocol.flat import Flat, check_merged_totals, check_totals
+from mergeable.protocol.flat import FIRST, Flat, check_merged_totals, check_totals
 from mergeable.sampling.packing import dump_packed, load_packed, pack_column
 from mergeable.sampling.rows import unpack_rows
 from mergeable.sampling.schema import Schema
@@ -117,33 +115,20 @@ class Reservoirs(Flat):
         inherited = runs.reduce(np.maximum, other.jumps[other.everyone()])
         jumps = np.where((sources == 1) & (own == 0), inherited, -1.0)
         self.jumps[runs.groups[sources > 0]] = jumps[sources > 0]
-        theirs = other.read(runs.rows)
-        self.unite(runs.groups, theirs._replace(bounds=theirs.bounds[runs.bounds]))
+        self.held.merge_least(runs, other.held, self.k + 1)
         self.streams.merge(runs, other.streams)
         self.totals.merge(runs, other.totals)
         self.weighted.merge(runs, other.weighted, np.maximum)
         self.schemas.merge(runs, other.schemas)
 
-    def unite(self, groups: Array, more: Held) -> None:
-        """Add rows, in any order, and keep those with the smallest keys."""
-        old, bounds = self.read(groups), more.bounds
-        sizes = np.column_stack([np.diff(old.bounds), np.diff(bounds)])
-        firsts = np.column_stack([old.bounds[:-1], old.rows.size + bounds[:-1]])
-        picks, bounds = ranges(firsts.ravel(), sizes.ravel()), old.bounds + bounds
-        keys, weights = (
-            np.concatenate([old.keys, more.keys]),
-            np.concatenate([old.weights, more.weights]),
+    def admit(self, keys: Array, weights: Array, rows: Keys) -> None:
+        """For a lone reservoir: offer rows whose keys have been drawn."""
+        more, order = Records(2), np.argsort(keys, kind="stable")
+        more.resize(1)
+        more.write(
+            FIRST, np.array([0, len(keys)]), np.stack([keys, weights])[:, order], order, rows
         )
-        kept = np.minimum(np.diff(bounds), self.k + 1)
-        picks = picks[order_within(float_codes(keys[picks]), bounds)[ranges(bounds[:-1], kept)]]
-        self.held.write(
-            groups,
-            starts(kept),
-            np.stack([keys[picks], weights[picks]]),
-            picks,
-            old.rows,
-            more.rows,
-        )
+        self.held.merge_least(Runs.one(1), more, self.k + 1)
 
     def read(self, groups: Array) -> Held:
         bounds, numbers, rows = self.held.read(groups)

@@ -7,7 +7,7 @@ import numpy as np
 from mergeable.core.arrays import Array, frozen, grown
 from mergeable.core.errors import CounterOverflowError
 from mergeable.core.fields import Fields
-from mergeable.core.jit import address, inline, kernel, multiply_high, u64
+from mergeable.core.jit import AHEAD, address, inline, kernel, multiply_high, prefetch, u64
 from mergeable.core.pergroup import with_room
 from mergeable.values import styles
 from mergeable.values.hashing import hash_keys
@@ -16,6 +16,7 @@ from mergeable.values.kinds import Kind
 from mergeable.values.stored import load_keys
 
 _MOST = 2**31 - 2
+_CACHED = 2**16  # an index of so many slots stays in the processor's cache
 _SAME = frozen([], np.int32)
 _UPPER = u64(0xFFFFFFFF00000000)
 
@@ -166,6 +167,8 @@ def _number(
     """
     slots, kinds, offsets, data = table
     for i in range(start, len(hashes)):
+        if len(slots) > _CACHED and i + AHEAD < len(hashes):
+            _look_ahead(table, hashes, i)
         h = hashes[u64(i)]
         kind, payload, length = locate(keys, i)
         slot, found = _home(slots, h), -1
@@ -189,6 +192,17 @@ def _number(
         size += 1
         slots[slot] = (h & _UPPER) | u64(size)
     return size, len(hashes)
+
+
+@inline
+def _look_ahead(table: Any, hashes: Array, i: int) -> None:
+    """A lookup reads a slot, then an offset, then a payload. Fetch each for a nearer key."""
+    slots, _, offsets, data = table
+    prefetch(address(slots) + 8 * np.int64(_home(slots, hashes[u64(i + AHEAD)])))
+    near = slots[_home(slots, hashes[u64(i + AHEAD // 2)])] & ~_UPPER
+    prefetch(address(offsets) + 8 * np.int64(near))
+    nearest = slots[_home(slots, hashes[u64(i + AHEAD // 4)])] & ~_UPPER
+    prefetch(address(data) + offsets[max(nearest, u64(1)) - u64(1)])
 
 
 @inline

@@ -1,23 +1,26 @@
 """For each of many groups, a list of values, each with a number or two beside it."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mergeable.core.arena import Arena, allot, segment
+from mergeable.core.arena import Arena, allot, put, segment
 from mergeable.core.arrays import Array, frozen, starts
 from mergeable.core.jit import (
+    AHEAD,
     address,
     inline,
     kernel,
     load8,
     load32,
     load64,
+    prefetch,
     store8,
     store32,
     store64,
 )
 from mergeable.core.pergroup import PerGroup
+from mergeable.core.runs import Runs
 from mergeable.values.keys import Buffers, Keys, copy_bytes, locate
 
 _COUNT_BITS = 30
@@ -69,6 +72,57 @@ class Records(PerGroup):
         numbers = frozen(numbers[:, : len(picks)]).view(np.int64)
         _write(self._arena.buffers, frozen(groups), sizes, sources, bounds, picks, numbers)
 
+    def merge_least(self, runs: Runs, other: Self, most: int) -> None:
+        """For lists that ascend by their first number, a float: merge each run of the other's into
+        its group's, and keep the first `most` records.
+        """
+        theirs = runs.reduce(np.add, other._arena.sizes(other.everyone()))
+        sizes = self._arena.sizes(runs.groups) + theirs
+        self._arena.reserve(sizes.sum())
+        ours, sources = (
+            (self._arena.buffers, frozen(runs.groups)),
+            (other._arena.buffers, runs.rows),
+        )
+        scratch = np.empty((2, sizes.max(initial=0)), np.int64)
+        _merge_least(ours, runs.bounds, sources, self._width, most, scratch)
+
+
+@kernel
+def _merge_least(
+    ours: Any, bounds: Array, theirs: Any, width: int, most: int, scratch: Array
+) -> None:
+    (arena, groups), (others, sources) = ours, theirs
+    for r in range(len(groups)):
+        words = segment(arena, groups[r])
+        for i in range(bounds[r], bounds[r + 1]):
+            merged = scratch[i & 1]
+            words = merged[: _merge_two(words, segment(others, sources[i]), width, most, merged)]
+        put(arena, groups[r], words)
+
+
+@inline
+def _merge_two(a: Array, b: Array, width: int, most: int, merged: Array) -> int:
+    """Returns the number of words."""
+    left_a, left_b = a[0] & _COUNT if len(a) else 0, b[0] & _COUNT if len(b) else 0
+    at_a, at_b, at, head = address(a) + 8, address(b) + 8, address(merged) + 8, 8 * width + 5
+    count, payload = min(left_a + left_b, most), 0
+    for _ in range(count):
+        from_a = not left_b or (left_a > 0 and _float_at(at_a) <= _float_at(at_b))
+        start = at_a if from_a else at_b
+        size = head + np.int64(load32(start + head - 4))
+        copy_bytes(start, at, size)
+        at, payload = at + size, payload + size - head
+        at_a, left_a = at_a + size * from_a, left_a - from_a
+        at_b, left_b = at_b + size * (1 - from_a), left_b - (1 - from_a)
+    if count:
+        merged[0] = payload << _COUNT_BITS | count
+    return (at - address(merged) + 7) // 8 if count else 0
+
+
+@inline
+def _float_at(at: int) -> Any:
+    return np.uint64(load64(at)).view(np.float64)
+
 
 @kernel
 def _read(
@@ -118,6 +172,7 @@ def _write(
         words, payload = segment(arena, groups[r]), 0
         at = address(words) + 8
         for i in range(bounds[r], bounds[r + 1]):
+            prefetch(_picked(sources, picks[min(i + AHEAD, len(picks) - 1)])[1])
             kind, start, length = _picked(sources, picks[i])
             for field in range(len(numbers)):
                 store64(at + 8 * field, np.uint64(numbers[field, i]))

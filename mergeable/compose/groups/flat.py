@@ -57,8 +57,11 @@ class FlatGroups(Groups):
         self.flat.settle()
 
     def plan_merge(self, runs: Runs, other: Self) -> Commit:
-        self.flat.check_other(runs, other.flat)
-        return lambda: self._merge(runs, other.flat)
+        theirs = other.flat
+        if not runs.in_order:  # one gather costs less than a cache miss a group in every later step
+            runs, theirs = Runs(runs.groups, runs.sizes), theirs.take(runs.rows)
+        self.flat.check_other(runs, theirs)
+        return lambda: self._merge(runs, theirs)
 
     def _merge(self, runs: Runs, other: Flat) -> None:
         self.flat.merge(runs, other)
