@@ -7,12 +7,13 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 from matplotlib import pyplot
 
-from benchmarks import trials
+from benchmarks import hard, trials
 
 IMAGES = Path(__file__).parent.parent / "docs" / "images"
 SIZES = [10, 100, 1000, 10**4, 10**5, 10**6]
@@ -70,10 +71,33 @@ def other_cases():
             yield Case(None, label, trials.SIZE, partial(trial, parts), theory, 300)
 
 
+def hard_cases():
+    for name, trial in trials.HARD.items():
+        for shape in hard.VALUES:
+            yield Case(None, name, trials.SIZE, partial(trial, shape), None, 200)
+
+
 def measure(case):
     errors, held = zip(*map(case.trial, range(case.count)), strict=True)
     coverage = None if held[0] is None else np.mean(held)
     return np.mean(errors), np.sqrt(np.mean(np.square(errors))), coverage
+
+
+def share_held(case, coverage):
+    if coverage is None:
+        return ""
+    too_low = coverage < 0.95 - 3 * (0.95 * 0.05 / case.count) ** 0.5
+    return f"{coverage:.1%} TOO LOW" if too_low else f"{coverage:.1%}"
+
+
+def print_hard_table(results):
+    print(f"\n| Sketch | {' | '.join(hard.VALUES)} |\n|---|{'--:|' * len(hard.VALUES)}")
+    for name, row in groupby(results, lambda result: result[0].name):
+        cells = [
+            f"{error:.0e}" if held is None else f"{error:.2%} ({share_held(case, held)})"
+            for case, (_, error, held) in row
+        ]
+        print(f"| {name} | {' | '.join(cells)} |")
 
 
 def print_table(results):
@@ -81,9 +105,7 @@ def print_table(results):
     print("|---|--:|--:|--:|--:|--:|")
     for case, (bias, error, coverage) in results:
         theory = "" if case.theory is None else f"{case.theory:.2%}"
-        held = "" if coverage is None else f"{coverage:.1%}"
-        if coverage is not None and coverage < 0.95 - 3 * (0.95 * 0.05 / case.count) ** 0.5:
-            held += " TOO LOW"
+        held = share_held(case, coverage)
         print(f"| {case.name} | {case.size:,} | {bias:+.2%} | {error:.2%} | {theory} | {held} |")
 
 
@@ -125,3 +147,5 @@ if __name__ == "__main__":
             print_table(results)
             if cases[0].plot:
                 draw(results)
+        cases = list(hard_cases())
+        print_hard_table(zip(cases, pool.map(measure, cases), strict=True))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 import mergeable as mg
+from benchmarks import hard
 
 SIZE = 20_000
 
@@ -190,6 +191,59 @@ def histogram(parts, seed):
     )
     return relative(fits[0].sse, None, fits[1].sse)
 
+
+def hard_distinct(blank, shape, seed):
+    sketch = built(blank(seed=seed), values := hard.values(shape, SIZE), 16)
+    return relative(sketch.estimate(), sketch.bounds(), len(np.unique(values)))
+
+
+def hard_quantile(shape, seed):
+    """The error is in rank, of the value at a random one."""
+    sketch = built(mg.KLL(seed=seed), values := hard.values(shape, SIZE, seed), 16)
+    q = np.random.default_rng(seed).random()
+    x = np.sort(values)[int(q * SIZE)].item()
+    return sketch.rank(x) - np.mean(values <= x), x in sketch.bounds(q)
+
+
+def hard_count(cls, size, shape, seed):
+    """The error for one item of the stream, as a share of the total."""
+    sketch = built(
+        cls(*size) if cls is mg.MisraGries else cls(*size, seed=seed),
+        values := hard.values(shape, SIZE, seed),
+        16,
+    )
+    item = values[seed * 7919 % SIZE]
+    truth = (values == item).sum()
+    return (sketch.estimate(item) - truth) / SIZE, truth in sketch.bounds(item)
+
+
+def hard_norm(shape, seed):
+    sketch = built(mg.StableSketch(2, 31, seed=seed), values := hard.values(shape, SIZE), 16)
+    truth = np.linalg.norm(np.unique(values, return_counts=True)[1])
+    return relative(sketch.norm(), sketch.bounds(), truth)
+
+
+def hard_slope(shape, seed):
+    """y is 3 (x - its least) plus noise; the truth is from sums of integers, which are exact."""
+    x = hard.values(shape, SIZE, seed) % (15 * 10**14)  # so that floats hold it exactly
+    y = 3 * (x - x.min()) + np.random.default_rng(seed).integers(0, 999, SIZE)
+    fit = built(mg.LeastSquares(), np.column_stack([x, y]), 16)
+    x, y = x.astype(object), y.astype(object)
+    spread, joint = (SIZE * (x * z).sum() - x.sum() * z.sum() for z in (x, y))
+    return relative(fit.coefficients()[0], None, joint / spread) if spread else (0.0, None)
+
+
+# Each is a function of an input's name and a seed.
+HARD = {
+    "HyperLogLog(10)": partial(hard_distinct, partial(mg.HyperLogLog, 10)),
+    "KMV(256)": partial(hard_distinct, partial(mg.KMV, 256)),
+    "KLL(200)": hard_quantile,
+    "CountMin(272, 3)": partial(hard_count, mg.CountMin, (272, 3)),
+    "CountSketch(400)": partial(hard_count, mg.CountSketch, (400,)),
+    "MisraGries(100)": partial(hard_count, mg.MisraGries, (100,)),
+    "StableSketch(2, 31)": hard_norm,
+    "LeastSquares, the slope": hard_slope,
+}
 
 # Each trial, the error that theory gives it, and whether the sketch merges.
 OTHERS = {

@@ -1,5 +1,6 @@
 """A short array for each of many groups, all inside one large array."""
 
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from mergeable.core.jit import AHEAD, address, inline, inline_view, kernel, pref
 from mergeable.core.pergroup import PerGroup, with_room
 
 _END, _LIVE = 0, 1
+_LARGE = 2**17  # words
 
 
 class Arena(PerGroup):
@@ -28,7 +30,8 @@ class Arena(PerGroup):
     def of(cls, sizes: Array, words: Array) -> Self:
         """Segments of these sizes that lie end to end in `words`, which is not copied."""
         arena = object.__new__(cls)
-        arena._words, arena._starts = words.view(np.int64), starts(sizes)[:-1]
+        arena._words = words if words.dtype == np.int64 else words.view(np.int64)
+        arena._starts = starts(sizes)[:-1]
         arena._sizes, arena._count = sizes.astype(np.uint32), len(sizes)
         arena._usage = np.full(2, len(words))
         return arena
@@ -75,7 +78,7 @@ class Arena(PerGroup):
     def reserve(self, words: Any) -> None:
         """Make sure that new segments of so many words in all will fit."""
         if self._usage[_END] + words > len(self._words):
-            self._close_gaps(int(words + self._usage[_LIVE] // 8))
+            self._close_gaps(int(words + self._usage[_LIVE] // 5))
 
     def trim(self) -> None:
         """Give memory back, if much of it is not in use."""
@@ -83,9 +86,15 @@ class Arena(PerGroup):
             self._close_gaps(0)
 
     def _close_gaps(self, spare: int) -> None:
+        """Where the arena is large, this is done in place, since a copy would double the memory."""
+        live = int(self._usage[_LIVE])
+        if live > max(spare // 2, _LARGE):
+            _slide(self.buffers, np.argsort(self._starts[: self._count], kind="stable"))
+            with suppress(ValueError):  # the memory is another array's, or is still referred to
+                return self._words.resize(live + spare)
         self._words = self.gather(self.everyone(), spare)
         self._starts[: self._count] = starts(self._sizes[: self._count])[:-1]
-        self._usage[_END] = self._usage[_LIVE]
+        self._usage[_END] = live
 
 
 @inline_view
@@ -93,6 +102,18 @@ def segment(arena: Any, group: int) -> Array:
     """For kernels: a group's words."""
     first = arena[1][u64(group)]
     return arena[0][first : first + arena[2][u64(group)]]
+
+
+@inline
+def fetch_ahead(arena: Any, groups: Array, r: int) -> None:
+    """For a loop over scattered groups, at step r: prefetch what later steps will read."""
+    far = groups[min(r + 2 * AHEAD, len(groups) - 1)]
+    prefetch(address(arena[1]) + 8 * far)
+    prefetch(address(arena[2]) + 4 * far)
+    near = segment(arena, groups[min(r + AHEAD, len(groups) - 1)])
+    prefetch(address(near))
+    prefetch(address(near) + 4 * len(near))
+    prefetch(address(near) + 8 * len(near) - 1)
 
 
 @inline
@@ -126,10 +147,22 @@ def copy_words(source: Array, target: Array) -> None:
 def _gather(arena: Any, groups: Array, words: Array) -> None:
     end = 0
     for r in range(len(groups)):
-        prefetch(address(segment(arena, groups[min(r + AHEAD, len(groups) - 1)])))
+        fetch_ahead(arena, groups, r)
         own = segment(arena, groups[r])
         copy_words(own, words[end:])
         end += len(own)
+
+
+@kernel
+def _slide(arena: Any, order: Array) -> None:
+    """Move the segments to the front, in the order in which they lie."""
+    words, firsts, _, usage = arena
+    usage[_END] = 0
+    for group in order:
+        own = segment(arena, group)
+        firsts[group] = usage[_END]
+        copy_words(own, words[usage[_END] :])
+        usage[_END] += len(own)
 
 
 @kernel

@@ -3,7 +3,8 @@
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
@@ -12,12 +13,14 @@ from dask.task_spec import TaskRef
 
 from mergeable.compose.combinator import blank_like, columns, fields, merge_kind, numbered_parts
 from mergeable.compose.composite import unbound
+from mergeable.compose.grouped import Grouped
 from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.errors import ClockWarning, MissingError, naming
 from mergeable.core.state import walk
 from mergeable.dask.graph import Graph
 from mergeable.dask.partitions import partitions
+from mergeable.dask.transit import InTransit
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.sources import Readable
 from mergeable.protocol.feeding import feed
@@ -27,7 +30,12 @@ sizeof.register(Sketch)(lambda sketch: sketch.nbytes)
 
 
 def sketch(
-    data: Any, template: Sketch, split_every: int = 8, *, sequential: bool = False, **options: Any
+    data: Any,
+    template: Sketch,
+    split_every: int | None = None,
+    *,
+    sequential: bool = False,
+    **options: Any,
 ) -> Delayed:
     """Sketch a dask collection, lazily. Returns a `Delayed` of the finished sketch.
 
@@ -36,7 +44,7 @@ def sketch(
             folders, globs and fsspec URLs.
         template: An empty sketch, which is never changed. If it is bound to columns, only
             those are read, and the result is the sketch itself, without the binding.
-        split_every: How many sketches each merge takes.
+        split_every: How many sketches each merge takes: by default 8, or 2 if there are groups.
         sequential: Pass one sketch through the partitions in order instead of merging. That
             gives up parallelism for the guarantee of a single stream.
         options: For files, how to read them; see docs/files.md.
@@ -53,7 +61,7 @@ def sketch(
 def sketch_graph(
     data: Any,
     template: Sketch,
-    split_every: int = 8,
+    split_every: int | None = None,
     *,
     sequential: bool = False,
     start: Sketch | None = None,
@@ -64,7 +72,9 @@ def sketch_graph(
     With `start`, the sketch inside the template begins as a copy of that instead of empty.
     """
     root = blank_like(template)
-    split_every = checks.integer("split_every", split_every, 2)
+    split_every = checks.integer(
+        "split_every", fan_in(root) if split_every is None else split_every, 2
+    )
     sequential = sequential or merge_kind(root, "offsets") == "sequential"
     batches, column = partitions(data, root, options)
     if start is not None:
@@ -83,14 +93,17 @@ def sketch_graph(
         level = graph.tree(_merge, parts, split_every)
     else:
         level = graph.tree(_merge, graph.each("sketch", fold, graph.partitions), split_every)
-    return graph, graph.add(graph.name("finish"), _finish, *(level or [root]))
+    return graph, graph.add(graph.name("finish"), _finish, *(level or [_Part(root, {})]))
 
 
-class _LackingFields(NamedTuple):
-    """A sketch of dict records that all lack some fields. That is an error if all the data does."""
+def fan_in(template: Sketch) -> int:
+    """A merge holds all its inputs in memory, and with groups each can be a partition's size."""
+    return 2 if any(isinstance(part, Grouped) for part in walk(template)) else 8
 
-    sketch: Sketch
-    absent: dict[Any, MissingError]
+
+@dataclass
+class _Part(InTransit):
+    absent: dict[Any, MissingError]  # fields that all its records lack: an error, if all data does
 
 
 class _Fold:
@@ -100,21 +113,21 @@ class _Fold:
         self._root = root
         self._column = "" if column is None else f", column {column!r}"
 
-    def __call__(self, batch: Any, index: int, previous: Any = None) -> Any:
-        start = self._root._child(index) if previous is None else _plain(previous).copy()
+    def __call__(self, batch: Any, index: int, previous: _Part | None = None) -> _Part:
+        start = self._root._child(index) if previous is None else previous.sketch.copy()
         return self._feed(start, batch, index, previous)
 
     def arrivals(self, batch: Any, index: int) -> list[int]:
         """How many values of a partition reach each sampler that needs its rows numbered."""
-        return [part.n for part in numbered_parts(_plain(self(batch, index)))]
+        return [part.n for part in numbered_parts(self(batch, index).sketch)]
 
-    def numbered(self, batch: Any, index: int, totals: Array) -> Any:
+    def numbered(self, batch: Any, index: int, totals: Array) -> _Part:
         start = self._root._child(index)
         for part, arrivals in zip(numbered_parts(start), totals[index].tolist(), strict=True):
             part._start_after(arrivals)
         return self._feed(start, batch, index, None)
 
-    def _feed(self, start: Sketch, batch: Any, index: int, previous: Any) -> Any:
+    def _feed(self, start: Sketch, batch: Any, index: int, previous: _Part | None) -> _Part:
         with naming(
             batch.origin if isinstance(batch, Readable) else f"partition {index}{self._column}"
         ):
@@ -123,7 +136,7 @@ class _Fold:
             feed(start, reader)
         parts = [] if previous is None else [previous]
         if start.n + start.nulls > before:
-            parts.append(_LackingFields(start, reader.absent))
+            parts.append(_Part(start, reader.absent))
         return _with_absent_fields(start, parts)
 
 
@@ -131,33 +144,21 @@ def _running_totals(*counts: list[int]) -> Array:
     return np.cumsum(counts, axis=0) - counts
 
 
-def _plain(result: Any) -> Sketch:
-    return result.sketch if isinstance(result, _LackingFields) else result
-
-
-def _with_absent_fields(total: Sketch, parts: Sequence[Any]) -> Any:
+def _with_absent_fields(total: Sketch, parts: Sequence[_Part]) -> _Part:
     """`total`, with the fields that every part with any data lacks."""
-    lacks = [
-        part.absent if isinstance(part, _LackingFields) else {}
-        for part in parts
-        if _plain(part)._holds_data()
-    ]
-    absent = {
-        name: error
-        for name, error in (lacks or [{}])[0].items()
-        if all(name in other for other in lacks)
-    }
-    return _LackingFields(total, absent) if absent else total
+    first, *rest = [part.absent for part in parts if part.sketch._holds_data()] or [{}]
+    return _Part(total, {name: first[name] for name in first if all(name in r for r in rest)})
 
 
-def _merge(*parts: Any) -> Any:
-    return _with_absent_fields(merge(map(_plain, parts)), parts)
+def _merge(*parts: _Part) -> _Part:
+    return _with_absent_fields(merge(part.sketch for part in parts), parts)
 
 
-def _finish(*parts: Any) -> Any:
-    total = _merge(*parts)
-    if isinstance(total, _LackingFields):
-        raise next(iter(total.absent.values()))
+def _finish(*parts: _Part) -> Any:
+    merged = _merge(*parts)
+    if merged.absent:
+        raise next(iter(merged.absent.values()))
+    total = merged.sketch
     if dropped := sum(part._dropped for part in walk(total)):
         _warn_the_client(
             f"{dropped:,} rows were dropped for their times; see the sketch's `dropped` and `now`"

@@ -313,6 +313,40 @@ def _fold(
         _gather(arena, groups[r], work, count + depth * len(run))
 
 
+@inline
+def _next_counter(at: int, stop: int, place: int, table: Array) -> tuple[int, int, Any]:
+    """The address after a listed counter, its place and its value. Past the last, the table's end."""
+    if at >= stop:
+        return at, len(table), _counter(table, 0)
+    gap, at = read_varint(at, stop)
+    bits, at = read_varint(at, stop)
+    return at, place + np.int64(gap) + 1, _counter(table, unzigzag(bits))
+
+
+@inline
+def _add_lists(a: Array, b: Array, table: Array, data: Array) -> int:
+    """List the sum of two segments that are lists, and return its length. `table` stays empty."""
+    stop_a, stop_b = (
+        address(a) + 8 + (a[0] if len(a) else 0),
+        address(b) + 8 + (b[0] if len(b) else 0),
+    )
+    at_a, place_a, value_a = _next_counter(address(a) + 8, stop_a, -1, table)
+    at_b, place_b, value_b = _next_counter(address(b) + 8, stop_b, -1, table)
+    at, last = address(data), -1
+    while min(place_a, place_b) < len(table):
+        place = min(place_a, place_b)
+        if place_a == place:
+            table[u64(place)] += value_a
+            at_a, place_a, value_a = _next_counter(at_a, stop_a, place, table)
+        if place_b == place:
+            table[u64(place)] += value_b
+            at_b, place_b, value_b = _next_counter(at_b, stop_b, place, table)
+        if table[u64(place)] != 0:
+            at, last = _list(table, place, last, at), place
+        table[u64(place)] = 0
+    return at - address(data)
+
+
 @kernel
 def _merge(
     arena: Any, groups: Array, bounds: Array, others: Any, sources: Array, work: Any
@@ -320,9 +354,9 @@ def _merge(
     table, places = work[0], work[1]
     for r in range(len(groups)):
         words, first = segment(arena, groups[r]), segment(others, sources[bounds[r]])
-        alone = not len(words) and bounds[r + 1] - bounds[r] == 1
-        if alone and 0 < len(first) <= len(table) and not _is_whole(first):
-            _keep(arena, groups[r], address(first) + 8, first[0])
+        short = 4 * (len(words) + len(first)) <= len(table) // 4  # so the sum is a list too
+        if short and bounds[r + 1] - bounds[r] == 1:
+            _keep(arena, groups[r], address(work[3]), _add_lists(words, first, table, work[3]))
             continue
         target = words[1:].view(table.dtype) if _is_whole(words) else table
         count = 0 if _is_whole(words) else _spread(words, table, places, 0)

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mergeable.core.arena import Arena, copy_words, put, segment
+from mergeable.core.arena import Arena, copy_words, fetch_ahead, put, segment
 from mergeable.core.arrays import Array, starts
 from mergeable.core.fields import Fields, present
 from mergeable.core.jit import address, kernel, u64
@@ -104,9 +104,10 @@ def _join(
     for r in range(len(groups)):
         size = len(segment(arena, groups[r]))
         copy_words(segment(arena, groups[r]), used)
-        for source in sources[bounds[r] : bounds[r + 1]]:
-            more = segment(others, source)
-            if len(more) and (not size or other_keys[source] < keys[r]):
+        for i in range(bounds[r], bounds[r + 1]):
+            fetch_ahead(others, sources, i)
+            source, more = sources[i], segment(others, sources[i])
+            if keep and len(more) and (not size or other_keys[source] < keys[r]):
                 keys[r], positions[r] = other_keys[source], other_positions[source]
             copy_words(more, used[size:])
             size += len(more)

@@ -16,6 +16,8 @@ from mergeable.values.kinds import Kind
 from mergeable.values.stored import load_keys
 
 _MOST = 2**31 - 2
+# Not a seed that samplers choose values by, or all of theirs would crowd into the first slots.
+_SEED = 0x6B6579207461626C
 _CACHED = 2**16  # an index of so many slots stays in the processor's cache
 _SAME = frozen([], np.int32)
 _UPPER = u64(0xFFFFFFFF00000000)
@@ -72,7 +74,7 @@ class KeyTable:
 
     def find(self, keys: Keys) -> Array:
         """The number of each value, or -1 for one that is not here."""
-        hashes, numbers = hash_keys(keys, 0), np.empty(keys.size, np.int32)
+        hashes, numbers = hash_keys(keys, _SEED), np.empty(keys.size, np.int32)
         arrays = self._arrays()
         if keys.size > 64 * len(self._slots):  # many misses are cheaper in a nearly empty index
             arrays = (np.zeros(16 * len(self._slots), u64), *arrays[1:])
@@ -114,7 +116,7 @@ class KeyTable:
     def _intern_by_hash(self, keys: Keys) -> Array:
         buffers, hashes, numbers, done = (
             keys.buffers,
-            hash_keys(keys, 0),
+            hash_keys(keys, _SEED),
             np.empty(keys.size, np.int32),
             0,
         )

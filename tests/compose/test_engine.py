@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from support import build, fits, refused, split_randomly
 
 import mergeable as mg
-from mergeable.compose.groups import adapter
+from mergeable.compose.groups import adapter, flat
 
 RANDOM = np.random.default_rng(0)
 FLAT = [mg.HyperLogLog(), mg.KMV(), mg.KLL(), mg.MisraGries(), mg.Reservoir(seed=0), mg.CountMin()]
@@ -145,6 +145,15 @@ def test_the_order_of_rows_and_parts_changes_no_byte():
     members = {"a": mg.HyperLogLog(6), "b": mg.KMV(16), "c": mg.CountMin(20, 2)}
     plan = mg.Bundle(**{name: each.on("x") for name, each in members.items()}).on(by="g")
     assert in_pieces(plan, frame, 1).serialize() == in_pieces(plan, frame[::-1], 9).serialize()
+
+
+@each_flat
+def test_a_merge_in_pieces_is_the_same(blank, monkeypatch):
+    frame = pd.DataFrame({"x": RANDOM.zipf(1.1, 9000), "g": RANDOM.zipf(1.3, 9000) % 500})
+    a, b = build(blank.on("x", by="g"), [frame[:3000], frame[3000:]])
+    whole = a + b
+    monkeypatch.setattr(flat, "_PIECE", 7)
+    assert a + b == whole
 
 
 class Tally(mg.Sketch):

@@ -1,5 +1,7 @@
 """The engine's building blocks, against NumPy and plain Python."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -45,8 +47,16 @@ def test_runs_keep_each_groups_rows_in_order(numbers, count, data):
         ]
 
 
-@given(st.lists(st.dictionaries(st.integers(0, 5), st.lists(st.integers(0, 99), max_size=60))))
-def test_an_arena_is_a_list_of_lists_with_little_to_spare(writes):
+@pytest.mark.parametrize("large", [0, 2**17], ids=["in place", "copied"])
+@given(
+    writes=st.lists(st.dictionaries(st.integers(0, 5), st.lists(st.integers(0, 99), max_size=60)))
+)
+def test_an_arena_is_a_list_of_lists_with_little_to_spare(large, writes):
+    with mock.patch("mergeable.core.arena._LARGE", large):
+        check_arena(writes)
+
+
+def check_arena(writes):
     arena, model = Arena(), [[] for _ in range(6)]
     arena.resize(6)
     for write in writes:

@@ -1,6 +1,7 @@
 """Faults and scale, on worker processes."""
 
 import os
+import pickle
 import shutil
 import signal
 import tracemalloc
@@ -18,6 +19,7 @@ from support import ROOT, python
 
 import mergeable as mg
 from mergeable.dask import sketch
+from mergeable.dask.transit import InTransit
 
 PLAN = mg.Bundle(
     distinct=mg.HyperLogLog().on("x", by="g"),
@@ -111,3 +113,21 @@ def test_a_bad_value_names_its_partition_column_and_cause(cluster):
         sketch(frame, mg.MisraGries().on("x", weights="w")).compute(scheduler=cluster)
     with pytest.raises(TypeError, match=r"partition 0, column 'x'.*numbers.*not str"):
         sketch(frame["x"].astype(str)[frame["x"] < 2], mg.KLL()).compute(scheduler=cluster)
+
+
+@pytest.mark.parametrize(
+    "blank",
+    [mg.KMV(8), mg.KLL(8), mg.MisraGries(3), mg.Reservoir(2, 0), mg.CountMin(9), mg.Tidemark()],
+    ids=repr,
+)
+def test_groups_move_between_workers_unchanged(cluster, blank):
+    frame = pd.DataFrame({"x": np.arange(9000) ** 2 % 977, "g": np.arange(9000) ** 3 % 301})
+    lazy = sketch(dd.from_pandas(frame, 12), mg.Bundle(a=blank.on("x")).on(by="g"))
+    assert lazy.compute(scheduler=cluster) == lazy.compute(scheduler="sync")
+
+
+def test_flat_groups_travel_without_copies():
+    grouped, buffers = mg.KMV().on(0, by=0).update(np.arange(99_999)[:, None]), []
+    rest = pickle.dumps(InTransit(grouped), 5, buffer_callback=buffers.append)
+    assert len(rest) < 5000
+    assert pickle.loads(rest, buffers=buffers).sketch == grouped

@@ -90,3 +90,9 @@ def test_tail_bounds_bound_the_binomial():
     assert 0.04 < stats.kstwo(tails.sample_size(0.02, 0.05)).sf(0.02) <= 0.05
     copies = tails.median_copies(0.3, 0.01)
     assert 0.0001 < stats.binom(copies, 0.3).sf(copies // 2) <= 0.01
+
+
+def test_sampled_keys_spread_over_the_index():
+    """Keys that were chosen by their hash must not be placed by it too: that takes quadratic time."""
+    slots = mg.UniverseSample(0.01).update(np.arange(300_000))._items._slots
+    assert 0.4 < np.flatnonzero(slots).mean() / len(slots) < 0.6

@@ -12,6 +12,8 @@ from mergeable.ingest.batches import Batch
 from mergeable.protocol.flat import FIRST, Flat, Groupable
 from mergeable.protocol.sketch import Commit, Staged, block_for
 
+_PIECE = 2**16  # groups
+
 
 class FlatGroups(Groups):
     def __init__(self, template: Groupable) -> None:
@@ -57,11 +59,21 @@ class FlatGroups(Groups):
         self.flat.settle()
 
     def plan_merge(self, runs: Runs, other: Self) -> Commit:
-        theirs = other.flat
-        if not runs.in_order:  # one gather costs less than a cache miss a group in every later step
-            runs, theirs = Runs(runs.groups, runs.sizes), theirs.take(runs.rows)
-        self.flat.check_other(runs, theirs)
-        return lambda: self._merge(runs, theirs)
+        self.flat.check_other(runs, other.flat)
+
+        def commit() -> None:
+            if len(runs) <= _PIECE:
+                return self._merge(runs, other.flat)
+            # In pieces, the scratch stays small, and each piece is gathered into the cache once.
+            for first in range(0, len(runs), _PIECE):
+                piece = Runs(
+                    runs.groups[first : first + _PIECE], runs.sizes[first : first + _PIECE]
+                )
+                self._merge(
+                    piece, other.flat.take(runs.rows[runs.bounds[first] :][: piece.bounds[-1]])
+                )
+
+        return commit
 
     def _merge(self, runs: Runs, other: Flat) -> None:
         self.flat.merge(runs, other)

@@ -27,12 +27,13 @@ from mergeable.dask.accessor.labels import (
 )
 from mergeable.dask.accessor.selection import Layout
 from mergeable.dask.graph import Graph
+from mergeable.dask.reduction import fan_in
+from mergeable.dask.transit import InTransit
 from mergeable.ingest.ordinals import ScaledValues
 from mergeable.protocol.sketch import Sketch, merge
 from mergeable.sampling.schema import series
 from mergeable.values.keys import Keys
 
-_FAN_IN = 8
 _ROW_BITS = 40  # a row's id is its partition's number, and then its position in so many bits
 _QUANTITIES = {
     "decimal",
@@ -47,19 +48,17 @@ _QUANTITIES = {
 
 
 @dataclass
-class Part:
+class Part(InTransit):
     """What is known of some partitions."""
 
-    sketch: Any
     dtypes: dict[Any, Any]  # as the data has them, which dask's own description may not
     unfit: set[int] = field(default_factory=set)  # columns that turned out to hold no quantities
     rows: Any = None  # for a sample: the rows that are in it, by ascending id
     ids: Any = None
 
     def __sizeof__(self) -> int:
-        return int(
-            self.sketch.nbytes + (0 if self.rows is None else self.rows.memory_usage().sum())
-        )
+        rows = 0 if self.rows is None else int(self.rows.memory_usage().sum())
+        return super().__sizeof__() + rows
 
 
 @dataclass(frozen=True)
@@ -74,9 +73,10 @@ class Job(ABC):
             return self._finish(self._fold(frame, None, plan))
         graph = Graph(frame.to_delayed(), type(self.sketch).__name__.lower(), self, plan)
         level = graph.tree(
-            self._merge, graph.each("sketch", self._fold, graph.partitions, plan), _FAN_IN
+            self._merge, graph.each("sketch", self._fold, graph.partitions, plan), fan_in(plan)
         )
-        return graph.result(graph.add(graph.name("answer"), self._finish, *level))
+        total = graph.add(graph.name("merge"), self._merge, *level)
+        return graph.result(graph.add(graph.name("answer"), self._finish, total))
 
     def _fold(self, frame: Any, index: int | None, plan: Sketch) -> Part:
         with nullcontext() if index is None else naming(f"partition {index}"):
@@ -101,8 +101,8 @@ class Job(ABC):
             set().union(*(part.unfit for part in parts)),
         )
 
-    def _finish(self, *parts: Part) -> Any:
-        part, groups = self._merge(*parts), None
+    def _finish(self, part: Part) -> Any:
+        groups = None
         if self.layout.keys:
             dtypes = [part.dtypes[f"by[{i}]"] for i in range(len(self.layout.keys))]
             groups = labelled_groups(part.sketch._keyed.table.keys(), dtypes, self.layout)

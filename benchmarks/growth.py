@@ -1,0 +1,90 @@
+"""Every sketch on hard inputs at n and 10n: does time or memory grow faster than it says?
+
+A row gives the worst input's growth. Time includes the answer, and should be near linear.
+"""
+
+from functools import cache, partial
+
+import mergeable as mg
+from benchmarks import hard
+from benchmarks.harness import Figure, fastest
+
+N = 200_000
+# How much more ten times the values may take. Time allows for a logarithm and for the caches.
+TIME, FLAT, ROOT, LINEAR = 25, 1.5, 4.5, 13
+
+OF_VALUES = [
+    (mg.HyperLogLog(), FLAT),
+    (mg.KMV(), FLAT),
+    (mg.Tidemark(), FLAT),
+    (mg.MisraGries(), FLAT),
+    (mg.CountMin(), FLAT),
+    (mg.CountSketch(), FLAT),
+    (mg.DyadicCountMin(62, 272, 2), FLAT),
+    (mg.SparseRecovery(), FLAT),
+    (mg.Morris(seed=0), FLAT),
+    (mg.KLL(), FLAT),
+    (mg.StableSketch(1, 31), FLAT),
+    (mg.Inversions(), FLAT),
+    (mg.IncreasingSubsequence(), ROOT),
+    (mg.VOptimalHistogram(), FLAT),
+    (mg.Reservoir(seed=0), FLAT),
+    (mg.DistinctSample(), FLAT),
+    (mg.UniverseSample(), LINEAR),
+    (mg.AMSSample(seed=0), FLAT),
+    (mg.PrioritySample(seed=0), FLAT),
+    (mg.BackingSample(seed=0), FLAT),
+    (mg.ChainSample(seed=0), FLAT),
+    (mg.ReplaceSample(seed=0), FLAT),
+    (mg.Windowed(mg.KMV(256), 100_000, 10_000), FLAT),
+    (mg.Decayed(mg.MisraGries(), 10_000), FLAT),
+    (mg.Bundle(a=mg.KMV(), b=mg.KLL()), FLAT),
+]
+OF_PAIRS = [
+    (mg.Independence(), FLAT),
+    (mg.LeastSquares(), FLAT),
+    (mg.SpanningForest(), LINEAR),
+    (mg.Matching(), LINEAR),
+    (mg.Spanner(), LINEAR),
+    (mg.KLL().on(0, by=1), LINEAR),
+]
+_SMALL = 2048  # bytes, below which memory is not worth comparing
+_STATED_BYTES = {mg.VOptimalHistogram: 72_000}  # a bound that it approaches only slowly
+# It pays for each distinct item in each block, and a sawtooth at 10n has ten times more of both.
+_STATED_TIME = {mg.StableSketch: 100}
+
+
+def cost(blank, rows):
+    """Seconds and bytes."""
+    made = []
+    seconds = fastest(lambda: made.append(blank.copy().update(rows)) or repr(made[-1]))
+    return seconds, max(made[-1].nbytes, _STATED_BYTES.get(type(blank), _SMALL))
+
+
+def growth(blank, make, shapes):
+    """For time and for memory: each shape's ratio."""
+    costs = {shape: [cost(blank, make(shape, n)) for n in (N, 10 * N)] for shape in shapes}
+    return [{s: large[i] / small[i] for s, (small, large) in costs.items()} for i in (0, 1)]
+
+
+class Worst(Figure):
+    """`measure_value` gives a figure for each input, and the row names the worst."""
+
+    def measure(self):
+        shape, ratio = max(self.measure_value().items(), key=lambda pair: pair[1])
+        return Figure(self.name, f"times, on {shape}", lambda: ratio, self.limit).measure()
+
+
+def rows():
+    families = (OF_VALUES, hard.values, hard.VALUES), (OF_PAIRS, hard.pairs, hard.PAIRS)
+    for sketches, make, shapes in families:
+        for blank, memory in sketches:
+            name = type(getattr(blank, "sketch", blank)).__name__
+            ratios = cache(partial(growth, blank, make, shapes))
+            yield Worst(
+                f"{name}, time at 10n",
+                "",
+                lambda r=ratios: r()[0],
+                _STATED_TIME.get(type(blank), TIME),
+            )
+            yield Worst(f"{name}, memory at 10n", "", lambda r=ratios: r()[1], memory)

@@ -1,0 +1,53 @@
+"""Sketches on their way from one task to the next."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mergeable.compose.composite import Composite
+from mergeable.compose.grouped import Grouped
+from mergeable.core.state import walk
+from mergeable.protocol.flat import Groupable
+
+
+@dataclass
+class InTransit:
+    """A task's result, which is never changed or stored.
+
+    Flat groups travel as their buffers, without copies. The byte format would first sort them,
+    which takes twice their memory on the worker that sends and on the one that receives.
+    """
+
+    sketch: Any
+
+    def __sizeof__(self) -> int:
+        return int(self.sketch.nbytes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"sketch": _raw(self.sketch)}
+
+
+class _Raw:
+    """Unpickles as a sketch of this class with these attributes."""
+
+    def __init__(self, cls: type, attributes: dict[str, Any]) -> None:
+        self._arguments = cls, attributes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _assembled, self._arguments
+
+
+def _raw(sketch: Any) -> Any:
+    if isinstance(sketch, Composite) and sketch._built_in:
+        members = {name: _raw(member) for name, member in sketch._members.items()}
+        return _Raw(type(sketch), vars(sketch) | {"_members": members})
+    flat = (
+        part._built_in and isinstance(part, Grouped | Composite | Groupable)
+        for part in walk(sketch)
+    )
+    return _Raw(Grouped, vars(sketch)) if isinstance(sketch, Grouped) and all(flat) else sketch
+
+
+def _assembled(cls: Any, attributes: dict[str, Any]) -> Any:
+    sketch = cls.__new__(cls)
+    vars(sketch).update(attributes)
+    return sketch
