@@ -16,6 +16,7 @@ import pandas as pd
 
 import mergeable as mg
 from mergeable.cli.output import _plain
+from mergeable.core import envelope
 
 GOLDEN = Path(__file__).parent / "golden"
 
@@ -39,6 +40,14 @@ VALUES = {
     "time": time(5, 17),
     "uuid": UUID(int=2**100 + 5),
     "tuple": ("JFK", 1, None, (2.5,)),
+}
+
+# Apart from the rest, since stored specimens hold exactly those.
+COMPOUNDS = {
+    "period": pd.Period("2024-01", "M"),
+    "interval": pd.Interval(0, 2.5),
+    "list": [1, None, ["a"]],
+    "empty list": [],
 }
 
 NUMBERS = [i * i % 101 + i % 3 * 200 for i in range(300)]
@@ -141,6 +150,18 @@ RECIPES = {
         lambda seed: mg.Windowed(mg.Grouped(mg.MisraGries(5)), 200, 50).on("x", by="g"),
         CROWD,
     ),
+    "MisraGries-compounds": (
+        lambda seed: mg.MisraGries().on("x"),
+        {"x": [*COMPOUNDS.values()] * 2},
+    ),
+    "Windowed-leap": (
+        lambda seed: mg.Windowed(mg.KLL(8), "1h", "20min", max_leap="1d").on("x", at="t"),
+        TABLE,
+    ),
+    "Grouped-PrioritySample": (
+        lambda seed: mg.PrioritySample(2, "1h", seed).on("x", at="t", by="g"),
+        CROWD,
+    ),
     "Bundle": (
         lambda seed: mg.Bundle(a=mg.KMV(8).on("x", "g"), b=mg.Bundle(c=mg.KLL(8).on("x"))),
         TABLE,
@@ -151,6 +172,15 @@ RECIPES = {
 def specimen(name, seed=0):
     make, data = RECIPES[name]
     return make(seed).update(data)
+
+
+def stored_forms(name):
+    """A specimen's files: as it was first stored, and then in each later format that changed it."""
+    return [GOLDEN / f"{name}.sketch", *sorted(GOLDEN.glob(f"format*/{name}.sketch"))]
+
+
+def format_of(data):
+    return envelope.unpack(data[len(envelope.MAGIC) : -8])["format"]
 
 
 def answers(sketch):
@@ -177,9 +207,17 @@ if __name__ == "__main__":
     for name in RECIPES:
         if not (GOLDEN / f"{name}.sketch").exists():
             specimen(name).save(GOLDEN / f"{name}.sketch")
+        if format_of(specimen(name).serialize()) > format_of(stored_forms(name)[-1].read_bytes()):
+            specimen(name).save(GOLDEN / "format2" / f"{name}.sketch")
         if not (pickled := GOLDEN / "pickles" / f"{name}.pickle").exists():
             pickled.write_bytes(pickle.dumps(specimen(name), protocol=5))
     _add_missing(GOLDEN / "answers.json", {name: answers(specimen(name)) for name in RECIPES})
     _add_missing(
-        GOLDEN / "hashes.json", {name: value_hashes(value) for name, value in VALUES.items()}
+        GOLDEN / "hashes.json",
+        {name: value_hashes(value) for name, value in (VALUES | COMPOUNDS).items()},
     )
+    from test_compatibility import public_interface
+
+    lines, record = list(public_interface()), GOLDEN / "interface.txt"
+    if set(record.read_text().splitlines()) <= set(lines):  # any other change needs a closer look
+        record.write_text("\n".join(lines) + "\n")

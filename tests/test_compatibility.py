@@ -9,7 +9,17 @@ import re
 import pandas as pd
 import pytest
 import typer.main
-from specimens import GOLDEN, RECIPES, VALUES, answers, specimen, value_hashes
+from specimens import (
+    COMPOUNDS,
+    GOLDEN,
+    RECIPES,
+    VALUES,
+    answers,
+    format_of,
+    specimen,
+    stored_forms,
+    value_hashes,
+)
 from support import EXPORTED
 
 import mergeable as mg
@@ -29,6 +39,11 @@ def test_every_type_has_a_golden_file():
     assert {cls.__name__ for cls in EXPORTED} <= {path.stem for path in GOLDEN.glob("*.sketch")}
 
 
+@pytest.mark.parametrize("name", RECIPES)
+def test_the_format_that_is_written_has_a_golden_file(name):
+    assert format_of(specimen(name).serialize()) == format_of(stored_forms(name)[-1].read_bytes())
+
+
 def recorded_answers(name):
     text = json.dumps(json.loads((GOLDEN / "answers.json").read_text())[name])
     if name in ("Grouped-theta", "Grouped-Windowed"):  # a full KMV(8) has seen 8 values, not 7
@@ -39,10 +54,10 @@ def recorded_answers(name):
 def golden(name, form):
     if form == "pickle":
         return pickle.loads((GOLDEN / "pickles" / f"{name}.pickle").read_bytes())
-    return mg.load(GOLDEN / f"{name}.sketch")
+    return mg.load(stored_forms(name)[0 if form == "first file" else -1])
 
 
-@pytest.mark.parametrize("form", ["file", "pickle"])
+@pytest.mark.parametrize("form", ["first file", "last file", "pickle"])
 @pytest.mark.parametrize("name", RECIPES)
 def test_a_golden_file_opens_answers_and_merges(name, form):
     stored, new = golden(name, form), specimen(name, seed=1)
@@ -62,7 +77,7 @@ def test_pickled_answers_open():
 
 
 def test_golden_hashes():
-    hashes = {name: list(value_hashes(value)) for name, value in VALUES.items()}
+    hashes = {name: list(value_hashes(value)) for name, value in (VALUES | COMPOUNDS).items()}
     assert hashes == json.loads((GOLDEN / "hashes.json").read_text())
 
 

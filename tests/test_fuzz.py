@@ -12,7 +12,7 @@ import pytest
 import xxhash
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from specimens import GOLDEN, RECIPES, specimen
+from specimens import GOLDEN, RECIPES, specimen, stored_forms
 
 import mergeable as mg
 from mergeable.cli.specs import parse_plan, sketch_classes
@@ -23,7 +23,10 @@ EXAMPLES = int(os.environ.get("FUZZ_EXAMPLES", 0))
 fuzzing = settings(
     max_examples=EXAMPLES or 25, derandomize=not EXAMPLES, suppress_health_check=list(HealthCheck)
 )
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # absurd floats overflow
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::RuntimeWarning",  # absurd floats overflow
+    "ignore::mergeable.ClockWarning",
+)
 
 MAX_BYTES = 2**22
 EDGES = [
@@ -43,6 +46,7 @@ EDGES = [
     2**64 - 1,
 ]
 REALS = [0.0, -1.0, 5e-324, 0.5, 1e308, float("inf"), float("nan")]
+QUERIES = [["estimate"], ["bounds"], ["quantile", 0.5], ["top"], ["sample"], ["estimate", 1]]
 OTHERS = [None, True, "", "1h", "KMV", "Bundle", b"", [], {}, np.zeros(0), np.arange(3)]
 
 
@@ -119,6 +123,9 @@ def ask_everything(sketch):
         required = [p for p in inspect.signature(query).parameters.values() if p.default is p.empty]
         if name == "to_pandas" and required:
             query(repr)
+            for known in QUERIES:
+                with suppress(mg.SketchError, AttributeError, TypeError):  # not this sketch's
+                    query(*known)
         elif name not in ("distance", "add_vertices") or len(required) == 2:
             with suppress(mg.SketchError):
                 query(*(1 for p in required if p.kind is p.POSITIONAL_OR_KEYWORD))
@@ -139,9 +146,14 @@ def survive(sketch, other, data):
     ask_everything(sketch)
 
 
-@pytest.mark.parametrize("name", RECIPES)
-def test_deserialize(name):
-    original, other = (GOLDEN / f"{name}.sketch").read_bytes(), specimen(name, seed=1)
+@pytest.mark.parametrize(
+    "path",
+    [path for name in RECIPES for path in stored_forms(name)],
+    ids=lambda path: str(path.relative_to(GOLDEN).with_suffix("")),
+)
+def test_deserialize(path):
+    name = path.stem
+    original, other = path.read_bytes(), specimen(name, seed=1)
     survive(mg.deserialize(original), other, RECIPES[name][1])  # compiles, outside the limits
 
     @fuzzing

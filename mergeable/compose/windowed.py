@@ -124,8 +124,8 @@ class Windowed(Wrapper, Timed):
             self._join_short_panes()
 
     def _join_short_panes(self) -> None:
-        """Each counted part brings a last pane that is not full. Neighbours that fit in one step are
-        joined, so that there are at most twice as many panes as in one stream.
+        """Each counted part brings a last pane that is not full. Neighbours that fit in one step
+        are joined, so that there are at most twice as many panes as in one stream.
         """
         edges, first = [*sorted(self._panes), self._clock.latest], None
         for start, end in pairwise(edges):

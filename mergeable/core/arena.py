@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from mergeable.core.arrays import Array, frozen, starts
-from mergeable.core.jit import AHEAD, address, inline, inline_view, kernel, prefetch, u64
+from mergeable.core.jit import AHEAD, address, i64, inline, inline_view, kernel, prefetch, u64
 from mergeable.core.pergroup import PerGroup, with_room
 
 _END, _LIVE = 0, 1
@@ -125,7 +125,7 @@ def allot(arena: Any, group: int, size: int) -> None:
     if size > sizes[group]:
         firsts[group] = usage[_END]
         usage[_END] += size
-    usage[_LIVE] += size - np.int64(sizes[group])
+    usage[_LIVE] += size - i64(sizes[group])
     sizes[group] = size
 
 

@@ -18,6 +18,7 @@ from mergeable.core.cache import keep_on_disk
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 u64: Any = np.uint64
+i64: Any = np.int64
 AHEAD = 16  # how many steps ahead of a loop `prefetch` should run
 
 
@@ -159,13 +160,13 @@ def leading_zeros(builder: Any, value: Any) -> Any:
 @inline
 def address(array: Any) -> int:
     """Where a contiguous array's data starts."""
-    return np.int64(array.ctypes.data)  # type: ignore[return-value]
+    return i64(array.ctypes.data)
 
 
 @inline
 def bit_length(number: Any) -> Any:
     """How many bits a number that is not negative has."""
-    return 64 - np.int64(leading_zeros(u64(number)))
+    return 64 - i64(leading_zeros(u64(number)))
 
 
 @inline

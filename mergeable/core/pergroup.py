@@ -92,7 +92,7 @@ class Numbers(PerGroup):
     def __getitem__(self, groups: Array) -> Array:
         return np.full(len(groups), self._default) if self._values is None else self._values[groups]
 
-    def __setitem__(self, groups: Array, values: Any) -> None:
+    def __setitem__(self, groups: Array | list[int], values: Any) -> None:
         if self._values is None:
             if not np.count_nonzero(values != self._default):
                 return

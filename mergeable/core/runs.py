@@ -1,5 +1,6 @@
 """Rows that are divided among numbered groups, seen as one run of rows for each group."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -91,6 +92,12 @@ class Runs:
             return Runs(self.groups[sizes > 0], sizes[sizes > 0])
         numbers, firsts, names = self._dealing
         return Runs._counted(numbers[rows], len(firsts) - 1, names)
+
+    def pieces(self, most: int) -> Iterator[tuple["Runs", Array]]:
+        """So many runs at a time, each time with their rows, which are then in order."""
+        for first in range(0, len(self), most):
+            piece = Runs(self.groups[first : first + most], self.sizes[first : first + most])
+            yield piece, self.rows[self.bounds[first] :][: piece.bounds[-1]]
 
     def spread(self, sizes: Array) -> Array:
         """Where each run starts, if each row stands for so many entries."""

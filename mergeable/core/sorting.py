@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mergeable.core.arrays import Array, starts
-from mergeable.core.jit import bit_length, inline, kernel, u64
+from mergeable.core.jit import bit_length, i64, inline, kernel, u64
 
 _SHORT = 24  # a range up to this long is left to insertion sort
 _MOST_BITS = 12
@@ -61,7 +61,7 @@ def _deal(
     span = u64(high) - u64(low)
     shift = u64(max(bit_length(span) - min(bit_length(len(run)), _MOST_BITS), 0))
     first = 2 * size + len(stack)
-    cursors = room[first : first + np.int64(span >> shift) + 1]
+    cursors = room[first : first + i64(span >> shift) + 1]
     for bucket in range(len(cursors)):
         cursors[bucket] = 0
     for value in run:

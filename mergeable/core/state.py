@@ -152,7 +152,7 @@ class State(Shared, ABC):
     @in_turn
     def __reduce__(self) -> tuple[Any, ...]:
         # The classes travel too, so that a worker learns of a user's own sketch.
-        classes = tuple(dict.fromkeys(map(type, walk(self))))
+        classes: tuple[Any, ...] = tuple(dict.fromkeys(map(type, walk(self))))
         names = [cls._type_name for cls in classes]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise BadValueError(f"two classes here are both stored as {repeated[0]!r}; rename one")
@@ -160,7 +160,7 @@ class State(Shared, ABC):
         return _unpickle, (classes, self.serialize(), *([dropped] if any(dropped) else []))
 
     def __dask_tokenize__(self) -> Any:
-        import cloudpickle
+        import cloudpickle  # type: ignore[import-untyped]
 
         users = [type(part) for part in walk(self) if not part._built_in]
         identity: list[Any] = [self.serialize(), *((cls.__module__, cls._edition) for cls in users)]
@@ -235,7 +235,7 @@ class State(Shared, ABC):
         self.__dict__ = other.__dict__
 
     def _parts(self) -> list[Any]:
-        """The sketches that a combinator is made of; for those that it makes many of, the template."""
+        """What a combinator is made of; of sketches that it makes many of, the template."""
         return []
 
     def _state(self) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mergeable.core.jit import inline, load8, store8, u64
+from mergeable.core.jit import i64, inline, load8, store8, u64
 
 
 @inline
@@ -18,7 +18,7 @@ def write_varint(at: int, number: Any) -> int:
         more = u64(rest >= u64(0x80))
         store8(at, np.uint8(rest & u64(0x7F) | more << u64(7)))
         store8(at + 1, np.uint8(rest >> u64(7)))
-        return at + 1 + np.int64(more)
+        return at + 1 + i64(more)
     while rest >= u64(0x80):
         store8(at, np.uint8(rest | u64(0x80)))
         at, rest = at + 1, rest >> u64(7)
@@ -33,7 +33,7 @@ def read_varint(at: int, stop: int) -> tuple[Any, int]:
         low, high = load8(at), load8(at + 1)
         if low & high < u64(0x80):
             more = low >> u64(7)
-            return low & u64(0x7F) | (high << u64(7)) * more, at + 1 + np.int64(more)
+            return low & u64(0x7F) | (high << u64(7)) * more, at + 1 + i64(more)
     number, shift = u64(0), u64(0)
     while at < stop and shift < u64(64):
         byte = load8(at)
@@ -46,9 +46,9 @@ def read_varint(at: int, stop: int) -> tuple[Any, int]:
 @inline
 def zigzag(number: Any) -> Any:
     """A signed number as an unsigned one that is small if it is near zero."""
-    return u64((np.int64(number) << 1) ^ (np.int64(number) >> 63))
+    return u64((i64(number) << 1) ^ (i64(number) >> 63))
 
 
 @inline
 def unzigzag(number: Any) -> Any:
-    return np.int64(number >> u64(1)) ^ -np.int64(number & u64(1))
+    return i64(number >> u64(1)) ^ -i64(number & u64(1))

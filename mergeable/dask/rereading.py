@@ -38,7 +38,7 @@ def held(batch: Delayed) -> Delayed:
     tasks = {key: Task(key, reusable, task if lazy else TaskRef(batch.key))}
     name = f"held-{tokenize(batch.key)}"
     new = _layer_like(source, tasks, {key: batch.key})
-    return Delayed(key, HighLevelGraph.from_collections(name, new, [batch]), layer=name)
+    return Delayed(key, HighLevelGraph.from_collections(name, new, [batch]), layer=name)  # type: ignore[list-item]
 
 
 def read_again(batches: Sequence[Delayed], after: Delayed, token: str) -> list[Delayed]:

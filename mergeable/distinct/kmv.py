@@ -209,7 +209,7 @@ class KMVs(Flat):
             self.keep(self.everyone(), np.zeros(len(self) + 1, np.int64), (frozen([], u64),))
 
     def keep(self, groups: Array, bounds: Array, hashes: LazyHashes, shift: int = 0) -> None:
-        """Unite each group with a run of hashes, and lower its theta until fewer than k are left."""
+        """Unite each group with a run of hashes, lowering its theta until fewer than k are left."""
         new, thetas = bounds[1:] - bounds[:-1], self.theta[groups]
         sizes = np.minimum(self.sets.sizes(groups) + new, self.k)
         self.sets.reserve(sizes.sum())

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mergeable.core.arrays import Array
-from mergeable.core.jit import bit_length, inline, kernel, leading_zeros, u64
+from mergeable.core.jit import bit_length, i64, inline, kernel, leading_zeros, u64
 from mergeable.values.hashing import LazyHashes, hash_at
 
 _FINE = 22  # ranks up to this are summed as integers
@@ -47,8 +47,8 @@ def raise_to(registers: Array, others: Array) -> None:
     for i in range(len(others)):
         if others[i]:  # the index's last bits now count towards the rank
             low = i & ((1 << dropped) - 1)
-            rank = dropped + 1 - bit_length(low) if low else dropped + np.int64(others[i])
-            registers[i >> dropped] = max(np.int64(registers[i >> dropped]), rank)
+            rank = dropped + 1 - bit_length(low) if low else dropped + i64(others[i])
+            registers[i >> dropped] = max(i64(registers[i >> dropped]), rank)
 
 
 @inline
@@ -67,7 +67,7 @@ def estimate(registers: Array, precision: int) -> tuple[float, int]:
             rank = registers[u64(start) + u64(i)]
             part = np.uint32(part + np.uint32(np.uint32(2**_FINE) >> np.uint32(rank & 31)))
             empty, highest = np.uint32(empty + (rank == 0)), max(highest, rank)
-        scaled, zeros = scaled + part, zeros + empty
+        scaled, zeros = scaled + i64(part), zeros + i64(empty)
     z = scaled / 2**_FINE - zeros
     if highest > _FINE:
         z = 0.0
@@ -128,11 +128,11 @@ def unpack(data: Array, registers: Array, precision: int) -> bool:
     if len(data) < end:
         return False
     for i in range(len(registers)):
-        excess = np.int64(data[1 + i // 2]) >> (4 * (i & 1)) & 15
-        rank = np.int64(data[0]) + excess
+        excess = i64(data[1 + i // 2]) >> (4 * (i & 1)) & 15
+        rank = i64(data[0]) + excess
         if excess == 15:
             if end == len(data):
                 return False
-            rank, end = np.int64(data[end]), end + 1
+            rank, end = i64(data[end]), end + 1
         registers[i], highest = rank, max(highest, rank)
     return bool(end == len(data) and 0 < highest <= 65 - precision)

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mergeable.core.arrays import Array
-from mergeable.core.jit import inline, kernel
+from mergeable.core.jit import i64, inline, kernel
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.values.encoders import arrow_keys, arrow_missing, arrow_numbers, numpy_keys
 from mergeable.values.keys import Keys
@@ -87,7 +87,7 @@ def _any_may_be_numbers(offsets: Array, data: Array) -> bool:
 @inline
 def _read_digits(data: Array, at: int, end: int, value: Any) -> Any:
     while at < end and _ZERO <= data[at] <= _NINE:
-        value, at = value * 10 + (np.int64(data[at]) - _ZERO), at + 1
+        value, at = value * 10 + (i64(data[at]) - _ZERO), at + 1
     return at, value
 
 

@@ -14,7 +14,7 @@ from mergeable.core.arena import Arena, allot, copy_words, segment
 from mergeable.core.arrays import Array, starts
 from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval
-from mergeable.core.jit import address, by_types, inline, kernel, u64
+from mergeable.core.jit import address, by_types, i64, inline, kernel, u64
 from mergeable.core.pergroup import Numbers, dump_lists, load_lists
 from mergeable.core.runs import Runs
 from mergeable.core.sorting import sort, sorting_room
@@ -214,7 +214,7 @@ class CountMins(Flat):
 def _counter(table: Any, bits: Any) -> Any:
     """The counter, of the table's type, that has these bits."""
     if table.dtype.name == "float64":
-        return lambda table, bits: np.int64(bits).view(np.float64)
+        return lambda table, bits: i64(bits).view(np.float64)
     return lambda table, bits: bits
 
 
@@ -239,7 +239,7 @@ def _spread(words: Array, table: Array, places: Array, count: int) -> int:
     while at < stop:
         gap, at = read_varint(at, stop)
         bits, at = read_varint(at, stop)
-        place += np.int64(gap) + 1  # type: ignore[assignment]
+        place += i64(gap) + 1
         table[u64(place)] += _counter(table, unzigzag(bits))
         if count < len(places):
             places[u64(count)] = place
@@ -307,7 +307,7 @@ def _fold(
         if count + depth * len(run) <= len(places):
             for row in range(depth):
                 for i in range(len(run)):
-                    places[u64(count + row * len(run) + i)] = row * width + np.int64(
+                    places[u64(count + row * len(run) + i)] = row * width + i64(
                         column(run[i], row, width)
                     )
         _gather(arena, groups[r], work, count + depth * len(run))
@@ -315,12 +315,12 @@ def _fold(
 
 @inline
 def _next_counter(at: int, stop: int, place: int, table: Array) -> tuple[int, int, Any]:
-    """The address after a listed counter, its place and its value. Past the last, the table's end."""
+    """The address after a listed counter, its place and its value; at last, the table's end."""
     if at >= stop:
         return at, len(table), _counter(table, 0)
     gap, at = read_varint(at, stop)
     bits, at = read_varint(at, stop)
-    return at, place + np.int64(gap) + 1, _counter(table, unzigzag(bits))
+    return at, place + i64(gap) + 1, _counter(table, unzigzag(bits))
 
 
 @inline
@@ -422,7 +422,7 @@ def _load(
                     or not 0 < abs(float(counter)) < math.inf
                 ):
                     return False
-                place += np.int64(gap)  # type: ignore[assignment]
+                place += i64(gap)
             else:
                 place = depth * width
             while row < depth and place >= (row + 1) * width:

@@ -10,7 +10,7 @@ from mergeable.core.arrays import Array, frozen, power_of_two, ranges, run_sums,
 from mergeable.core.errors import BadValueError
 from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval
-from mergeable.core.jit import bit_length, inline, kernel, u64
+from mergeable.core.jit import bit_length, i64, inline, kernel, u64
 from mergeable.core.pergroup import Numbers, Tags, dump_lists, load_lists, one_list
 from mergeable.core.runs import Runs
 from mergeable.core.sorting import sort, sorting_room
@@ -401,13 +401,13 @@ def _drop_spent(counts: Array, picks: Array, entries: Array) -> int:
 def _find(slots: Array, entries: Array, size: int, h: Any, items: Any, i: int) -> int:
     """The place of item i's counter. A new item gets the entry at `size`."""
     kind, start, length = locate(items, i)
-    mask, shape = u64(len(slots) - 1), length << 8 | np.int64(kind)
+    mask, shape = u64(len(slots) - 1), length << 8 | i64(kind)
     slot = h & mask
     while slots[slot] >= 0:
         entry = entries[u64(slots[slot])]
-        alike = entry[_HASH] == np.int64(h) and entry[_SHAPE] == shape
+        alike = entry[_HASH] == i64(h) and entry[_SHAPE] == shape
         if alike and same_bytes(entry[_ADDRESS], start, length):
-            return np.int64(slots[slot])  # type: ignore[return-value]
+            return i64(slots[slot])
         slot = (slot + u64(1)) & mask
     slots[slot], entry = size, entries[u64(size)]
     entry[_HASH], entry[_ADDRESS], entry[_SHAPE] = h, start, shape

@@ -8,7 +8,7 @@ from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadValueError
 from mergeable.core.fields import Fields, sparse
-from mergeable.core.jit import inline, kernel, multiply_high, u64
+from mergeable.core.jit import i64, inline, kernel, multiply_high, u64
 from mergeable.core.random import random_bits
 from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block, Takes
@@ -140,9 +140,9 @@ def _as_numbers(cell: Array) -> list[int]:
 @inline
 def _terms(seed: Any, word: Any, signed: bool, weight: Any) -> Any:
     """An item's hash, and what it adds to a cell."""
-    negative = signed and np.int64(word) < 0
-    h = random_bits(random_bits(seed, np.int64(negative)), np.int64(word))
-    mark, low, high = random_bits(h, 0), u64(weight), u64(np.int64(weight) >> 63)
+    negative = signed and i64(word) < 0
+    h = random_bits(random_bits(seed, i64(negative)), i64(word))
+    mark, low, high = random_bits(h, 0), u64(weight), u64(i64(weight) >> 63)
     item_high = multiply_high(low, word) + high * word - (low if negative else u64(0))
     return h, (low, high, low * word, item_high, low * mark, multiply_high(low, mark) + high * mark)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mergeable.core.arrays import Array, grown, power_of_two
-from mergeable.core.jit import inline, kernel, u64
+from mergeable.core.jit import i64, inline, kernel, u64
 from mergeable.core.random import random_bits
 
 _FAR = 2**31 - 1
@@ -120,7 +120,7 @@ def _shortcut(shortcuts: Array, search: Any) -> int:
         for b in hubs[1, 1 : hubs[1, 0] + 1]:
             known = shortcuts[_slot(shortcuts, _pair(a, b))]
             if known[0] == _pair(a, b):
-                best = min(best, ways[a, 1] + ways[b, 1] + np.int64(known[1]))
+                best = min(best, ways[a, 1] + ways[b, 1] + i64(known[1]))
     return best
 
 
@@ -147,8 +147,8 @@ def _distance(graph: Any, u: int, v: int, reach: int, search: Any, stamp: int) -
         marks[end_vertex], queues[side, 0], hubs[side, 0] = 2 * stamp + side, end_vertex, 0
         _arrive(first, search, side, end_vertex, end_vertex, 0)
     # The frontier of the side that moves next, how deep it is and its arcs; then the other's.
-    side, start, stop, level, work = 0, 0, 1, 0, np.int64(first[u, 1])
-    waiting = 0, 1, 0, np.int64(first[v, 1])
+    side, start, stop, level, work = 0, 0, 1, 0, i64(first[u, 1])
+    waiting = 0, 1, 0, i64(first[v, 1])
     for depth in range(1, reach + 1):
         if work > waiting[3]:
             (start, stop, level, work), waiting = waiting, (start, stop, level, work)
@@ -164,7 +164,7 @@ def _distance(graph: Any, u: int, v: int, reach: int, search: Any, stamp: int) -
                         return depth
             if depth == reach:
                 break
-        mine, end, level, work = 2 * stamp + side, stop, level + 1, np.int64(0)
+        mine, end, level, work = 2 * stamp + side, stop, level + 1, i64(0)
         for parent in frontier:
             arc = u64(first[u64(parent), 0])
             while arc:

@@ -182,7 +182,8 @@ class ArrowColumn(Column):
         if pa.types.is_map(array.type):
             array = array.cast(pa.list_(array.values.type))
         sizes = encoders.arrow_numbers(array.value_lengths())
-        sizes = sizes if self.missing() is None else np.where(self.missing(), 0, sizes)
+        if (missing := self.missing()) is not None:
+            sizes = np.where(missing, 0, sizes)
         items = from_arrow(array.flatten()).keys() if sizes.any() else Keys.of_nulls(0)
         return Keys.of_lists(starts(sizes), items).with_nulls(self.missing())
 

@@ -12,7 +12,7 @@ import numpy as np
 from mergeable.core.arrays import INT64_MAX, Array, frozen
 from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.core.fields import Fields
-from mergeable.core.jit import kernel
+from mergeable.core.jit import i64, kernel
 from mergeable.ingest.columns import Column
 from mergeable.ingest.weights import as_numbers
 from mergeable.values import identity, times
@@ -21,7 +21,7 @@ from mergeable.values.kinds import Kind
 
 _NUMBERS = (Kind.INT, Kind.UINT, Kind.FLOAT)
 _TIMES = (Kind.TIMESTAMP, Kind.INSTANT, Kind.DATE, Kind.DURATION, Kind.TIME)
-_SIGN = np.int64(-(2**63))
+_SIGN = i64(-(2**63))
 _INFINITY = 0x7FF0000000000000
 
 

@@ -104,7 +104,7 @@ class OneGroup(Groupable):
         self._flat = flat
         flat.resize(1)
 
-    @property  # type: ignore[override]
+    @property
     def _n(self) -> int:
         return self._flat.n.at(0)
 
@@ -112,7 +112,7 @@ class OneGroup(Groupable):
     def _n(self, n: int) -> None:
         self._flat.n[FIRST] = n
 
-    @property  # type: ignore[override]
+    @property
     def _nulls(self) -> int:
         return self._flat.nulls.at(0)
 
@@ -151,12 +151,22 @@ class OneGroup(Groupable):
         vars(sketch).update(vars(self), _flat=flat)
         return sketch
 
+    def _dump(self) -> dict[str, Any]:
+        return {"columns": self._flat.dump()}
+
+    def _load(self, state: Fields) -> None:
+        counts = self._n, self._nulls
+        self._load_flat(state.child("columns"))
+        state.require(counts == (self._n, self._nulls), "the counts do not add up")
+
     def _load_columns(self, state: Fields, **columns: Any) -> None:
-        """Load a lone sketch's stored fields as the columns of one group, to share their checks."""
+        """Load a lone sketch's own fields as the columns of one group, to share their checks."""
         counts = {"n": np.array([self._n]), "nulls": np.array([self._nulls])}
-        self._flat = self._flat.take(FIRST[:0])
-        self._flat.resize(1)
-        self._flat.load(state.instead(counts | columns))
+        self._load_flat(state.instead(counts | columns))
+
+    def _load_flat(self, columns: Fields) -> None:
+        self._hold(self._flat.take(FIRST[:0]))
+        self._flat.load(columns)
 
 
 def first_answer(answers: Array) -> Any:

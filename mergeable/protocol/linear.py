@@ -9,7 +9,7 @@ import numpy as np
 from mergeable.core import checks
 from mergeable.core.arrays import Array, exact_sum, frozen
 from mergeable.core.fields import Fields, present, sparse
-from mergeable.core.jit import inline, multiply_high, u64
+from mergeable.core.jit import i64, inline, multiply_high, u64
 from mergeable.core.random import random_bits
 from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
@@ -227,4 +227,4 @@ def column(h: Any, row: int, width: int) -> Any:
 @inline
 def sign_of(h: Any, row: int) -> Any:
     """A hash's sign in a row: the top bit of its product with another multiplier."""
-    return (np.int64(h * (random_bits(1, row) | u64(1))) >> 63) | 1
+    return (i64(h * (random_bits(1, row) | u64(1))) >> 63) | 1

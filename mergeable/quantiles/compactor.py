@@ -13,7 +13,7 @@ import numpy as np
 
 from mergeable.core.arena import allot, copy_words, segment
 from mergeable.core.arrays import INT64_MAX, Array, ranges
-from mergeable.core.jit import bit_length, inline, inline_view, kernel, u64
+from mergeable.core.jit import bit_length, i64, inline, inline_view, kernel, u64
 from mergeable.core.random import random_bits
 from mergeable.core.sorting import sort
 from mergeable.ingest.weights import weight_at
@@ -77,7 +77,7 @@ def pack(arena: Any, group: int, state: Array) -> None:
     """Store a state, which has no room to spare, as a group's segment."""
     mask, used = 0, 1
     for i in range(HEAD):
-        mask, used = mask | np.int64(state[i] != 0) << i, used + (state[i] != 0)
+        mask, used = mask | i64(state[i] != 0) << i, used + (state[i] != 0)
     allot(arena, group, used + len(state) - HEAD if state[TOTAL] or len(state) > HEAD else 0)
     packed = segment(arena, group)
     if len(packed):
@@ -134,7 +134,7 @@ def _draw(state: Array, salt: int) -> Any:
 def _push(state: Array, item: int, level: int) -> None:
     """Put an item on a level; each level below makes way by moving its first item to its end."""
     sizes, hole = _sizes(state), HEAD + state[SIZE]
-    for lower in range(np.int64(level)):
+    for lower in range(i64(level)):
         state[u64(hole)] = state[u64(hole - sizes[lower])]
         hole -= sizes[lower]
     state[u64(hole)] = item
@@ -162,9 +162,9 @@ def _toss(state: Array, level: int, bits: Any) -> Any:
         coin = 0 if state[COINS] & bit else 1
         state[COINS] &= ~bit
         return coin
-    state[COINS] |= np.int64(bits & u64(1)) << level
+    state[COINS] |= i64(bits & u64(1)) << level
     _add_variance(state, float(bit))
-    return np.int64(bits & u64(1))
+    return i64(bits & u64(1))
 
 
 @kernel
@@ -189,7 +189,7 @@ def compact(state: Array, most: int, scratch: Array) -> None:
             coin = _toss(state, level, bits)
         elif not state[ORIGIN]:
             state[ORIGIN] = _UNERRING
-        skip = len(items) & np.int64(bits >> u64(1)) & 1  # an odd item out is the first or last
+        skip = len(items) & i64(bits >> u64(1)) & 1  # an odd item out is the first or last
         odd = items[0] if skip else items[-1]
         for i in range(half):
             items[i] = items[u64(skip + 2 * i + coin)]
@@ -353,7 +353,7 @@ def is_valid(state: Array, most: int, n: int) -> bool:
         count = _sizes(state)[level]
         if count < 0 or count > (INT64_MAX - weight) >> level:
             return False
-        size, weight = size + count, weight + (np.int64(count) << level)
+        size, weight = size + count, weight + (i64(count) << level)
     if size != state[SIZE] or weight != state[TOTAL] or not 0 <= state[SLACK] <= weight:
         return False
     for item in state[HEAD:]:

@@ -119,7 +119,7 @@ class KLLs(Flat):
     def _make_room(
         self, groups: Array, more: Any, most: int, plain: bool = False
     ) -> tuple[Array, Array]:
-        """Reserve for groups that gain items, up to `most` each. Returns a state and sorting room."""
+        """Reserve for groups that gain items, up to `most` each. Returns a state and scratch."""
         held = self.states.sizes(groups)
         items = np.minimum(held + more, most)
         short = plain & (held == 0) & (items <= self.most)  # whose header stays nearly all zero

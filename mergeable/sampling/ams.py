@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -194,7 +194,8 @@ class AMSSample(Sketch):
         )
 
 
-class _Surprise(NamedTuple):
+@dataclass(frozen=True)
+class _Surprise:
     """An item's term of the entropy."""
 
     total: int

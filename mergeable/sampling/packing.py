@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from mergeable.core.arrays import Array, starts
 from mergeable.core.fields import Fields
-from mergeable.core.jit import address, inline, kernel, load8, load64, store8, u64
+from mergeable.core.jit import address, i64, inline, kernel, load8, load64, store8, u64
 from mergeable.ingest.columns import ArrowColumn, Column, NumpyColumn, Table, either
 from mergeable.sampling.rows import are_readable, pack_cells, pack_rows
 from mergeable.values.keys import Buffers, Keys, copy_bytes, locate
@@ -137,7 +137,7 @@ def _pack_values(keys: Buffers, as_bools: bool, zone: Array, data: Array, offset
     for i in range(len(offsets) - 1):
         kind, start, length = locate(keys, i)
         if kind <= _FLOAT:
-            word: Any = np.int64(load64(start)) if kind else 0
+            word: Any = i64(load64(start)) if kind else 0
             if not kind or as_bools:
                 at = _write(at, _FALSE + word if kind else _NIL, 0, 0)
             elif kind == _FLOAT:
@@ -183,7 +183,7 @@ def _read(at: int, size: int, stop: int) -> int:
         return 2**40
     number = 0
     for i in range(size):
-        number = number << 8 | np.int64(load8(at + i))  # type: ignore[assignment]
+        number = number << 8 | i64(load8(at + i))
     return number
 
 
@@ -193,7 +193,7 @@ def _next_value(at: int, stop: int) -> tuple[int, int, int]:
 
     The kind is `_BYTES` for anything that needs no more checking, and 0 for what is not known here.
     """
-    marker = np.int64(load8(at))
+    marker = i64(load8(at))
     if marker < 0x80 or marker >= 0xE0 or marker in (_NIL, _FALSE, _FALSE + 1):
         return _BYTES, at, at + 1
     if _FLOAT64 <= marker <= 0xD3:
@@ -241,7 +241,7 @@ def _mark_plain(rows: Buffers, plain: Array) -> None:
         if kind != _TUPLE or end != stop or start == end:
             plain[i] = end == stop and _is_plain(kind, start, end, stop)
             continue
-        marker = np.int64(load8(start))
+        marker = i64(load8(start))
         if not (0x90 <= marker < 0xA0 or marker == 0xDC):
             continue
         left, at = (

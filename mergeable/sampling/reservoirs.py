@@ -132,7 +132,8 @@ class Reservoirs(Flat):
 
     def read(self, groups: Array) -> Held:
         bounds, numbers, rows = self.held.read(groups)
-        return Held(bounds, *numbers.view(np.float64), rows)
+        keys, weights = numbers.view(np.float64)
+        return Held(bounds, keys, weights, rows)
 
     def replace(self, groups: Array, held: Held) -> None:
         numbers = np.stack([held.keys, held.weights])

@@ -94,7 +94,7 @@ def _derive(pairs: Array, keys: Array) -> None:
 def _join(
     ours: Any, groups: Array, bounds: Array, theirs: Any, sources: Array, work: Any, keep: bool
 ) -> bool:
-    """Unite the streams in use, and go on with the one whose key is least. Says if none is shared."""
+    """Unite the streams in use, and go on with the one whose key is least. True if disjoint."""
     (arena, keys, positions), (others, other_keys, other_positions), (used, room) = (
         ours,
         theirs,

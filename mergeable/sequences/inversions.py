@@ -9,7 +9,7 @@ from mergeable.core import checks
 from mergeable.core.arrays import Array, is_increasing
 from mergeable.core.fields import Fields
 from mergeable.core.interval import Interval, estimated
-from mergeable.core.jit import kernel, u64
+from mergeable.core.jit import i64, kernel, u64
 from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.ordinals import Scale
@@ -148,4 +148,4 @@ def _sort_and_count(values: Array, scratch: Array) -> int:
         width, source, target = 2 * width, target, source
     for place in range(len(values)):
         values[place] = source[place]
-    return np.int64(count)  # type: ignore[return-value]
+    return i64(count)

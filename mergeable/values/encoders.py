@@ -1,4 +1,4 @@
-"""Whole NumPy and Arrow arrays as `Keys`, with the same result as `identity.encode` on each item."""
+"""Whole NumPy and Arrow arrays as `Keys`, the same as `identity.encode` gives for each item."""
 
 from decimal import Decimal
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from mergeable.core.arrays import INT64_MAX, Array, frozen
-from mergeable.core.jit import kernel
+from mergeable.core.jit import i64, kernel
 from mergeable.values import identity, ranges, times
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
@@ -178,9 +178,9 @@ def _classify_floats(floats: Array, bits: Array, kinds: Array, words: Array) -> 
         if x != np.floor(x) or not -(2.0**63) <= x < 2.0**64:
             kinds[i], words[i] = _FLOAT if x == x else _NULL, bits[i]
         elif x < 2.0**63:
-            kinds[i], words[i] = _INT, np.int64(x)
+            kinds[i], words[i] = _INT, i64(x)
         else:
-            kinds[i], words[i] = _UINT, np.int64(x - 2.0**64)
+            kinds[i], words[i] = _UINT, i64(x - 2.0**64)
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 import xxhash
 
 from mergeable.core.arrays import Array, frozen
-from mergeable.core.jit import address, by_types, kernel, u64
+from mergeable.core.jit import address, by_types, i64, kernel, u64
 from mergeable.values.keys import Buffers, Keys, locate
 from mergeable.values.kinds import Kind
 from mergeable.values.xxh3 import SCRATCH_WORDS, SHORT, hash_long, hash_short, hash_word
@@ -64,7 +64,7 @@ def hash_at(hashes: Any, i: Any) -> Any:
 
     def short_string(hashes: Any, i: int) -> Any:
         offsets, data, seed = hashes
-        start: Any = np.int64(offsets[u64(i)])
+        start: Any = i64(offsets[u64(i)])
         return hash_short(address(data) + start, offsets[u64(i + 1)] - start, seed)
 
     return (ready, word, short_string)[len(hashes) - 1]

@@ -11,6 +11,7 @@ import pyarrow as pa
 from mergeable.core.arrays import Array, frozen, starts
 from mergeable.core.jit import (
     address,
+    i64,
     inline,
     kernel,
     load8,
@@ -177,7 +178,7 @@ class Keys:
         """The inverse of `of_tuples`, if all values are tuples of one length."""
         if not self.size or (self.all_kinds() != int(Kind.TUPLE)).any():
             return None
-        flat, fields = Keys.concatenate([self]), []
+        flat, fields = Keys.concatenate([self]), list[Keys]()
         cursors, ends = flat.offsets[:-1].copy(), flat.offsets[1:]
         while (cursors < ends).all():
             kinds, offsets = flat.data[cursors], np.empty(2 * self.size + 1, np.int64)
@@ -236,7 +237,7 @@ def locate(keys: Buffers, i: int) -> tuple[Any, int, int]:
     if len(offsets):
         start, length = offsets[j], offsets[j + np.uint64(1)] - offsets[j]
     else:
-        start, length = 8 * np.int64(j), 8
+        start, length = 8 * i64(j), 8
     return kind, address(data) + start, length if kind else 0
 
 
@@ -275,7 +276,7 @@ def _next_fields(data: Array, cursors: Array, offsets: Array) -> None:
     """Note where the payload of the field at each cursor starts and ends, and move past it."""
     for i in range(len(cursors)):
         offsets[2 * i] = cursors[i] + 5
-        cursors[i] += 5 + np.int64(load32(address(data) + cursors[i] + 1))
+        cursors[i] += 5 + i64(load32(address(data) + cursors[i] + 1))
         offsets[2 * i + 1] = offsets[2 * i + 2] = cursors[i]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from mergeable.core.arrays import Array, frozen, grown
 from mergeable.core.errors import CounterOverflowError
 from mergeable.core.fields import Fields
-from mergeable.core.jit import AHEAD, address, inline, kernel, multiply_high, prefetch, u64
+from mergeable.core.jit import AHEAD, address, i64, inline, kernel, multiply_high, prefetch, u64
 from mergeable.core.pergroup import with_room
 from mergeable.values import styles
 from mergeable.values.hashing import hash_keys
@@ -179,7 +179,7 @@ def _number(
                 j = (slots[slot] & ~_UPPER) - u64(1)
                 same_shape = kinds[j] == kind and offsets[j + u64(1)] - offsets[j] == length
                 if same_shape and same_bytes(address(data) + offsets[j], payload, length):
-                    found = np.int64(j)  # type: ignore[assignment]
+                    found = i64(j)
                     break
             slot = _next(slots, slot)
         if found >= 0 or room < 0:
@@ -200,9 +200,9 @@ def _number(
 def _look_ahead(table: Any, hashes: Array, i: int) -> None:
     """A lookup reads a slot, then an offset, then a payload. Fetch each for a nearer key."""
     slots, _, offsets, data = table
-    prefetch(address(slots) + 8 * np.int64(_home(slots, hashes[u64(i + AHEAD)])))
+    prefetch(address(slots) + 8 * i64(_home(slots, hashes[u64(i + AHEAD)])))
     near = slots[_home(slots, hashes[u64(i + AHEAD // 2)])] & ~_UPPER
-    prefetch(address(offsets) + 8 * np.int64(near))
+    prefetch(address(offsets) + 8 * i64(near))
     nearest = slots[_home(slots, hashes[u64(i + AHEAD // 4)])] & ~_UPPER
     prefetch(address(data) + offsets[max(nearest, u64(1)) - u64(1)])
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mergeable.core.arrays import INT64_MAX, Array, frozen
-from mergeable.core.jit import inline, kernel, load8, load64, swap_bytes, u64
+from mergeable.core.jit import i64, inline, kernel, load8, load64, swap_bytes, u64
 from mergeable.core.sorting import sort, sorting_room
 from mergeable.values.keys import Buffers, Keys, locate
 from mergeable.values.kinds import Kind
@@ -43,11 +43,11 @@ def _digit(keys: Buffers, ranks: Array, i: int, depth: int) -> Any:
     kind, start, length = locate(keys, i)
     is_number = _INT <= kind <= _FLOAT
     if depth == _KIND:
-        return _INT if is_number else np.int64(kind)
+        return _INT if is_number else i64(kind)
     if depth == _SIZE:
         if not is_number:
             return 0
-        bits: Any = np.int64(load64(start))
+        bits: Any = i64(load64(start))
         if kind != _FLOAT:
             bits = np.float64(np.float64(bits) if kind == _INT else np.float64(u64(bits))).view(
                 np.int64
@@ -55,7 +55,7 @@ def _digit(keys: Buffers, ranks: Array, i: int, depth: int) -> Any:
         return bits ^ ((bits >> 63) & INT64_MAX)
     if depth == _WORD:
         signed = length == 8 and (kind == _INT or _FIRST_TIME <= kind <= _LAST_TIME)
-        return np.int64(load64(start)) if signed else 0
+        return i64(load64(start)) if signed else 0
     skipped = 7 * (depth - _PAYLOAD)
     left, word = min(length - skipped, 8), u64(0)
     if left == 8:
@@ -63,7 +63,7 @@ def _digit(keys: Buffers, ranks: Array, i: int, depth: int) -> Any:
     else:
         for j in range(left):
             word |= load8(start + skipped + j) << u64(48 - 8 * j)
-    return np.int64(word << u64(4)) | left  # so that a value comes before those that it starts
+    return i64(word << u64(4)) | left  # so that a value comes before those that it starts
 
 
 @kernel
@@ -75,7 +75,7 @@ def _order(
     first = _RANK if len(ranks) else _KIND
     for r in range(len(bounds) - 1):
         stack[0, 0], stack[0, 1], stack[0, 2] = bounds[r], bounds[r + 1], first
-        pending = np.int64(bounds[r + 1] - bounds[r] > 1)
+        pending = i64(bounds[r + 1] - bounds[r] > 1)
         while pending:
             pending -= 1
             start, stop, depth = stack[pending, 0], stack[pending, 1], stack[pending, 2]

@@ -9,6 +9,7 @@ from mergeable.core.arrays import Array, frozen, starts
 from mergeable.core.jit import (
     AHEAD,
     address,
+    i64,
     inline,
     kernel,
     load8,
@@ -109,7 +110,7 @@ def _merge_two(a: Array, b: Array, width: int, most: int, merged: Array) -> int:
     for _ in range(count):
         from_a = not left_b or (left_a > 0 and _float_at(at_a) <= _float_at(at_b))
         start = at_a if from_a else at_b
-        size = head + np.int64(load32(start + head - 4))
+        size = head + i64(load32(start + head - 4))
         copy_bytes(start, at, size)
         at, payload = at + size, payload + size - head
         at_a, left_a = at_a + size * from_a, left_a - from_a
@@ -136,7 +137,7 @@ def _read(
             for field in range(len(numbers)):
                 numbers[field, i] = load64(at + 8 * field)
             at += 8 * len(numbers) + 5
-            kinds[i], length = load8(at - 5), np.int64(load32(at - 4))
+            kinds[i], length = load8(at - 5), i64(load32(at - 4))
             copy_bytes(at, address(data) + offsets[i], length)
             offsets[i + 1] = offsets[i] + length
             i, at = i + 1, at + length

@@ -6,7 +6,7 @@ import numpy as np
 
 from mergeable.core.arrays import Array, starts
 from mergeable.core.fields import Fields
-from mergeable.core.jit import inline, kernel, load8, load32, load64, u64
+from mergeable.core.jit import i64, inline, kernel, load8, load32, load64, u64
 from mergeable.values import identity, styles
 from mergeable.values.keys import Buffers, Keys, locate
 from mergeable.values.kinds import Kind
@@ -54,14 +54,14 @@ def is_text(start: int, length: int) -> bool:
         if stop - start >= 8 and not load64(start) & u64(0x8080808080808080):
             start += 8
             continue
-        lead = np.int64(load8(start))
+        lead = i64(load8(start))
         more = 0 if lead < 0x80 else 1 if lead < 0xE0 else 2 if lead < 0xF0 else 3
         if 0x80 <= lead < 0xC2 or lead > 0xF4 or start + more >= stop:
             return False
         for i in range(1, more + 1):
             if load8(start + i) >> u64(6) != 2:
                 return False
-        second = np.int64(load8(start + min(more, 1)))
+        second = i64(load8(start + min(more, 1)))
         overlong = (lead == 0xE0 and second < 0xA0) or (lead == 0xF0 and second < 0x90)
         if overlong or (lead == 0xF4 and second > 0x8F):
             return False
@@ -77,13 +77,13 @@ def is_plain_value(kind: Any, start: int, length: int) -> bool:
     if kind == _BYTES or (kind == _NULL and not length) or (kind == _UUID and length == 16):
         return True
     if kind == _DECIMAL and length == 16:  # a fraction that no float holds
-        exponent, coefficient = np.int64(load64(start)), np.int64(load64(start + 8))
+        exponent, coefficient = i64(load64(start)), i64(load64(start + 8))
         return bool(-300 < exponent < 0 and coefficient % 5 != 0)
     if length != 8 or kind in (_NULL, _DECIMAL) or kind > _TIME:
         return False
-    word: Any = np.int64(load64(start))
+    word: Any = i64(load64(start))
     if kind == _FLOAT:
-        number = np.int64(word).view(np.float64)
+        number = i64(word).view(np.float64)
         return bool(number == number and number != np.floor(number))
     if kind == _TIME:
         return bool(0 <= word < DAY and word % 1000 == 0)
@@ -99,7 +99,7 @@ def _mark_plain(keys: Buffers, plain: Array) -> None:
             continue
         stop = start + length
         while stop - start >= 5:
-            size = np.int64(load32(start + 1))
+            size = i64(load32(start + 1))
             if size > stop - start - 5 or not is_plain_value(
                 np.uint8(load8(start)), start + 5, size
             ):

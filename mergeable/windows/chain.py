@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mergeable.core.arrays import Array
-from mergeable.core.jit import inline, kernel, multiply_high, u64
+from mergeable.core.jit import i64, inline, kernel, multiply_high, u64
 from mergeable.core.random import random_bits, random_exponential, random_uniform
 from mergeable.windows.planned import PlannedSampler
 
@@ -62,7 +62,7 @@ def _follow(key: Any, window: int, now: int, origin: int, heads: Array, links: A
                 if count < len(links):
                     links[count] = row
                 count += 1
-            row += 1 + np.int64(multiply_high(random_bits(successors, row), u64(window - 1)))
+            row += 1 + i64(multiply_high(random_bits(successors, row), u64(window - 1)))
     return count
 
 

@@ -24,8 +24,8 @@ _LATE = (
     "counts them. That is harmless if the data is merely out of order. If a wrong time moved the "
     "clock, filter it out or set max_leap="
 )
-_AHEAD = "rows were dropped because they would move the clock by more than max_leap={}; `dropped` counts them"
-_FUTURE = "the clock has moved to {}, in the future; if that time is wrong, filter it out or set max_leap="
+_AHEAD = "rows were dropped for being over max_leap={} ahead of the clock; `dropped` counts them"
+_FUTURE = "the clock has moved to {}, in the future; if that is wrong, filter it or set max_leap="
 _TWO_DAYS = 2 * 86_400
 
 
@@ -74,7 +74,7 @@ class Guard:
         after, problems = clock.after(at, 0, self.span), []
         times, ahead = at.on(after.scale), 0
         if self.max_leap is not None and (far := times > self._limit(clock, after, times)).any():
-            mask, ahead = np.zeros(len(batch), bool), np.count_nonzero(far)
+            mask, ahead = np.zeros(len(batch), bool), int(np.count_nonzero(far))
             mask[far if rows is None else rows[far]] = True
             batch = Batch(
                 batch.values, batch.sides | {"at": Taken(column, np.arange(len(batch)), mask)}
@@ -87,7 +87,7 @@ class Guard:
             problems.append(_LATE.format(stuck))
         if self._is_future(after) and not self._is_future(clock):
             problems.append(_FUTURE.format(after.scale.value(after.latest)))
-        return Screened(batch, after, int(ahead + late), tuple(problems))
+        return Screened(batch, after, ahead + late, tuple(problems))
 
     def _limit(self, before: Clock, after: Clock, times: Array) -> int:
         """The latest time that steps of at most `max_leap` lead to: from the clock, or from the

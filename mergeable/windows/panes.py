@@ -25,8 +25,8 @@ class Division(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Grid:
-    """A pane is known by its start: a number of steps, or of rows if the clock counts those, since a
-    merge can then shift it by any number of rows.
+    """A pane is known by its start: a number of steps, or of rows if the clock counts those, since
+    a merge can then shift it by any number of rows.
     """
 
     window: Span

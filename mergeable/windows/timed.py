@@ -30,9 +30,8 @@ class Timed(Sketch):
     def _watch(self, span: Span, horizon: Span, max_leap: Any) -> None:
         leap = None if max_leap is None else Span.of("max_leap", max_leap)
         if leap is not None and leap.is_duration != span.is_duration:
-            raise BadValueError(
-                f"max_leap must be a {'duration' if span.is_duration else 'number'}, as {span.parameter} is"
-            )
+            kind = "duration" if span.is_duration else "number"
+            raise BadValueError(f"max_leap must be a {kind}, as {span.parameter} is")
         self._guard = Guard(span, horizon, leap, self._nulls_arrive)
         if "max_leap" in self._parameter_names():
             self.max_leap = None if leap is None else leap.parameter

@@ -125,7 +125,7 @@ def test_nothing_public_reads_the_state_out_of_turn(cls, monkeypatch):
         return object.__getattribute__(self, name)
 
     monkeypatch.setattr(cls, "__getattribute__", spy, raising=False)
-    for current, query in queries(sketch):  # noqa: B007
+    for current, query in queries(sketch):
         if current not in STATELESS:
             try:
                 query()

@@ -38,7 +38,7 @@ class Backlog:
 
     @staticmethod
     def detach(batch: Batch, takes: Takes) -> tuple[Any, Batch] | None:
-        """A batch's shape and a copy that shares no memory with the caller; None if it cannot wait."""
+        """A batch's shape and a copy of it that shares no memory; None if it cannot wait."""
         if takes not in (Takes.ITEMS, Takes.ORDINALS, Takes.PAIRS) or batch.sides.keys() - {
             "weights"
         }:

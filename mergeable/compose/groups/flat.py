@@ -12,7 +12,7 @@ from mergeable.ingest.batches import Batch
 from mergeable.protocol.flat import FIRST, Flat, Groupable
 from mergeable.protocol.sketch import Commit, Staged, block_for
 
-_PIECE = 2**16  # groups
+_PIECE = 2**16  # groups that merge at a time, so that the scratch stays small and in the cache
 
 
 class FlatGroups(Groups):
@@ -64,14 +64,8 @@ class FlatGroups(Groups):
         def commit() -> None:
             if len(runs) <= _PIECE:
                 return self._merge(runs, other.flat)
-            # In pieces, the scratch stays small, and each piece is gathered into the cache once.
-            for first in range(0, len(runs), _PIECE):
-                piece = Runs(
-                    runs.groups[first : first + _PIECE], runs.sizes[first : first + _PIECE]
-                )
-                self._merge(
-                    piece, other.flat.take(runs.rows[runs.bounds[first] :][: piece.bounds[-1]])
-                )
+            for piece, sources in runs.pieces(_PIECE):
+                self._merge(piece, other.flat.take(sources))
 
         return commit
 

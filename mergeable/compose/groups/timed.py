@@ -25,7 +25,7 @@ class TimedGroups(Adapter):
     def __init__(self, template: Any) -> None:
         super().__init__(template)
         self._clock: Clock | None = Clock()
-        # For samplers: a time, counted in windows, by which all of a group's rows will have expired.
+        # For samplers: a time, counted in windows, by which all of a group's rows have expired.
         self._due = Numbers(np.float64, np.inf)
 
     def truncate(self, count: int) -> None:

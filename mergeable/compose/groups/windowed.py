@@ -1,4 +1,4 @@
-"""The groups of a `Windowed`: one set of panes for all, each with the groups that have rows in it."""
+"""The groups of a `Windowed`: one set of panes, each with the groups that have rows in it."""
 
 import copy
 from collections.abc import Callable
@@ -21,8 +21,8 @@ from mergeable.windows.clock import Clock
 
 
 class WindowedGroups(TimedGroups):
-    """A pane's keys are the numbers of groups. When it expires, it goes for all of them at once, and
-    only its counts stay behind.
+    """A pane's keys are the numbers of groups. When it expires, it goes for all of them at once,
+    and only its counts stay behind.
 
     Groups that do not share a clock cannot share panes either, and are then held one by one.
     """

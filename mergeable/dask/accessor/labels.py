@@ -14,7 +14,7 @@ from mergeable.values.keys import Keys
 
 
 class Groups(NamedTuple):
-    index: Any  # type: ignore[assignment]
+    index: Any
     numbers: Array  # of each label's group; -1 for one without rows, such as an empty bin
 
 

@@ -84,7 +84,7 @@ class Selection:
             single,
             is_series,
             tuple(keys),
-            tuple(options.items()),
+            tuple((name, bool(value)) for name, value in options.items()),
             weight,
             tuple(unsure),
             self._lazy and dask.config.get("dataframe.convert-string", None) is not False,
