@@ -1,7 +1,9 @@
 import os
 
+import fsspec
 import numpy as np
 import pytest
+from fsspec.implementations.memory import MemoryFileSystem
 from support import EXPORTED, edited, filled, template
 
 import mergeable as mg
@@ -147,3 +149,21 @@ def test_load_names_the_file(tmp_path):
     (tmp_path / "notes.txt").write_text("hello")
     with pytest.raises(mg.FormatError, match=r"notes\.txt: not a sketch"):
         mg.load(tmp_path / "notes.txt")
+
+
+def test_storage_options_reach_the_file_system(tmp_path):
+    class Locked(MemoryFileSystem):
+        protocol = "locked"
+
+        def __init__(self, token=None):
+            if token != "open sesame":
+                raise PermissionError("no token")
+            super().__init__()
+
+    fsspec.register_implementation("locked", Locked, clobber=True)
+    KMV.save("locked://a.sketch", storage_options={"token": "open sesame"})
+    assert mg.load("locked://a.sketch", storage_options={"token": "open sesame"}) == KMV
+    with pytest.raises(PermissionError):
+        mg.load("locked://a.sketch")
+    with pytest.raises(ValueError, match="for URLs"):
+        KMV.save(tmp_path / "a.sketch", storage_options={"token": "open sesame"})

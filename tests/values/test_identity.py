@@ -259,3 +259,37 @@ def test_other_types_are_named(cls, batch, name):
     sketch = cls().add(1)
     with refused(sketch, TypeError, name):
         sketch.update(batch)
+
+
+PERIODS = pd.PeriodIndex(["2024-01", "1969-12", None, "2024-01"], freq="M")
+BINS = pd.IntervalIndex.from_tuples([(0, 1), (0, 2.5), None, (0, 1)])
+
+
+@pytest.mark.parametrize("index", [PERIODS, BINS], ids=["periods", "intervals"])
+def test_pandas_ranges_are_the_same_in_every_container(index):
+    expected = {index[0]: 2, index[1]: 1}
+    series = pd.Series(index)
+    for batch in (index, series, series.astype("category"), series.tolist(), pa.array(series)):
+        assert counts(batch) == expected
+        assert mg.KMV().update(batch) == mg.KMV().update(list(index))
+
+
+def test_compound_values_that_look_alike_differ():
+    month = pd.Period("2024-01", "M")
+    values = [month, month.ordinal, month.asfreq("D", "start"), month.start_time, [0, 1], (0, 1)]
+    values += [[1, 0], [[0, 1]], [], (), pd.Interval(0, 1), pd.Interval(0, 1, "left")]
+    assert mg.KMV().update(pd.Series([*values, (0, 1, "right")])).estimate() == len(values) + 1
+
+
+def test_compound_hashes_follow_the_documented_payloads():
+    def fields(*values):
+        pairs = map(encode, values)
+        return b"".join(struct.pack("<BI", kind, len(data)) + data for kind, data in pairs)
+
+    payloads = [
+        (pd.Period("1970-03", "M"), 14, b"M\0" + (2**63 + 2).to_bytes(8, "big")),
+        (pd.Interval(0, 2.5), 15, fields(0, 2.5, "right")),
+        ([1, "a"], 16, fields(1, "a")),
+    ]
+    for value, kind, payload in payloads:
+        assert hash_keys(keys_of(pd.Series([value])), 7).item() == reference_hash(kind, payload, 7)
