@@ -33,7 +33,9 @@ class Row:
         if self.target is not None and peer / ours < self.target:
             verdict += " MISSED"
         if self.limit is not None:
-            verdict = f"under {self.limit:g} ns" + " MISSED" * (ours > self.limit)
+            verdict = f"under {self.limit:g} ns"
+            if ours > self.limit:
+                verdict += " MISSED"
         return [
             self.name,
             f"{ours:,.2f}",

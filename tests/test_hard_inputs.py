@@ -177,3 +177,28 @@ def test_the_l1_norm_of_counts_is_their_total():
 def test_float_counts_allow_for_rounding():
     table = mg.CountMin(dtype="float64").update(["a", "a"], [1e17, 1.0])
     assert 1.0 in table.update(["a"], [-1e17]).bounds("a")
+
+
+def test_a_union_is_at_least_an_operand_that_is_exact():
+    def kmv(start, stop):
+        return mg.KMV().update(np.arange(start, stop))
+
+    union = (kmv(0, 10**6) & kmv(0, 10)) | kmv(100, 150)
+    assert 50 <= union.bounds().lower <= union.estimate() <= 60
+
+
+@PARTS
+def test_a_histogram_of_a_sequence_of_huge_integers(parts):
+    values = 17 * 10**17 + np.repeat([1, 101], 200)
+    assert in_parts(mg.VOptimalHistogram(1), values, parts).sse == pytest.approx(400 * 50**2)
+    steps = in_parts(mg.VOptimalHistogram(2), values, parts)
+    assert ([piece.stop for piece in steps.buckets()], steps.sse) == ([200, 400], 0)
+    assert steps.buckets()[0].mean == 1.7e18
+    mixed = in_parts(mg.VOptimalHistogram(3), np.append(values[:200], values % 1000), parts)
+    assert [piece.mean for piece in mixed.buckets()] == [1.7e18, 1, 101]
+
+
+def test_a_float_in_a_query_rounds_none_of_its_integers():
+    sketch = mg.KLL().update((start := 17 * 10**17) + np.arange(100))
+    assert sketch.cdf([start + 49, math.inf, 0.5, 2**64 - 1]).tolist() == [0.5, 1, 0, 1]
+    assert sketch.histogram([-math.inf, start + 49, math.inf])[0].tolist() == [49, 51]

@@ -113,9 +113,8 @@ def profile(
     if out is not None:
         result.save(out)
     if html is not None:
-        title = ", ".join(os.path.basename(path.rstrip("/")) for path in paths[:3]) + ", ..." * (
-            len(paths) > 3
-        )
+        names = [os.path.basename(path.rstrip("/")) for path in paths]
+        title = ", ".join(names if len(names) <= 3 else [*names[:3], "..."])
         storage.write(html, page.render(title, answers, result).encode(errors="backslashreplace"))
     emit(answers if as_json else profiles.as_table(answers), as_json)
     if marks := profiles.likely_nulls(result):

@@ -41,10 +41,8 @@ def _(a: HyperLogLog, b: HyperLogLog) -> dict[str, Any]:
     def combined(plus: list[Any], minus: Any) -> dict[str, Any]:
         """Inclusion and exclusion. The three bounds share the 5% of doubt."""
         added, taken = [s.bounds(0.984) for s in plus], minus.bounds(0.984)
-        lower, upper = (
-            sum(x.lower for x in added) - taken.upper,
-            sum(x.upper for x in added) - taken.lower,
-        )
+        lower = sum(x.lower for x in added) - taken.upper
+        upper = sum(x.upper for x in added) - taken.lower
         estimate = sum(s.estimate() for s in plus) - minus.estimate()
         return estimated(max(estimate, 0.0), Interval(max(lower, 0.0), max(upper, 0.0)))
 

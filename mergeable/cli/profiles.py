@@ -77,7 +77,7 @@ def as_table(profile: dict[str, Any]) -> dict[str, Any]:
     overview, spread = [], []
     for column in profile["columns"]:
         top = ", ".join(
-            f"{cell(h['item'], item=True):.30} ({h['estimate']:,}{'+' * (h['upper'] > h['lower'])})"
+            f"{cell(h['item'], item=True):.30} ({h['estimate']:,}{_plus(h)})"
             for h in column["top"][:3]
         )
         distinct = round(column["distinct"]["estimate"])
@@ -135,3 +135,7 @@ def _is_ordered(field: Column) -> bool:
     cells = field.values_at(np.arange(len(field))[:: len(field) // 2000 + 1])
     filled = np.mean([cell is not None and cell not in parsing.GAPS for cell in cells])
     return bool(len(rows) >= 0.9 * filled * len(field))
+
+
+def _plus(hitter: dict[str, Any]) -> str:
+    return "+" if hitter["upper"] > hitter["lower"] else ""

@@ -97,9 +97,12 @@ def _tokens(spec: str) -> list[str]:
         if not (match := _TOKEN.match(spec, position)):
             raise BadValueError("a quote is never closed")
         double, single, mark, bare = match.groups()
-        tokens.append(
-            _Mark(mark) if mark else _Bare(bare.strip()) if bare else double or single or ""
-        )
+        if mark:
+            tokens.append(_Mark(mark))
+        elif bare:
+            tokens.append(_Bare(bare.strip()))
+        else:
+            tokens.append(double or single or "")
         position = match.end()
     return tokens
 

@@ -66,9 +66,8 @@ class Windowed(Wrapper, Timed):
         clock, batch, divided, untimed = self._grid.divide(
             batch, self._clock, max(self._panes, default=0)
         )
-        if (
-            divided and self._panes
-        ):  # panes meet in `current`, so what suits one must suit the others
+        # Panes meet in `current`, so what suits one must suit the others.
+        if divided and self._panes:
             next(iter(self._panes.values()))._stage(batch.take(divided[-1][1][:64]))
         panes, steps = {}, []
         for start, rows in divided:

@@ -73,3 +73,12 @@ def exact_sum(values: Array) -> Any:
 def is_increasing(values: Array) -> bool:
     """Whether each value is strictly above the one before."""
     return bool((values[1:] > values[:-1]).all())
+
+
+def distances(numbers: Array, origin: Any) -> Array:
+    """The distances from an origin, as floats. Integers are subtracted before they are rounded."""
+    if isinstance(origin, float) or numbers.dtype.kind == "f":
+        return numbers.astype(np.float64, copy=False) - origin
+    high, low = divmod(origin, 2**32)
+    wide = numbers if numbers.dtype == np.uint64 else numbers.astype(np.int64, copy=False)
+    return ((wide >> 32).astype(np.float64) - high) * 2.0**32 + ((wide & 0xFFFFFFFF) - float(low))

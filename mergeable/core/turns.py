@@ -52,9 +52,8 @@ class Turn:
         wanted = [each for each in objects if isinstance(each, Shared) and each._user != me]
         for each in wanted:
             wanted += each._exposed()
-        if (
-            len(wanted) > 1
-        ):  # locks are taken in one order, so two threads never wait for each other
+        # Locks are taken in one order, so two threads never wait for each other.
+        if len(wanted) > 1:
             wanted = sorted(
                 {id(each): each for each in wanted if each._user != me}.values(), key=id
             )

@@ -63,7 +63,8 @@ class KMV(OneGroup, Buffered):
     def __init__(self, k: int = 4096, *, seed: int | None = None, hash: str = "xxh3") -> None:
         self.k = checks.integer("k", k, 2)
         self.hash: str = checks.choice("hash", hash, ("xxh3", "datasketches"))
-        self.seed = checks.seed((0 if hash == "xxh3" else 9001) if seed is None else seed)
+        usual_seed = 0 if hash == "xxh3" else 9001
+        self.seed = checks.seed(usual_seed if seed is None else seed)
         self._hash_name = "xxh3-64" if hash == "xxh3" else "murmur3-128"
         self._hold(KMVs(self.k, self.seed, self.hash))
 
@@ -132,9 +133,8 @@ class KMV(OneGroup, Buffered):
         return super()._holds_data() or bool(self._flat.uncounted.at(0))
 
     def _may_buffer(self, cls: type) -> bool:
-        return super()._may_buffer(cls) and (
-            self.hash == "xxh3" or cls is not int
-        )  # it may be huge
+        # DataSketches' hash refuses an int past 64 bits.
+        return super()._may_buffer(cls) and (self.hash == "xxh3" or cls is not int)
 
     def _headline(self) -> str:
         return f"{'' if self._flat.theta.at(0) == ALL else 'about '}{self.estimate():,.0f} distinct"
@@ -190,9 +190,8 @@ class KMVs(Flat):
         self.keep(runs.groups, runs.bounds, hashes, shift=1)
 
     def merge(self, runs: Runs, other: Self) -> None:
-        if not (self.least.untouched and other.least.untouched):
-            known = self.least[runs.groups] >= 0
-            known |= runs.reduce(np.maximum, other.least[other.everyone()]) >= 0
+        if self._is_derived().any() or other._is_derived().any():
+            known = self._is_derived()[runs.groups] | runs.reduce(np.maximum, other._is_derived())
             least = np.maximum(self.fewest()[runs.groups], runs.reduce(np.maximum, other.fewest()))
             self.least[runs.groups[known]] = least[known]
         self.narrow(other.k)
@@ -201,6 +200,14 @@ class KMVs(Flat):
         self.excess.merge(runs, other.excess)
         hashes, bounds = hashset.stored_by_run(runs, other.sets, np.ones(len(other), bool))
         self.keep(runs.groups, bounds, hashes)
+
+    def _is_derived(self) -> Array:
+        """Whether a set operation has left theta too low for the hashes to show what is certain."""
+        if self.theta.untouched:
+            return np.zeros(len(self), bool)
+        everyone = self.everyone()
+        thinned = (self.theta[everyone] < ALL) & (self.sizes() < self.k - 1)
+        return (thinned & (self.uncounted[everyone] == 0)) | (self.least[everyone] >= 0)
 
     def narrow(self, k: int) -> None:
         """Go down to a smaller k, if it is one."""

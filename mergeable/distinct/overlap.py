@@ -10,7 +10,7 @@ import numpy as np
 
 from mergeable.core.arena import Arena, segment
 from mergeable.core.arrays import INT64_MAX, Array
-from mergeable.core.jit import kernel
+from mergeable.core.jit import inline, kernel
 
 if TYPE_CHECKING:
     from mergeable.distinct.kmv import KMVs
@@ -86,6 +86,13 @@ def _compare(a: "KMVs", b: "KMVs", *, shared: bool) -> _Overlap:
     return _Overlap(counts[0], counts[1], counts[2], hashes, np.minimum(sides[0][1], sides[1][1]))
 
 
+@inline
+def _hash_at(hashes: Array, i: int, theta: int, holds_theta: bool) -> Any:
+    if i < len(hashes):
+        return hashes[i]
+    return theta if holds_theta and i == len(hashes) else INT64_MAX
+
+
 @kernel
 def _walk(first: Any, second: Any, shared: bool, counts: Array, kept: Array) -> None:
     """Go through both sets in step. Where a set holds its theta, that comes as its last hash."""
@@ -95,8 +102,10 @@ def _walk(first: Any, second: Any, shared: bool, counts: Array, kept: Array) -> 
         b, theta_b = segment(second[0], group), second[1][group]
         i = j = 0
         while True:
-            x = a[i] if i < len(a) else theta_a if i == len(a) and first[2][group] else INT64_MAX
-            y = b[j] if j < len(b) else theta_b if j == len(b) and second[2][group] else INT64_MAX
+            x, y = (
+                _hash_at(a, i, theta_a, first[2][group]),
+                _hash_at(b, j, theta_b, second[2][group]),
+            )
             if min(x, y) == INT64_MAX:
                 break
             counts[0, group] += x == y

@@ -59,9 +59,8 @@ def estimate(registers: Array, precision: int) -> tuple[float, int]:
     """
     m, top = len(registers), 65 - precision
     scaled, zeros, highest = 0, 0, np.uint8(0)
-    for start in range(
-        0, m, 512
-    ):  # whole numbers add up in any order, and 512 of these fit 32 bits
+    # Whole numbers add up in any order, and 512 of these fit 32 bits.
+    for start in range(0, m, 512):
         part, empty = np.uint32(0), np.uint32(0)
         for i in range(min(m, 512)):
             rank = registers[u64(start) + u64(i)]

@@ -39,7 +39,9 @@ class JsonReader(TextReader):
         self._types: dict[str, Any] = {}
         for name in self.names:
             met = set(map(type, map(methodcaller("get", name), records))) - {type(None)}
-            kind = float if met == {int, float} else met.pop() if len(met) == 1 else None
+            if met == {int, float}:
+                met = {float}
+            kind = met.pop() if len(met) == 1 else None
             self._types[name] = _ARROW_TYPES.get(kind)  # type: ignore[arg-type]
 
     def choose(self, request: Request, *, decimal: str = "", typed: bool = True) -> None:
@@ -55,10 +57,8 @@ class JsonReader(TextReader):
     def parse(self, chunk: bytes) -> Column:
         names = {place: self.names[place] for place in self.needed()}
         if (table := self._through_arrow(chunk, list(names.values()))) is not None:
-            size, arrays = (
-                len(table),
-                {p: table[name].combine_chunks() for p, name in names.items()},
-            )
+            size = len(table)
+            arrays = {p: table[name].combine_chunks() for p, name in names.items()}
         else:
             records = _records(chunk)
             fields = {p: list(map(methodcaller("get", name), records)) for p, name in names.items()}

@@ -193,7 +193,9 @@ def _guess_delimiter(
         )
     ):
         return WHITESPACE
-    return (";" if options.decimal == "," else ",") if tabular else None
+    if not tabular:
+        return None
+    return ";" if options.decimal == "," else ","
 
 
 def _decimal_commas(rows: list[_Row]) -> int:

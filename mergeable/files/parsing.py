@@ -92,8 +92,8 @@ def parse(cells: pa.Array, kind: str) -> pa.Array:
         "timestamp": lambda part: _timestamps(part, zoned),
     }
     zoned = bool(pc.match_substring_regex(cells.drop_null()[:1], _ZONED).true_count)
-    hint = _NUMBER_HINT if kind in ("int", "float") else _TIME_HINT if kind != "bool" else ""
-    return _or_culprit(cells, converters[kind], f"a{'n' * (kind == 'int')} {kind}", hint)
+    hint = {"int": _NUMBER_HINT, "float": _NUMBER_HINT, "bool": ""}.get(kind, _TIME_HINT)
+    return _or_culprit(cells, converters[kind], "an int" if kind == "int" else f"a {kind}", hint)
 
 
 _NUMBER_HINT = "; use --null if it marks a gap, or --decimal if it has a comma or grouped digits"

@@ -96,9 +96,8 @@ def _expand(location: str, storage_options: Mapping[str, Any]) -> list[File]:
             inside = sorted(filesystem.find(match))
             found += [name for name in inside if not _is_hidden(name[len(match) :])]
     if not found:
-        raise NoFileError(
-            f"{location}: no such file" + "s" * bool(is_pattern or filesystem.isdir(path))
-        )
+        noun = "files" if is_pattern or filesystem.isdir(path) else "file"
+        raise NoFileError(f"{location}: no such {noun}")
     return [
         _local(name, location if name == path else _shown(name, location))
         if local

@@ -74,22 +74,18 @@ class CountMins(Flat):
         """Become one group with a lone sketch's state."""
         self.resize(1)
         self.n[FIRST], self.nulls[FIRST] = sketch._n, sketch._nulls
-        self.totals[FIRST], self.removed[FIRST], self.reaches[FIRST] = (
-            sketch._total,
-            sketch._removed,
-            sketch._reach,
-        )
+        self.totals[FIRST] = sketch._total
+        self.removed[FIRST] = sketch._removed
+        self.reaches[FIRST] = sketch._reach
         if sketch._table.size:
             words = np.append(_WHOLE, sketch._table.view(np.int64))
             self.tables = Arena.of(np.array([len(words)]), words)
 
     def sketch(self, group: int) -> Any:
         sketch = self._blank.copy()
-        sketch._n, sketch._nulls, sketch._total = (
-            self.n.at(group),
-            self.nulls.at(group),
-            self.totals.at(group),
-        )
+        sketch._n = self.n.at(group)
+        sketch._nulls = self.nulls.at(group)
+        sketch._total = self.totals.at(group)
         sketch._removed, sketch._reach = self.removed.at(group), self.reaches.at(group)
         if sketch._n:
             sketch._table = sketch._full()
@@ -326,10 +322,8 @@ def _next_counter(at: int, stop: int, place: int, table: Array) -> tuple[int, in
 @inline
 def _add_lists(a: Array, b: Array, table: Array, data: Array) -> int:
     """List the sum of two segments that are lists, and return its length. `table` stays empty."""
-    stop_a, stop_b = (
-        address(a) + 8 + (a[0] if len(a) else 0),
-        address(b) + 8 + (b[0] if len(b) else 0),
-    )
+    stop_a = address(a) + 8 + (a[0] if len(a) else 0)
+    stop_b = address(b) + 8 + (b[0] if len(b) else 0)
     at_a, place_a, value_a = _next_counter(address(a) + 8, stop_a, -1, table)
     at_b, place_b, value_b = _next_counter(address(b) + 8, stop_b, -1, table)
     at, last = address(data), -1

@@ -73,11 +73,9 @@ class SparseRecovery(Linear):
             if not weight or items % weight or not -(2**63) <= (item := items // weight) < 2**64:
                 continue
             # If the cell holds this item alone, it is what the item would put into an empty one.
-            word, places, alone = (
-                u64(item % 2**64),
-                np.empty(_ROWS, np.int64),
-                np.zeros(_WORDS, u64),
-            )
+            word = u64(item % 2**64)
+            places = np.empty(_ROWS, np.int64)
+            alone = np.zeros(_WORDS, u64)
             if item in found or not -(2**63) <= weight < 2**63:
                 continue
             _trace(u64(self.seed), word, item < 0, weight, cells.shape[1], places, alone)

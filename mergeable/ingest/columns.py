@@ -376,7 +376,9 @@ def not_a_table(names: Sequence[Any]) -> BadTypeError:
 
 def either(a: Array | None, b: Array | None) -> Array | None:
     """The union of two masks, where None means that nothing is masked."""
-    mask = a if b is None else b if a is None else a | b
+    mask = b if a is None else a
+    if a is not None and b is not None:
+        mask = a | b
     return mask if mask is not None and mask.any() else None
 
 

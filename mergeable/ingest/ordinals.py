@@ -201,6 +201,23 @@ def as_ordinals(column: Column, what: str = "values") -> Ordinals:
     return Ordinals(frozen(numbers, np.int64), Scale(Kind.INT))
 
 
+def exact_parts(column: Column) -> list[tuple[Array, Ordinals]]:
+    """What `as_ordinals` gives, with the rows; in parts, if one scale would round integers."""
+    whole = as_ordinals(column)
+    numbers = whole.scale.decode(whole.codes) if whole.scale.kind is Kind.FLOAT else np.zeros(0)
+    if not (np.isfinite(numbers) & (np.abs(numbers) >= 2**53)).any():
+        return [(np.arange(len(column)), whole)]
+    keys, parts = column.keys(), []
+    integers = np.isin(keys.all_kinds(), (Kind.INT, Kind.UINT))
+    if len(rows := np.flatnonzero(~integers)):
+        parts.append((rows, whole._replace(codes=whole.codes[rows])))
+    for kind, sign in ((Kind.INT, 0), (Kind.UINT, _SIGN)):
+        if len(rows := np.flatnonzero(keys.all_kinds() == kind)):
+            codes = Keys.concatenate([keys.take(rows)]).data.view(np.int64) ^ sign
+            parts.append((rows, Ordinals(codes, Scale(kind))))
+    return parts
+
+
 def float_codes(numbers: Array) -> Array:
     codes = np.empty(len(numbers), np.int64)
     _order_floats(frozen(numbers, np.float64).view(np.int64), codes)

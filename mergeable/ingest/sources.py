@@ -159,10 +159,11 @@ class _Chunks(Source):
 def _joined(pieces: list[pa.Array]) -> pa.Array:
     try:
         return pa.concat_arrays(pieces)
+    # Dictionaries that do not unify, or 2 GB of text.
     except (
         pa.ArrowInvalid,
         pa.ArrowNotImplementedError,
-    ):  # dictionaries that do not unify, or 2 GB of text
+    ):
         return pa.concat_arrays(list(map(_decoded, pieces)))
 
 

@@ -37,7 +37,9 @@ def to_theta(kmv: KMV) -> bytes:
     kmv = kmv.copy()  # which no other thread can change
     hashes, theta = kmv._flat.sets.gather(FIRST), kmv._flat.theta.at(0)
     count = len(hashes)
-    words = 3 if theta < _EXACT else 2 if count > 1 else 1
+    words = 2 if count > 1 else 1
+    if theta < _EXACT:
+        words = 3
     flags = _READ_ONLY | _COMPACT | _ORDERED | (_EMPTY if words == 1 and not count else 0)
     header = _HEADER.pack(words, 3, _COMPACT_FAMILY, 0, 0, flags, _seed_hash(kmv.seed))
     preamble = header + struct.pack("<QQ", count, theta)

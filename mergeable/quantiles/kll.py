@@ -1,6 +1,7 @@
 """KLL: quantiles and ranks with a small additive error."""
 
 import math
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -32,7 +33,7 @@ class KLL(OneGroup, Buffered):
     At k=200 a rank is off by at most about 1.3% with 99% confidence, after any merges; the error
     falls as 1 / k, and `rank_error` gives this sketch's own bound. It is exact up to a total
     weight of 3k. Answers are values of the input: integers and timestamps are never rounded,
-    unless integers are mixed with floats, or span both negative numbers and those past int64.
+    unless integers are mixed with floats, or do not all fit int64 or all fit uint64.
     Weights are whole numbers.
 
     Args:
@@ -119,15 +120,18 @@ class KLL(OneGroup, Buffered):
         column, many = query_column(list(bins) if isinstance(bins, tuple) else bins)
         if many and (len(column) < 2 or column.missing() is not None):
             raise BadValueError("bins needs at least two edges, and no nulls")
-        edges = (
-            as_ordinals(column, "bins")
-            if many
-            else self._even_edges(checks.integer("bins", bins, 1))
-        )
-        if (edges.codes[1:] < edges.codes[:-1]).any():
+        if many:
+            edges, weigh = (
+                as_ordinals(column, "bins"),
+                partial(self._flat.weight_below_each, column),
+            )
+        else:
+            edges = self._even_edges(checks.integer("bins", bins, 1))
+            weigh = partial(self._flat.weight_below, edges)
+        below = weigh(inclusive=False)[0]
+        if (edges.codes[1:] < edges.codes[:-1]).any() or (np.diff(below) < 0).any():
             raise BadValueError("the edges of bins must be ascending")
-        below = self._flat.weight_below(edges, inclusive=False)[0]
-        below[-1] = self._flat.weight_below(edges, inclusive=True)[0, -1]  # as NumPy's last bin
+        below[-1] = weigh(inclusive=True)[0, -1]  # as NumPy's last bin
         return np.diff(below), edges.scale.decode(edges.codes)
 
     def _even_edges(self, bins: int) -> Ordinals:

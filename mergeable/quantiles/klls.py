@@ -17,7 +17,8 @@ from mergeable.core.runs import Runs
 from mergeable.core.sorting import sorting_room
 from mergeable.ingest.batches import query_column, query_fractions
 from mergeable.ingest.blocks import Block
-from mergeable.ingest.ordinals import Ordinals, Scale, ScaledValues, as_ordinals
+from mergeable.ingest.columns import Column
+from mergeable.ingest.ordinals import Ordinals, Scale, ScaledValues, exact_parts
 from mergeable.protocol.flat import Flat, check_merged_totals, check_totals, run_totals, weighted
 from mergeable.quantiles import compactor
 from mergeable.quantiles.compactor import (
@@ -214,17 +215,22 @@ class KLLs(Flat):
         missing, ranks = column.missing(), np.full((len(self), len(column)), np.nan)
         rows = np.arange(len(column)) if missing is None else np.flatnonzero(~missing)
         if totals.any() and len(rows):
-            below = self.weight_below(as_ordinals(column.take(rows)), inclusive=True)
+            below = self.weight_below_each(column.take(rows), inclusive=True)
             ranks[:, rows] = below / np.where(totals, totals, np.nan)[:, None]
         return ranks if many else ranks[:, 0]
+
+    def weight_below_each(self, points: Column, *, inclusive: bool) -> Array:
+        """As `weight_below`, for a query's own values, which may mix large integers and floats."""
+        below = np.empty((len(self), len(points)), np.int64)
+        for rows, ordinals in exact_parts(points):
+            below[:, rows] = self.weight_below(ordinals, inclusive=inclusive)
+        return below
 
     def weight_below(self, points: Ordinals, *, inclusive: bool) -> Array:
         """For each group and point, the weight below the point, or at or below it."""
         order = np.argsort(points.codes)
-        points, below = (
-            points._replace(codes=points.codes[order]),
-            np.zeros((len(self), len(order)), np.int64),
-        )
+        points = points._replace(codes=points.codes[order])
+        below = np.zeros((len(self), len(order)), np.int64)
         for scale, groups in self.scales.classes(self.everyone()):
             if not scale.kind:
                 continue
@@ -359,10 +365,13 @@ def _quantiles(held: Any, work: Any, listed: Array, qs: Array, codes: Array) -> 
             q, low, high = qs[min(r, len(qs) - 1), j], 0, size - 1
             while low < high:  # the first item whose inclusive rank reaches q
                 middle = (low + high) // 2
-                low, high = (
-                    (middle + 1, high) if weights[middle] / state[TOTAL] < q else (low, middle)
-                )
-            codes[r, j] = state[MIN] if q == 0 else state[MAX] if q == 1 else items[low]
+                if weights[middle] / state[TOTAL] < q:
+                    low = middle + 1
+                else:
+                    high = middle
+            codes[r, j] = items[low]
+            if q in (0.0, 1.0):
+                codes[r, j] = state[MAX] if q else state[MIN]
 
 
 @kernel

@@ -115,7 +115,9 @@ class AMSSample(Sketch):
         """
         z = NormalDist().inv_cdf((1 + checks.fraction("confidence", confidence)) / 2)
         terms = self._terms(g)
-        spread = terms.std(ddof=1) if len(terms) > 1 else math.inf if self._total else 0.0
+        spread = math.inf if self._total else 0.0
+        if len(terms) > 1:
+            spread = float(terms.std(ddof=1))
         if 0 < spread < math.inf:  # Cornish and Fisher's correction, allowed to both sides
             skew = np.mean(((terms - terms.mean()) / spread) ** 3)
             z += (2 * z**2 + 1) * abs(skew) / (6 * math.sqrt(len(terms))) + z**3 / len(terms)

@@ -29,10 +29,8 @@ def pack_column(column: Column, rows: Array) -> Keys:
         return _pack_field(column, rows)
     fields = [_pack_field(field, rows, cell=True) for field in column.fields]
     lengths = sum((field.lengths() for field in fields), np.zeros(len(rows), np.int64))
-    data, cursors = (
-        np.empty(int(lengths.sum()) + 11 * len(rows), np.uint8),
-        np.empty(len(rows), np.int64),
-    )
+    data = np.empty(int(lengths.sum()) + 11 * len(rows), np.uint8)
+    cursors = np.empty(len(rows), np.int64)
     offsets = np.zeros(len(rows) + 1, np.int64)
     _start_tuples(lengths, len(fields), data, offsets, cursors)
     for field in fields:
@@ -54,10 +52,8 @@ def load_packed(fields: Fields, count: int, *, allow_null: bool = False) -> Keys
     offsets, data = starts(fields.array("lengths", np.uint32, count)), fields.get("data", bytes)
     fields.require(offsets[-1] == len(data), "the rows do not fill their data")
     fields.reserve(len(data) + 48 * count)
-    packed, plain = (
-        Keys.of_bytes(Kind.BYTES, offsets, np.frombuffer(data, np.uint8)),
-        np.empty(count, bool),
-    )
+    packed = Keys.of_bytes(Kind.BYTES, offsets, np.frombuffer(data, np.uint8))
+    plain = np.empty(count, bool)
     _mark_plain(packed.buffers, plain)
     others = [] if plain.all() else as_bytes(packed.take(np.flatnonzero(~plain)))
     fields.require(are_readable(others, allow_null), "a row is malformed")
@@ -110,7 +106,7 @@ def _write(at: int, marker: int, number: Any, size: int) -> int:
 @inline
 def _write_length(at: int, marker: int, length: int) -> int:
     """Write a length in one, two or four bytes, under the first of three markers or a later one."""
-    step = 0 if length < 2**8 else 1 if length < 2**16 else 2
+    step = i64(length >= 2**8) + (length >= 2**16)
     return _write(at, marker + step, length, 1 << step)
 
 
@@ -127,7 +123,7 @@ def _write_integer(at: int, word: Any, negative: bool) -> int:
     if (negative and word >= -32) or (not negative and u64(word) < 128):
         return _write(at, word & 0xFF, 0, 0)
     size = u64(~word) << u64(1) if negative else u64(word)
-    step = 0 if size < 2**8 else 1 if size < 2**16 else 2 if size < 2**32 else 3
+    step = i64(size >= 2**8) + (size >= 2**16) + (size >= 2**32)
     return _write(at, (0xD0 if negative else 0xCC) + step, word, 1 << step)
 
 
@@ -161,7 +157,9 @@ def _pack_values(keys: Buffers, as_bools: bool, zone: Array, data: Array, offset
 
 @kernel
 def _start_tuples(lengths: Array, width: int, data: Array, offsets: Array, cursors: Array) -> None:
-    marker, size = (0x90 + width, 0) if width < 16 else (0xDC, 2) if width < 2**16 else (0xDD, 4)
+    marker, size = 0x90 + width, 0
+    if width >= 16:
+        marker, size = (0xDC, 2) if width < 2**16 else (0xDD, 4)
     for i in range(len(lengths)):
         at = _write_extension(address(data) + offsets[i], _TUPLE, 1 + size + lengths[i])
         cursors[i] = _write(at, marker, width, size) - address(data)

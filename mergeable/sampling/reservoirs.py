@@ -51,9 +51,8 @@ class Reservoirs(Flat):
         super().__init__()
         self.k, self.held, self.streams = k, Records(2), Streams()
         self.totals = Numbers(np.float64)
-        self.jumps = Numbers(
-            np.float64, -1
-        )  # the weight to pass over before a row enters, once drawn
+        # The weight to pass over before a row enters, once drawn.
+        self.jumps = Numbers(np.float64, -1)
         self.weighted = Numbers(np.uint8)  # 1 once a weight has been other than 1
         self.schemas: Tags[Schema] = Tags(Schema(), Schema.join)
 

@@ -25,10 +25,8 @@ class Streams(PerGroup):
 
     def branch(self, groups: Array, key: int, indexes: Array) -> None:
         """Put groups on the branches of a stream that `Stream.branch` gives."""
-        pairs, keys = (
-            np.column_stack([np.full(len(groups), key, u64), indexes]),
-            np.empty(len(groups), u64),
-        )
+        pairs = np.column_stack([np.full(len(groups), key, u64), indexes])
+        keys = np.empty(len(groups), u64)
         _derive(pairs, keys)
         self.keys[groups] = keys
 
@@ -60,11 +58,9 @@ class Streams(PerGroup):
 
     def dump(self) -> dict[str, Any]:
         everyone = self.everyone()
-        sizes, used, keys = (
-            self.used.sizes(everyone),
-            self.used.gather(everyone).view(u64),
-            self.keys[everyone],
-        )
+        sizes = self.used.sizes(everyone)
+        used = self.used.gather(everyone).view(u64)
+        keys = self.keys[everyone]
         others = used != np.repeat(keys, sizes)  # a group's own key is implied
         listed = dump_lists(np.diff(starts(others)[starts(sizes)]), used[others])
         return present(key=keys, position=self.positions.dump(), used=listed)
@@ -95,11 +91,9 @@ def _join(
     ours: Any, groups: Array, bounds: Array, theirs: Any, sources: Array, work: Any, keep: bool
 ) -> bool:
     """Unite the streams in use, and go on with the one whose key is least. True if disjoint."""
-    (arena, keys, positions), (others, other_keys, other_positions), (used, room) = (
-        ours,
-        theirs,
-        work,
-    )
+    arena, keys, positions = ours
+    others, other_keys, other_positions = theirs
+    used, room = work
     disjoint = True
     for r in range(len(groups)):
         size = len(segment(arena, groups[r]))

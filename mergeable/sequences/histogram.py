@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mergeable.core import checks
-from mergeable.core.arrays import Array, frozen, grown
+from mergeable.core.arrays import Array, distances, frozen, grown
 from mergeable.core.errors import BadValueError
-from mergeable.core.fields import Fields
+from mergeable.core.fields import Fields, present
 from mergeable.core.jit import inline, kernel
 from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block, Takes
@@ -16,6 +16,7 @@ from mergeable.protocol.sketch import Sketch
 
 _COUNT, _MEAN, _ERROR = range(3)  # a run of values: how many, their mean, their squared error
 _LARGEST = 1e140
+_FAR = 2**40
 
 
 class Bucket(NamedTuple):
@@ -52,6 +53,7 @@ class VOptimalHistogram(Sketch):
     _merges = "ordered"
     _takes = Takes.VECTORS
     _pieces: Array | None = None  # the best fit, once asked for
+    _origin = 0  # what the means are measured from, so that huge integers are not rounded first
 
     def __init__(self, buckets: int = 10, epsilon: float = 0.2) -> None:
         self._cuts = checks.integer("buckets", buckets, 1, 10**4) - 1
@@ -72,12 +74,30 @@ class VOptimalHistogram(Sketch):
             raise BadValueError(f"a series is single numbers, finite and under {_LARGEST:g}")
 
     def _fold(self, block: Block) -> None:
-        (values,) = block.vectors()
+        (numbers,) = block.numbers()
+        if not len(self._runs) and numbers.dtype.kind in "iu" and abs(numbers.item(0)) > _FAR:
+            self._origin = numbers.item(0)
+        values = distances(numbers, self._origin) if self._origin else block.vectors()[0]
+        if self._origin and np.abs(values).max() > abs(self._origin) / 2:  # zero is as near
+            self._runs, self._origin, values = self._measured_from(0), 0, block.vectors()[0]
         self._append(np.broadcast_to(1.0, len(values)), values, np.broadcast_to(0.0, len(values)))
 
     def _merge(self, other: Self) -> None:
         self._least = max(self._least, other._least)
-        self._append(*other._runs.T)
+        if not len(self._runs):
+            self._origin = other._origin
+        elif len(other._runs) and abs(other._origin - self._origin) > abs(self._origin) / 2:
+            self._runs, self._origin = self._measured_from(0), 0
+        self._append(*other._measured_from(self._origin).T)
+
+    def _measured_from(self, origin: int) -> Array:
+        runs = self._runs.copy()
+        runs[:, _MEAN] += float(self._origin - origin)
+        return runs
+
+    @property
+    def _format(self) -> int:  # type: ignore[override]
+        return 2 if self._origin else 1
 
     def _append(self, *more: Array) -> None:
         done, self._pieces = 0, None
@@ -116,7 +136,9 @@ class VOptimalHistogram(Sketch):
         """The pieces, in order. There are fewer than asked for if fewer fit exactly."""
         pieces = self._fit()
         stops = np.cumsum(pieces[:, _COUNT].astype(np.int64)).tolist()
-        return list(map(Bucket, [0, *stops], stops, pieces[:, _MEAN].tolist()))
+        return list(
+            map(Bucket, [0, *stops], stops, (pieces[:, _MEAN] + float(self._origin)).tolist())
+        )
 
     @property
     @in_turn
@@ -148,7 +170,7 @@ class VOptimalHistogram(Sketch):
             "counts": counts.astype(np.int64),
             "means": means,
             "errors": errors,
-        }
+        } | present(origin=self._origin or None)
 
     def _load(self, state: Fields) -> None:
         self._least, counts = state.real("least", 0.0, 1e305), state.array("counts", np.int64)
@@ -163,6 +185,7 @@ class VOptimalHistogram(Sketch):
             "out of range",
         )
         self._runs = np.column_stack([counts, means, errors])
+        self._origin = state.get("origin", int) if state.has("origin") else 0
         state.reserve(8 * len(counts) * (self._cuts + 2), later=True)
 
 

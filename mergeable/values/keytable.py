@@ -114,12 +114,10 @@ class KeyTable:
             self._direct = self._direct[:0].copy()
 
     def _intern_by_hash(self, keys: Keys) -> Array:
-        buffers, hashes, numbers, done = (
-            keys.buffers,
-            hash_keys(keys, _SEED),
-            np.empty(keys.size, np.int32),
-            0,
-        )
+        buffers = keys.buffers
+        hashes = hash_keys(keys, _SEED)
+        numbers = np.empty(keys.size, np.int32)
+        done = 0
         while True:
             room = len(self._kinds)
             self.size, done = _number(

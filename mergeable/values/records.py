@@ -80,10 +80,8 @@ class Records(PerGroup):
         theirs = runs.reduce(np.add, other._arena.sizes(other.everyone()))
         sizes = self._arena.sizes(runs.groups) + theirs
         self._arena.reserve(sizes.sum())
-        ours, sources = (
-            (self._arena.buffers, frozen(runs.groups)),
-            (other._arena.buffers, runs.rows),
-        )
+        ours = (self._arena.buffers, frozen(runs.groups))
+        sources = (other._arena.buffers, runs.rows)
         scratch = np.empty((2, sizes.max(initial=0)), np.int64)
         _merge_least(ours, runs.bounds, sources, self._width, most, scratch)
 

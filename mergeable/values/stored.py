@@ -55,7 +55,7 @@ def is_text(start: int, length: int) -> bool:
             start += 8
             continue
         lead = i64(load8(start))
-        more = 0 if lead < 0x80 else 1 if lead < 0xE0 else 2 if lead < 0xF0 else 3
+        more = i64(lead >= 0x80) + (lead >= 0xE0) + (lead >= 0xF0)
         if 0x80 <= lead < 0xC2 or lead > 0xF4 or start + more >= stop:
             return False
         for i in range(1, more + 1):

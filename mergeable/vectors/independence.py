@@ -91,11 +91,9 @@ def _add(table: Array, width: int, xs: Array, ys: Array, weights: Array | None) 
     for row in range(len(table)):
         counters, x_row, y_row = table[row], 2 * row, 2 * row + 1
         for i in range(len(xs)):
-            x, y, weight = (
-                column(xs[i], x_row, width),
-                column(ys[i], y_row, width),
-                weight_at(weights, i),
-            )
+            x = column(xs[i], x_row, width)
+            y = column(ys[i], y_row, width)
+            weight = weight_at(weights, i)
             x_sign, y_sign = sign_of(xs[i], x_row), sign_of(ys[i], y_row)
             counters[x * size + y] += x_sign * y_sign * weight
             counters[size * size + x] += x_sign * weight

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mergeable.core.arrays import Array
+from mergeable.core.arrays import Array, distances
 from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError
 from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
@@ -74,7 +74,7 @@ class LeastSquares(Sketch):
             fields = block.numbers()
             firsts = [field[0].item() + 0 for field in fields]  # a bool becomes an int
             self._move(_common(self._origin, firsts) if self._factor.any() else firsts)
-            fields = [np.ones(len(block)), *map(_minus, fields, self._origin)]
+            fields = [np.ones(len(block)), *map(distances, fields, self._origin)]
         else:
             fields = block.vectors()
         if block.weights is not None:
@@ -216,15 +216,6 @@ class LeastSquares(Sketch):
 def _common(ours: list[Any], theirs: list[Any]) -> list[Any]:
     """Our origin, as a float wherever the other's shows that the column has floats."""
     return [float(a) if isinstance(b, float) else a for a, b in zip(ours, theirs, strict=True)]
-
-
-def _minus(numbers: Array, origin: Any) -> Array:
-    """The distances from an origin, as floats. Integers are subtracted before they are rounded."""
-    if isinstance(origin, float) or numbers.dtype.kind == "f":
-        return numbers.astype(np.float64, copy=False) - origin
-    high, low = divmod(origin, 2**32)
-    wide = numbers if numbers.dtype == np.uint64 else numbers.astype(np.int64, copy=False)
-    return ((wide >> 32).astype(np.float64) - high) * 2.0**32 + ((wide & 0xFFFFFFFF) - float(low))
 
 
 def _sparse_basis(rows: Array) -> Array:

@@ -158,15 +158,15 @@ class StableSketch(Linear):
 
     def _load(self, state: Fields) -> None:
         self._load_total(state, "float64")
-        self._tallied = (
-            state.get("tallied", bool) if state.has("tallied") else None if self._n else True
-        )
+        if state.has("tallied"):
+            self._tallied = state.get("tallied", bool)
+        elif self._n:
+            self._tallied = None
         self._projections = state.array("projections", np.float64, self.k if self._n else 0)
         state.require(np.isfinite(self._projections).all(), "a projection is not finite")
         state.reserve(8 * self.k, later=True)
-        if self._tallied is None and not state.has(
-            "removed"
-        ):  # the projections show how much may cancel
+        # The projections show how much may cancel.
+        if self._tallied is None and not state.has("removed"):
             self._remove(max(self._projected() - self._total, 0.0) / 2)
 
 

@@ -40,7 +40,9 @@ class PlannedSampler(WindowSampler):
 
     def _wanted(self) -> Array:
         # A later part cannot know whether the numbers started at 0 or 1, so it serves both.
-        origins = [1] if self._clock.counts else [0] if self._first == 0 else [0, 1]
+        origins = [0] if self._first == 0 else [0, 1]
+        if self._clock.counts:
+            origins = [1]
         now = self._clock.latest
         return np.unique(
             np.concatenate(

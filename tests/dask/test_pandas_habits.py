@@ -228,3 +228,39 @@ def test_lists_and_structs_count_as_in_polars(tmp_path):
         assert all(each == sketches[0] for each in sketches)
         assert (sketches[0].estimate(), sketches[0].nulls) == (expected, 1)
         assert dd.read_parquet(path)[name].sketch.distinct().compute() == expected
+
+
+def test_a_view_of_a_column_is_not_the_column():
+    frame = pd.DataFrame({"a": [0, 0, 1, 1], "b": [5, 6, 7, 8], "v": [1, 2, 3, 4]})
+    for by in (frame.a.rename("b"), frame.a[:2]):
+        expected = frame.groupby(by, dropna=False)["v"].nunique()
+        assert_series_equal(frame.sketch.distinct("v", by=by), expected)
+
+
+def test_by_an_expression_of_the_index(ask):
+    frame = pd.DataFrame({"v": range(70)}, pd.date_range("2024-01-01", periods=70))
+    ours = ask(frame, lambda f: f.sketch.distinct("v", by=f.index.month))
+    assert ours.to_dict() == {1: 31, 2: 29, 3: 10}
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2024-03-29", periods=120, freq="h", tz="Europe/Berlin"),
+        pd.to_timedelta(range(0, 1200, 10), "h"),
+    ],
+    ids=["daylight saving", "durations"],
+)
+def test_bins_that_would_differ_by_partition_are_refused(times):
+    frame, by = pd.DataFrame({"t": times, "x": range(120)}), pd.Grouper(key="t", freq="6h")
+    assert frame.sketch.distinct("x", by=by).equals(frame.groupby(by)["x"].nunique())
+    with pytest.raises(ValueError, match="differs between partitions"):
+        dd.from_pandas(frame, 5).sketch.distinct("x", by=by)
+
+
+@pytest.mark.parametrize("kind", ["period", "ordered"])
+def test_quantiles_follow_pandas_own_order(ask, kind):
+    frame = pd.DataFrame({"x": POOLS[kind], "g": [0, 0, 0, 1]})
+    assert ask(frame, lambda f: f.x.sketch.quantiles(0.5)) == frame.x.dropna().sort_values().iloc[1]
+    ours = ask(frame, lambda f: f.sketch.quantiles(1, "x", by="g"))
+    assert_series_equal(ours, frame.groupby("g")["x"].max())

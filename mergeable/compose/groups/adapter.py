@@ -172,10 +172,8 @@ class Adapter(Groups):
             return self.template._child(self._identities.at(group))
         if not isinstance(held, bytes):
             return held
-        sketch, classes = (
-            self.template.copy(),
-            {part._type_name: type(part) for part in walk(self.template)},
-        )
+        sketch = self.template.copy()
+        classes = {part._type_name: type(part) for part in walk(self.template)}
         sketch._set_state(Fields(envelope.unpack(held), Budget(classes=classes)))
         return sketch
 

@@ -37,10 +37,9 @@ class FlatGroups(Groups):
 
     def stage(self, runs: Runs, batch: Batch) -> Staged:
         block, flat = block_for(self.template, batch), self.flat
-        used = (
-            Runs.one(0) if block is None else runs if block.kept is None else runs.keep(block.kept)
-        )
+        used = Runs.one(0)
         if block is not None:
+            used = runs if block.kept is None else runs.keep(block.kept)
             flat.check(used, block)
 
         def commit() -> None:

@@ -58,9 +58,8 @@ class WindowedGroups(TimedGroups):
         def stage(pane: Keyed, rows: Array) -> Staged:
             return pane.stage(_as_keys(runs.numbers[rows]), batch.take(rows), self._identify)
 
-        if (
-            divided and self._panes
-        ):  # panes meet in `current`, so what suits one must suit the others
+        # Panes meet in `current`, so what suits one must suit the others.
+        if divided and self._panes:
             stage(next(iter(self._panes.values())), divided[-1][1][:64])
         panes = {start: self._pane(start) for start, _ in divided}
         steps = [stage(panes[start], rows) for start, rows in divided]

@@ -7,7 +7,8 @@ from dask.dataframe import extensions
 
 from mergeable.core import checks
 from mergeable.core.errors import BadValueError
-from mergeable.dask.accessor.jobs import Distinct, Quantiles, Sample, Top
+from mergeable.dask.accessor.jobs import Distinct, Sample, Top
+from mergeable.dask.accessor.quantiles import Quantiles
 from mergeable.dask.accessor.selection import Selection
 from mergeable.distinct.hyperloglog import HyperLogLog
 from mergeable.frequency.misragries import MisraGries

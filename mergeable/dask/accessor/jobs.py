@@ -13,10 +13,10 @@ from dask.dataframe.dispatch import concat
 
 from mergeable.compose.bundle import Bundle
 from mergeable.compose.composite import unbound
-from mergeable.compose.frames import key_series, scaled_series
+from mergeable.compose.frames import key_series
 from mergeable.compose.grouped import Grouped
 from mergeable.core.arrays import Array, ranges
-from mergeable.core.errors import BadValueError, naming
+from mergeable.core.errors import naming
 from mergeable.dask.accessor.labels import (
     Groups,
     common_dtype,
@@ -29,22 +29,10 @@ from mergeable.dask.accessor.selection import Layout
 from mergeable.dask.graph import Graph
 from mergeable.dask.reduction import fan_in
 from mergeable.dask.transit import InTransit
-from mergeable.ingest.ordinals import ScaledValues
 from mergeable.protocol.sketch import Sketch, merge
-from mergeable.sampling.schema import series
 from mergeable.values.keys import Keys
 
 _ROW_BITS = 40  # a row's id is its partition's number, and then its position in so many bits
-_QUANTITIES = {
-    "decimal",
-    "integer",
-    "floating",
-    "mixed-integer-float",
-    "date",
-    "datetime",
-    "timedelta",
-    "empty",
-}
 
 
 @dataclass
@@ -135,7 +123,7 @@ class Job(ABC):
         return pd.concat(columns, axis=1).set_axis(index).set_axis(labels, axis=1)
 
 
-def _ask(sketch: Any, name: str, *arguments: Any) -> Any:
+def ask(sketch: Any, name: str, *arguments: Any) -> Any:
     """An answer for every group, or for a lone sketch as one group."""
     if isinstance(sketch, Grouped):
         return sketch._keyed.groups.answer(name, *arguments)
@@ -146,8 +134,7 @@ def _ask(sketch: Any, name: str, *arguments: Any) -> Any:
 class Distinct(Job):
     def _present(self, part: Part, groups: Groups | None) -> Any:
         counts = [
-            np.rint(_ask(part.sketch, f"{name}.estimate")).astype(np.int64)
-            for name in self._names()
+            np.rint(ask(part.sketch, f"{name}.estimate")).astype(np.int64) for name in self._names()
         ]
         if groups is None:
             return (
@@ -161,74 +148,6 @@ class Distinct(Job):
 
 
 @dataclass(frozen=True)
-class Quantiles(Job):
-    qs: tuple[float, ...]
-    many: bool
-
-    def _fold(self, frame: Any, index: int | None, plan: Sketch) -> Part:
-        part = super()._fold(frame, index, plan)
-        part.unfit = set(self._unfit(frame))
-        return part
-
-    def _unfit(self, frame: Any) -> list[int]:
-        return [
-            p
-            for p in self.layout.unsure
-            if pd.api.types.infer_dtype(frame.iloc[:, p].dropna()) not in _QUANTITIES
-        ]
-
-    def _columns(self, frame: Any, index: int) -> dict[str, Any]:
-        table, unfit = super()._columns(frame, index), self._unfit(frame)
-        blank = pd.Series(np.full(len(frame) if unfit else 0, np.nan))
-        return {
-            name: blank if p in unfit else table[name]
-            for name, p in zip(table, self.layout.values, strict=True)
-        }
-
-    def _present(self, part: Part, groups: Groups | None) -> Any:
-        numbers, columns, kept = np.zeros(1, np.int64) if groups is None else groups.numbers, [], []
-        rows = ranges(numbers * len(self.qs), np.full(len(numbers), len(self.qs)))
-        for i, (name, place) in enumerate(zip(self._names(), self.layout.values, strict=True)):
-            codes, scales = _ask(part.sketch, f"{name}.quantile", list(self.qs))
-            if place in part.unfit or (
-                place in self.layout.unsure and not any(s.kind for s, _ in scales)
-            ):
-                continue
-            codes = (
-                np.vstack([codes, np.zeros_like(self.qs, np.int64)])
-                if (numbers < 0).any()
-                else codes
-            )
-            spread = [
-                (scale, ranges(some * len(self.qs), np.full(len(some), len(self.qs))))
-                for scale, some in scales
-            ]
-            values = (
-                scaled_series(ScaledValues(codes.ravel(), spread)).take(rows).reset_index(drop=True)
-            )
-            columns.append(
-                in_dtype(values, part.dtypes[name]) if part.dtypes[name].kind in "Mm" else values
-            )
-            kept.append(i)
-        if not columns:
-            raise BadValueError("there is no column of numbers or times to answer for")
-        if groups is not None:
-            qs = pd.Series(np.tile(self.qs, len(numbers)))
-            index = (
-                with_level(groups.index, np.arange(len(numbers)).repeat(len(self.qs)), [qs], [None])
-                if self.many
-                else groups.index
-            )
-            return self._by_column(columns, index, kept)
-        if self.many:
-            return self._by_column(columns, pd.Index(self.qs), kept)
-        answers = [column.tolist()[0] for column in columns]
-        if self.layout.single:
-            return answers[0]
-        return series(answers, None).set_axis(self.layout.labels[kept]).rename(self.qs[0])
-
-
-@dataclass(frozen=True)
 class Top(Job):
     n: int
 
@@ -236,7 +155,7 @@ class Top(Job):
         return self.sketch.on(self._names(), by=by)
 
     def _present(self, part: Part, groups: Groups | None) -> Any:
-        bounds, items, lower, upper = _ask(part.sketch, "top", self.n)
+        bounds, items, lower, upper = ask(part.sketch, "top", self.n)
         places, rows = _listed(bounds, groups)
         names, items = self._names(), items.take(rows)
         fields = [items] if len(names) == 1 else items.fields() or [Keys.of_nulls(0)] * len(names)
@@ -281,10 +200,8 @@ class Sample(Job):
     def _merge(self, *parts: Part) -> Part:
         part = super()._merge(*parts)
         if len(parts) > 1:
-            ids, part.ids = (
-                np.concatenate([each.ids for each in parts]),
-                np.sort(_ids(part.sketch)[1]),
-            )
+            ids = np.concatenate([each.ids for each in parts])
+            part.ids = np.sort(_ids(part.sketch)[1])
             rows = concat(
                 [each.rows for each in parts if len(each.rows)] or [parts[0].rows], uniform=True
             )
@@ -301,7 +218,7 @@ class Sample(Job):
 
 
 def _ids(sketch: Any) -> tuple[Array, Array]:
-    samples = _ask(sketch, "sample")
+    samples = ask(sketch, "sample")
     return samples.bounds, np.array(samples.to_list(), np.int64)
 
 

@@ -42,22 +42,30 @@ class Key:
         return keys if self.bins is None else _binned(keys, self.bins)
 
 
-def plain_bins(grouper: Any, partitioned: bool) -> Any:
+def plain_bins(grouper: Any) -> Any:
     """A `pd.Grouper` with a frequency, without the column or level that it names."""
-    freq, bins = grouper.freq, copy.copy(grouper)
+    bins = copy.copy(grouper)
     bins.key = bins.level = None
-    if isinstance(freq, pd.offsets.Tick) and freq.name != "D":
-        floating = grouper.origin in ("start", "end", "end_day") or (
-            grouper.origin == "start_day" and 86_400 * 10**9 % freq.nanos
-        )
-    else:
+    return bins
+
+
+def require_fixed_bins(grouper: Any, dtype: Any) -> None:
+    """Raise if a Grouper's bins would start where the data does, and so differ by partition."""
+    freq = grouper.freq
+    if dtype.kind == "m":
+        floating = True
+    elif not isinstance(freq, pd.offsets.Tick) or freq.name == "D":
         floating = freq.n != 1
-    if partitioned and floating:
+    elif grouper.origin == "start_day":  # midnights are whole days apart, or hours in a time zone
+        seconds = 3600 if getattr(dtype, "tz", None) and str(dtype.tz) != "UTC" else 86_400
+        floating = bool(seconds * 10**9 % freq.nanos)
+    else:
+        floating = grouper.origin in ("start", "end", "end_day")
+    if floating:
         raise BadValueError(
             f"bins of {freq.freqstr} start where the data does, which differs between partitions; "
-            "give a length such as '48h' with origin='epoch', or group by a column of your own"
+            "give times a length such as '48h' with origin='epoch', or group by your own column"
         )
-    return bins
 
 
 def _realigned(keys: Any, index: Any) -> Any:

@@ -73,15 +73,12 @@ def label_dtype(dtype: Any, layout: Layout) -> Any:
 
 def common_dtype(a: Any, b: Any) -> Any:
     """The dtype of a column that has these two in different partitions."""
+    if a == b:
+        return a
     if isinstance(a, pd.CategoricalDtype) and isinstance(b, pd.CategoricalDtype):
-        return (
-            a
-            if a == b
-            else pd.CategoricalDtype(
-                a.categories.append(b.categories).unique(), a.ordered and b.ordered
-            )
-        )
-    return a if a == b else pd.concat([pd.Series(dtype=a), pd.Series(dtype=b)]).dtype
+        categories = a.categories.append(b.categories).unique()
+        return pd.CategoricalDtype(categories, a.ordered and b.ordered)
+    return pd.concat([pd.Series(dtype=a), pd.Series(dtype=b)]).dtype
 
 
 def _with_empty_bins(numbers: Any, freq: Any) -> Any:

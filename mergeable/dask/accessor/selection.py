@@ -12,7 +12,7 @@ from dask.tokenize import tokenize
 
 from mergeable.core.errors import BadTypeError, BadValueError, MissingError
 from mergeable.dask import private
-from mergeable.dask.accessor.keys import Key, plain_bins
+from mergeable.dask.accessor.keys import Key, plain_bins, require_fixed_bins
 from mergeable.ingest.columns import no_such_column
 
 _GROUPING = {"level": None, "sort": True, "observed": True, "dropna": False}
@@ -132,11 +132,14 @@ class Selection:
     def _key(self, by: Any) -> Key:
         if isinstance(by, pd.Grouper):
             key = self._key(by.key) if by.key is not None else self._level(by.level or 0)
-            return key if by.freq is None else replace(key, bins=plain_bins(by, self._lazy))
+            if by.freq is not None and self._lazy:
+                require_fixed_bins(by, key.of(self._empty).dtype)
+            return key if by.freq is None else replace(key, bins=plain_bins(by))
         if isinstance(by, dd.Series | pd.Series):
-            if self._has_column(by.name) and self._is_own(by):
-                return self._key(by.name)
-            return self._beside(by)
+            if not (self._has_column(by.name) and self._is_own(by)):
+                return self._beside(by)
+            own = self._key(by.name)
+            return own if self._lazy else self._beside(by)  # pandas takes a view for the column too
         if callable(by) or isinstance(by, Mapping):
             return Key(self._empty.index.name, given=by)
         if not isinstance(by, Hashable) or isinstance(by, pd.Index):
@@ -170,7 +173,16 @@ class Selection:
             if not self._lazy:
                 raise BadTypeError("a dask Series cannot go with pandas data; compute it first")
             place = len(self.frame.columns)
-            self.frame = self.frame.assign(**{f"__beside_{place}__": values})
+            label = f"__beside_{place}__"
+            if isinstance(values, dd.Index):  # it has no index of its own to align by
+                meta = _with_column(
+                    private.empty_like(self.frame), private.empty_like(values), label
+                )
+                self.frame = self.frame.map_partitions(
+                    _with_column, values, label, meta=meta, enforce_metadata=False
+                )
+            else:
+                self.frame = self.frame.assign(**{label: values})
             return Key(name, place)
         if self._lazy and not isinstance(values, pd.Series):
             raise BadTypeError(
@@ -214,5 +226,9 @@ class Selection:
         return places[0]
 
 
+def _with_column(frame: Any, values: Any, label: str) -> Any:
+    return frame.assign(**{label: values.array})
+
+
 def _is_quantity(dtype: Any) -> bool:
-    return dtype.kind in "iufMm" or str(dtype).startswith("decimal")
+    return dtype.kind in "iufMm" or str(dtype).startswith(("decimal", "period"))

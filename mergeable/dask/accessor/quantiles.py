@@ -1,0 +1,111 @@
+"""The accessor's `quantiles` as a job."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mergeable.compose.frames import scaled_series
+from mergeable.core.arrays import Array, ranges
+from mergeable.core.errors import BadValueError
+from mergeable.dask.accessor.jobs import Job, Part, ask
+from mergeable.dask.accessor.labels import Groups, in_dtype, with_level
+from mergeable.ingest.ordinals import ScaledValues
+from mergeable.protocol.sketch import Sketch
+from mergeable.sampling.schema import series
+
+_NUMBERS = {"decimal", "integer", "floating", "mixed-integer-float"}
+_QUANTITIES = _NUMBERS | {"date", "datetime", "timedelta", "empty"}
+
+
+@dataclass(frozen=True)
+class Quantiles(Job):
+    qs: tuple[float, ...]
+    many: bool
+
+    def _fold(self, frame: Any, index: int | None, plan: Sketch) -> Part:
+        part = super()._fold(frame, index, plan)
+        part.unfit = set(self._unfit(frame))
+        part.dtypes |= {name: each.dtype for name, each in super()._columns(frame, 0).items()}
+        return part
+
+    def _unfit(self, frame: Any) -> list[int]:
+        kinds = {p: pd.api.types.infer_dtype(frame.iloc[:, p].dropna()) for p in self.layout.unsure}
+        return [place for place, kind in kinds.items() if kind not in _QUANTITIES]
+
+    def _columns(self, frame: Any, index: int) -> dict[str, Any]:
+        table, unfit = super()._columns(frame, index), self._unfit(frame)
+        blank = pd.Series(np.full(len(frame) if unfit else 0, np.nan))
+        return {
+            name: blank if place in unfit else _coded(table[name])
+            for name, place in zip(table, self.layout.values, strict=True)
+        }
+
+    def _merge(self, *parts: Part) -> Part:
+        for name in self._names():
+            first, *rest = [p.dtypes[name] for p in parts if p.sketch._holds_data()] or [None]
+            if any(map(_is_coded, [first, *rest])) and any(dtype != first for dtype in rest):
+                raise BadValueError(f"the categories or periods of {name!r} differ by partition")
+        return super()._merge(*parts)
+
+    def _present(self, part: Part, groups: Groups | None) -> Any:
+        numbers = np.zeros(1, np.int64) if groups is None else groups.numbers
+        columns, kept = [], []
+        for i, (name, place) in enumerate(zip(self._names(), self.layout.values, strict=True)):
+            answers = ask(part.sketch, f"{name}.quantile", list(self.qs))
+            blank = not any(scale.kind for scale, _ in answers.scales)
+            if place not in part.unfit and not (blank and place in self.layout.unsure):
+                columns.append(_decoded(self._listed(answers, numbers), part.dtypes[name]))
+                kept.append(i)
+        if not columns:
+            raise BadValueError("there is no column of numbers or times to answer for")
+        if groups is not None:
+            return self._by_column(columns, self._index(groups), kept)
+        if self.many:
+            return self._by_column(columns, pd.Index(self.qs), kept)
+        firsts = [column.tolist()[0] for column in columns]
+        if self.layout.single:
+            return firsts[0]
+        return series(firsts, None).set_axis(self.layout.labels[kept]).rename(self.qs[0])
+
+    def _listed(self, answers: ScaledValues, numbers: Array) -> Any:
+        """The quantiles of the numbered groups, end to end. The group -1 has none."""
+
+        def places(groups: Array) -> Array:
+            return ranges(groups * len(self.qs), np.full(len(groups), len(self.qs)))
+
+        codes = answers.codes.ravel()
+        if (numbers < 0).any():
+            codes = np.append(codes, np.zeros(len(self.qs), np.int64))
+        scales = [(scale, places(groups)) for scale, groups in answers.scales]
+        values = scaled_series(ScaledValues(codes, scales))
+        return values.take(places(numbers)).reset_index(drop=True)
+
+    def _index(self, groups: Groups) -> Any:
+        if not self.many:
+            return groups.index
+        count = len(groups.numbers)
+        qs = pd.Series(np.tile(self.qs, count))
+        return with_level(groups.index, np.arange(count).repeat(len(self.qs)), [qs], [None])
+
+
+def _is_coded(dtype: Any) -> bool:
+    """Whether values of this dtype are ordered by integers that pandas keeps for them."""
+    return isinstance(dtype, pd.PeriodDtype) or bool(getattr(dtype, "ordered", False))
+
+
+def _coded(column: Any) -> Any:
+    if not _is_coded(column.dtype):
+        return column
+    codes = column.array.asi8 if isinstance(column.dtype, pd.PeriodDtype) else column.array.codes
+    return pd.Series(pd.arrays.IntegerArray(codes.astype(np.int64), column.isna().to_numpy()))
+
+
+def _decoded(values: Any, dtype: Any) -> Any:
+    if isinstance(dtype, pd.PeriodDtype):
+        ordinals = values.astype("Int64").to_numpy(np.int64, na_value=pd.NaT.value)
+        return pd.Series(pd.arrays.PeriodArray(ordinals, dtype))
+    if _is_coded(dtype):
+        return pd.Series(pd.Categorical.from_codes(values.fillna(-1).astype(int), dtype=dtype))
+    return in_dtype(values, dtype) if dtype.kind in "Mm" else values
