@@ -179,6 +179,10 @@ def stored_forms(name):
     return [GOLDEN / f"{name}.sketch", *sorted(GOLDEN.glob(f"format*/{name}.sketch"))]
 
 
+def label(path):
+    return str(path.relative_to(GOLDEN).with_suffix(""))
+
+
 def format_of(data):
     return envelope.unpack(data[len(envelope.MAGIC) : -8])["format"]
 
@@ -211,7 +215,8 @@ if __name__ == "__main__":
             specimen(name).save(GOLDEN / "format2" / f"{name}.sketch")
         if not (pickled := GOLDEN / "pickles" / f"{name}.pickle").exists():
             pickled.write_bytes(pickle.dumps(specimen(name), protocol=5))
-    _add_missing(GOLDEN / "answers.json", {name: answers(specimen(name)) for name in RECIPES})
+    files = [path for name in RECIPES for path in stored_forms(name)]
+    _add_missing(GOLDEN / "answers.json", {label(path): answers(mg.load(path)) for path in files})
     _add_missing(
         GOLDEN / "hashes.json",
         {name: value_hashes(value) for name, value in (VALUES | COMPOUNDS).items()},

@@ -16,6 +16,7 @@ from specimens import (
     VALUES,
     answers,
     format_of,
+    label,
     specimen,
     stored_forms,
     value_hashes,
@@ -51,10 +52,15 @@ def recorded_answers(name):
     return json.loads(text)
 
 
+def golden_file(name, form):
+    """A pickle holds the sketch of the first file."""
+    return stored_forms(name)[-1 if form == "last file" else 0]
+
+
 def golden(name, form):
     if form == "pickle":
         return pickle.loads((GOLDEN / "pickles" / f"{name}.pickle").read_bytes())
-    return mg.load(stored_forms(name)[0 if form == "first file" else -1])
+    return mg.load(golden_file(name, form))
 
 
 @pytest.mark.parametrize("form", ["first file", "last file", "pickle"])
@@ -63,8 +69,9 @@ def test_a_golden_file_opens_answers_and_merges(name, form):
     stored, new = golden(name, form), specimen(name, seed=1)
     if name in ("ChainSample", "ReplaceSample"):  # other rows must have other numbers
         new = new.empty().update([(row + 300, value) for row, value in RECIPES[name][1]])
-    assert rounded(answers(stored)) == rounded(recorded_answers(name))
-    assert rounded(answers(mg.deserialize(stored.serialize()))) == rounded(recorded_answers(name))
+    recorded = rounded(recorded_answers(label(golden_file(name, form))))
+    assert rounded(answers(stored)) == recorded
+    assert rounded(answers(mg.deserialize(stored.serialize()))) == recorded
     assert stored._agrees(specimen(name))  # so today's code hashes and draws as the writer did
     if stored.merge_kind != "sequential":
         assert (stored + new).n == (new + stored).n == 2 * new.n
@@ -112,7 +119,7 @@ def public_interface():
                 yield from (m for m in members(name, sketch) if m.partition(".")[2] not in common)
     yield from members("DataFrame.sketch", pd.DataFrame().sketch)
     yield f"file options{signature(Options)}"
-    yield f"specs: {', '.join(sorted(sketch_classes()))}"
+    yield from (f"spec {name}" for name in sorted(sketch_classes()))
     for name, command in typer.main.get_command(app).commands.items():
         flags = (flag for p in command.params for flag in [*p.opts, *p.secondary_opts])
         yield f"$ mergeable {name} {' '.join(flags)}"

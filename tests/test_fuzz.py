@@ -12,7 +12,7 @@ import pytest
 import xxhash
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from specimens import GOLDEN, RECIPES, specimen, stored_forms
+from specimens import RECIPES, label, specimen, stored_forms
 
 import mergeable as mg
 from mergeable.cli.specs import parse_plan, sketch_classes
@@ -149,7 +149,7 @@ def survive(sketch, other, data):
 @pytest.mark.parametrize(
     "path",
     [path for name in RECIPES for path in stored_forms(name)],
-    ids=lambda path: str(path.relative_to(GOLDEN).with_suffix("")),
+    ids=label,
 )
 def test_deserialize(path):
     name = path.stem

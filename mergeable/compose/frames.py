@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from inspect import ismethod
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,7 @@ def key_index(keys: Keys) -> Any:
     """A pandas index of keys: a MultiIndex if they are tuples of one length."""
     fields = keys.fields()
     if fields is not None and len(fields) > 1:
-        return pd.MultiIndex.from_arrays(list(map(key_series, fields)))
+        return pd.MultiIndex.from_arrays([_as_pandas_would(key_series(field)) for field in fields])
     labels = key_series(keys)
     if isinstance(labels.dtype, pd.Int64Dtype):
         labels = pd.Series(labels.to_numpy(object, na_value=None))
@@ -140,15 +141,27 @@ def _from_columns(answers: Any) -> Any:
 
 def _from_objects(answers: list[Any]) -> Any:
     if not answers or not isinstance(answers[0], tuple | dict | np.ndarray | pd.Series):
-        return series(answers, None)
+        return _plain_series(answers)
     frame = pd.DataFrame(answers, dtype=object).reset_index(drop=True)
-    columns = [series(list(column), None) for _, column in frame.items()]
+    columns = [_plain_series(list(column)) for _, column in frame.items()]
     return pd.concat(columns, axis=1).set_axis(frame.columns, axis=1) if columns else frame
+
+
+def _plain_series(values: list[Any]) -> Any:
+    return _as_pandas_would(series(values, None))
+
+
+def _as_pandas_would(values: Any) -> Any:
+    """Integers with gaps as floats, unless that would round them."""
+    if isinstance(values.dtype, pd.Int64Dtype) and values.dropna().between(-(2**53), 2**53).all():
+        return values.astype(float)
+    return values
 
 
 def _by_name(name: str) -> Callable[..., Any]:
     def ask(sketch: Any, *arguments: Any) -> Any:
         for step in name.split("."):
+            sketch = sketch() if ismethod(sketch) else sketch
             is_member = (
                 isinstance(sketch, Composite)
                 and step in sketch._members

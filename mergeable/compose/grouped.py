@@ -135,9 +135,9 @@ class Grouped(Wrapper, Mapping[Any, Any]):
         """One answer for each group, indexed by key.
 
         `query` is the name of a method or property, which is given any `arguments`, or a function
-        of a group's sketch. In a bundle, the name is "member.method". Names are far quicker: most
-        are answered for all groups at once. Answers with several parts, such as an `Interval`, a
-        dict or an array, give a DataFrame.
+        of a group's sketch. In a bundle, the name is "member.method", and in a window,
+        "current.method". Names are far quicker: most are answered for all groups at once. Answers
+        with several parts, such as an `Interval`, a dict or an array, give a DataFrame.
         """
         from mergeable.compose.frames import answers_by_key
 

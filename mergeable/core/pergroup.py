@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -169,12 +170,16 @@ class Tags(PerGroup, Generic[Tag]):
 
     def check_merge(self, runs: Runs, other: Self) -> None:
         """Raise if `merge` would."""
-        try:
-            total = self._known[0]
-            for value in (*self._known, *other._known):
-                total = self._join(total, value)
-        except SketchError:  # some two do not join, but they need not meet
+        if not self.all_join(other):  # but the two that do not need not meet
             copy.deepcopy(self).merge(runs, other)
+
+    def all_join(self, *others: Self) -> bool:
+        """Whether any values that these have had could be joined."""
+        try:
+            reduce(self._join, (value for tags in (self, *others) for value in tags._known))
+        except SketchError:
+            return False
+        return True
 
     def merge(self, runs: Runs, other: Self) -> None:
         for value, places in other.classes(other.everyone()):

@@ -37,7 +37,8 @@ class KMV(OneGroup, Buffered):
     The count is exact below `k` distinct values. From there on it is the unbiased estimate
     (k - 1) / (k-th smallest hash), with a relative error of about 1 / sqrt(k - 2), except that
     no answer passes what is certain, such as the number of values seen. Sketches of unequal `k`
-    merge to the smaller. A value whose weight is zero is absent; other weights make no difference.
+    merge to the smaller, as if both had been that small. A value whose weight is zero is absent;
+    other weights make no difference.
 
     Args:
         k: How many hashes to keep, at 8 bytes each.

@@ -5,9 +5,11 @@ import pstats
 import tracemalloc
 import warnings
 from collections import Counter
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -186,7 +188,7 @@ def test_the_adapter_lets_short_runs_wait(kind):
         batch[:] = batch.iloc[0]  # the caller may reuse its buffer
     assert grouped.n == 60_000
     sums = grouped.copy().to_pandas("sum")
-    assert Tally.folds == 300
+    assert Tally.folds == 100 + 300  # a trial of each batch, and then each group once
     assert sums.tolist() == [Tally().update(values[key::300]).sum for key in range(300)]
 
 
@@ -199,6 +201,32 @@ def test_waiting_rows_are_bounded_and_checked_at_once(monkeypatch):
     with refused(grouped, TypeError):
         grouped.update([1, object()], by=[1, 99])
     assert (grouped[3].total, len(grouped)) == (800, 10)
+
+
+class Kept(Tally):
+    def __init__(self):
+        self.sum, self.seen = 0, []
+
+    def _fold(self, block):
+        self.seen += map(repr, block.to_list())
+        self.sum += sum(len(value) for value in block.to_list() if not isinstance(value, Decimal))
+
+    def _dump(self):
+        return {"sum": self.sum}
+
+
+def test_a_row_that_a_users_fold_fails_on_is_refused_at_once():
+    grouped = mg.Grouped(Kept()).update(["ab", "c"], by=[1, 2])
+    with pytest.raises(TypeError):
+        grouped.update([5], by=[3])
+    assert grouped.to_pandas("sum").to_dict() == {1: 2, 2: 1}
+
+
+def test_waiting_does_not_change_a_row():
+    grouped = mg.Grouped(Kept()).update([("a", inner := [1])], by=[0])
+    inner.append(2)
+    grouped.update(pa.array([Decimal("1.10")]), by=[0])
+    assert grouped[0].seen == ["('a', [1])", "Decimal('1.10')"]
 
 
 def test_a_subclass_of_a_flat_sketch_keeps_its_own_hooks():
@@ -222,6 +250,19 @@ def test_each_groups_window_is_that_of_its_own_rows(inner):
     for key, rows in frame.groupby("g"):
         assert grouped[key].current() == inner.copy().update(rows.x[rows.t > 2000])
         assert (grouped[key].n, grouped[key].now) == (len(rows), 2999)
+    one_by_one = grouped.to_pandas(lambda window: window.current().estimate())
+    assert grouped.to_pandas("current.estimate").tolist() == one_by_one.tolist()
+
+
+def test_a_window_refuses_a_value_that_clashes_with_any_pane_of_its_group():
+    blank, instant = mg.Grouped(mg.Windowed(mg.KLL(), 100, 10)), [pd.Timestamp(0, tz="UTC")]
+    grouped = blank.copy().update([1, 1], by=["b", "a"], at=[1, 15])
+    with refused(grouped, TypeError, "cannot order"):
+        grouped.update(instant, by=["a"], at=[25])
+    with refused(grouped, mg.IncompatibleError, "cannot order"):
+        grouped.merge(blank.copy().update(instant, by=["a"], at=[25]))
+    assert grouped.update(instant, by=["c"], at=[25])["c"].current().max == instant[0]
+    assert grouped["a"].current().max == 1
 
 
 @pytest.mark.parametrize(

@@ -61,10 +61,19 @@ class Adapter(Groups):
     def stage(self, runs: Runs, batch: Batch) -> Staged:
         short = self._may_wait and len(batch) < _WORTH_A_CALL * len(runs)
         if short and (waiting := Backlog.detach(batch, self.template._takes)) is not None:
-            checked = self.template.copy()._stage(batch)
-            return checked._replace(commit=lambda: self._wait(runs.numbers, *waiting))
+            return self._tried(batch)._replace(commit=lambda: self._wait(runs.numbers, *waiting))
         self._flush()
         return self._stage_now(runs, batch)
+
+    def _tried(self, batch: Batch) -> Staged:
+        """Rows that will wait must fail now if ever. A user's hooks may raise at any step."""
+        trial = self.template.copy()
+        staged = trial._stage(batch)
+        if not trial._built_in:
+            staged.commit()
+            trial._settle()
+            envelope.pack(trial._state())
+        return staged
 
     def _wait(self, groups: Array, shape: Any, batch: Batch) -> None:
         if not self._backlog.fits(shape):

@@ -1,6 +1,5 @@
 """Rows that wait until their groups have enough to be worth a Python call each."""
 
-from collections.abc import Mapping
 from itertools import chain
 from typing import Any
 
@@ -13,6 +12,8 @@ from mergeable.ingest.blocks import Takes
 from mergeable.ingest.columns import Column, NumpyColumn, Table
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.values.keys import Keys
+from mergeable.values.kinds import Kind
+from mergeable.values.styles import style
 
 _MOST_BYTES = 2**26
 _MOST_ROWS = 2**21
@@ -83,7 +84,7 @@ class Backlog:
 
 
 class _Unfit(Exception):
-    """A column holds objects that their owner could change."""
+    """A column holds objects that their owner could change, or that keys would not give back."""
 
 
 class _KeyColumn(Column):
@@ -110,8 +111,10 @@ def _detach(column: Column) -> tuple[Any, Column]:
     if type(column) is ObjectColumn:
         items = column.to_list()
         kinds = frozenset(map(type, items)) - {type(None)}
-        if any(issubclass(kind, list | bytearray | Mapping | np.ndarray) for kind in kinds):
-            raise _Unfit
+        try:
+            hash(tuple(items))  # which fails on a list, dict or array, however deep
+        except TypeError:
+            raise _Unfit from None
         return kinds, ObjectColumn(items)
     if (numbers := column.native()) is not None:
         missing = column.missing()
@@ -119,6 +122,8 @@ def _detach(column: Column) -> tuple[Any, Column]:
             numbers.copy(), None if missing is None else missing.copy()
         )
     keys = Keys.concatenate([column.keys()])
+    if keys.kinds.max() >= Kind.TUPLE or style("decimal") <= keys.styles:
+        raise _Unfit
     return ("keys", keys.styles, keys.kinds.max()), _KeyColumn(keys)
 
 

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from mergeable.core.arrays import Array
 from mergeable.core.fields import Fields
+from mergeable.core.pergroup import Tags
 from mergeable.core.runs import Runs
 from mergeable.ingest.batches import Batch
 from mergeable.protocol.sketch import Commit, Staged
@@ -42,6 +43,10 @@ class Groups(ABC):
     @abstractmethod
     def plan_merge(self, runs: Runs, other: Self) -> Commit:
         """Check a merge, and return the step that makes it, which cannot fail."""
+
+    def tags(self) -> list[Tags[Any]]:
+        """What may keep two groups from merging, such as the types of their values."""
+        return []
 
     def late_rows(self, other: Self) -> int:
         """How many of another's rows are all too old for the clock here."""

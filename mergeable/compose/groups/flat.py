@@ -7,6 +7,7 @@ import numpy as np
 from mergeable.compose.groups.base import Groups
 from mergeable.core.arrays import Array
 from mergeable.core.fields import Fields
+from mergeable.core.pergroup import Tags
 from mergeable.core.runs import Runs
 from mergeable.ingest.batches import Batch
 from mergeable.protocol.flat import FIRST, Flat, Groupable
@@ -72,6 +73,9 @@ class FlatGroups(Groups):
         self.flat.merge(runs, other)
         self.flat.n.merge(runs, other.n)
         self.flat.nulls.merge(runs, other.nulls)
+
+    def tags(self) -> list[Tags[Any]]:
+        return [part for part in vars(self.flat).values() if isinstance(part, Tags)]
 
     def counts(self) -> tuple[Array, Array]:
         return self.flat.n[self.flat.everyone()], self.flat.nulls[self.flat.everyone()]

@@ -8,7 +8,7 @@ from mergeable.compose.groups.base import Groups
 from mergeable.core.arrays import INT64_MAX, Array
 from mergeable.core.errors import naming
 from mergeable.core.fields import Fields, present
-from mergeable.core.pergroup import Numbers
+from mergeable.core.pergroup import Numbers, Tags
 from mergeable.core.runs import Runs
 from mergeable.ingest.batches import Batch
 from mergeable.protocol.sketch import Commit, Staged, in_sequence
@@ -66,6 +66,9 @@ class MemberGroups(Groups):
 
     def late_rows(self, other: Self) -> int:
         return sum(groups.late_rows(other.members[name]) for name, groups in self.members.items())
+
+    def tags(self) -> list[Tags[Any]]:
+        return [tags for groups in self.members.values() for tags in groups.tags()]
 
     def counts(self) -> tuple[Array, Array]:
         if self._shell._is_binding:

@@ -10,21 +10,25 @@ from mergeable.compose.groups.base import Groups
 from mergeable.compose.groups.keyed import Keyed
 from mergeable.compose.groups.timed import TimedGroups, joined_clock
 from mergeable.core.arrays import INT64_MAX, Array, is_increasing
+from mergeable.core.errors import SketchError
 from mergeable.core.fields import Fields, present
 from mergeable.core.runs import Runs
 from mergeable.ingest.batches import Batch
+from mergeable.ingest.objects import ObjectColumn
 from mergeable.protocol.sketch import Commit, Staged, in_sequence
 from mergeable.values.keys import Keys
 from mergeable.values.keytable import KeyTable
 from mergeable.values.kinds import Kind
 from mergeable.windows.clock import Clock
 
+_TRIED = 4096  # rows
+
 
 class WindowedGroups(TimedGroups):
     """A pane's keys are the numbers of groups. When it expires, it goes for all of them at once,
     and only its counts stay behind.
 
-    Groups that do not share a clock cannot share panes either, and are then held one by one.
+    Groups that do not share a clock, or a type of value, are held one by one instead.
     """
 
     def __init__(self, template: Any, groups_of: Callable[[Any], Groups]) -> None:
@@ -49,7 +53,7 @@ class WindowedGroups(TimedGroups):
     def _stage_screened(self, runs: Runs, batch: Batch, clock: Clock | None) -> Staged:
         if self._panes is None:
             return super()._stage_screened(runs, batch, clock)
-        if clock is None or "at" not in batch.sides:
+        if clock is None or "at" not in batch.sides or not self._suits_every_pane(batch):
             apart = self._apart()
             return apart._stage_screened(runs, batch, clock).then(lambda: self._become(apart))
         assert self._clock is not None
@@ -72,6 +76,27 @@ class WindowedGroups(TimedGroups):
         n, nulls = sum(step.n for step in steps), sum(step.nulls for step in steps) + len(untimed)
         return Staged(n, nulls, in_sequence([*(step.commit for step in steps), finish]))
 
+    def _suits_every_pane(self, batch: Batch) -> bool:
+        trial = self._blank_groups(0)
+        if not trial.tags():
+            return True
+        # A typed column is of one type throughout, so its first values stand for all.
+        missing = batch.values.missing()
+        rows = np.arange(len(batch)) if missing is None else np.flatnonzero(~missing)
+        rows = rows if isinstance(batch.values, ObjectColumn) else rows[:_TRIED]
+        if not len(rows):
+            return True
+        sides = {name: side for name, side in batch.sides.items() if name not in ("at", "weights")}
+        trial.grow(np.zeros(1, np.uint64))
+        try:
+            trial.stage(Runs.one(len(rows)), Batch(batch.values, sides).take(rows)).commit()
+        except SketchError:
+            return False
+        return _all_join([trial, *self._held_panes()])
+
+    def _held_panes(self) -> list[Groups]:
+        return [pane.groups for pane in (self._panes or {}).values()]
+
     def settle(self) -> None:
         for pane in (self._panes or {}).values():
             pane.settle()
@@ -81,7 +106,11 @@ class WindowedGroups(TimedGroups):
         clock = joined_clock(self._clock, other._clock)
         if self._panes is None:
             return super().plan_merge(runs, other._apart())
-        if other._panes is None or clock is None:
+        if (
+            other._panes is None
+            or clock is None
+            or not _all_join(self._held_panes() + other._held_panes())
+        ):
             apart = self._apart()
             return in_sequence([apart.plan_merge(runs, other), lambda: self._become(apart)])
 
@@ -110,6 +139,17 @@ class WindowedGroups(TimedGroups):
             n[_members(pane)] += more_n
             nulls[_members(pane)] += more_nulls
         return n, nulls
+
+    def answer(self, name: str, *arguments: Any) -> Any:
+        step, _, query = name.partition(".")
+        if step != "current" or not query or self._panes is None:
+            return super().answer(name, *arguments)
+        current = self._groups_of(self.template._inner)
+        current.grow(self._identities[self._identities.everyone()])
+        for _, pane in sorted(self._panes.items()):
+            current.plan_merge(Runs.of(_members(pane), len(self)), pane.groups)()
+            current.settle()
+        return current.answer(query, *arguments)
 
     def sketch(self, group: int) -> Any:
         if self._panes is None:
@@ -210,6 +250,12 @@ class WindowedGroups(TimedGroups):
 
     def _become(self, other: Self) -> None:
         vars(self).update(vars(other))
+
+
+def _all_join(panes: list[Groups]) -> bool:
+    """Whether no two groups of these panes could clash when they meet in `current`."""
+    alike = zip(*(groups.tags() for groups in panes), strict=True)
+    return all(first.all_join(*rest) for first, *rest in alike)
 
 
 def _as_keys(numbers: Array) -> Keys:
