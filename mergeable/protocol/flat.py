@@ -191,7 +191,7 @@ def check_totals(totals: Numbers, runs: Runs, weights: Array | None, reach: floa
     held = totals[runs.groups]
     safe = 1e307 if held.dtype.kind == "f" else 2.0**62
     sizes = np.abs(held.astype(np.float64))
-    if not len(held) or sizes.max() + reach < safe:
+    if not len(held) or float(sizes.max()) + float(reach) < safe:
         return
     weights = np.ones(runs.bounds[-1], np.int64) if weights is None else weights
     with np.errstate(over="ignore"):

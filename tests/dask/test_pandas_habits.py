@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 from hypothesis import assume, given, note, settings
 from hypothesis import strategies as st
-from pandas.testing import assert_frame_equal, assert_index_equal, assert_series_equal
+from pandas.testing import assert_frame_equal, assert_series_equal
 
 import mergeable as mg
 import mergeable.dask
@@ -115,9 +115,13 @@ def test_quantiles(case):
     ours = ask(lambda s, by: s.quantiles([0, 1], "x", **by))
     assert ours.index.names == [*groups.size().index.names, None]
     for q, exact in enumerate([groups["x"].min(), groups["x"].max()]):
-        assert_index_equal(ours.index[q::2].droplevel(-1), exact.index, exact=False)
+        assert_series_equal(
+            ours.iloc[q::2].droplevel(-1).isna(),
+            exact.isna(),
+            check_freq=False,
+            check_index_type=False,
+        )
         assert ours.iloc[q::2].dropna().tolist() == exact.dropna().tolist()
-        assert ours.iloc[q::2].isna().tolist() == exact.isna().tolist()
 
 
 def parts(index):

@@ -54,7 +54,7 @@ def require_fixed_bins(grouper: Any, dtype: Any) -> None:
     freq = grouper.freq
     if dtype.kind == "m":
         floating = True
-    elif not isinstance(freq, pd.offsets.Tick) or freq.name == "D":
+    elif not isinstance(freq, pd.offsets.Tick) or isinstance(freq, pd.offsets.Day):
         floating = freq.n != 1
     elif grouper.origin == "start_day":  # midnights are whole days apart, or hours in a time zone
         seconds = 3600 if getattr(dtype, "tz", None) and str(dtype.tz) != "UTC" else 86_400
