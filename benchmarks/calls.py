@@ -131,7 +131,7 @@ def rows():
             partial(our_loop, template, values),
             peer,
             N,
-            0.5,
+            0.4,
         )
         listed = partial(lambda template, values: template.empty().update(values), template, values)
         yield Row(f"{name}, list of {kind}", "DataSketches loop", listed, peer, N, 2)

@@ -7,7 +7,7 @@ from mergeable.core.errors import SketchError
 from mergeable.core.turns import Turn
 from mergeable.protocol.sketch import Sketch
 
-_BATCH = 2**15
+_BATCH = 2**16
 _ONE = 1
 
 
@@ -30,12 +30,14 @@ class Buffered(Sketch):
     def add(self, value: Any, weight: Any = 1) -> Self:
         """Fold in one value, and return the sketch."""
         if type(value) is self._waiting_type and weight is _ONE:
-            waiting = self._waiting
-            waiting.append(value)
-            if len(waiting) < _BATCH:
+            self._waiting.append(value)
+            if len(self._waiting) < _BATCH:
                 return self
             with Turn(self):
                 return self
+        return self._add_now(value, weight)
+
+    def _add_now(self, value: Any, weight: Any) -> Self:
         with Turn(self):
             before = self._n
             super().add(value, weight)
