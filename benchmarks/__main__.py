@@ -18,6 +18,7 @@ THREADS = {
     "frames": 2,
     "files": 2,
     "scale": 2,
+    "tables": 1,
 }
 
 

@@ -1,7 +1,7 @@
 """Mergeable streaming sketches: small summaries of big data, with honest error bounds.
 
-The names in `__all__` here and in the modules `dask`, `interop`, `plot`, `tails` and `testing` are
-the public interface. Every other module is private.
+The names in `__all__` here and in the modules `dask`, `interop`, `plot`, `tables`, `tails` and
+`testing` are the public interface. Every other module is private.
 """
 
 from importlib import import_module
@@ -15,7 +15,7 @@ else:
     # NumPy, Arrow and numba load with the first name that is used, so `--help` starts at once.
 
     def __getattr__(name: str) -> Any:
-        if name in ("dask", "interop", "plot", "tails", "testing"):
+        if name in ("dask", "interop", "plot", "tables", "tails", "testing"):
             return import_module(f"mergeable.{name}")
         if name == "__all__" or name[0].isupper() or name in ("deserialize", "load", "merge"):
             catalog = import_module("mergeable._catalog")

@@ -16,7 +16,9 @@ import pandas as pd
 
 import mergeable as mg
 from mergeable.cli.output import _plain
+from mergeable.compose.composite import unbound
 from mergeable.core import envelope
+from mergeable.tables.cells import is_flat, sketch_cells
 
 GOLDEN = Path(__file__).parent / "golden"
 
@@ -174,6 +176,12 @@ def specimen(name, seed=0):
     return make(seed).update(data)
 
 
+def cell_of(name):
+    """A lone specimen as a compact cell, if it has that form."""
+    sketch = unbound(specimen(name))
+    return sketch_cells([sketch]).data.tobytes() if is_flat(sketch) else None
+
+
 def stored_forms(name):
     """A specimen's files: as it was first stored, and then in each later format that changed it."""
     return [GOLDEN / f"{name}.sketch", *sorted(GOLDEN.glob(f"format*/{name}.sketch"))]
@@ -213,6 +221,8 @@ if __name__ == "__main__":
             specimen(name).save(GOLDEN / f"{name}.sketch")
         if format_of(specimen(name).serialize()) > format_of(stored_forms(name)[-1].read_bytes()):
             specimen(name).save(GOLDEN / "format2" / f"{name}.sketch")
+        if not (cell := GOLDEN / "cells" / f"{name}.cell").exists() and cell_of(name):
+            cell.write_bytes(cell_of(name))
         if not (pickled := GOLDEN / "pickles" / f"{name}.pickle").exists():
             pickled.write_bytes(pickle.dumps(specimen(name), protocol=5))
     files = [path for name in RECIPES for path in stored_forms(name)]

@@ -15,6 +15,7 @@ from specimens import (
     RECIPES,
     VALUES,
     answers,
+    cell_of,
     format_of,
     label,
     specimen,
@@ -26,9 +27,10 @@ from support import EXPORTED
 import mergeable as mg
 from mergeable.cli.app import app
 from mergeable.cli.specs import sketch_classes
+from mergeable.compose.composite import unbound
 from mergeable.files.options import Options
 
-PUBLIC_MODULES = ["", ".dask", ".interop", ".plot", ".tails", ".testing"]
+PUBLIC_MODULES = ["", ".dask", ".interop", ".plot", ".tables", ".tails", ".testing"]
 
 
 def rounded(answer):
@@ -76,6 +78,14 @@ def test_a_golden_file_opens_answers_and_merges(name, form):
     if stored.merge_kind != "sequential":
         assert (stored + new).n == (new + stored).n == 2 * new.n
     assert stored.update(RECIPES[name][1]).n == 2 * new.n
+
+
+@pytest.mark.parametrize("name", [name for name in RECIPES if cell_of(name)])
+def test_a_golden_cell_opens_and_rolls_up(name):
+    cell, other = (GOLDEN / "cells" / f"{name}.cell").read_bytes(), unbound(specimen(name, seed=1))
+    assert mg.deserialize(cell)._agrees(unbound(specimen(name)))
+    (both,) = mg.tables.rollup({"cells": [cell, other.serialize()]})["cells"].to_pylist()
+    assert mg.deserialize(both)._agrees(mg.deserialize(cell) + other)
 
 
 def test_pickled_answers_open():

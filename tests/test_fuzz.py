@@ -5,6 +5,7 @@ import inspect
 import os
 import tracemalloc
 from contextlib import contextmanager, suppress
+from functools import partial
 
 import datasketches
 import numpy as np
@@ -12,10 +13,12 @@ import pytest
 import xxhash
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from specimens import RECIPES, label, specimen, stored_forms
+from specimens import GOLDEN, RECIPES, label, specimen, stored_forms
 
 import mergeable as mg
+from mergeable import tables
 from mergeable.cli.specs import parse_plan, sketch_classes
+from mergeable.compose.composite import unbound
 from mergeable.core import envelope
 from mergeable.interop import from_theta, to_theta
 
@@ -178,6 +181,44 @@ def test_deserialize(path):
             survive(sketch, other, RECIPES[name][1])
 
     fuzz()
+
+
+@pytest.mark.parametrize("path", sorted(GOLDEN.glob("cells/*")), ids=label)
+def test_cells(path):
+    """A damaged cell between two good ones: the column's reader and `deserialize` must agree."""
+    original, name = path.read_bytes(), path.stem
+    other = unbound(specimen(name, seed=1))
+    survive(mg.deserialize(original), other, [1])
+    use_cells([original, other.serialize()], other)  # compiles, outside the limits
+
+    @fuzzing
+    @given(st.data())
+    def fuzz(data):
+        split = data.draw(st.sampled_from([40, 80, len(original) - 8]))
+        body = mutated_bytes(data.draw, original[:-8][:split]) + original[:-8][split:]
+        damaged = body + xxhash.xxh3_64_intdigest(body).to_bytes(8, "little")
+        with limits():
+            try:
+                sketch = mg.deserialize(damaged)
+            except mg.FormatError:
+                with pytest.raises(mg.FormatError, match="row 1"):
+                    tables.query([original, damaged, original], "n")
+                return
+            assert tables.query([original, damaged, None], "n").to_pylist()[1] == sketch.n
+            if sketch._parameters() == mg.deserialize(original)._parameters():  # so it is small
+                assert mg.deserialize(sketch.serialize()) == sketch
+                survive(sketch, other, [1])
+                use_cells([original, damaged, other.serialize()], other)
+
+    fuzz()
+
+
+def use_cells(cells, other):
+    steps = [partial(tables.combine, cells, other, operator) for operator in "|&-"]
+    steps += [partial(tables.query, cells, *known) for known in QUERIES]
+    for step in [*steps, partial(tables.rollup, {"cells": cells})]:
+        with suppress(mg.SketchError):
+            step()
 
 
 @pytest.mark.parametrize("size", [0, 1, 9, 200])

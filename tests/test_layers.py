@@ -14,7 +14,7 @@ LAYERS = [
     FAMILIES,
     ["windows", "vectors"],
     ["compose"],
-    ["interop", "files", "plot", "testing"],
+    ["tables", "interop", "files", "plot", "testing"],
     ["dask", "_catalog"],
     ["cli", "__init__"],
     ["__main__"],

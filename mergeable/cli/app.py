@@ -179,3 +179,71 @@ def profile(
     from mergeable.cli import commands
 
     commands.profile(files, output, html, as_json, flags)
+
+
+Tables = Annotated[
+    list[str], Argument(help="Sketch tables: Parquet files, folders, globs or URLs.")
+]
+Keys = _flag(list[str], "COLUMN", "A key column. Repeatable.", "--by")
+TableOut = Annotated[
+    str, Option("-o", "--output", metavar="OUT", help="A folder, or a file that ends in .parquet.")
+]
+SplitOut = Annotated[
+    int, Option(metavar="N", help="Write N parts, so that no task holds all keys.")
+]
+
+
+@app.command()
+@_job
+def aggregate(
+    files: Inputs,
+    sketch: Annotated[list[str], Option("-s", "--sketch", metavar="NAME=SPEC", help="Repeatable.")],
+    by: Annotated[list[str], Option(metavar="COLUMN", help="A key column. Repeatable.")],
+    output: TableOut,
+    split_out: SplitOut = 1,
+    as_json: Json = False,
+    *,
+    flags: dict[str, Any],
+) -> None:
+    """Build a sketch table in Parquet: a row for each key, and a column for each sketch.
+
+    Specs are those of `build`. OUT is replaced only once the new table is whole.
+    """
+    from mergeable.cli import tables
+
+    tables.aggregate(files, sketch, by, tables.Target(output, split_out, as_json), flags)
+
+
+@app.command()
+@_job
+def rollup(
+    files: Tables,
+    output: TableOut,
+    by: Keys = None,  # type: ignore[valid-type]
+    column: _flag(list[str], "NAME", "Keep only this column of sketches. Repeatable.") = None,  # type: ignore[valid-type]
+    split_out: SplitOut = 1,
+    as_json: Json = False,
+    *,
+    flags: dict[str, Any],
+) -> None:
+    """Merge the rows of sketch tables that have equal keys; without --by, all of them."""
+    from mergeable.cli import tables
+
+    tables.rollup(files, by or [], column or [], tables.Target(output, split_out, as_json), flags)
+
+
+@app.command()
+def answer(
+    files: Tables,
+    question: _flag(list[str], "QUESTION", "Repeatable.", "-q", "--question") = None,  # type: ignore[valid-type]
+    output: _flag(str, "OUT", "Save the answers, as .parquet or .csv.", "-o", "--output") = None,  # type: ignore[valid-type]
+    as_json: Json = False,
+) -> None:
+    """Answer questions for each row of a sketch table; by default, a usual one for each column.
+
+    \b
+      users.estimate      users.bounds(0.99)      p90=delay.quantile(0.9)      pages.top(3)
+    """
+    from mergeable.cli import tables
+
+    tables.answer(files, question or [], output, as_json)

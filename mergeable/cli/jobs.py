@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from logging.handlers import BufferingHandler
 from typing import Any
 
@@ -48,37 +49,44 @@ class Job:
             )
 
     def run(self, plan: Sketch, request: Request | None = None) -> Any:
-        with _notes_afterwards():
+        with self.running() as compute:
             partitions = self.input.partitions(request or request_for(plan))
-            lazy = sketch(Partitions(partitions), plan, sequential=self._sequential)
-            if self._workers is None and self._scheduler is None:
-                return _on_threads(lazy)
-            return self._on_cluster(lazy)
+            return compute(sketch(Partitions(partitions), plan, sequential=self._sequential))
 
-    def _on_cluster(self, lazy: Any) -> Any:
+    @contextmanager
+    def running(self) -> Iterator[Callable[[Any], Any]]:
+        """Makes the cluster, if any, the one in use. Gives a way to compute with progress."""
+        with _notes_afterwards():
+            if self._workers is None and self._scheduler is None:
+                yield _on_threads
+            else:
+                with self._client() as client:
+                    yield partial(_on_cluster, client)
+
+    def _client(self) -> Any:
         from distributed import Client
 
         logging.getLogger("distributed").setLevel(logging.CRITICAL)  # an error is reported once
         if self._scheduler is None:
             addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-            client = Client(
+            return Client(
                 n_workers=self._workers,
                 threads_per_worker=1,
                 silence_logs=logging.CRITICAL,
                 **addresses,
             )
-        else:
-            try:
-                client = Client(self._scheduler, timeout=10)
-            except (OSError, ValueError) as error:
-                raise BadValueError(
-                    f"cannot reach the scheduler {self._scheduler}: {error}"
-                ) from None
-        with client, progress("sketching") as report:
-            future = client.compute(lazy)
-            if sys.stderr.isatty():
-                _follow(future, report)
-            return future.result()
+        try:
+            return Client(self._scheduler, timeout=10)
+        except (OSError, ValueError) as error:
+            raise BadValueError(f"cannot reach the scheduler {self._scheduler}: {error}") from None
+
+
+def _on_cluster(client: Any, lazy: Any) -> Any:
+    with progress("sketching") as report:
+        future = client.compute(lazy)
+        if sys.stderr.isatty():
+            _follow(future, report)
+        return future.result()
 
 
 def _on_threads(lazy: Any) -> Any:

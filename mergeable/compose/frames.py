@@ -1,6 +1,5 @@
 """Keys and the answers of many groups as pandas objects, with no integer rounded on the way."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from inspect import ismethod
 from typing import Any
@@ -28,10 +27,8 @@ def answers_by_key(keys: Keys, groups: Groups, query: Any, arguments: tuple[Any,
     name = query if isinstance(query, str) else None
     answers = groups.answer(name, *arguments) if name and keys.size else None
     if answers is None:
-        ask = _by_name(name) if name else query
-        result = _from_objects(
-            [ask(unbound(groups.sketch(g)), *arguments) for g in range(keys.size)]
-        )
+        ask, given = (ask_by_name, (name, *arguments)) if name else (query, arguments)
+        result = _from_objects([ask(unbound(groups.sketch(g)), *given) for g in range(keys.size)])
     else:
         result = _from_columns(answers)
     order = canonical_order(keys)
@@ -158,16 +155,10 @@ def _as_pandas_would(values: Any) -> Any:
     return values
 
 
-def _by_name(name: str) -> Callable[..., Any]:
-    def ask(sketch: Any, *arguments: Any) -> Any:
-        for step in name.split("."):
-            sketch = sketch() if ismethod(sketch) else sketch
-            is_member = (
-                isinstance(sketch, Composite)
-                and step in sketch._members
-                and not hasattr(sketch, step)
-            )
-            sketch = sketch[step] if is_member else getattr(sketch, step)
-        return sketch(*arguments) if callable(sketch) else sketch
-
-    return ask
+def ask_by_name(sketch: Any, name: str, *arguments: Any) -> Any:
+    """A method's or property's answer. Dots lead through members, and methods like `current`."""
+    for step in name.split("."):
+        sketch = sketch() if ismethod(sketch) else sketch
+        is_member = isinstance(sketch, Composite) and step in sketch._members
+        sketch = sketch[step] if is_member and not hasattr(sketch, step) else getattr(sketch, step)
+    return sketch(*arguments) if callable(sketch) else sketch

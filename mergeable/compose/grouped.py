@@ -164,9 +164,7 @@ class Grouped(Wrapper, Mapping[Any, Any]):
         return "arrivals" if timing == "offsets" else timing  # dask does not count rows by group
 
     def _block_rows(self) -> int:
-        if not len(self):
-            return _FIRST_ROWS
-        return max(_FEWEST_ROWS, min(_RUN_ROWS * len(self), _MOST_ROWS), 8 * len(self))
+        return block_rows(len(self))
 
     def _holds_data(self) -> bool:
         return bool(len(self))
@@ -202,6 +200,13 @@ class Grouped(Wrapper, Mapping[Any, Any]):
             groups.load(state.child("columns"))
         counts = tuple(map(exact_sum, groups.counts()))
         state.require(counts == (self._n, self._nulls), "the counts do not add up")
+
+
+def block_rows(groups: int) -> int:
+    """How many rows are best taken in at a time, once there are so many groups."""
+    if not groups:
+        return _FIRST_ROWS
+    return max(_FEWEST_ROWS, min(_RUN_ROWS * groups, _MOST_ROWS), 8 * groups)
 
 
 def _briefly(summary: dict[str, Any]) -> dict[str, Any]:

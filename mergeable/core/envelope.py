@@ -10,6 +10,7 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, FormatError
 
 MAGIC = b"\x89MRG"
+CELL = MAGIC + b"\xc1"  # starts a compact cell; msgpack never uses that byte
 VERSION = 2  # the latest. A sketch is written in the lowest format that can hold it.
 
 # An array is a msgpack extension whose code is the place of its element type in this list.
@@ -26,13 +27,12 @@ def unseal(data: bytes | bytearray | memoryview) -> dict[str, Any]:
     """The document in `data`, once its magic, checksum and version have been checked."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise BadTypeError(f"a serialized sketch is bytes, not {type(data).__name__}")
-    view = memoryview(bytes(data))
-    if view[: len(MAGIC)] != MAGIC:
-        raise FormatError("not a sketch: the data does not start with the magic bytes")
-    if _checksum(view[:-8]) != view[-8:]:
-        raise FormatError("the checksum is wrong: the data is truncated or damaged")
-    document = unpack(view[len(MAGIC) : -8])
-    version = document.pop("format", None) if isinstance(document, dict) else None
+    document = unpack(_checked(bytes(data)))
+    require_readable(document.pop("format", None) if isinstance(document, dict) else None)
+    return dict(document)
+
+
+def require_readable(version: Any) -> None:
     if type(version) is not int or version < 1:
         raise FormatError("the document has no format version")
     if version > VERSION:
@@ -40,7 +40,29 @@ def unseal(data: bytes | bytearray | memoryview) -> dict[str, Any]:
             f"the sketch has format {version} and this release reads up to {VERSION}: "
             "upgrade mergeable"
         )
-    return dict(document)
+
+
+def open_cell(data: bytes | bytearray | memoryview) -> tuple[bytes, bytes] | None:
+    """The header and the fields of a compact cell; None if the data is anything else."""
+    if not isinstance(data, bytes | bytearray | memoryview) or bytes(data[: len(CELL)]) != CELL:
+        return None
+    body = _checked(bytes(data))[1:]
+    size = start = 0
+    for start, byte in enumerate(body[:3], 1):
+        size |= (byte & 0x7F) << 7 * (start - 1)
+        if byte < 0x80:
+            break
+    return bytes(body[start : start + size]), bytes(body[start + size :])
+
+
+def _checked(data: bytes) -> memoryview:
+    """What lies between the magic and the checksum."""
+    view = memoryview(data)
+    if view[: len(MAGIC)] != MAGIC:
+        raise FormatError("not a sketch: the data does not start with the magic bytes")
+    if _checksum(view[:-8]) != view[-8:]:
+        raise FormatError("the checksum is wrong: the data is truncated or damaged")
+    return view[len(MAGIC) : -8]
 
 
 def pack(content: Any) -> bytes:

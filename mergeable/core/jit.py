@@ -173,3 +173,17 @@ def bit_length(number: Any) -> Any:
 def rotate_left(value: Any, bits: int) -> Any:
     """A word rotated by 1 to 63 bits."""
     return (value << u64(bits)) | (value >> u64(64 - bits))
+
+
+@inline
+def copy_bytes(source: int, target: int, length: int) -> None:
+    """Copy between addresses that do not overlap."""
+    if length < 8:
+        for i in range(length):
+            store8(target + i, np.uint8(load8(source + i)))
+        return
+    done = 0
+    while done < length - 8:
+        store64(target + done, load64(source + done))
+        done += 8
+    store64(target + length - 8, load64(source + length - 8))

@@ -316,7 +316,25 @@ def deserialize(data: bytes | bytearray | memoryview, *, max_bytes: int = MAX_BY
     more than `max_bytes` of memory. No code is ever imported or unpickled.
     """
     budget = Budget(checks.integer("max_bytes", max_bytes, 0, 2**64))
+    if (cell := envelope.open_cell(data)) is not None:
+        return cell_template(cell[0])._of_cell(cell[1], budget)
     return restore(Fields(envelope.unseal(data), budget))
+
+
+def cell_template(header: bytes) -> Any:
+    """The empty sketch that a compact cell's header describes."""
+    content = envelope.unpack(header)
+    if not isinstance(content, list) or len(content) < 2 or not isinstance(content[1], str):
+        raise FormatError("the cell's header is malformed")
+    version, name, *parameters = content
+    envelope.require_readable(version)
+    cls = TYPES.get(name)
+    if cls is None or not cls._built_in or not hasattr(cls, "_of_cell") or inspect.isabstract(cls):
+        raise FormatError(f"unknown type of cell {name!r}: upgrade mergeable")
+    try:
+        return cls(**dict(zip(cls._parameter_names(), parameters, strict=True)))
+    except (SketchError, TypeError, ValueError) as error:
+        raise FormatError(f"the stored {name} has bad parameters: {error}") from None
 
 
 def _unpickle(classes: tuple[type[State], ...], data: bytes, dropped: Sequence[int] = ()) -> Any:

@@ -5,8 +5,19 @@ Importing this module also gives pandas and dask Series and DataFrames the `.ske
 
 from mergeable.dask import accessor as _accessor  # noqa: F401
 from mergeable.dask.components import connected_components
+from mergeable.dask.groupby import aggregation
 from mergeable.dask.matching import maximal_matching
 from mergeable.dask.recounting import exact_heavy_hitters, moment
 from mergeable.dask.reduction import sketch
+from mergeable.dask.tables import aggregate, rollup
 
-__all__ = ["connected_components", "exact_heavy_hitters", "maximal_matching", "moment", "sketch"]
+__all__ = [
+    "aggregate",
+    "aggregation",
+    "connected_components",
+    "exact_heavy_hitters",
+    "maximal_matching",
+    "moment",
+    "rollup",
+    "sketch",
+]

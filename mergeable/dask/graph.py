@@ -61,6 +61,11 @@ class Graph:
         self._inputs, self._tasks = [before, *again], {}
         return [TaskRef(batch.key) for batch in again]
 
+    def results(self, parts: list[TaskRef]) -> list[Delayed]:
+        name = self.name("parts")
+        graph = HighLevelGraph.from_collections(name, self._tasks, self._inputs)
+        return [Delayed(part.key, graph, layer=name) for part in parts]
+
     def result(self, last: TaskRef) -> Delayed:
         graph = HighLevelGraph.from_collections(last.key, self._tasks, self._inputs)  # type: ignore[arg-type]
         return Delayed(last.key, graph)

@@ -11,14 +11,15 @@ from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import TaskRef
 
-from mergeable.compose.combinator import columns, fields
 from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.dask.files import Files
 from mergeable.dask.rereading import held, reusable
 from mergeable.files.opening import request_for
 from mergeable.files.options import Options
 from mergeable.files.paths import find_files
+from mergeable.files.reader import Request
 from mergeable.ingest.columns import find_columns, not_a_table
+from mergeable.ingest.sources import Readable
 from mergeable.protocol.sketch import Sketch
 
 
@@ -28,17 +29,28 @@ class Partitions(NamedTuple):
 
 
 def partitions(data: Any, template: Sketch, options: Mapping[str, Any]) -> Partitions:
+    return partitions_of(data, request_for(template), options)
+
+
+def origin(batch: Any, index: int) -> str:
+    """How an error message refers to a partition."""
+    return batch.origin if isinstance(batch, Readable) else f"partition {index}"
+
+
+def partitions_of(data: Any, request: Request, options: Mapping[str, Any]) -> Partitions:
     """The partitions of `data`. A missing column is an error here, before anything runs."""
     if isinstance(data, Partitions):
         return data
+    if isinstance(data, Files):
+        return Partitions(data.partitions(request))
     parts = data if isinstance(data, list | tuple) else [data]
     if parts and all(isinstance(part, str | os.PathLike) for part in parts):
         reading = Options.of(options)
         files = Files(find_files(parts, reading.storage_options), reading)
-        return Partitions(files.partitions(request_for(template)))
+        return Partitions(files.partitions(request))
     if options:
         raise BadTypeError(f"unknown argument {next(iter(options))!r}; such options are for files")
-    names = fields(template)
+    names = list(request.columns)
     if isinstance(data, dd.Series) and not names:
         return Partitions(data.to_delayed(), data.name)
     if isinstance(data, dd.Series | dd.DataFrame):
@@ -46,7 +58,7 @@ def partitions(data: Any, template: Sketch, options: Mapping[str, Any]) -> Parti
         find_columns(names, list(frame.columns))
         # One selection, and before to_delayed(), which optimises at once: only then does it
         # reach the Parquet reader.
-        return Partitions((frame if columns(template) is None else frame[names]).to_delayed())
+        return Partitions((frame if request.whole_rows else frame[names]).to_delayed())
     if isinstance(data, da.Array):
         return Partitions(_array_blocks(data, names))
     if isinstance(data, db.Bag):

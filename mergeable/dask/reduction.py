@@ -146,8 +146,12 @@ def _running_totals(*counts: list[int]) -> Array:
 
 def _with_absent_fields(total: Sketch, parts: Sequence[_Part]) -> _Part:
     """`total`, with the fields that every part with any data lacks."""
-    first, *rest = [part.absent for part in parts if part.sketch._holds_data()] or [{}]
-    return _Part(total, {name: first[name] for name in first if all(name in r for r in rest)})
+    lacks = [part.absent for part in parts if part.sketch._holds_data()]
+    return _Part(total, common_absences(lacks or [{}]))
+
+
+def common_absences(lacks: list[dict[Any, MissingError]]) -> dict[Any, MissingError]:
+    return {name: error for name, error in lacks[0].items() if all(name in each for each in lacks)}
 
 
 def _merge(*parts: _Part) -> _Part:

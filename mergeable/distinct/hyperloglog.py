@@ -20,6 +20,7 @@ from mergeable.distinct import hashset, registers
 from mergeable.distinct.hashset import NO_LIMIT, collect, unite
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights
+from mergeable.protocol import cells
 from mergeable.protocol.buffered import Buffered
 from mergeable.protocol.flat import FIRST, Flat, OneGroup, weighted
 from mergeable.values.hashing import LazyHashes, hash_at
@@ -80,6 +81,9 @@ class HyperLogLog(OneGroup, Buffered):
     def _merge(self, other: Self) -> None:
         super()._merge(other)
         self._narrow(precision=self._flat.precision)
+
+    def _block_rows(self) -> int:
+        return 2 * super()._block_rows()  # a value costs so little that a block's own cost shows
 
     def _headline(self) -> str:
         return f"{'about ' if self._flat.is_dense().item() else ''}{self.estimate():,.0f} distinct"
@@ -167,6 +171,13 @@ class HyperLogLogs(Flat):
         readings = np.empty((3, len(self)))
         _read(self.sets.buffers, self.precision, self.n[self.everyone()], readings)
         return readings
+
+    def cell_fields(self) -> list[cells.Field]:
+        return [
+            *super().cell_fields(),
+            cells.List("hashes", u64),
+            cells.List("registers", np.uint8),
+        ]
 
     def dump(self) -> dict[str, Any]:
         dense = self.is_dense()

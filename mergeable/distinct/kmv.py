@@ -21,6 +21,7 @@ from mergeable.distinct.hashset import collect, unite
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.dialects import native_keys
 from mergeable.ingest.weights import Weights
+from mergeable.protocol import cells
 from mergeable.protocol.buffered import Buffered
 from mergeable.protocol.flat import FIRST, Flat, OneGroup, weighted
 from mergeable.values.hashing import LazyHashes
@@ -129,6 +130,9 @@ class KMV(OneGroup, Buffered):
     def _merge(self, other: Self) -> None:
         super()._merge(other)
         self._narrow(k=self._flat.k)
+
+    def _block_rows(self) -> int:
+        return 2 * super()._block_rows()  # a value costs so little that a block's own cost shows
 
     def _holds_data(self) -> bool:
         return super()._holds_data() or bool(self._flat.uncounted.at(0))
@@ -271,6 +275,16 @@ class KMVs(Flat):
 
     def _possible(self, counts: Array) -> Array:
         return np.clip(counts, self.fewest(), self.most())
+
+    def cell_fields(self) -> list[cells.Field]:
+        return [
+            *super().cell_fields(),
+            cells.Number("theta", default=ALL),
+            cells.Number("uncounted"),
+            cells.Number("least", default=-1),
+            cells.Number("excess"),
+            cells.List("hashes", u64),
+        ]
 
     def dump(self) -> dict[str, Any]:
         numbers = {

@@ -69,7 +69,10 @@ class TextColumn(ArrowColumn):
         self._quantities: Column | None = None
 
     def values_at(self, rows: Any) -> list[Any]:
-        return TextColumn(self._array.take(rows), self._rules).keys().to_list()
+        return self.extract(rows).keys().to_list()
+
+    def extract(self, rows: Any) -> Column:
+        return TextColumn(self._array.take(rows), self._rules)
 
     def quantities(self) -> Column:
         if self._quantities is None:
@@ -109,6 +112,9 @@ class MixedColumn(ObjectColumn):
 
     def take(self, rows: Any) -> Column:
         return Taken(self, rows)
+
+    def extract(self, rows: Any) -> Column:
+        return MixedColumn(list(map(self._written.__getitem__, rows.tolist())), self._rules)
 
     def as_written(self) -> Column:
         missing = self.missing()

@@ -14,7 +14,7 @@ from mergeable.core.arena import Arena, allot, copy_words, segment
 from mergeable.core.arrays import Array, starts
 from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval
-from mergeable.core.jit import address, by_types, i64, inline, kernel, u64
+from mergeable.core.jit import address, by_types, copy_bytes, i64, inline, kernel, u64
 from mergeable.core.pergroup import Numbers, dump_lists, load_lists
 from mergeable.core.runs import Runs
 from mergeable.core.sorting import sort, sorting_room
@@ -22,10 +22,10 @@ from mergeable.core.varints import read_varint, unzigzag, write_varint, zigzag
 from mergeable.ingest.batches import query_keys
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import weight_at
+from mergeable.protocol import cells
 from mergeable.protocol.flat import FIRST, Flat, check_merged_totals, check_totals, run_totals
 from mergeable.protocol.linear import column, rounding
 from mergeable.values.hashing import hash_keys
-from mergeable.values.keys import copy_bytes
 
 _WHOLE = -1
 _MOST_BYTES = 16  # of one listed counter
@@ -176,6 +176,14 @@ class CountMins(Flat):
             margin = rounding(self.total(), self.removed[everyone], self.n[everyone])
             lower, upper = lower - margin, upper + margin
         return Interval(lower.T, upper.T)
+
+    def cell_fields(self) -> list[cells.Field]:
+        return [
+            *super().cell_fields(),
+            cells.Number("total", self._blank.dtype),
+            cells.Number("removed", np.float64),
+            cells.List("counters", np.uint8),
+        ]
 
     def dump(self) -> dict[str, Any]:
         sizes, lengths = self.tables.sizes(self.everyone()), np.empty(len(self), np.int64)

@@ -19,6 +19,7 @@ from mergeable.frequency.heavy import HeavyHitter, HeavyHitters, thresholds
 from mergeable.ingest.batches import query_keys
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights, weight_at
+from mergeable.protocol import cells
 from mergeable.protocol.buffered import Buffered
 from mergeable.protocol.flat import (
     Flat,
@@ -281,6 +282,16 @@ class Counters(Flat):
         bounds, counts, items = self.read(self.everyone())
         order = canonical_order(items, bounds)
         return bounds, counts[order], items.take(order)
+
+    def cell_fields(self) -> list[cells.Field]:
+        return [
+            *super().cell_fields(),
+            cells.Number("total", self.dtype),
+            cells.Number("error", self.dtype),
+            cells.Tag("styles"),
+            cells.List("counts", self.dtype, small=True),
+            cells.Items("items", beside="counts"),
+        ]
 
     def dump(self) -> dict[str, Any]:
         bounds, counts, items = self.in_order()

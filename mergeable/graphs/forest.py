@@ -115,6 +115,14 @@ class SpanningForest(GraphSketch):
         state.require(self._size == len(ends[0]), "the edges form a cycle")
 
 
+def component_roots(size: int, sources: Array, targets: Array) -> Array:
+    """For vertices that are numbered from zero: one vertex of each one's component."""
+    links, roots = np.zeros(size, np.int32), np.arange(size, dtype=np.int32)
+    _unite(links, sources, targets, np.empty(len(sources), np.int64))
+    _climb(links, roots)
+    return roots
+
+
 @inline
 def _root(links: Array, vertex: Any) -> Any:
     """Find a vertex's root, halving the path to it on the way."""

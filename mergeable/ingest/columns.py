@@ -45,6 +45,10 @@ class Column(ABC):
         """The values at the given positions."""
         return Taken(self, rows)
 
+    def extract(self, rows: Array) -> "Column":
+        """As `take`, but holding as little else as it can, so that it is small to send."""
+        return self.take(rows)
+
     def to_list(self) -> list[Any]:
         """The values as plain Python objects, with None for every null."""
         return self.values_at(np.arange(len(self)))
@@ -124,8 +128,11 @@ class NumpyColumn(Column):
     def values_at(self, rows: Array) -> list[Any]:
         if self.native() is None:
             return super().values_at(rows)
-        part = NumpyColumn(self._array[rows], None if self._mask is None else self._mask[rows])
-        return with_nones(part._array.tolist(), part.missing())
+        missing = self.missing()
+        return with_nones(self._array[rows].tolist(), None if missing is None else missing[rows])
+
+    def extract(self, rows: Array) -> Column:
+        return NumpyColumn(self._array[rows], None if self._mask is None else self._mask[rows])
 
     def native(self) -> Array | None:
         plain = self._array.dtype.kind in "biuf" and self._array.itemsize <= 8
@@ -157,6 +164,12 @@ class ArrowColumn(Column):
         if pa.types.is_nested(self._array.type):  # Arrow cannot take from every such type
             return list(map(methodcaller("as_py"), map(self._array.__getitem__, rows.tolist())))
         return list(self._array.take(rows).to_pylist())
+
+    def extract(self, rows: Array) -> Column:
+        try:
+            return ArrowColumn(self._array.take(rows))
+        except pa.ArrowNotImplementedError:
+            return self.take(rows)
 
     def is_nested(self) -> bool:
         return bool(pa.types.is_nested(self._array.type))
@@ -204,6 +217,11 @@ class Taken(Column):
     def values_at(self, rows: Array) -> list[Any]:
         mask = None if self._mask is None else self._mask[rows]
         return with_nones(self._base.values_at(self._rows[rows]), mask)
+
+    def extract(self, rows: Array) -> Column:
+        used, places = np.unique(self._rows[rows], return_inverse=True)
+        mask = None if self._mask is None else either(self._mask[rows], None)
+        return Taken(self._base.extract(used), places, mask)
 
     def resolve(self, rows: Array) -> tuple[Column, Array, Array | None]:
         base, places, mask = self._base.resolve(self._rows[rows])
@@ -263,6 +281,11 @@ class Table(Column):
         fields = [field.take(rows) for field in self.fields]
         mask = None if self.mask is None else either(self.mask[rows], None)
         return Table(len(rows), fields, self.names, self.dtypes, mask)
+
+    def extract(self, rows: Array) -> "Table":
+        table = self.take(rows)
+        table.fields = [field.extract(rows) for field in self.fields]
+        return table
 
     def masked(self, mask: Array | None) -> "Table":
         """This table with more rows null."""

@@ -57,6 +57,9 @@ class ObjectColumn(Column):
             return super().take(rows)
         return ObjectColumn(self._at(rows), self._depth)
 
+    def extract(self, rows: Array) -> Column:
+        return ObjectColumn(self._at(rows))
+
     def values_at(self, rows: Array) -> list[Any]:
         items = self._at(rows)
         return with_nones(items, ObjectColumn(items).missing()) if items else items

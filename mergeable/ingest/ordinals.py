@@ -163,6 +163,12 @@ class ScaledValues(NamedTuple):
     codes: Array
     scales: list[tuple[Scale, Array]]
 
+    def flattened(self) -> "ScaledValues":
+        """With each code of a row as a group of its own."""
+        width = self.codes.shape[1] if self.codes.ndim > 1 else 1
+        spread = [(s, (g[:, None] * width + np.arange(width)).ravel()) for s, g in self.scales]
+        return ScaledValues(self.codes.ravel(), spread)
+
     def of_first(self) -> Any:
         """The first group's value as a Python object, or its row as an array; NaN for no answer."""
         scale, codes = self.scales[0][0], self.codes[0]

@@ -9,13 +9,14 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from mergeable.core import checks
+from mergeable.core import checks, envelope
 from mergeable.core.arrays import INT64_MAX, Array, exact_sum
-from mergeable.core.fields import Fields, present
+from mergeable.core.fields import Budget, Fields, present
 from mergeable.core.pergroup import Numbers, PerGroup
 from mergeable.core.runs import Runs
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import Column
+from mergeable.protocol import cells
 from mergeable.protocol.sketch import Sketch
 
 FIRST = np.zeros(1, np.int64)  # the groups of a lone sketch
@@ -74,6 +75,10 @@ class Flat(PerGroup):
         self.n.load(state, "n", 0, INT64_MAX)
         self.nulls.load(state, "nulls", 0, INT64_MAX)
 
+    def cell_fields(self) -> list[cells.Field]:
+        """How `dump`'s columns lie in a compact cell. This is part of the format."""
+        return [cells.Number("n"), cells.Number("nulls")]
+
     def _overfill(self, groups: Array) -> None:
         """Have `_cut_back` called for these groups when the state settles."""
         if len(groups):
@@ -93,6 +98,14 @@ class Groupable(Sketch):
     @abstractmethod
     def _of_group(self, flat: Any) -> Self:
         """A sketch like this empty one, which takes over a `Flat` of one group."""
+
+    def _cell_header(self) -> bytes:
+        return envelope.pack([2, self._type_name, *self._parameters().values()])
+
+    def _of_cell(self, fields: bytes, budget: Budget) -> Self:
+        flat = self._as_group().take(FIRST[:0])
+        cells.read_cells(flat, np.frombuffer(fields, np.uint8), FIRST, FIRST + len(fields), budget)
+        return self._of_group(flat)
 
 
 class OneGroup(Groupable):

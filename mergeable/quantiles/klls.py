@@ -19,6 +19,7 @@ from mergeable.ingest.batches import query_column, query_fractions
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import Column
 from mergeable.ingest.ordinals import Ordinals, Scale, ScaledValues, exact_parts
+from mergeable.protocol import cells
 from mergeable.protocol.flat import Flat, check_merged_totals, check_totals, run_totals, weighted
 from mergeable.quantiles import compactor
 from mergeable.quantiles.compactor import (
@@ -276,6 +277,9 @@ class KLLs(Flat):
             (states.buffers, frozen(self.everyone()), self.key), self._work(self.everyone())
         )
         return states
+
+    def cell_fields(self) -> list[cells.Field]:
+        return [*super().cell_fields(), cells.Tag("scales"), cells.List("packed", np.int64)]
 
     def dump(self) -> dict[str, Any]:
         states = self.canonical()

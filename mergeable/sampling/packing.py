@@ -10,10 +10,10 @@ import pyarrow as pa
 
 from mergeable.core.arrays import Array, starts
 from mergeable.core.fields import Fields
-from mergeable.core.jit import address, i64, inline, kernel, load8, load64, store8, u64
+from mergeable.core.jit import address, copy_bytes, i64, inline, kernel, load8, load64, store8, u64
 from mergeable.ingest.columns import ArrowColumn, Column, NumpyColumn, Table, either
 from mergeable.sampling.rows import are_readable, pack_cells, pack_rows
-from mergeable.values.keys import Buffers, Keys, copy_bytes, locate
+from mergeable.values.keys import Buffers, Keys, locate
 from mergeable.values.kinds import Kind
 from mergeable.values.stored import is_plain_value
 

@@ -14,6 +14,7 @@ from mergeable.core.random import random_exponential, random_uniform
 from mergeable.core.runs import Runs
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import Column
+from mergeable.protocol import cells
 from mergeable.protocol.flat import FIRST, Flat, check_merged_totals, check_totals
 from mergeable.sampling.packing import dump_packed, load_packed, pack_column
 from mergeable.sampling.rows import unpack_rows
@@ -145,6 +146,21 @@ class Reservoirs(Flat):
         bounds, _, _, rows = self.read(self.everyone())
         sizes = np.minimum(np.diff(bounds), self.k)
         return Samples(starts(sizes), rows.take(ranges(bounds[:-1], sizes)))
+
+    def cell_fields(self) -> list[cells.Field]:
+        return [
+            *super().cell_fields(),
+            cells.Number("key", u64),
+            cells.Number("position"),
+            cells.List("used", u64),
+            cells.Number("total", np.float64),
+            cells.Number("jump", np.float64, -1.0),
+            cells.Number("weighted"),
+            cells.Tag("schemas"),
+            cells.List("keys", np.float64),
+            cells.List("weights", np.float64, small=True),
+            cells.Rows("rows", beside="keys"),
+        ]
 
     def dump(self) -> dict[str, Any]:
         bounds, keys, weights, rows = self.read(self.everyone())

@@ -11,15 +11,14 @@ import pyarrow as pa
 from mergeable.core.arrays import Array, frozen, starts
 from mergeable.core.jit import (
     address,
+    copy_bytes,
     i64,
     inline,
     kernel,
     load8,
     load32,
     load64,
-    store8,
     store32,
-    store64,
 )
 from mergeable.values import identity
 from mergeable.values.kinds import Kind
@@ -116,6 +115,9 @@ class Keys:
     def __len__(self) -> int:
         return self.size
 
+    def __sizeof__(self) -> int:
+        return sum(array.nbytes for array in (self.kinds, self.offsets, self.data, self.picks))
+
     @property
     def buffers(self) -> Buffers:
         """What a kernel passes to `locate`."""
@@ -132,6 +134,12 @@ class Keys:
     def take(self, rows: Array) -> "Keys":
         picks = frozen(self.picks[rows] if len(self.picks) else rows, np.int64)
         return Keys(len(rows), self.kinds, self._wide_offsets(), self.data, picks, self.styles)
+
+    def compact(self) -> "Keys":
+        """A copy that holds these values and no others."""
+        if self.size and (integers := self.integers()) is not None:
+            return Keys.of_words(Kind.INT, integers.copy(), self.styles)
+        return Keys.concatenate([self])
 
     def with_nulls(self, missing: Array | None) -> "Keys":
         """These keys, null wherever `missing` is true."""
@@ -239,20 +247,6 @@ def locate(keys: Buffers, i: int) -> tuple[Any, int, int]:
     else:
         start, length = 8 * i64(j), 8
     return kind, address(data) + start, length if kind else 0
-
-
-@inline
-def copy_bytes(source: int, target: int, length: int) -> None:
-    """Copy between addresses that do not overlap."""
-    if length < 8:
-        for i in range(length):
-            store8(target + i, np.uint8(load8(source + i)))
-        return
-    done = 0
-    while done < length - 8:
-        store64(target + done, load64(source + done))
-        done += 8
-    store64(target + length - 8, load64(source + length - 8))
 
 
 @inline

@@ -7,11 +7,21 @@ import numpy as np
 from mergeable.core.arrays import Array, frozen, grown
 from mergeable.core.errors import CounterOverflowError
 from mergeable.core.fields import Fields
-from mergeable.core.jit import AHEAD, address, i64, inline, kernel, multiply_high, prefetch, u64
+from mergeable.core.jit import (
+    AHEAD,
+    address,
+    copy_bytes,
+    i64,
+    inline,
+    kernel,
+    multiply_high,
+    prefetch,
+    u64,
+)
 from mergeable.core.pergroup import with_room
 from mergeable.values import styles
 from mergeable.values.hashing import hash_keys
-from mergeable.values.keys import Buffers, Keys, copy_bytes, locate, same_bytes
+from mergeable.values.keys import Buffers, Keys, locate, same_bytes
 from mergeable.values.kinds import Kind
 from mergeable.values.stored import load_keys
 

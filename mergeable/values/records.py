@@ -9,6 +9,7 @@ from mergeable.core.arrays import Array, frozen, starts
 from mergeable.core.jit import (
     AHEAD,
     address,
+    copy_bytes,
     i64,
     inline,
     kernel,
@@ -22,7 +23,7 @@ from mergeable.core.jit import (
 )
 from mergeable.core.pergroup import PerGroup
 from mergeable.core.runs import Runs
-from mergeable.values.keys import Buffers, Keys, copy_bytes, locate
+from mergeable.values.keys import Buffers, Keys, locate
 
 _COUNT_BITS = 30
 _COUNT = 2**_COUNT_BITS - 1

@@ -59,13 +59,16 @@ class FlatGroups(Groups):
         self.flat.settle()
 
     def plan_merge(self, runs: Runs, other: Self) -> Commit:
-        self.flat.check_other(runs, other.flat)
+        return self.plan_flat(runs, other.flat)
+
+    def plan_flat(self, runs: Runs, other: Flat) -> Commit:
+        self.flat.check_other(runs, other)
 
         def commit() -> None:
             if len(runs) <= _PIECE:
-                return self._merge(runs, other.flat)
+                return self._merge(runs, other)
             for piece, sources in runs.pieces(_PIECE):
-                self._merge(piece, other.flat.take(sources))
+                self._merge(piece, other.take(sources))
 
         return commit
 
@@ -81,9 +84,7 @@ class FlatGroups(Groups):
         return self.flat.n[self.flat.everyone()], self.flat.nulls[self.flat.everyone()]
 
     def answer(self, name: str, *arguments: Any) -> Any:
-        if name in self.flat.queries:
-            return getattr(self.flat, name)(*arguments)
-        return super().answer(name, *arguments)
+        return answer(self.flat, name, arguments)
 
     def sketch(self, group: int) -> Any:
         return self.template._of_group(self.flat.take(np.array([group])))
@@ -97,3 +98,10 @@ class FlatGroups(Groups):
 
     def load(self, state: Fields) -> None:
         self.flat.load(state)
+
+
+def answer(flat: Flat, name: str, arguments: tuple[Any, ...]) -> Any:
+    """A query's answer for all groups at once, or None if only each sketch can give it."""
+    if name in ("n", "nulls") and not arguments:
+        return getattr(flat, name)[flat.everyone()]
+    return getattr(flat, name)(*arguments) if name in flat.queries else None

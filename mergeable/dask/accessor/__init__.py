@@ -7,6 +7,7 @@ from dask.dataframe import extensions
 
 from mergeable.core import checks
 from mergeable.core.errors import BadValueError
+from mergeable.dask.accessor import cells
 from mergeable.dask.accessor.jobs import Distinct, Sample, Top
 from mergeable.dask.accessor.quantiles import Quantiles
 from mergeable.dask.accessor.selection import Selection
@@ -18,7 +19,8 @@ from mergeable.sampling.reservoir import Reservoir
 
 
 class SketchAccessor:
-    """Approximate answers shaped like pandas' exact ones. On dask data, each is a `Delayed`.
+    """Approximate answers shaped like pandas' exact ones. On dask data, each is a `Delayed`,
+    but for `query` and `combine`, which give dask Series.
 
     On a DataFrame, `columns` chooses one column or a list. `by` gives an answer for each group, and
     takes what `groupby` takes, as do the keywords `level`, `sort`, `observed` and `dropna`. Unlike
@@ -87,6 +89,17 @@ class SketchAccessor:
         """
         chosen = Selection(self._data, None, by, grouping, whole_rows=True, weights=weights)
         return Sample(chosen.layout, Reservoir(checks.integer("n", n, 1), seed)).run(chosen.frame)
+
+    def query(self, name: str, *arguments: Any, dtype: Any = None) -> Any:
+        """For a Series of cells: a Series of their answers, as `mergeable.tables.query` gives them.
+
+        dask must guess the dtype, since it cannot see the cells. Give `dtype` if that matters.
+        """
+        return cells.query(self._data, name, arguments, dtype)
+
+    def combine(self, other: Any, operator: str) -> Any:
+        """For a Series of cells: `|`, `&` or `-` with those of equal index, or with one sketch."""
+        return cells.combine(self._data, other, operator)
 
 
 for _register in (

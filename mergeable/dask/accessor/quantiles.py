@@ -71,16 +71,11 @@ class Quantiles(Job):
 
     def _listed(self, answers: ScaledValues, numbers: Array) -> Any:
         """The quantiles of the numbered groups, end to end. The group -1 has none."""
-
-        def places(groups: Array) -> Array:
-            return ranges(groups * len(self.qs), np.full(len(groups), len(self.qs)))
-
-        codes = answers.codes.ravel()
+        width, (codes, scales) = len(self.qs), answers.flattened()
         if (numbers < 0).any():
-            codes = np.append(codes, np.zeros(len(self.qs), np.int64))
-        scales = [(scale, places(groups)) for scale, groups in answers.scales]
-        values = scaled_series(ScaledValues(codes, scales))
-        return values.take(places(numbers)).reset_index(drop=True)
+            codes = np.append(codes, np.zeros(width, np.int64))
+        places = ranges(numbers * width, np.full(len(numbers), width))
+        return scaled_series(ScaledValues(codes, scales)).take(places).reset_index(drop=True)
 
     def _index(self, groups: Groups) -> Any:
         if not self.many:

@@ -1,0 +1,149 @@
+"""Sketch tables and components: a roll-up on one thread, and large jobs on two workers of 1 GiB."""
+
+import os
+import signal
+import threading
+import time
+from functools import cache, partial
+from unittest import mock
+
+import dask.dataframe as dd
+import datasketches
+import numpy as np
+import pandas as pd
+from scipy.sparse import coo_array, csgraph
+
+import mergeable as mg
+from benchmarks.harness import Figure, Row
+from benchmarks.scale import cluster, visits
+from mergeable import tables
+from mergeable.dask import aggregate, connected_components, contraction
+
+CELLS, ROWS, EDGES, PARTITION = 1_000_000, 20_000_000, 30_000_000, 1_000_000
+
+
+@cache
+def small_sets():
+    return np.random.default_rng(0).integers(0, 10**9, (CELLS, 5))
+
+
+@cache
+def our_cells(name):
+    keys = np.repeat(np.arange(CELLS), 5)
+    rows = {"key": keys, "group": keys % 1000, "x": small_sets().ravel()}
+    blank = mg.HyperLogLog(12) if name == "HyperLogLog" else getattr(mg, name)()
+    return tables.aggregate(rows, blank.on("x"), ["key", "group"])
+
+
+@cache
+def their_cells(name):
+    cells = []
+    for values in small_sets().tolist():
+        hll = name == "HyperLogLog"
+        sketch = datasketches.hll_sketch(12) if hll else datasketches.update_theta_sketch(12)
+        for value in values:
+            sketch.update(value)
+        cells.append(sketch.serialize_compact() if hll else sketch.compact().serialize())
+    return cells
+
+
+def their_rollup(name):
+    union, read = datasketches.theta_union, datasketches.compact_theta_sketch.deserialize
+    if name == "HyperLogLog":
+        union, read = datasketches.hll_union, datasketches.hll_sketch.deserialize
+    unions = [union(12) for _ in range(1000)]
+    for index, cell in enumerate(their_cells(name)):
+        unions[index % 1000].update(read(cell))
+    return [each.get_result().get_estimate() for each in unions]
+
+
+def our_rollup(name):
+    return tables.query(tables.rollup(our_cells(name), "group")["sketch"], "estimate")
+
+
+def distinct_by_key(frame):
+    cube = aggregate(frame, mg.HyperLogLog().on("id"), "g", split_out=16)
+    return cube["sketch"].sketch.query("estimate").sum().compute()
+
+
+class OnCluster:
+    """Distinct values for each key. Both sides add up their answers on the workers."""
+
+    def __init__(self, keys, target):
+        self.name, self.keys, self.target = f"aggregate, {keys:,} keys", keys, target
+
+    def measure(self):
+        frame = dd.from_map(visits, range(ROWS // PARTITION), groups=self.keys)
+        exact = frame.groupby("g")["id"].nunique(split_out=16).sum()
+        with cluster():
+            assert abs(distinct_by_key(frame) / exact.compute() - 1) < 0.002
+            ours = partial(distinct_by_key, frame)
+            return Row(self.name, "dask, exact", ours, exact.compute, ROWS, self.target).measure()
+
+
+def edges(index, shape, total):
+    random, steps = (
+        np.random.default_rng(index),
+        np.arange(PARTITION) * (total // PARTITION) + index,
+    )
+    ends = {
+        "path": lambda: (steps, steps + 1),  # no two edges of a partition touch
+        "star": lambda: (np.full(PARTITION, total // 2), steps),
+    }.get(shape, lambda: random.integers(0, total, (2, PARTITION)))()
+    frame = pd.DataFrame(dict(zip("uv", ends, strict=True)))
+    return frame.astype(str).apply(lambda c: c.str.zfill(9)) if shape == "strings" else frame
+
+
+def scipys_labels(shape, total):
+    plain = "random" if shape == "strings" else shape
+    ends = pd.concat(edges(i, plain, total) for i in range(total // PARTITION)).to_numpy(np.int32)
+    graph = coo_array((np.ones(total, bool), ends.T), (total + 1,) * 2)
+    labels = csgraph.connected_components(graph, directed=False)[1]
+    present = np.zeros(total + 1, bool)
+    present[ends] = True
+    return np.where(present, np.unique(labels, return_index=True)[1][labels], -1)
+
+
+class Components:
+    """Checked against scipy. With `kill`, one worker dies in the second round's shuffles."""
+
+    def __init__(self, shape, total, kill=False):
+        self.shape, self.total, self.kill = shape, total, kill
+        self.name = f"components, {total:,} edges, {shape}"
+        if kill:
+            self.name += ", a worker killed"
+
+    def measure(self):
+        frame = dd.from_map(edges, range(self.total // PARTITION), args=[self.shape, self.total])
+        found, rounds, joined = np.full(self.total + 1, -1), [], contraction._joined
+
+        def count_round(*arguments):
+            rounds.append(1)
+            if self.kill and len(rounds) == 2:
+                victim = min(client.run(os.getpid).values())
+                threading.Timer(2, os.kill, [victim, signal.SIGKILL]).start()
+            return joined(*arguments)
+
+        with cluster() as client, mock.patch.object(contraction, "_joined", count_round):
+            start = time.perf_counter()
+            labels = connected_components(frame, "u", "v", split_out=32)
+            len(labels)
+            seconds = time.perf_counter() - start
+            for part in labels.to_delayed():
+                vertices, components = part.compute().astype(int).to_numpy().T
+                found[vertices] = components
+        assert np.array_equal(found, scipys_labels(self.shape, self.total))
+        return Figure(self.name, f"s, in {len(rounds)} rounds", lambda: seconds).measure()
+
+
+def rows():
+    for name in ("HyperLogLog", "KMV"):
+        sides = partial(our_rollup, name), partial(their_rollup, name)
+        yield Row(f"rollup, a million {name} cells", "DataSketches loop", *sides, CELLS, 5)
+    for name in ("HyperLogLog", "KMV", "KLL", "MisraGries", "Reservoir", "CountMin"):
+        size = partial(lambda name: our_cells(name)["sketch"].nbytes / CELLS, name)
+        yield Figure(f"a {name} cell of five values", "bytes", size)
+    yield from (OnCluster(10**7, 0.5), OnCluster(1000, 5))
+    yield Components("random", EDGES)
+    yield from (Components(shape, EDGES // 5) for shape in ("path", "star", "strings"))
+    yield Components("random", EDGES // 5, kill=True)

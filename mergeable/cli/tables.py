@@ -1,0 +1,132 @@
+"""The commands on sketch tables."""
+
+import ast
+import re
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from mergeable import tables
+from mergeable._catalog import deserialize
+from mergeable.cli.output import Records, emit, progress
+from mergeable.cli.publishing import check_destination, publishing, write_part
+from mergeable.core.errors import BadValueError, naming
+from mergeable.files.opening import open_files
+from mergeable.files.options import Options
+from mergeable.files.paths import find_files
+from mergeable.files.reader import Request, reading
+from mergeable.ingest.columns import Column, find_columns
+from mergeable.tables.arrow import arrow_type, is_binary, to_array
+from mergeable.tables.reading import named_fields
+
+_QUESTION = re.compile(
+    r"(?:(?P<name>[^=()]+)=)?(?P<column>[^()]+)\.(?P<query>\w+)(?P<rest>\(.*\))?"
+)
+_HEADLINES = {"KLL": "quantile(0.5)", "MisraGries": "top(3)", "Reservoir": "sample"}
+_HEADLINES |= dict.fromkeys(["HyperLogLog", "KMV"], "estimate")
+
+
+def aggregate(
+    paths: list[str], specs: list[str], by: list[str], target: "Target", flags: dict[str, Any]
+) -> None:
+    from mergeable.cli.specs import column, parse_plan
+
+    plan, keys = parse_plan(specs), list(map(column, by))
+    _write_table(paths, target, flags, "aggregate", plan, keys)
+
+
+def rollup(
+    paths: list[str], by: list[str], columns: list[str], target: "Target", flags: dict[str, Any]
+) -> None:
+    _write_table(paths, target, flags, "rollup", by, columns)
+
+
+class Target(NamedTuple):
+    path: str
+    split_out: int
+    as_json: bool
+
+
+def _write_table(
+    paths: list[str], target: Target, flags: dict[str, Any], function: str, *arguments: Any
+) -> None:
+    from dask.delayed import delayed
+
+    import mergeable.dask
+    from mergeable.cli.jobs import Job
+
+    job = Job(paths, flags)
+    check_destination(target.path, target.split_out, job.input.files)
+    with job.running() as compute, publishing(target.path, target.split_out) as places:
+        make = getattr(mergeable.dask, function)
+        parts = make(job.input, *arguments, split_out=target.split_out).to_delayed()
+        rows = compute(delayed(sum)(list(map(delayed(write_part), parts, places))))
+    emit({"output": target.path, "files": len(job.input.files), "keys": rows}, target.as_json)
+
+
+class Question(NamedTuple):
+    name: str
+    column: str
+    query: str
+    arguments: tuple[Any, ...]
+
+    @staticmethod
+    def parse(text: str) -> "Question":
+        if not (match := _QUESTION.fullmatch(text.strip())):
+            raise BadValueError(
+                f"{text!r} is no question; write users.estimate or ms.quantile(0.9)"
+            )
+        try:
+            arguments = tuple(ast.literal_eval(f"[{(match['rest'] or '()')[1:-1]}]"))
+        except (SyntaxError, ValueError, MemoryError, RecursionError):
+            raise BadValueError(f"{text!r}: arguments are numbers, lists or quoted text") from None
+        return Question(match["name"] or text.strip(), match["column"], match["query"], arguments)
+
+
+def answer(paths: list[str], texts: list[str], out: str | None, as_json: bool) -> None:
+    questions, files, parts = list(map(Question.parse, texts)), find_files(paths), []
+    if out is not None:
+        check_destination(out, 1, files, suffixes=(".parquet", ".csv"))
+    with progress("answering") as report:
+        for done, reader in enumerate(readers := open_files(files, Options(), Request([], True))):
+            report(done, len(readers))
+            with naming(reader.file.name), reading():
+                for table in map(_as_arrow, filter(len, reader.tables(None))):
+                    questions = questions or _headlines(table)
+                    parts.append(_answers(table, questions))
+    answers = pa.concat_tables(parts or [pa.table({})], promote_options="permissive")
+    if out is None:
+        return emit(Records(answers.to_pylist()), as_json)
+    with publishing(out, 1) as (place,):
+        write_part(answers, place, as_csv=out.endswith(".csv"))
+    emit({"output": out, "keys": len(answers)}, as_json)
+
+
+def _as_arrow(block: Column) -> pa.Table:
+    table = named_fields(block)
+    arrays = {
+        name: to_array(field.as_written().keys(), arrow_type(dtype), f"column {name!r}")
+        for name, field, dtype in zip(table.names or (), table.fields, table.dtypes, strict=True)
+    }
+    return pa.table(arrays)
+
+
+def _answers(table: pa.Table, questions: list[Question]) -> pa.Table:
+    """The keys, which are the columns that are not binary, and then the answers."""
+    find_columns([question.column for question in questions], table.column_names)
+    answers = {f.name: table[f.name] for f in table.schema if not is_binary(f.type)}
+    for name, column, query, arguments in questions:
+        with naming(f"column {column!r}"):
+            answers[name] = tables.query(table[column], query, *arguments)
+    return pa.table(answers).flatten()
+
+
+def _headlines(table: pa.Table) -> list[Question]:
+    questions = []
+    for name in (field.name for field in table.schema if is_binary(field.type)):
+        with naming(f"column {name!r}"):
+            kinds = [
+                type(deserialize(cell)).__name__ for cell in table[name].drop_null()[:1].to_pylist()
+            ]
+        questions += [Question.parse(f"{name}.{_HEADLINES.get(kind, 'n')}") for kind in kinds]
+    return questions

@@ -1,0 +1,245 @@
+"""Connected components with no worker holding all vertices.
+
+The edges stay where they were read, as pieces that union-find has made into stars. In each round,
+every vertex takes the least name that any piece connects it to. Names are random, so the graph
+shrinks by a constant factor, and the rounds grow as log n. Then each round's names are traced back.
+
+A piece asks about each of its vertices once, however many edges it has, so hubs cause no skew.
+Each step's result is fixed by the set of its inputs, so a lost one can be computed again.
+
+This is a form of local contraction (arXiv 1807.10727).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from operator import getitem
+from typing import Any, NamedTuple
+
+import numpy as np
+from dask.base import compute, persist
+from dask.delayed import Delayed
+
+from mergeable.compose.groups.keyed import key_hashes
+from mergeable.core.arrays import Array, starts
+from mergeable.core.jit import kernel, u64
+from mergeable.core.random import random_bits
+from mergeable.dask.shuffling import exchanged, later, rows_by_target
+from mergeable.graphs.forest import SpanningForest, component_roots
+from mergeable.values.keys import Keys
+from mergeable.values.keytable import KeyTable
+from mergeable.values.ordering import canonical_order
+
+_SMALL_PIECE = 2**16  # vertices; pieces are joined up to this size even if none began so large
+
+
+class Stars(NamedTuple):
+    """A piece of the graph: ascending names, and for each the place of its component's first."""
+
+    names: Array
+    centres: Array
+
+
+class Table(NamedTuple):
+    """An owner's ascending names, with a number for each."""
+
+    names: Array
+    values: Array
+
+
+def label_vertices(forests: Sequence[Delayed], count: int) -> list[Delayed]:
+    """Computes `count` parts, each of some vertices and their labels."""
+    read = [later(_ask_for_names, forest, count) for forest in forests]
+    kept, vertices, names = _round_trip(read, count, _give_names)
+    pieces, vertices = _persist(list(map(_later(_named), kept, names)), vertices)
+    sizes = _sizes(pieces)
+    most, levels = max(*sizes, _SMALL_PIECE), list[list[Delayed]]()
+    while sum(sizes) or not levels:
+        owners = min(count, math.ceil(sum(sizes) / most)) if levels else count
+        asking = [later(_offer, owners, *some) for some in _joined(pieces, sizes, most)]
+        kept, tables, least = _round_trip(asking, owners, _choose_least)
+        pieces, tables = _persist(list(map(_later(_contracted), kept, least)), tables)
+        sizes = _sizes(pieces)
+        levels.append(tables)
+
+    components: list[Any] = [Table(np.zeros(0, u64), np.zeros(0, u64))]
+    while levels:
+        asking = [later(_ask_for_components, table, len(components)) for table in levels.pop()]
+        own = [(table, len(levels)) for table in components]
+        kept, _, found = _round_trip(asking, len(components), _look_up, own)
+        (components,) = _persist(list(map(_later(_traced), kept, found)))
+        _sizes(components)  # waits, so that one level at a time is in flight
+
+    asking = [later(_nominate, *own, count) for own in zip(vertices, components, strict=True)]
+    kept, _, labels = _round_trip(asking, count, _choose_label)
+    return _persist(list(map(_later(_labelled), vertices, kept, labels)))[0]
+
+
+def _round_trip(
+    asking: list[Delayed], count: int, answer: Callable[..., Any], own: Sequence[Any] = ()
+) -> tuple[list[Delayed], list[Delayed], list[Delayed]]:
+    """Each asker gives what it keeps and a question for each owner, who gives what it keeps and an
+    answer for each asker. Returns what the askers and the owners keep, and each asker's answers.
+    """
+    questions = exchanged([later(getitem, each, 1) for each in asking], count)
+    answering = [
+        later(answer, asked, owner, count, *(own[owner] if own else ()))
+        for owner, asked in enumerate(questions)
+    ]
+    answers = exchanged([later(getitem, each, 1) for each in answering], len(asking))
+    kept = ([later(getitem, each, 0) for each in side] for side in (asking, answering))
+    return *kept, answers  # type: ignore[return-value]
+
+
+def _later(function: Callable[..., Any]) -> Callable[..., Delayed]:
+    return lambda *arguments: later(function, *arguments)
+
+
+def _persist(*lists: list[Delayed]) -> tuple[list[Delayed], ...]:
+    return tuple(persist(*lists))  # type: ignore[no-untyped-call]
+
+
+def _sizes(parts: list[Delayed]) -> list[int]:
+    return list(compute(*(later(_size, part) for part in parts)))  # type: ignore[no-untyped-call]
+
+
+def _size(part: Stars | Table) -> int:
+    return len(part.names)
+
+
+def _joined(pieces: list[Delayed], sizes: list[int], most: int) -> list[list[Delayed]]:
+    """Neighbouring pieces, as many together as have `most` vertices."""
+    groups, room = list[list[Delayed]](), -1
+    for piece, size in zip(pieces, sizes, strict=True):
+        if size > room:
+            groups.append([])
+            room = most
+        groups[-1].append(piece)
+        room -= size
+    return groups
+
+
+# Naming: the owner of a vertex's hash numbers it, within that owner's own range of names.
+
+
+def _ask_for_names(forest: SpanningForest, count: int) -> tuple[Any, list[Keys]]:
+    order, leaders = forest._leaders()
+    vertices = forest._vertices.keys().take(order)
+    parts = rows_by_target(key_hashes(vertices), count)
+    kept = np.concatenate(parts).astype(np.int32), leaders.astype(np.int32)
+    return kept, [vertices.take(rows).compact() for rows in parts]
+
+
+def _give_names(asked: list[Keys], owner: int, count: int) -> tuple[Keys, list[Array]]:
+    numbers = [(table := KeyTable()).intern(asked[0]), *map(table.intern, asked[1:])]
+    order, names = canonical_order(table.keys()), np.empty(len(table), u64)
+    names[order] = _ranges(count)[owner] + np.arange(len(table), dtype=u64)
+    return table.keys().take(order).compact(), [names[some] for some in numbers]
+
+
+def _named(kept: tuple[Array, Array], answers: list[Array]) -> Stars:
+    (rows, leaders), names = kept, np.concatenate(answers)  # which ascend
+    return Stars(names, _firsts(leaders[rows]))
+
+
+# A round of contraction.
+
+
+def _offer(owners: int, *pieces: Stars) -> tuple[Array, list[Table]]:
+    stars = pieces[0]
+    if len(pieces) > 1:
+        names = np.concatenate([piece.names for piece in pieces])
+        stars = _stars(names, np.concatenate([piece.names[piece.centres] for piece in pieces]))
+    cuts = np.searchsorted(stars.names, _ranges(owners)[1:])
+    parts = (np.split(column, cuts) for column in (stars.names, stars.names[stars.centres]))
+    return stars.centres, list(map(Table, *parts))
+
+
+def _choose_least(offers: list[Table], owner: int, count: int) -> tuple[Table, list[Array]]:
+    names, places = _distinct([offer.names for offer in offers])
+    least = names.copy()
+    for offer, own in zip(offers, places, strict=True):
+        least[own] = np.minimum(least[own], offer.values)
+    _scramble(least)
+    return Table(names, least), [least[own] for own in places]
+
+
+def _contracted(centres: Array, answers: list[Array]) -> Stars:
+    names = np.concatenate(answers)
+    apart = names != names[centres]
+    return _stars(names[apart], names[centres[apart]])
+
+
+# Tracing back: a name that has no edges left is a whole component, and gets a number of its own.
+
+
+def _ask_for_components(table: Table, owners: int) -> tuple[Table, list[Array]]:
+    wanted, places = np.unique(table.values, return_inverse=True)
+    cuts = np.searchsorted(wanted, _ranges(owners)[1:])
+    return Table(table.names, places.astype(np.int32)), np.split(wanted, cuts)
+
+
+def _look_up(
+    asked: list[Array], owner: int, count: int, known: Table, level: int
+) -> tuple[None, list[Array]]:
+    names, places = _distinct([*asked, known.names])
+    components = (np.arange(len(names), dtype=u64) * u64(count) + u64(owner)) << u64(8) | u64(level)
+    components[places.pop()] = known.values
+    return None, [components[own] for own in places]
+
+
+def _traced(kept: Table, answers: list[Array]) -> Table:
+    return Table(kept.names, np.concatenate(answers)[kept.values])
+
+
+# Labels: each owner of vertices nominates its first of each component.
+
+
+def _nominate(vertices: Keys, table: Table, count: int) -> tuple[Array, list[tuple[Array, Keys]]]:
+    components = table.values.copy()
+    _scramble(components)
+    components, firsts, places = np.unique(components, return_index=True, return_inverse=True)
+    cuts = np.searchsorted(components, _ranges(count)[1:])
+    nominees = [vertices.take(some).compact() for some in np.split(firsts, cuts)]
+    return places.astype(np.int32), list(zip(np.split(components, cuts), nominees, strict=True))
+
+
+def _choose_label(asked: list[tuple[Array, Keys]], owner: int, count: int) -> tuple[None, Any]:
+    components, places = _distinct([components for components, _ in asked])
+    nominees, numbers = Keys.concatenate([keys for _, keys in asked]), np.concatenate(places)
+    order = canonical_order(nominees, ranks=numbers)
+    labels = order[starts(np.bincount(numbers, minlength=len(components)))[:-1]]
+    return None, [nominees.take(labels[own]).compact() for own in places]
+
+
+def _labelled(vertices: Keys, places: Array, answers: list[Keys]) -> tuple[Keys, Keys]:
+    return vertices, Keys.concatenate(answers).take(places)
+
+
+def _ranges(count: int) -> Array:
+    """Where each owner's names start."""
+    return np.array([2**64 * owner // count for owner in range(count)], u64)
+
+
+def _distinct(parts: list[Array]) -> tuple[Array, list[Array]]:
+    """The distinct names in order, and where each part's are among them."""
+    names, places = np.unique(np.concatenate(parts), return_inverse=True)
+    return names, np.split(places, np.cumsum(list(map(len, parts)))[:-1])
+
+
+def _stars(sources: Array, targets: Array) -> Stars:
+    names, ends = _distinct([sources, targets])
+    return Stars(names, _firsts(component_roots(len(names), *ends)))
+
+
+def _firsts(classes: Array) -> Array:
+    """For each entry, the place of the first of its class. Classes are below their number."""
+    firsts = np.empty(len(classes), np.int32)
+    firsts[classes[::-1]] = np.arange(len(classes) - 1, -1, -1)
+    return firsts[classes]
+
+
+@kernel
+def _scramble(names: Array) -> None:
+    """New names in a random order. No two become the same."""
+    for i in range(len(names)):
+        names[i] = random_bits(names[i], 0)

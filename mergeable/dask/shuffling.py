@@ -1,0 +1,61 @@
+"""Parcels from every partition to every other, by dask's own shuffle.
+
+Each parcel is one row of a DataFrame, as bytes. So the shuffle's cost does not grow with the rows
+inside, their types need not be known beforehand, and dask cannot turn them into strings.
+"""
+
+import pickle
+from collections.abc import Sequence
+from operator import getitem
+from typing import Any
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from dask.delayed import Delayed, delayed
+
+from mergeable.core.arrays import Array
+from mergeable.core.runs import Runs
+
+
+def addressed(parcels: Sequence[Any], source: int) -> Any:
+    """A partition of what `shuffled` takes. Parcel i is for partition i."""
+    packed = pa.array([pickle.dumps(parcel, protocol=5) for parcel in parcels], pa.large_binary())
+    columns = {"target": np.arange(len(parcels)), "source": np.full(len(parcels), source)}
+    return pd.DataFrame(columns | {"parcel": pd.arrays.ArrowExtensionArray(packed)})
+
+
+def shuffled(sources: Sequence[Delayed], count: int) -> Any:
+    """A dask DataFrame of `count` partitions, each of which `opened` takes."""
+    frame = dd.from_delayed(list(sources), addressed([], 0), verify_meta=False)
+    return frame.set_index("target", divisions=list(range(count + 1)))
+
+
+def opened(partition: Any) -> list[Any]:
+    """The parcels for one partition, in the order of their sources."""
+    parcels = pa.array(partition["parcel"].array)
+    return [
+        pickle.loads(parcels[i].as_buffer()) for i in np.argsort(partition["source"].to_numpy())
+    ]
+
+
+def exchanged(sources: Sequence[Delayed], count: int) -> list[Delayed]:
+    """From lists of `count` parcels: for each target, the list of its own. To be computed soon,
+    since the kind of shuffle follows from the scheduler that is in use now.
+    """
+    if min(count, len(sources)) == 1:
+        return [delayed([later(getitem, source, t) for source in sources]) for t in range(count)]
+    frames = [later(addressed, source, index) for index, source in enumerate(sources)]
+    return [later(opened, partition) for partition in shuffled(frames, count).to_delayed()]
+
+
+def later(function: Any, *arguments: Any) -> Delayed:
+    return delayed(function, pure=True)(*arguments)
+
+
+def rows_by_target(hashes: Array, count: int) -> list[Array]:
+    """For each of `count` partitions, the rows whose hashes belong there."""
+    targets = (hashes % np.uint64(count)).astype(np.int32)
+    rows = Runs.of(targets, count).rows if len(targets) else np.zeros(0, np.int64)
+    return np.split(rows, np.cumsum(np.bincount(targets, minlength=count))[:-1])

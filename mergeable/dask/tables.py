@@ -1,0 +1,213 @@
+"""`aggregate` and `rollup`: sketch tables as dask DataFrames, in any number of partitions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import dask.dataframe as dd
+import numpy as np
+
+from mergeable.compose.combinator import columns, merge_kind
+from mergeable.compose.composite import unbound
+from mergeable.compose.groups.keyed import key_hashes
+from mergeable.core import checks
+from mergeable.core.arrays import Array
+from mergeable.core.errors import MissingError, naming
+from mergeable.dask import shuffling
+from mergeable.dask.graph import Graph
+from mergeable.dask.partitions import origin, partitions_of
+from mergeable.dask.reduction import common_absences
+from mergeable.dask.schema import Schema, describe
+from mergeable.files.opening import request_for
+from mergeable.files.reader import Request
+from mergeable.ingest.batches import Reader
+from mergeable.ingest.columns import Column
+from mergeable.protocol.sketch import Sketch
+from mergeable.tables.building import Builder, as_plan
+from mergeable.tables.reading import blocks, rolled_blocks
+from mergeable.tables.sheet import Sheet, column_names, require_distinct, roll_together, row_keys
+
+_BLOCK_ROWS = 2**20
+_WORTH_A_SKETCH = 8  # rows for each key
+
+
+def aggregate(
+    data: Any, plan: Sketch, by: Any, split_every: int = 4, *, split_out: int = 1, **options: Any
+) -> Any:
+    """A lazy dask DataFrame with a row for each key, and a cell for each member of the plan.
+
+    Args:
+        data: What `sketch` takes: a DataFrame, a Bag of records, `Delayed` batches or paths.
+        plan: An empty `Bundle` of bound sketches. A lone sketch gives one column, "sketch".
+        by: The name of a key column, or a list of them. Null keys form a group.
+        split_every: With one partition of output, how many parts each merge takes.
+        split_out: The partitions of the result. Above 1, no worker holds all keys.
+        options: For files, how to read them; see docs/files.md.
+
+    Where the keys' types are not known, as in a Bag, the first partition is read at once.
+
+    >>> import mergeable as mg
+    >>> visits = dd.from_dict({"page": ["/", "/help", "/"], "user": [1, 1, 2]}, npartitions=2)
+    >>> cube = aggregate(visits, mg.Bundle(users=mg.KMV().on("user")), by="page")
+    >>> cube["users"].sketch.query("estimate").compute().tolist()
+    [2.0, 1.0]
+    """
+    by = column_names("by", by)
+    plan = as_plan(plan, by)
+    request = request_for(plan)
+    request.columns = Builder(plan, by).fields
+    batches = partitions_of(data, request, options).batches
+    schema = describe(data, batches, by, list(unbound(plan)), request)
+    return _run(_Aggregation(schema, plan, len(batches)), batches, split_every, split_out)
+
+
+def rollup(
+    data: Any,
+    by: Any = None,
+    columns: Any = None,
+    split_every: int = 4,
+    *,
+    split_out: int = 1,
+    **options: Any,
+) -> Any:
+    """Lazily merge the cells of the rows that have equal keys, or without `by`, of all rows.
+
+    `columns` names the cells; by default, every binary column. The rest is as in `aggregate`.
+    """
+    by, names = column_names("by", by), column_names("columns", columns)
+    require_distinct(by, names)
+    request = Request([*by, *names], whole_rows=not names)
+    batches = partitions_of(data, request, options).batches
+    schema = describe(data, batches, by, names, request)
+    if not names:  # now that they are known, no other column need be read
+        batches = partitions_of(data, Request([*by, *schema.columns]), options).batches
+    return _run(_Rollup(schema), batches, split_every, split_out)
+
+
+@dataclass
+class _Parcel:
+    """What some partitions have for one partition of the result."""
+
+    sheet: Sheet
+    rows: list[tuple[str, Column]] = field(default_factory=list)  # each with its origin
+    # The fields that all its records lack, which is an error if all the data does. None if empty.
+    absent: dict[Any, MissingError] | None = None
+
+    def __sizeof__(self) -> int:
+        return self.sheet.__sizeof__()
+
+
+@dataclass(frozen=True)
+class _Rollup:
+    schema: Schema
+
+    def merges(self) -> bool:
+        return True
+
+    def divide(self, batch: Any, index: int, count: int) -> list[_Parcel]:
+        by, names = self.schema.by, self.schema.columns
+        sheet = roll_together(rolled_blocks(blocks(batch, [*by, *names]), by, names, index))
+        return list(map(_Parcel, _divided(sheet, count)))
+
+    def join(self, parcels: Sequence[_Parcel], target: int = 0) -> _Parcel:
+        lacks = [parcel.absent for parcel in parcels if parcel.absent is not None]
+        absent = common_absences(lacks) if lacks else None
+        return _Parcel(roll_together(parcel.sheet for parcel in parcels), absent=absent)
+
+    def whole(self, batch: Any, index: int) -> _Parcel:
+        return self.divide(batch, index, 1)[0]
+
+    def merged(self, *parcels: _Parcel) -> _Parcel:
+        return self.join(parcels)
+
+    def sent(self, batch: Any, index: int, count: int) -> Any:
+        return shuffling.addressed(self.divide(batch, index, count), index)
+
+    def received(self, partition: Any) -> Any:
+        target = int(partition.index[0]) if len(partition) else 0
+        return self.finished(self.join(shuffling.opened(partition), target))
+
+    def finished(self, *parcels: _Parcel) -> Any:
+        total = self.join(parcels or [_Parcel(Sheet.empty(self.schema.columns))])
+        if total.absent:
+            raise next(iter(total.absent.values()))
+        return self.schema.frame(total.sheet)
+
+
+@dataclass(frozen=True)
+class _Aggregation(_Rollup):
+    plan: Any
+    sources: int
+
+    def merges(self) -> bool:
+        return merge_kind(self.plan, "arrivals") != "sequential"
+
+    def divide(self, batch: Any, index: int, count: int) -> list[_Parcel]:
+        """Where keys are nearly as many as rows, sketches would be larger, so the rows are sent."""
+        builder, by = Builder(self.plan._child(index), self.schema.by), self.schema.by
+        # Rows and sketches of one key would meet out of order, so some plans always send rows.
+        in_order = self.plan.merge_kind != "commutative" and (count > 1 or not self.merges())
+        rows: list[list[tuple[str, Column]]] = [[] for _ in range(count)]
+        census, place = _Census(), origin(batch, index)
+        with naming(place):
+            reader = Reader(batch, {}, builder.columns, builder.fields, patient=True)
+            for block in filter(len, (each.values for each in reader.batches(lambda: _BLOCK_ROWS))):
+                keys = row_keys(block, by)
+                hashes = key_hashes(keys)
+                sparse = census.rows_a_key(hashes) < _WORTH_A_SKETCH
+                if not (in_order or (sparse and count > 1)):
+                    builder.add(block, keys)
+                    continue
+                block = block if columns(self.plan) is None else block.select(builder.fields)
+                for own, some in zip(rows, shuffling.rows_by_target(hashes, count), strict=True):
+                    own.append((place, block.extract(some)))
+        absent = reader.absent if census.rows else None
+        sheets = _divided(builder.sheet(index), count)
+        return [_Parcel(sheet, own, absent) for sheet, own in zip(sheets, rows, strict=True)]
+
+    def join(self, parcels: Sequence[_Parcel], target: int = 0) -> _Parcel:
+        if not any(parcel.rows for parcel in parcels):
+            return super().join(parcels)
+        builder = Builder(self.plan._child(self.sources + target), self.schema.by)
+        for parcel in parcels:
+            for place, block in parcel.rows:
+                with naming(place):
+                    builder.add(block)
+        return super().join([_Parcel(builder.sheet()), *parcels])
+
+
+class _Census:
+    """Counts keys roughly, by those whose hashes are low."""
+
+    def __init__(self) -> None:
+        self.rows, self._low, self._shift = 0, np.zeros(0, np.uint64), 0
+
+    def rows_a_key(self, hashes: Array) -> float:
+        self.rows += len(hashes)
+        self._shift = max(self._shift, (self.rows >> 14).bit_length())
+        limit = np.uint64(2**64 - 1 >> self._shift)
+        self._low = np.union1d(self._low[self._low <= limit], hashes[hashes <= limit])
+        return self.rows / max(len(self._low) << self._shift, 1)
+
+
+def _divided(sheet: Sheet, count: int) -> list[Sheet]:
+    if count == 1:
+        return [sheet]
+    parts = shuffling.rows_by_target(key_hashes(sheet.keys), count)
+    return [Sheet.concatenate([sheet.take(rows)]) for rows in parts]
+
+
+def _run(job: _Rollup, batches: list[Any], split_every: int, split_out: int) -> Any:
+    split_every = checks.integer("split_every", split_every, 2)
+    split_out, meta = checks.integer("split_out", split_out, 1), job.schema.meta()
+    graph = Graph(batches, "table", job, split_out)
+    if not batches or (split_out == 1 and job.merges()):
+        parts = graph.each("sketch", job.whole, graph.partitions)
+        level = graph.tree(job.merged, parts, split_every)
+        table = graph.result(graph.add(graph.name("finish"), job.finished, *level))
+        return dd.from_delayed([table], meta, verify_meta=False)
+    sources = graph.results(graph.each("sketch", job.sent, graph.partitions, split_out))
+    received = shuffling.shuffled(sources, split_out)
+    return received.map_partitions(
+        job.received, meta=meta, enforce_metadata=False
+    ).clear_divisions()

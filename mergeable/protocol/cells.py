@@ -1,0 +1,231 @@
+"""A `Flat`'s groups as compact cells, each of which stands alone. See docs/format.md.
+
+A cell is one group's row of the columns that `Flat.dump` gives, so a column of cells is loaded,
+with every check, by `Flat.load`. Each kind of field here carries one kind of column across.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from mergeable.core import envelope
+from mergeable.core.arrays import Array, run_sums, starts
+from mergeable.core.cursors import Reader, Writer
+from mergeable.core.fields import Budget, Fields
+from mergeable.core.jit import address, i64, inline, kernel, load8, load32, load64, store64, u64
+from mergeable.core.varints import read_varint
+from mergeable.values.keys import Buffers, Keys, locate
+from mergeable.values.keytable import KeyTable
+from mergeable.values.kinds import Kind
+from mergeable.values.xxh3 import SCRATCH_WORDS, SHORT, hash_long, hash_short
+
+Columns = dict[str, Any]
+_CHECKSUM = 8
+_MAGIC = int.from_bytes(envelope.MAGIC, "little")
+_MARK, _START = envelope.CELL[-1], len(envelope.CELL)
+
+
+class Field(Protocol):
+    def write(self, columns: Columns, count: int, writer: Writer) -> None: ...
+
+    def read(self, reader: Reader, columns: Columns) -> None: ...
+
+
+@dataclass(frozen=True)
+class Number:
+    """One varint, which is zero for the default."""
+
+    name: str
+    dtype: Any = np.int64
+    default: Any = 0
+
+    def write(self, columns: Columns, count: int, writer: Writer) -> None:
+        numbers = columns.get(self.name, np.full(count, self.default))
+        writer.varints(_as_words(numbers.astype(self.dtype, copy=False)) ^ self._mask())
+
+    def read(self, reader: Reader, columns: Columns) -> None:
+        if (words := reader.varints()).any():
+            columns[self.name] = _as_numbers(words ^ self._mask(), self.dtype)
+
+    def _mask(self) -> Any:
+        return _as_words(np.array([self.default], self.dtype))[0]
+
+
+@dataclass(frozen=True)
+class List:
+    """A count, and then the numbers: as they lie in memory, or as varints if they are `small`."""
+
+    name: str
+    dtype: Any
+    small: bool = False
+
+    def write(self, columns: Columns, count: int, writer: Writer) -> None:
+        writer.varints(sizes := _sizes(columns, self.name, count))
+        if sizes.any():
+            values = columns[self.name]["values"].astype(self.dtype, copy=False)
+            if self.small:
+                writer.varints(_as_words(values), sizes)
+            else:
+                _write_runs(writer, values, sizes * values.itemsize)
+
+    def read(self, reader: Reader, columns: Columns) -> None:
+        if (sizes := reader.sizes()).any():
+            if self.small:
+                values = _as_numbers(reader.varints(sizes), self.dtype)
+            else:
+                values = reader.raw(sizes * np.dtype(self.dtype).itemsize).view(self.dtype)
+            columns[self.name] = {"sizes": sizes, "values": values}
+
+
+@dataclass(frozen=True)
+class Items:
+    """A value for each entry of an earlier list: their kinds, their lengths, their payloads."""
+
+    name: str
+    beside: str
+
+    def write(self, columns: Columns, count: int, writer: Writer) -> None:
+        if (sizes := _sizes(columns, self.beside, count)).any():
+            stored = columns[self.name]
+            if "integers" in stored:
+                kinds, lengths, data = Kind.INT, np.full(sizes.sum(), 8), stored["integers"]
+            else:
+                kinds, lengths, data = stored["kinds"], stored["lengths"], stored["payloads"]
+            _write_runs(writer, np.full(len(lengths), kinds, np.uint8), sizes)
+            _write_payloads(writer, sizes, lengths, data)
+
+    def read(self, reader: Reader, columns: Columns) -> None:
+        if (sizes := _sizes(columns, self.beside, len(reader))).any():
+            kinds = reader.raw(sizes)
+            lengths, data = _read_payloads(reader, sizes)
+            columns[self.name] = {"kinds": kinds, "lengths": lengths, "payloads": data}
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A packed row for each entry of an earlier list: their lengths, and their bytes."""
+
+    name: str
+    beside: str
+
+    def write(self, columns: Columns, count: int, writer: Writer) -> None:
+        stored = columns[self.name]
+        data = np.frombuffer(stored["data"], np.uint8)
+        _write_payloads(writer, _sizes(columns, self.beside, count), stored["lengths"], data)
+
+    def read(self, reader: Reader, columns: Columns) -> None:
+        lengths, data = _read_payloads(reader, _sizes(columns, self.beside, len(reader)))
+        columns[self.name] = {"lengths": lengths, "data": data.tobytes()}
+
+
+@dataclass(frozen=True)
+class Tag:
+    """A length, and the group's tag as msgpack."""
+
+    name: str
+
+    def write(self, columns: Columns, count: int, writer: Writer) -> None:
+        packed = list(map(envelope.pack, columns[self.name]["tags"]))
+        lengths = np.array(list(map(len, packed)))
+        codes = columns[self.name].get("codes", np.zeros(count, np.int64))
+        writer.varints(lengths[codes])
+        writer.raw(
+            np.frombuffer(b"".join(packed), np.uint8), starts(lengths)[codes], lengths[codes]
+        )
+
+    def read(self, reader: Reader, columns: Columns) -> None:
+        lengths, table = reader.sizes(), KeyTable()
+        codes = table.intern(Keys.of_bytes(Kind.BYTES, starts(lengths), reader.raw(lengths)))
+        tags = [envelope.unpack(packed) for _, packed in table.keys().pairs()]
+        columns[self.name] = {"tags": tags, "codes": codes}
+
+
+def write_cells(header: bytes, flat: Any) -> tuple[Array, Array]:
+    """The bounds and the bytes of a cell for each group."""
+    columns, count, writer = flat.dump(), len(flat), Writer(len(flat))
+    writer.raw(np.frombuffer(envelope.CELL, np.uint8), np.zeros(count, int), np.full(count, _START))
+    writer.varints(lengths := np.full(count, len(header)))
+    writer.raw(np.frombuffer(header, np.uint8), np.zeros(count, int), lengths)
+    for field in flat.cell_fields():
+        field.write(columns, count, writer)
+    bounds, data = writer.finish(_CHECKSUM)
+    _seal(bounds, data, np.empty(SCRATCH_WORDS, u64))
+    return bounds, data
+
+
+def find_parts(cells: Keys) -> Array:
+    """For each cell, the places in `cells.data` where its header starts, its fields start, and
+    those end. All are zero unless it is a compact cell with the right checksum.
+    """
+    places = np.zeros((3, cells.size), np.int64)
+    _find_parts(cells.buffers, np.empty(SCRATCH_WORDS, u64), places)
+    return places
+
+
+def read_cells(flat: Any, data: Array, firsts: Array, ends: Array, budget: Budget) -> None:
+    """Give a `Flat` without groups one for each cell, whose fields lie between two places."""
+    reader, columns = Reader(data, firsts, ends), Columns()
+    for field in flat.cell_fields():
+        field.read(reader, columns)
+    reader.finish()
+    flat.resize(len(reader))
+    flat.load(Fields(columns, budget, ("cell",)))
+
+
+def _as_words(numbers: Array) -> Array:
+    """A float's bytes are reversed, so that a round one makes a short varint."""
+    return numbers.view(u64).byteswap() if numbers.dtype.kind == "f" else numbers.view(u64)
+
+
+def _as_numbers(words: Array, dtype: Any) -> Array:
+    return (words.byteswap() if np.dtype(dtype).kind == "f" else words).view(dtype)
+
+
+def _sizes(columns: Columns, name: str, count: int) -> Array:
+    return columns[name]["sizes"] if name in columns else np.zeros(count, np.int64)
+
+
+def _write_runs(writer: Writer, data: Array, lengths: Array) -> None:
+    writer.raw(data, starts(lengths)[:-1], lengths)
+
+
+def _write_payloads(writer: Writer, sizes: Array, lengths: Array, data: Array) -> None:
+    writer.varints(lengths, sizes)
+    _write_runs(writer, data, run_sums(lengths, starts(sizes)))
+
+
+def _read_payloads(reader: Reader, sizes: Array) -> tuple[Array, Array]:
+    lengths = reader.sizes(sizes)
+    return lengths, reader.raw(run_sums(lengths, starts(sizes)))
+
+
+@inline
+def _checksum(start: int, length: int, scratch: Array) -> Any:
+    if length <= SHORT:
+        return hash_short(start, length, u64(0))
+    return hash_long(start, length, u64(0), scratch)
+
+
+@kernel
+def _seal(bounds: Array, data: Array, scratch: Array) -> None:
+    for r in range(len(bounds) - 1):
+        start, length = address(data) + bounds[r], bounds[r + 1] - bounds[r] - _CHECKSUM
+        store64(start + length, _checksum(start, length, scratch))
+
+
+@kernel
+def _find_parts(cells: Buffers, scratch: Array, places: Array) -> None:
+    base = address(cells[2])
+    for r in range(places.shape[1]):
+        _, start, length = locate(cells, r)
+        stop = start + length - _CHECKSUM
+        if stop <= start + _START or load32(start) != _MAGIC or load8(start + _START - 1) != _MARK:
+            continue
+        size, at = read_varint(start + _START, stop)
+        if (
+            at <= stop
+            and size <= u64(stop - at)
+            and load64(stop) == _checksum(start, stop - start, scratch)
+        ):
+            places[0, r], places[1, r], places[2, r] = at - base, at + i64(size) - base, stop - base

@@ -1,0 +1,15 @@
+"""Sketch tables: ordinary tables with key columns, and columns of cells that each hold a sketch.
+
+Each function takes pandas, Polars, Arrow or DuckDB data, and returns Arrow. A cell stands alone:
+`mergeable.deserialize` opens it, and what `serialize` gives is a cell too.
+
+>>> import mergeable as mg
+>>> visits = {"day": [1, 1, 2], "page": ["/", "/help", "/"], "user": ["ann", "bo", "ann"]}
+>>> cube = aggregate(visits, mg.Bundle(users=mg.KMV().on("user")), by=["day", "page"])
+>>> query(rollup(cube, by="day")["users"], "estimate").to_pylist()
+[2.0, 1.0]
+"""
+
+from mergeable.tables.functions import aggregate, combine, query, rollup
+
+__all__ = ["aggregate", "combine", "query", "rollup"]

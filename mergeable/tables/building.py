@@ -1,0 +1,66 @@
+"""From raw rows to a sheet."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from mergeable.compose.bundle import Bundle
+from mergeable.compose.combinator import blank_like, columns, fields
+from mergeable.compose.composite import unbound
+from mergeable.compose.grouped import block_rows
+from mergeable.compose.groups.base import Groups
+from mergeable.compose.groups.choice import groups_of
+from mergeable.compose.groups.flat import FlatGroups
+from mergeable.compose.groups.keyed import Keyed
+from mergeable.compose.groups.members import MemberGroups
+from mergeable.ingest.batches import Batch, Reader
+from mergeable.ingest.columns import Column
+from mergeable.ingest.sources import Names
+from mergeable.protocol.sketch import Sketch
+from mergeable.tables.cells import flat_cells, sketch_cells
+from mergeable.tables.sheet import Sheet, origin_of, require_distinct, row_keys
+from mergeable.values.keys import Keys
+
+
+def as_plan(plan: Sketch, by: Sequence[Any]) -> Any:
+    """An empty bundle, or a binding of one, with a member for each column of cells."""
+    plan = blank_like(plan)
+    plan = plan if isinstance(unbound(plan), Bundle) else Bundle(sketch=plan)
+    require_distinct(by, unbound(plan))
+    return plan
+
+
+class Builder:
+    """Gathers the sketches of each key."""
+
+    def __init__(self, plan: Any, by: Sequence[Any]) -> None:
+        self._by, self._keyed = by, Keyed(groups_of(plan))
+        self.fields = list(dict.fromkeys([*by, *fields(plan)]))
+        self.columns: Names = None if columns(plan) is None else self.fields
+
+    def blocks(self, reader: Reader) -> Iterator[Column]:
+        return (batch.values for batch in reader.batches(lambda: block_rows(len(self._keyed))))
+
+    def add(self, table: Column, keys: Keys | None = None) -> None:
+        if len(table):
+            keys = row_keys(table, self._by) if keys is None else keys
+            self._keyed.stage(keys, Batch(table)).commit()
+
+    def sheet(self, partition: int | None = None) -> Sheet:
+        self._keyed.settle()
+        members = _without_binding(self._keyed.groups).members
+        cells = {name: _cells(_without_binding(groups)) for name, groups in members.items()}
+        origins = np.full(len(self._keyed), origin_of(partition, None))
+        return Sheet(self._keyed.table.keys(), cells, origins)
+
+
+def _without_binding(groups: Groups) -> Any:
+    is_binding = isinstance(groups, MemberGroups) and groups.template._is_binding
+    return groups.members["sketch"] if is_binding else groups  # type: ignore[attr-defined]
+
+
+def _cells(groups: Groups) -> Keys:
+    if isinstance(groups, FlatGroups):
+        return flat_cells(groups.template, groups.flat)
+    return sketch_cells([unbound(groups.sketch(group)) for group in range(len(groups))])

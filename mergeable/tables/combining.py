@@ -1,0 +1,61 @@
+"""Unions, intersections and differences of two columns of cells, row by row."""
+
+from operator import and_, sub
+from typing import Any
+
+import numpy as np
+
+from mergeable.core.arrays import Array
+from mergeable.core.errors import BadTypeError, naming
+from mergeable.distinct import overlap
+from mergeable.distinct.kmv import KMV
+from mergeable.tables.cells import Cells, flat_cells, placed, sketch_cells
+from mergeable.tables.merging import merge_cells, split
+from mergeable.values.keys import Keys
+
+_OF_SETS = {"&": overlap.intersection, "-": overlap.difference}
+_OF_SKETCHES = {"&": and_, "-": sub}
+
+
+def combine_cells(a: Keys, b: Keys, operator: str) -> Keys:
+    """A null cell stands for an empty sketch, and only two nulls give a null."""
+    size = a.size
+    both = Cells(Keys.concatenate([a, b]), lambda row: f"{'ab'[row // size]}, row {row % size}")
+    if operator == "|":
+        return merge_cells(both, np.tile(np.arange(size), 2), np.arange(size, dtype=np.uint64))
+    if not (both.flat and all(isinstance(template, KMV) for template in both.templates)):
+        return sketch_cells([_one_pair(both, row, operator) for row in range(size)])
+    codes = np.full(2 * size, -1)
+    codes[both.rows] = both.codes[both.rows]
+    rows = np.flatnonzero(np.maximum(codes[:size], codes[size:]) >= 0)
+    pairs = np.unique(codes[rows] << 32 | codes[size + rows] + 1, return_inverse=True)[1]
+    parts = [
+        (piece, _many_pairs(both, piece, codes, operator))
+        for alike in split(rows, pairs)
+        for piece in both.pieces(alike)
+    ]
+    return placed(size, parts)
+
+
+def _many_pairs(both: Cells, rows: Array, codes: Array, operator: str) -> Keys:
+    sides = rows, rows + both.size // 2
+    own = [codes[side[0]] for side in sides]
+    a, b = (both.templates[code if code >= 0 else max(own)] for code in own)
+    with naming(both.place(sides[1][0])):
+        template = _OF_SKETCHES[operator](a, b)
+    flats = [
+        both.open(side) if code >= 0 else blank._as_group().take(np.zeros(len(rows), np.int64))
+        for side, code, blank in zip(sides, own, (a, b), strict=True)
+    ]
+    return flat_cells(template, _OF_SETS[operator](*flats))
+
+
+def _one_pair(both: Cells, row: int, operator: str) -> Any:
+    a, b = both.sketch(row), both.sketch(row + both.size // 2)
+    if a is None and b is None:
+        return None
+    a, b = b.empty() if a is None else a, a.empty() if b is None else b
+    with naming(f"row {row}"):
+        if not hasattr(a, "__and__" if operator == "&" else "__sub__"):
+            raise BadTypeError(f"a {type(a).__name__} has no {operator}; for sets, use KMV")
+        return _OF_SKETCHES[operator](a, b)

@@ -1,0 +1,102 @@
+"""The four public functions."""
+
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from mergeable.core import checks
+from mergeable.core.errors import BadTypeError, LengthError
+from mergeable.ingest.batches import Reader
+from mergeable.ingest.columns import Column, Table
+from mergeable.ingest.sources import open_source
+from mergeable.protocol.sketch import Sketch
+from mergeable.tables.answers import answer_cells
+from mergeable.tables.arrow import arrow_type, to_table
+from mergeable.tables.building import Builder, as_plan
+from mergeable.tables.cells import Cells, cells_to_arrow, sketch_cells
+from mergeable.tables.combining import combine_cells
+from mergeable.tables.reading import blocks, cell_columns, rolled_blocks
+from mergeable.tables.sheet import column_names, require_distinct, roll_together
+from mergeable.values.keys import Keys
+from mergeable.values.kinds import Kind
+
+
+def aggregate(table: Any, plan: Sketch, by: Any) -> pa.Table:
+    """One row for each key, in their order, with a cell for each member of the plan.
+
+    Args:
+        table: Any table or stream of rows that `update` takes.
+        plan: An empty `Bundle` of bound sketches. A lone sketch gives one column, "sketch".
+        by: The name of a key column, or a list of them. Null keys form a group.
+    """
+    by = column_names("by", by)
+    builder, types = Builder(as_plan(plan, by), by), [None] * len(by)
+    for block in builder.blocks(Reader(table, {}, builder.columns, builder.fields)):
+        builder.add(block)
+        types = key_types(block, by)
+    return to_table(builder.sheet(), by, types)
+
+
+def rollup(table: Any, by: Any = None, columns: Any = None) -> pa.Table:
+    """Merge the cells of the rows that have equal keys, or without `by`, of all rows.
+
+    `columns` names the cells; by default, every binary column. Others are left out. Null cells are
+    skipped. A cell that is damaged or does not merge is an error that names its column and row.
+    """
+    by, names = column_names("by", by), column_names("columns", columns)
+    require_distinct(by, names)
+    rest = blocks(table, [*by, *names] if names else None)
+    if (first := next(rest, None)) is None:
+        return to_table(next(rolled_blocks(rest, by, names)), by, [None] * len(by))
+    sheets = rolled_blocks(chain([first], rest), by, names or cell_columns(first, by))
+    return to_table(roll_together(sheets), by, key_types(first, by))
+
+
+def query(cells: Any, name: str, *arguments: Any) -> pa.Array:
+    """For each cell, the answer of its sketch's method or property of this name.
+
+    An answer with parts, such as bounds, is a struct, and one with many entries is a list. It is
+    null for a null cell, and where the sketch has none, as an empty `KLL` has no median.
+    """
+    return answer_cells(Cells(_column(cells), "row {}".format), name, arguments)
+
+
+def combine(a: Any, b: Any, operator: str) -> pa.Array:
+    """The cells of `a | b`, `a & b` or `a - b`, row by row. Either may be one sketch, for all rows.
+
+    "|" merges any sketches; the others need ones that have them, such as `KMV`. A null cell stands
+    for an empty sketch, as after an outer join, and only two nulls give a null.
+    """
+    checks.choice("operator", operator, ("|", "&", "-"))
+    first, second = _column(a), _column(b)
+    if _is_one(a) != _is_one(b):
+        everywhere = np.zeros(second.size if _is_one(a) else first.size, np.int64)
+        first = first.take(everywhere) if _is_one(a) else first
+        second = second.take(everywhere) if _is_one(b) else second
+    if first.size != second.size:
+        raise LengthError(f"the columns differ in length: {first.size} and {second.size}")
+    return cells_to_arrow(combine_cells(first, second, operator))
+
+
+def key_types(block: Column, by: Sequence[Any]) -> list[Any]:
+    return list(map(arrow_type, block.select(by).dtypes)) if by else []
+
+
+def _is_one(cells: Any) -> bool:
+    return isinstance(cells, Sketch | bytes)
+
+
+def _column(cells: Any) -> Keys:
+    if _is_one(cells):
+        return (
+            Keys.of_pairs([(Kind.BYTES, cells)]) if type(cells) is bytes else sketch_cells([cells])
+        )
+    column = open_source(cells).read(2**62)
+    if isinstance(column, Table):  # as a DuckDB result is
+        if len(column.fields) != 1:
+            raise BadTypeError(f"expected one column of cells, not a table of {len(column.fields)}")
+        column = column.fields[0]
+    return column.keys() if len(column) else Keys.of_nulls(0)

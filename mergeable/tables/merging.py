@@ -1,0 +1,84 @@
+"""Merging the cells of a column that share a group."""
+
+from typing import Any
+
+import numpy as np
+
+from mergeable.compose.groups.flat import FlatGroups
+from mergeable.core.arrays import Array
+from mergeable.core.errors import naming
+from mergeable.core.runs import Runs
+from mergeable.tables.cells import Cells, flat_cells, placed, sketch_cells
+from mergeable.values.keys import Keys
+from mergeable.values.keytable import KeyTable
+from mergeable.values.kinds import Kind
+
+
+def merge_cells(cells: Cells, numbers: Array, identities: Array) -> Keys:
+    """A cell for each group, given each row's group. It is null if all the group's cells are."""
+    if not cells.flat:
+        return _one_by_one(cells, numbers, len(identities))
+    parts = []
+    for rows in _by_templates(cells, numbers, len(identities)):
+        present = np.zeros(len(identities), bool)
+        present[numbers[rows]] = True
+        groups, places = np.flatnonzero(present), np.cumsum(present) - 1
+        parts.append((groups, _all_at_once(cells, rows, places[numbers], identities[groups])))
+    return placed(len(identities), parts)
+
+
+def _by_templates(cells: Cells, numbers: Array, count: int) -> list[Array]:
+    """The rows of the groups that have each mix of templates, such as of two precisions."""
+    if len(cells.templates) <= 1:
+        return [cells.rows] * len(cells.templates)
+    pairs = np.unique(numbers[cells.rows].astype(np.int64) << 32 | cells.codes[cells.rows])
+    bounds = np.searchsorted(pairs >> 32, np.arange(count + 1))
+    mixes = Keys.of_lists(bounds, Keys.of_words(Kind.INT, pairs & 0xFFFFFFFF))
+    return split(cells.rows, KeyTable().intern(mixes)[numbers[cells.rows]])
+
+
+def split(rows: Array, codes: Array) -> list[Array]:
+    """The rows that have each code."""
+    if not len(rows):
+        return []
+    runs = Runs.of(codes, int(codes.max()) + 1)
+    return [rows] if len(runs) == 1 else np.split(rows[runs.rows], runs.bounds[1:-1])
+
+
+def _all_at_once(cells: Cells, rows: Array, numbers: Array, identities: Array) -> Keys:
+    alike = sorted(split(rows, cells.codes[rows]), key=lambda some: some[0])
+    groups = FlatGroups(_common_template(cells, [some[0] for some in alike]))
+    groups.grow(identities)
+    for some in alike:
+        for piece in cells.pieces(some):
+            _take_in(groups, cells, piece, numbers[piece])
+    return flat_cells(groups.template, groups.flat)
+
+
+def _take_in(groups: FlatGroups, cells: Cells, rows: Array, numbers: Array) -> None:
+    opened = cells.open(rows)
+
+    def plan(count: int) -> Any:
+        source = opened if count == len(rows) else opened.take(np.arange(count))
+        return groups.plan_flat(Runs.of(numbers[:count], len(groups)), source)
+
+    cells.blaming(rows, plan)()
+    groups.settle()
+
+
+def _common_template(cells: Cells, rows: list[int]) -> Any:
+    """The empty sketch that those of some rows merge to."""
+    template = cells.templates[cells.codes[rows[0]]].copy()
+    for row in rows[1:]:
+        with naming(cells.place(row)):
+            template.merge(cells.templates[cells.codes[row]])
+    return template
+
+
+def _one_by_one(cells: Cells, numbers: Array, count: int) -> Keys:
+    totals: list[Any] = [None] * count
+    for row, group in zip(cells.rows.tolist(), numbers[cells.rows].tolist(), strict=True):
+        sketch = cells.sketch(row)
+        with naming(cells.place(row)):
+            totals[group] = sketch if totals[group] is None else totals[group].merge(sketch)
+    return sketch_cells(totals)
