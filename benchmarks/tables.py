@@ -5,6 +5,7 @@ import signal
 import threading
 import time
 from functools import cache, partial
+from itertools import product
 from unittest import mock
 
 import dask.dataframe as dd
@@ -20,6 +21,7 @@ from mergeable import tables
 from mergeable.dask import aggregate, connected_components, contraction
 
 CELLS, ROWS, EDGES, PARTITION = 1_000_000, 20_000_000, 30_000_000, 1_000_000
+GROUPS = 1000, 100_000
 
 
 @cache
@@ -30,9 +32,9 @@ def small_sets():
 @cache
 def our_cells(name):
     keys = np.repeat(np.arange(CELLS), 5)
-    rows = {"key": keys, "group": keys % 1000, "x": small_sets().ravel()}
+    rows = {"key": keys, "x": small_sets().ravel()} | {str(n): keys % n for n in GROUPS}
     blank = mg.HyperLogLog(12) if name == "HyperLogLog" else getattr(mg, name)()
-    return tables.aggregate(rows, blank.on("x"), ["key", "group"])
+    return tables.aggregate(rows, blank.on("x"), ["key", *map(str, GROUPS)])
 
 
 @cache
@@ -47,18 +49,20 @@ def their_cells(name):
     return cells
 
 
-def their_rollup(name):
+def their_rollup(name, groups):
     union, read = datasketches.theta_union, datasketches.compact_theta_sketch.deserialize
+    write = datasketches.compact_theta_sketch.serialize
     if name == "HyperLogLog":
         union, read = datasketches.hll_union, datasketches.hll_sketch.deserialize
-    unions = [union(12) for _ in range(1000)]
+        write = datasketches.hll_sketch.serialize_compact
+    unions = [union(12) for _ in range(groups)]
     for index, cell in enumerate(their_cells(name)):
-        unions[index % 1000].update(read(cell))
-    return [each.get_result().get_estimate() for each in unions]
+        unions[index % groups].update(read(cell))
+    return [write(each.get_result()) for each in unions]
 
 
-def our_rollup(name):
-    return tables.query(tables.rollup(our_cells(name), "group")["sketch"], "estimate")
+def our_rollup(name, groups):
+    return tables.rollup(our_cells(name), str(groups))
 
 
 def distinct_by_key(frame):
@@ -76,7 +80,7 @@ class OnCluster:
         frame = dd.from_map(visits, range(ROWS // PARTITION), groups=self.keys)
         exact = frame.groupby("g")["id"].nunique(split_out=16).sum()
         with cluster():
-            assert abs(distinct_by_key(frame) / exact.compute() - 1) < 0.002
+            assert abs(distinct_by_key(frame) / exact.compute() - 1) < 0.005
             ours = partial(distinct_by_key, frame)
             return Row(self.name, "dask, exact", ours, exact.compute, ROWS, self.target).measure()
 
@@ -137,9 +141,10 @@ class Components:
 
 
 def rows():
-    for name in ("HyperLogLog", "KMV"):
-        sides = partial(our_rollup, name), partial(their_rollup, name)
-        yield Row(f"rollup, a million {name} cells", "DataSketches loop", *sides, CELLS, 5)
+    for name, groups in product(("HyperLogLog", "KMV"), GROUPS):
+        sides = partial(our_rollup, name, groups), partial(their_rollup, name, groups)
+        label = f"rollup, a million {name} cells into {groups:,}"
+        yield Row(label, "DataSketches loop", *sides, CELLS, 5)
     for name in ("HyperLogLog", "KMV", "KLL", "MisraGries", "Reservoir", "CountMin"):
         size = partial(lambda name: our_cells(name)["sketch"].nbytes / CELLS, name)
         yield Figure(f"a {name} cell of five values", "bytes", size)

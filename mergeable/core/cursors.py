@@ -7,10 +7,12 @@ import numpy as np
 from mergeable.core.arrays import Array, frozen, starts
 from mergeable.core.errors import FormatError
 from mergeable.core.jit import (
+    AHEAD,
     address,
     bit_length,
     copy_bytes,
     kernel,
+    prefetch,
     u64,
 )
 from mergeable.core.varints import read_varint, write_varint
@@ -56,10 +58,10 @@ class Reader:
         return len(self._cursors)
 
     def varints(self, counts: Array | None = None) -> Array:
-        counts = np.ones(len(self), np.int64) if counts is None else counts
-        self._require_room(counts)
-        words = np.empty(counts.sum(), u64)
-        if not _read_varints(self._data, self._cursors, self._ends, frozen(counts), words):
+        if counts is not None:
+            self._require_room(counts := frozen(counts))
+        words = np.empty(len(self) if counts is None else counts.sum(), u64)
+        if not _read_varints(self._data, self._cursors, self._ends, counts, words):
             raise _cut_short()
         return words
 
@@ -113,11 +115,14 @@ def _write_raw(firsts: Array, ends: Array, source: Array, cursors: Array, data: 
 
 
 @kernel
-def _read_varints(data: Array, cursors: Array, ends: Array, counts: Array, words: Array) -> bool:
+def _read_varints(data: Array, cursors: Array, ends: Array, counts: Any, words: Array) -> bool:
     done = 0
     for r in range(len(cursors)):
+        ahead = address(data) + cursors[min(r + AHEAD, len(cursors) - 1)]
+        prefetch(ahead)
+        prefetch(ahead + 48)
         at, stop = address(data) + cursors[r], address(data) + ends[r]
-        for _ in range(counts[r]):
+        for _ in range(1 if counts is None else counts[r]):
             words[u64(done)], at = read_varint(at, stop)
             done += 1
         if at > stop:

@@ -38,6 +38,12 @@ class Runs:
         return Runs(used if names is None else names[used], sizes[used], dealing)
 
     @staticmethod
+    def of_ascending(numbers: Array) -> "Runs":
+        """As `of`, for one or more numbers that are known to be in order."""
+        firsts = np.append(0, np.flatnonzero(numbers[1:] != numbers[:-1]) + 1)
+        return Runs(numbers[firsts].astype(np.int64), np.diff(firsts, append=len(numbers)))
+
+    @staticmethod
     def one(size: int) -> "Runs":
         """So many rows, all of group 0."""
         return Runs(np.zeros(min(size, 1), np.int64), np.full(min(size, 1), size))

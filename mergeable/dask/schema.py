@@ -33,8 +33,8 @@ class Schema:
         dtypes = dict(zip(self.by, self.dtypes, strict=True)) | dict.fromkeys(self.columns, CELL)
         return pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in dtypes.items()})
 
-    def frame(self, sheet: Sheet) -> Any:
-        table = to_table(sheet, self.by, list(map(arrow_type, self.dtypes)))
+    def frame(self, sheet: Sheet, sort: bool) -> Any:
+        table = to_table(sheet, self.by, list(map(arrow_type, self.dtypes)), sort)
         dtypes = self.meta().dtypes
         pairs = zip(table.columns, dtypes, strict=True)
         return pd.DataFrame(

@@ -1,7 +1,10 @@
 """`aggregate` and `rollup`: sketch tables as dask DataFrames, in any number of partitions."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import dask.dataframe as dd
@@ -12,7 +15,7 @@ from mergeable.compose.composite import unbound
 from mergeable.compose.groups.keyed import key_hashes
 from mergeable.core import checks
 from mergeable.core.arrays import Array
-from mergeable.core.errors import MissingError, naming
+from mergeable.core.errors import MissingError, SketchError, naming
 from mergeable.dask import shuffling
 from mergeable.dask.graph import Graph
 from mergeable.dask.partitions import origin, partitions_of
@@ -21,7 +24,7 @@ from mergeable.dask.schema import Schema, describe
 from mergeable.files.opening import request_for
 from mergeable.files.reader import Request
 from mergeable.ingest.batches import Reader
-from mergeable.ingest.columns import Column
+from mergeable.ingest.columns import Column, joined
 from mergeable.protocol.sketch import Sketch
 from mergeable.tables.building import Builder, as_plan
 from mergeable.tables.reading import blocks, rolled_blocks
@@ -41,7 +44,8 @@ def aggregate(
         plan: An empty `Bundle` of bound sketches. A lone sketch gives one column, "sketch".
         by: The name of a key column, or a list of them. Null keys form a group.
         split_every: With one partition of output, how many parts each merge takes.
-        split_out: The partitions of the result. Above 1, no worker holds all keys.
+        split_out: The partitions of the result. Above 1, no worker holds all keys, and the rows
+            are in no particular order.
         options: For files, how to read them; see docs/files.md.
 
     Where the keys' types are not known, as in a Bag, the first partition is read at once.
@@ -125,13 +129,13 @@ class _Rollup:
 
     def received(self, partition: Any) -> Any:
         target = int(partition.index[0]) if len(partition) else 0
-        return self.finished(self.join(shuffling.opened(partition), target))
+        return self.finished(self.join(shuffling.opened(partition), target), sort=False)
 
-    def finished(self, *parcels: _Parcel) -> Any:
+    def finished(self, *parcels: _Parcel, sort: bool = True) -> Any:
         total = self.join(parcels or [_Parcel(Sheet.empty(self.schema.columns))])
         if total.absent:
             raise next(iter(total.absent.values()))
-        return self.schema.frame(total.sheet)
+        return self.schema.frame(total.sheet, sort)
 
 
 @dataclass(frozen=True)
@@ -169,11 +173,21 @@ class _Aggregation(_Rollup):
         if not any(parcel.rows for parcel in parcels):
             return super().join(parcels)
         builder = Builder(self.plan._child(self.sources + target), self.schema.by)
-        for parcel in parcels:
-            for place, block in parcel.rows:
-                with naming(place):
-                    builder.add(block)
+        rows = [(place, block) for parcel in parcels for place, block in parcel.rows if len(block)]
+        ends = np.cumsum([len(block) for _, block in rows]) // (2 * _BLOCK_ROWS)
+        for _, some in groupby(zip(ends, rows, strict=True), itemgetter(0)):
+            _add_together(builder, [each for _, each in some])
         return super().join([_Parcel(builder.sheet()), *parcels])
+
+
+def _add_together(builder: Builder, rows: list[tuple[str, Column]]) -> None:
+    """Many keys are quicker to update once than often. An error is left to the block it is in."""
+    if (block := joined([block for _, block in rows])) is not None:
+        with suppress(SketchError):
+            return builder.add(block)
+    for place, block in rows:
+        with naming(place):
+            builder.add(block)
 
 
 class _Census:

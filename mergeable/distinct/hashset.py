@@ -34,9 +34,11 @@ def _deal(numbers: Array, cursors: Array, hashes: LazyHashes, arranged: Array) -
 
 def stored_by_run(runs: Runs, arena: Arena, sources: Array) -> tuple[LazyHashes, Array]:
     """For a merge: the hashes of the groups that `sources` marks, by run, and the runs' bounds."""
-    sizes = np.where(sources, arena.sizes(arena.everyone()), 0)
+    sizes = arena.sizes(arena.everyone())
+    if sources.all():
+        return (frozen(arena.gather(runs.rows).view(u64)),), runs.spread(sizes)
     hashes = arena.gather(runs.rows[sources[runs.rows]]).view(u64)
-    return (frozen(hashes),), runs.spread(sizes)
+    return (frozen(hashes),), runs.spread(sizes * sources)
 
 
 def collecting_room(most: Any) -> tuple[Array, Array, Array]:

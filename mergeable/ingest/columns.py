@@ -6,6 +6,7 @@ A column converts itself only when asked, so a sampler never encodes the rows it
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from operator import methodcaller
 from typing import Any
 
@@ -332,6 +333,32 @@ def cells_of(field: Column, rows: Array) -> list[Any]:
     if isinstance(field, Table) and field.names and isinstance(field.dtypes[0], pa.DataType):
         return [cell and dict(zip(field.names, cell, strict=True)) for cell in cells]
     return cells
+
+
+def joined(columns: Sequence[Column]) -> Column | None:
+    """Plain columns or tables of one shape, end to end; None for any others."""
+    first: Any = columns[0]
+    parts: Sequence[Any] = columns
+    if any(type(part) is not type(first) for part in parts):
+        return None
+    if type(first) is Table:
+        if any(p.mask is not None or _shape(p) != _shape(first) for p in parts):
+            return None
+        fields = [joined(same) for same in zip(*(part.fields for part in parts), strict=True)]
+        plain = [field for field in fields if field is not None]
+        size = sum(map(len, parts))
+        return Table(size, plain, first.names, first.dtypes) if len(plain) == len(fields) else None
+    if type(first) is NumpyColumn and len({part._array.dtype for part in parts}) == 1:
+        masks = [np.zeros(len(p), bool) if p._mask is None else p._mask for p in parts]
+        return NumpyColumn(np.concatenate([part._array for part in parts]), np.concatenate(masks))
+    if type(first) is ArrowColumn and all(p._array.type == first._array.type for p in parts):
+        with suppress(pa.ArrowInvalid):  # 2 GB of text
+            return ArrowColumn(pa.concat_arrays([part._array for part in parts]))
+    return None
+
+
+def _shape(table: Table) -> Any:
+    return table.names, list(map(str, table.dtypes))
 
 
 def from_arrow(array: pa.Array) -> Column:

@@ -5,7 +5,7 @@ with every check, by `Flat.load`. Each kind of field here carries one kind of co
 """
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from mergeable.core.cursors import Reader, Writer
 from mergeable.core.fields import Budget, Fields
 from mergeable.core.jit import address, i64, inline, kernel, load8, load32, load64, store64, u64
 from mergeable.core.varints import read_varint
-from mergeable.values.keys import Buffers, Keys, locate
+from mergeable.values.keys import Buffers, Keys, locate, same_bytes
 from mergeable.values.keytable import KeyTable
 from mergeable.values.kinds import Kind
 from mergeable.values.xxh3 import SCRATCH_WORDS, SHORT, hash_long, hash_short
@@ -154,13 +154,21 @@ def write_cells(header: bytes, flat: Any) -> tuple[Array, Array]:
     return bounds, data
 
 
-def find_parts(cells: Keys) -> Array:
-    """For each cell, the places in `cells.data` where its header starts, its fields start, and
-    those end. All are zero unless it is a compact cell with the right checksum.
+class Parts(NamedTuple):
+    """For each cell, places in the column's data. They are zero unless it is a compact cell with
+    the right checksum.
     """
-    places = np.zeros((3, cells.size), np.int64)
-    _find_parts(cells.buffers, np.empty(SCRATCH_WORDS, u64), places)
-    return places
+
+    header: Array
+    fields: Array
+    end: Array
+    novel: Array  # whether the header is not that of the last such cell
+
+
+def find_parts(cells: Keys) -> Parts:
+    parts = Parts(*np.zeros((3, cells.size), np.int64), np.zeros(cells.size, bool))  # type: ignore[call-arg]
+    _find_parts(cells.buffers, np.empty(SCRATCH_WORDS, u64), *parts)
+    return parts
 
 
 def read_cells(flat: Any, data: Array, firsts: Array, ends: Array, budget: Budget) -> None:
@@ -215,17 +223,19 @@ def _seal(bounds: Array, data: Array, scratch: Array) -> None:
 
 
 @kernel
-def _find_parts(cells: Buffers, scratch: Array, places: Array) -> None:
-    base = address(cells[2])
-    for r in range(places.shape[1]):
+def _find_parts(
+    cells: Buffers, scratch: Array, header: Array, fields: Array, end: Array, novel: Array
+) -> None:
+    base, last, last_size = address(cells[2]), 0, -1
+    for r in range(len(end)):
         _, start, length = locate(cells, r)
         stop = start + length - _CHECKSUM
         if stop <= start + _START or load32(start) != _MAGIC or load8(start + _START - 1) != _MARK:
             continue
         size, at = read_varint(start + _START, stop)
-        if (
-            at <= stop
-            and size <= u64(stop - at)
-            and load64(stop) == _checksum(start, stop - start, scratch)
-        ):
-            places[0, r], places[1, r], places[2, r] = at - base, at + i64(size) - base, stop - base
+        if at > stop or size > u64(stop - at):
+            continue
+        if load64(stop) == _checksum(start, stop - start, scratch):
+            header[r], fields[r], end[r] = at - base, at + i64(size) - base, stop - base
+            novel[r] = i64(size) != last_size or not same_bytes(at, last, last_size)
+            last, last_size = at, i64(size)

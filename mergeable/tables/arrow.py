@@ -24,15 +24,15 @@ _TEXT = (pa.string().id, pa.large_string().id)
 _BINARY = (pa.binary().id, pa.large_binary().id, pa.binary_view().id)
 
 
-def to_table(sheet: Sheet, by: Sequence[Any], types: Sequence[Any]) -> pa.Table:
-    """A table in the order of its keys, which have the given types where those are not None."""
+def to_table(sheet: Sheet, by: Sequence[Any], types: Sequence[Any], sort: bool = True) -> pa.Table:
+    """A table whose keys have the given types, where those are not None."""
     fields = [sheet.keys] if len(by) == 1 else sheet.keys.fields() or [Keys.of_nulls(0)] * len(by)
     arrays = {
         str(name): to_array(field, kind, f"the key {name!r}")
         for name, field, kind in zip(by, fields, types, strict=True)
     }
     with suppress(pa.ArrowNotImplementedError, pa.ArrowTypeError):  # of a type that has no order
-        if by:
+        if by and sort:
             order = pc.sort_indices(pa.table(arrays), [(name, "ascending") for name in arrays])
             arrays = {name: array.take(order) for name, array in arrays.items()}
             sheet = sheet.take(order.to_numpy().astype(np.int64))

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from mergeable.compose.composite import unbound
-from mergeable.core.arrays import Array, starts
+from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, SketchError, naming
 from mergeable.core.fields import Budget
 from mergeable.core.state import MAX_BYTES, cell_template, deserialize
@@ -20,7 +20,7 @@ from mergeable.values.kinds import Kind
 T = TypeVar("T")
 Place = Callable[[int], str]  # how an error message refers to a row
 
-_MOST_CELLS, _MOST_BYTES = 2**16, 2**25  # that are open at a time
+_MOST_CELLS, _MOST_BYTES = 2**15, 2**25  # that are open at a time
 
 
 class Cells:
@@ -32,11 +32,12 @@ class Cells:
         self.size, self.place, self._values = values.size, place, values
         kinds = values.all_kinds()
         self.rows = np.flatnonzero(kinds)
-        if len(wrong := self.rows[kinds[self.rows] != Kind.BYTES]):
+        if len(wrong := np.flatnonzero((kinds > 0) & (kinds != int(Kind.BYTES)))):
             found = type(values.take(wrong[:1]).to_list()[0]).__name__
             raise BadTypeError(f"{place(wrong[0])}: a cell is bytes, not {found}")
         self._parts = find_parts(values)
-        self.flat = self._make_compact(self.rows[self._parts[2, self.rows] == 0])
+        self.flat = self._make_compact(np.flatnonzero((self._parts.end == 0) & (kinds > 0)))
+        self._largest = int((self._parts.end - self._parts.fields).max(initial=0))
         self.templates: list[Any] = []
         self.codes = np.zeros(self.size, np.int32)
         if self.flat and len(self.rows):
@@ -50,13 +51,14 @@ class Cells:
 
     def pieces(self, rows: Array) -> Iterator[Array]:
         """Some rows, in pieces that are small enough to open together."""
-        sizes = starts(self._parts[2, rows] - self._parts[1, rows])
         first = 0
         while first < len(rows):
-            fitting = np.searchsorted(sizes, sizes[first] + _MOST_BYTES, "right") - 1
-            stop = min(max(fitting, first + 1), first + _MOST_CELLS)
-            yield rows[first:stop]
-            first = stop
+            piece = rows[first : first + _MOST_CELLS]
+            if self._largest * len(piece) > _MOST_BYTES:
+                sizes = np.cumsum(self._parts.end[piece] - self._parts.fields[piece])
+                piece = piece[: max(np.searchsorted(sizes, _MOST_BYTES), 1)]
+            yield piece
+            first += len(piece)
 
     def open(self, rows: Array) -> Any:
         """Cells that have one template, as a `Flat` with a group for each."""
@@ -79,7 +81,7 @@ class Cells:
 
     def _read(self, rows: Array) -> Flat:
         flat: Flat = self.templates[self.codes[rows[0]]]._as_group().take(FIRST[:0])
-        _, firsts, ends = self._parts[:, rows]
+        firsts, ends = self._parts.fields[rows], self._parts.end[rows]
         read_cells(flat, self._values.data, firsts, ends, Budget(MAX_BYTES))
         return flat
 
@@ -97,17 +99,23 @@ class Cells:
         return True
 
     def _read_headers(self) -> None:
-        edges, table = np.zeros(2 * len(self.rows) + 1, np.int64), KeyTable()
-        edges[:-1] = self._parts[:2, self.rows].T.ravel()
+        rows, table = np.flatnonzero(self._parts.novel), KeyTable()
+        edges = np.column_stack([self._parts.header[rows], self._parts.fields[rows]]).ravel()
         spans = Keys.of_bytes(Kind.BYTES, edges, self._values.data)
-        headers = spans.take(np.arange(0, len(edges) - 1, 2))
-        self.codes[self.rows] = codes = table.intern(Keys.concatenate([headers]))
+        codes = table.intern(Keys.concatenate([spans.take(np.arange(0, len(edges), 2))]))
+        if len(table) > 1:
+            self.codes = codes[np.cumsum(self._parts.novel) - 1]
         for code, (_, header) in enumerate(table.keys().pairs()):
             try:
                 self.templates.append(cell_template(header))
             except SketchError:
-                with naming(self.place(self.rows[np.argmax(codes == code)])):
+                with naming(self.place(rows[np.argmax(codes == code)])):
                     raise
+
+
+def span(rows: Array) -> Any:
+    """Ascending rows as an index, which is a slice if they have no gaps."""
+    return slice(rows[0], rows[-1] + 1) if len(rows) and rows[-1] - rows[0] < len(rows) else rows
 
 
 def is_flat(sketch: Any) -> bool:

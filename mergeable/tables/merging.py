@@ -8,7 +8,7 @@ from mergeable.compose.groups.flat import FlatGroups
 from mergeable.core.arrays import Array
 from mergeable.core.errors import naming
 from mergeable.core.runs import Runs
-from mergeable.tables.cells import Cells, flat_cells, placed, sketch_cells
+from mergeable.tables.cells import Cells, flat_cells, placed, sketch_cells, span
 from mergeable.values.keys import Keys
 from mergeable.values.keytable import KeyTable
 from mergeable.values.kinds import Kind
@@ -21,9 +21,10 @@ def merge_cells(cells: Cells, numbers: Array, identities: Array) -> Keys:
     parts = []
     for rows in _by_templates(cells, numbers, len(identities)):
         present = np.zeros(len(identities), bool)
-        present[numbers[rows]] = True
-        groups, places = np.flatnonzero(present), np.cumsum(present) - 1
-        parts.append((groups, _all_at_once(cells, rows, places[numbers], identities[groups])))
+        present[numbers[span(rows)]] = True
+        groups = np.flatnonzero(present)
+        places = numbers if present.all() else (np.cumsum(present) - 1)[numbers]
+        parts.append((groups, _all_at_once(cells, rows, places, identities[groups])))
     return placed(len(identities), parts)
 
 
@@ -39,19 +40,24 @@ def _by_templates(cells: Cells, numbers: Array, count: int) -> list[Array]:
 
 def split(rows: Array, codes: Array) -> list[Array]:
     """The rows that have each code."""
-    if not len(rows):
-        return []
+    if not len(rows) or codes.min() == codes.max():
+        return [rows] if len(rows) else []
     runs = Runs.of(codes, int(codes.max()) + 1)
-    return [rows] if len(runs) == 1 else np.split(rows[runs.rows], runs.bounds[1:-1])
+    return np.split(rows[runs.rows], runs.bounds[1:-1])
 
 
 def _all_at_once(cells: Cells, rows: Array, numbers: Array, identities: Array) -> Keys:
-    alike = sorted(split(rows, cells.codes[rows]), key=lambda some: some[0])
+    alike = sorted(split(rows, cells.codes[span(rows)]), key=lambda some: some[0])
     groups = FlatGroups(_common_template(cells, [some[0] for some in alike]))
     groups.grow(identities)
     for some in alike:
-        for piece in cells.pieces(some):
-            _take_in(groups, cells, piece, numbers[piece])
+        # In the order of the groups, each is written once, however many pieces there are.
+        runs = Runs.of(numbers[span(some)], len(identities))
+        ordered, targets, done = runs.arrange(some), np.repeat(runs.groups, runs.sizes), 0
+        for piece in cells.pieces(ordered):
+            _take_in(groups, cells, piece, targets[done : done + len(piece)])
+            done += len(piece)
+    groups.settle()
     return flat_cells(groups.template, groups.flat)
 
 
@@ -60,10 +66,9 @@ def _take_in(groups: FlatGroups, cells: Cells, rows: Array, numbers: Array) -> N
 
     def plan(count: int) -> Any:
         source = opened if count == len(rows) else opened.take(np.arange(count))
-        return groups.plan_flat(Runs.of(numbers[:count], len(groups)), source)
+        return groups.plan_flat(Runs.of_ascending(numbers[:count]), source)
 
     cells.blaming(rows, plan)()
-    groups.settle()
 
 
 def _common_template(cells: Cells, rows: list[int]) -> Any:
