@@ -95,11 +95,11 @@ def _later(function: Callable[..., Any]) -> Callable[..., Delayed]:
 
 
 def _persist(*lists: list[Delayed]) -> tuple[list[Delayed], ...]:
-    return tuple(persist(*lists))  # type: ignore[no-untyped-call]
+    return tuple(persist(*lists))
 
 
 def _sizes(parts: list[Delayed]) -> list[int]:
-    return list(compute(*(later(_size, part) for part in parts)))  # type: ignore[no-untyped-call]
+    return list(compute(*(later(_size, part) for part in parts)))
 
 
 def _size(part: Stars | Table) -> int:
