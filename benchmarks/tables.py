@@ -12,10 +12,12 @@ import dask.dataframe as dd
 import datasketches
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import xxhash
 from scipy.sparse import coo_array, csgraph
 
 import mergeable as mg
-from benchmarks.harness import Figure, Row
+from benchmarks.harness import Figure, Row, timed
 from benchmarks.scale import cluster, visits
 from mergeable import tables
 from mergeable.dask import aggregate, connected_components, contraction
@@ -85,6 +87,38 @@ class OnCluster:
             return Row(self.name, "dask, exact", ours, exact.compute, ROWS, self.target).measure()
 
 
+def kill_a_worker(client, seconds):
+    victim = min(client.run(os.getpid).values())
+    threading.Timer(seconds, os.kill, [victim, signal.SIGKILL]).start()
+    return victim
+
+
+class Interrupted:
+    """A table's bytes must be the same when a worker dies in the middle of its shuffle."""
+
+    name = "aggregate, 10,000,000 keys, a worker killed"
+
+    def measure(self):
+        frame = dd.from_map(visits, range(ROWS // PARTITION), groups=10**7)
+        cube = aggregate(frame, mg.HyperLogLog().on("id"), "g", split_out=16)
+        digests = cube.map_partitions(digest, meta=("digest", "uint64"))
+        with cluster() as client:
+            expected = digests.compute().tolist()
+            usual = timed(digests.compute)
+            victim, start = kill_a_worker(client, usual / 2), time.perf_counter()
+            assert digests.compute().tolist() == expected
+            seconds = time.perf_counter() - start
+            assert victim not in client.run(os.getpid).values()
+        return Figure(self.name, "times the usual time", lambda: seconds / usual).measure()
+
+
+def digest(part):
+    """A checksum of a partition's keys and cells, in their order."""
+    cells = pa.array(part["sketch"].array)
+    data = part["g"].to_numpy().tobytes() + cells.buffers()[2].to_pybytes()
+    return pd.Series([xxhash.xxh3_64_intdigest(data)], dtype="uint64")
+
+
 def edges(index, shape, total):
     random, steps = (
         np.random.default_rng(index),
@@ -121,11 +155,12 @@ class Components:
         frame = dd.from_map(edges, range(self.total // PARTITION), args=[self.shape, self.total])
         found, rounds, joined = np.full(self.total + 1, -1), [], contraction._joined
 
+        victims = []
+
         def count_round(*arguments):
             rounds.append(1)
             if self.kill and len(rounds) == 2:
-                victim = min(client.run(os.getpid).values())
-                threading.Timer(2, os.kill, [victim, signal.SIGKILL]).start()
+                victims.append(kill_a_worker(client, 0.5))
             return joined(*arguments)
 
         with cluster() as client, mock.patch.object(contraction, "_joined", count_round):
@@ -133,6 +168,7 @@ class Components:
             labels = connected_components(frame, "u", "v", split_out=32)
             len(labels)
             seconds = time.perf_counter() - start
+            assert set(victims).isdisjoint(client.run(os.getpid).values())
             for part in labels.to_delayed():
                 vertices, components = part.compute().astype(int).to_numpy().T
                 found[vertices] = components
@@ -148,7 +184,7 @@ def rows():
     for name in ("HyperLogLog", "KMV", "KLL", "MisraGries", "Reservoir", "CountMin"):
         size = partial(lambda name: our_cells(name)["sketch"].nbytes / CELLS, name)
         yield Figure(f"a {name} cell of five values", "bytes", size)
-    yield from (OnCluster(10**7, 0.5), OnCluster(1000, 5))
+    yield from (OnCluster(10**7, 0.5), OnCluster(1000, 5), Interrupted())
     yield Components("random", EDGES)
     yield from (Components(shape, EDGES // 5) for shape in ("path", "star", "strings"))
     yield Components("random", EDGES // 5, kill=True)

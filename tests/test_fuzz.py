@@ -203,6 +203,8 @@ def test_cells(path):
             except mg.FormatError:
                 with pytest.raises(mg.FormatError, match="row 1"):
                     tables.query([original, damaged, original], "n")
+                with pytest.raises(mg.FormatError, match="row 0"):
+                    tables.rollup({"cells": [damaged]})
                 return
             assert tables.query([original, damaged, None], "n").to_pylist()[1] == sketch.n
             if sketch._parameters() == mg.deserialize(original)._parameters():  # so it is small

@@ -20,6 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 u64: Any = np.uint64
 i64: Any = np.int64
 AHEAD = 16  # how many steps ahead of a loop `prefetch` should run
+TILE = 64  # words that are compared at once, giving a bit each
 
 
 def kernel(function: Function) -> Function:
@@ -78,6 +79,7 @@ def _operation(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], A
 
 
 _I1, _I8, _I32, _I64, _I128 = map(ir.IntType, (1, 8, 32, 64, 128))
+_TILE = ir.VectorType(_I64, TILE)
 
 
 def _pointer(builder: Any, address: Any, width: Any) -> Any:
@@ -155,6 +157,33 @@ def swap_bytes(builder: Any, value: Any) -> Any:
 def leading_zeros(builder: Any, value: Any) -> Any:
     """How many zero bits a word starts with; 64 for zero."""
     return builder.ctlz(value, _I1(0))
+
+
+@_operation(types.uint64, types.uint64)
+def trailing_zeros(builder: Any, value: Any) -> Any:
+    """How many zero bits a word ends with; 64 for zero."""
+    return builder.cttz(value, _I1(0))
+
+
+@_operation(types.int64, types.uint64)
+def count_bits(builder: Any, value: Any) -> Any:
+    """How many bits of a word are set."""
+    return builder.ctpop(value)
+
+
+@_operation(types.uint64, types.int64, types.uint64)
+def which_below(builder: Any, address: Any, limit: Any) -> Any:
+    """A bit for each of the `TILE` words at an address, set if the word is below a limit.
+
+    LLVM turns this into whatever vector instructions the processor has.
+    """
+    words = builder.load(_pointer(builder, address, _TILE), align=8)
+    return builder.bitcast(builder.icmp_unsigned("<", words, _repeated(builder, limit)), _I64)
+
+
+def _repeated(builder: Any, word: Any) -> Any:
+    first = builder.insert_element(_TILE(None), word, _I32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_I32, TILE)(None))
 
 
 @inline

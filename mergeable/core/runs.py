@@ -38,12 +38,6 @@ class Runs:
         return Runs(used if names is None else names[used], sizes[used], dealing)
 
     @staticmethod
-    def of_ascending(numbers: Array) -> "Runs":
-        """As `of`, for one or more numbers that are known to be in order."""
-        firsts = np.append(0, np.flatnonzero(numbers[1:] != numbers[:-1]) + 1)
-        return Runs(numbers[firsts].astype(np.int64), np.diff(firsts, append=len(numbers)))
-
-    @staticmethod
     def one(size: int) -> "Runs":
         """So many rows, all of group 0."""
         return Runs(np.zeros(min(size, 1), np.int64), np.full(min(size, 1), size))
@@ -98,6 +92,11 @@ class Runs:
             return Runs(self.groups[sizes > 0], sizes[sizes > 0])
         numbers, firsts, names = self._dealing
         return Runs._counted(numbers[rows], len(firsts) - 1, names)
+
+    def between(self, start: int, stop: int) -> "Runs":
+        """The runs of the rows from `start` to `stop`, once they are arranged."""
+        sizes = np.diff(np.clip(self.bounds, start, stop))
+        return Runs(self.groups[sizes > 0], sizes[sizes > 0])
 
     def pieces(self, most: int) -> Iterator[tuple["Runs", Array]]:
         """So many runs at a time, each time with their rows, which are then in order."""

@@ -6,9 +6,19 @@ import numpy as np
 
 from mergeable.core.arena import Arena
 from mergeable.core.arrays import Array, frozen, power_of_two
-from mergeable.core.jit import bit_length, inline, kernel, u64
+from mergeable.core.jit import (
+    TILE,
+    address,
+    bit_length,
+    count_bits,
+    inline,
+    kernel,
+    trailing_zeros,
+    u64,
+    which_below,
+)
 from mergeable.core.runs import Runs
-from mergeable.core.sorting import sorting_room
+from mergeable.core.sorting import sort, sorting_room
 from mergeable.values.hashing import LazyHashes, hash_at, lazy_hashes
 from mergeable.values.keys import Keys
 
@@ -43,17 +53,50 @@ def stored_by_run(runs: Runs, arena: Arena, sources: Array) -> tuple[LazyHashes,
 
 def collecting_room(most: Any) -> tuple[Array, Array, Array]:
     """The scratch for collecting and sorting up to `most` hashes."""
-    return np.empty(power_of_two(2 * int(most) + 1), u64), np.empty(most, u64), sorting_room(most)
+    slots = np.empty(max(power_of_two(2 * int(most) + 1), 2 * TILE), u64)
+    return slots, np.empty(most, u64), sorting_room(most)
 
 
 @kernel
 def collect(
+    hashes: LazyHashes, start: int, stop: int, shift: Any, theta: Any, scratch: Any
+) -> tuple[int, int]:
+    """Put the distinct hashes under theta, each first shifted right, in order into the scratch's
+    second array, until that is full. Returns where it stopped, and how many it found.
+    """
+    slots, found, room = scratch[0], scratch[1], scratch[2]
+    if 2 < stop - start <= min(TILE, len(found)):
+        return stop, _rank(hashes, start, stop, shift, theta, slots, found)
+    stop, count = _drop_repeats(hashes, start, stop, shift, theta, slots, found)
+    sort(found[:count], None, room)
+    return stop, count
+
+
+@inline
+def _rank(
+    hashes: LazyHashes, start: int, stop: int, shift: Any, theta: Any, slots: Array, found: Array
+) -> int:
+    """Each of a few hashes goes to the place of its rank, which takes no branch to find."""
+    for i in range(TILE):
+        slots[i] = NO_LIMIT
+    for i in range(stop - start):
+        slots[i] = hash_at(hashes, start + i) >> shift
+    taken = u64(0)
+    for i in range(stop - start):
+        rank = u64(count_bits(which_below(address(slots), slots[i])))
+        slots[u64(TILE) + rank] = slots[i]
+        taken |= u64(slots[i] < theta) << rank
+    count = count_bits(taken)
+    for i in range(count):
+        found[i] = slots[u64(TILE) + trailing_zeros(taken)]
+        taken &= taken - u64(1)
+    return count
+
+
+@inline
+def _drop_repeats(
     hashes: LazyHashes, start: int, stop: int, shift: Any, theta: Any, slots: Array, found: Array
 ) -> tuple[int, int]:
-    """List the distinct hashes under theta, each first shifted right, until `found` is full.
-
-    Repeats then cost no sorting. Returns where it stopped, and how many it found.
-    """
     mask, count = u64((1 << bit_length(2 * min(len(found), stop - start) - 1)) - 1), 0
     for slot in range(mask + u64(1)):
         slots[slot] = NO_LIMIT
@@ -75,6 +118,12 @@ def collect(
 @inline
 def unite(a: Array, b: Array, theta: Any, united: Array) -> int:
     """Fill `united` with the smallest hashes under theta of two ascending arrays; count them."""
+    if not len(a):
+        for count in range(min(len(b), len(united))):
+            if b[count] >= theta:
+                return count
+            united[count] = b[count]
+        return min(len(b), len(united))
     i = j = 0
     for count in range(len(united)):
         x = a[u64(i)] if i < len(a) else theta

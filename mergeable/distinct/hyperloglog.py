@@ -14,10 +14,11 @@ from mergeable.core.interval import Interval, estimated
 from mergeable.core.jit import inline, inline_view, kernel, u64
 from mergeable.core.pergroup import dump_lists, load_lists, one_list
 from mergeable.core.runs import Runs
-from mergeable.core.sorting import ascend_within, sort
+from mergeable.core.sorting import ascend_within
 from mergeable.core.turns import in_turn
 from mergeable.distinct import hashset, registers
 from mergeable.distinct.hashset import NO_LIMIT, collect, unite
+from mergeable.distinct.pooling import pool_sets
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights
 from mergeable.protocol import cells
@@ -140,6 +141,11 @@ class HyperLogLogs(Flat):
         hashes, bounds = hashset.stored_by_run(runs, other.sets, ~dense)
         self._add(runs.groups, bounds, hashes)
 
+    def merge_cells(self, runs: Runs, spans: cells.Spans, blank: Self) -> bool:
+        if pool := pool_sets(self, runs, spans, blank._most(), NO_LIMIT):
+            self._add(runs.groups, pool.bounds, (pool.hashes,))
+        return pool is not None
+
     def _add(self, groups: Array, bounds: Array, hashes: LazyHashes) -> None:
         most, held, new = self._most(), self.sets.sizes(groups), bounds[1:] - bounds[:-1]
         sizes = (held + new)[held <= most]
@@ -253,16 +259,15 @@ def _outgrows(hashes: LazyHashes, start: int, stop: int, most: int, slots: Array
 def _add_hashes(
     arena: Any, precision: int, groups: Array, bounds: Array, hashes: LazyHashes, scratch: Any
 ) -> None:
-    (slots, found, room, united), most = scratch, 1 << precision - 4
+    (slots, found, _, united), most = scratch, 1 << precision - 4
     for r in range(len(groups)):
         group, start, stop = groups[r], bounds[r], bounds[r + 1]
         held = segment(arena, group).view(np.uint64)
         if len(held) <= most and start < stop:
             count = most + 1
             if stop - start <= most or not _outgrows(hashes, start, stop, most, slots):
-                _, count = collect(hashes, start, stop, u64(0), u64(NO_LIMIT), slots, found)
+                _, count = collect(hashes, start, stop, u64(0), u64(NO_LIMIT), scratch)
             if count <= most:
-                sort(found[:count], None, room)
                 count = unite(held, found[:count], u64(NO_LIMIT), united)
             if count <= most:
                 put(arena, group, united[:count].view(np.int64))

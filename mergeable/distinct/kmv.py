@@ -14,10 +14,11 @@ from mergeable.core.interval import Interval, estimated
 from mergeable.core.jit import kernel, u64
 from mergeable.core.pergroup import Numbers, dump_lists, load_lists, one_list
 from mergeable.core.runs import Runs
-from mergeable.core.sorting import ascend_within, sort
+from mergeable.core.sorting import ascend_within
 from mergeable.core.turns import in_turn
 from mergeable.distinct import hashset, overlap
 from mergeable.distinct.hashset import collect, unite
+from mergeable.distinct.pooling import pool_sets
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.dialects import native_keys
 from mergeable.ingest.weights import Weights
@@ -206,6 +207,13 @@ class KMVs(Flat):
         hashes, bounds = hashset.stored_by_run(runs, other.sets, np.ones(len(other), bool))
         self.keep(runs.groups, bounds, hashes)
 
+    def merge_cells(self, runs: Runs, spans: cells.Spans, blank: Self) -> bool:
+        if self._is_derived().any():
+            return False
+        if pool := pool_sets(self, runs, spans, blank.k - 1, ALL):
+            self.keep(runs.groups, pool.bounds, (pool.hashes,))
+        return pool is not None
+
     def _is_derived(self) -> Array:
         """Whether a set operation has left theta too low for the hashes to show what is certain."""
         if self.theta.untouched:
@@ -321,14 +329,13 @@ def _keep(
     thetas: Array,
     scratch: Any,
 ) -> None:
-    slots, found, room, pair = scratch
+    _, found, _, pair = scratch
     for r in range(len(groups)):
         held, start, turn = segment(arena, groups[r]).view(np.uint64), bounds[r], 0
         while turn == 0 or start < bounds[r + 1]:
             count = 0
             if start < bounds[r + 1]:
-                start, count = collect(hashes, start, bounds[r + 1], shift, thetas[r], slots, found)
-                sort(found[:count], None, room)
+                start, count = collect(hashes, start, bounds[r + 1], shift, thetas[r], scratch)
             united, turn = pair[turn & 1], turn + 1
             count = unite(held, found[:count], thetas[r], united)
             if count == k:

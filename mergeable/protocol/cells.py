@@ -26,7 +26,18 @@ _MAGIC = int.from_bytes(envelope.MAGIC, "little")
 _MARK, _START = envelope.CELL[-1], len(envelope.CELL)
 
 
+class Spans(NamedTuple):
+    """Some cells of a column: the fields of each lie between two places in `data`."""
+
+    data: Array
+    firsts: Array
+    ends: Array
+
+
 class Field(Protocol):
+    @property
+    def name(self) -> str: ...
+
     def write(self, columns: Columns, count: int, writer: Writer) -> None: ...
 
     def read(self, reader: Reader, columns: Columns) -> None: ...
@@ -171,9 +182,9 @@ def find_parts(cells: Keys) -> Parts:
     return parts
 
 
-def read_cells(flat: Any, data: Array, firsts: Array, ends: Array, budget: Budget) -> None:
-    """Give a `Flat` without groups one for each cell, whose fields lie between two places."""
-    reader, columns = Reader(data, firsts, ends), Columns()
+def read_cells(flat: Any, spans: Spans, budget: Budget) -> None:
+    """Give a `Flat` without groups one for each cell."""
+    reader, columns = Reader(*spans), Columns()
     for field in flat.cell_fields():
         field.read(reader, columns)
     reader.finish()

@@ -21,6 +21,7 @@ from mergeable.protocol.sketch import Sketch
 
 FIRST = np.zeros(1, np.int64)  # the groups of a lone sketch
 _ALONE = Runs.one(1)
+_TOTAL = "the total weight"
 
 
 class Flat(PerGroup):
@@ -66,6 +67,13 @@ class Flat(PerGroup):
     @abstractmethod
     def merge(self, runs: Runs, other: Self) -> None: ...
 
+    def merge_cells(self, runs: Runs, spans: cells.Spans, blank: Self) -> bool:
+        """A short cut past `load` and `merge`, for runs of cells with the parameters of `blank`.
+
+        Returns whether it took them all, with their counts. If not, nothing has changed.
+        """
+        return False
+
     def dump(self) -> dict[str, Any]:
         """The columns that are stored. Equal states give equal columns."""
         return present(n=self.n.dump(), nulls=self.nulls.dump())
@@ -104,7 +112,8 @@ class Groupable(Sketch):
 
     def _of_cell(self, fields: bytes, budget: Budget) -> Self:
         flat = self._as_group().take(FIRST[:0])
-        cells.read_cells(flat, np.frombuffer(fields, np.uint8), FIRST, FIRST + len(fields), budget)
+        spans = cells.Spans(np.frombuffer(fields, np.uint8), FIRST, FIRST + len(fields))
+        cells.read_cells(flat, spans, budget)
         return self._of_group(flat)
 
 
@@ -199,7 +208,9 @@ def run_totals(runs: Runs, weights: Array | None) -> Array:
     return runs.sizes if weights is None else runs.reduce(np.add, weights)
 
 
-def check_totals(totals: Numbers, runs: Runs, weights: Array | None, reach: float) -> None:
+def check_totals(
+    totals: Numbers, runs: Runs, weights: Array | None, reach: float, what: str = _TOTAL
+) -> None:
     """Raise if a group's total weight would overflow. `reach` bounds the sum of all new weights."""
     held = totals[runs.groups]
     safe = 1e307 if held.dtype.kind == "f" else 2.0**62
@@ -212,10 +223,10 @@ def check_totals(totals: Numbers, runs: Runs, weights: Array | None, reach: floa
     arranged = runs.arrange(weights)
     for r in np.flatnonzero(sizes >= safe):
         more = exact_sum(arranged[runs.bounds[r] : runs.bounds[r + 1]])
-        checks.fits("the total weight", held[r].item() + more)
+        checks.fits(what, held[r].item() + more)
 
 
-def check_merged_totals(totals: Numbers, runs: Runs, others: Numbers) -> None:
+def check_merged_totals(totals: Numbers, runs: Runs, others: Numbers, what: str = _TOTAL) -> None:
     theirs = others[others.everyone()]
     largest = float(np.abs(theirs.astype(np.float64)).max(initial=0))
-    check_totals(totals, runs, theirs, largest * len(theirs))
+    check_totals(totals, runs, theirs, largest * len(theirs), what)

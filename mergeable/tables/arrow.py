@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mergeable.compose.frames import key_series
+from mergeable.core.arrays import is_increasing
 from mergeable.core.errors import BadTypeError
 from mergeable.ingest.columns import Column
 from mergeable.tables.cells import cells_to_arrow
@@ -34,8 +35,9 @@ def to_table(sheet: Sheet, by: Sequence[Any], types: Sequence[Any], sort: bool =
     with suppress(pa.ArrowNotImplementedError, pa.ArrowTypeError):  # of a type that has no order
         if by and sort:
             order = pc.sort_indices(pa.table(arrays), [(name, "ascending") for name in arrays])
-            arrays = {name: array.take(order) for name, array in arrays.items()}
-            sheet = sheet.take(order.to_numpy().astype(np.int64))
+            if not is_increasing(rows := order.to_numpy().astype(np.int64)):
+                arrays = {name: array.take(order) for name, array in arrays.items()}
+                sheet = sheet.take(rows)
     cells = {str(name): cells_to_arrow(column) for name, column in sheet.cells.items()}
     return pa.table(arrays | cells, metadata={"pandas": _pandas_metadata(cells)})
 

@@ -1,6 +1,7 @@
 """A column of cells, opened many at a time, and made from the sketches of many groups."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,7 +12,7 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, SketchError, naming
 from mergeable.core.fields import Budget
 from mergeable.core.state import MAX_BYTES, cell_template, deserialize
-from mergeable.protocol.cells import find_parts, read_cells, write_cells
+from mergeable.protocol.cells import Spans, find_parts, read_cells, write_cells
 from mergeable.protocol.flat import FIRST, Flat, Groupable
 from mergeable.values.keys import Keys
 from mergeable.values.keytable import KeyTable
@@ -35,7 +36,7 @@ class Cells:
         if len(wrong := np.flatnonzero((kinds > 0) & (kinds != int(Kind.BYTES)))):
             found = type(values.take(wrong[:1]).to_list()[0]).__name__
             raise BadTypeError(f"{place(wrong[0])}: a cell is bytes, not {found}")
-        self._parts = find_parts(values)
+        self._parts, self.nbytes = find_parts(values), len(values.data)
         self.flat = self._make_compact(np.flatnonzero((self._parts.end == 0) & (kinds > 0)))
         self._largest = int((self._parts.end - self._parts.fields).max(initial=0))
         self.templates: list[Any] = []
@@ -49,16 +50,25 @@ class Cells:
         with naming(self.place(row)):
             return unbound(deserialize(data)) if kind else None
 
+    def spans(self, rows: Array) -> Spans:
+        return Spans(self._values.data, self._parts.fields[rows], self._parts.end[rows])
+
+    def template(self, row: int) -> Any:
+        return self.templates[self.codes[row]]
+
     def pieces(self, rows: Array) -> Iterator[Array]:
         """Some rows, in pieces that are small enough to open together."""
         first = 0
         while first < len(rows):
-            piece = rows[first : first + _MOST_CELLS]
-            if self._largest * len(piece) > _MOST_BYTES:
-                sizes = np.cumsum(self._parts.end[piece] - self._parts.fields[piece])
-                piece = piece[: max(np.searchsorted(sizes, _MOST_BYTES), 1)]
-            yield piece
+            yield (piece := self.first_piece(rows[first:]))
             first += len(piece)
+
+    def first_piece(self, rows: Array) -> Array:
+        piece = rows[:_MOST_CELLS]
+        if self._largest * len(piece) <= _MOST_BYTES:
+            return piece
+        sizes = np.cumsum(self._parts.end[piece] - self._parts.fields[piece])
+        return piece[: max(np.searchsorted(sizes, _MOST_BYTES), 1)]
 
     def open(self, rows: Array) -> Any:
         """Cells that have one template, as a `Flat` with a group for each."""
@@ -80,9 +90,8 @@ class Cells:
             raise failure
 
     def _read(self, rows: Array) -> Flat:
-        flat: Flat = self.templates[self.codes[rows[0]]]._as_group().take(FIRST[:0])
-        firsts, ends = self._parts.fields[rows], self._parts.end[rows]
-        read_cells(flat, self._values.data, firsts, ends, Budget(MAX_BYTES))
+        flat: Flat = self.template(rows[0])._as_group().take(FIRST[:0])
+        read_cells(flat, self.spans(rows), Budget(MAX_BYTES))
         return flat
 
     def _make_compact(self, rows: Array) -> bool:
@@ -124,13 +133,36 @@ def is_flat(sketch: Any) -> bool:
 
 def flat_cells(template: Groupable, flat: Flat, groups: Array | None = None) -> Keys:
     """A compact cell for each group of a `Flat`, or for some."""
-    groups, header = flat.everyone() if groups is None else groups, template._cell_header()
     step = max(min(_MOST_CELLS, _MOST_BYTES * len(flat) // max(flat.nbytes, 1)), 1)
-    pieces = [
-        Keys.of_bytes(Kind.BYTES, *write_cells(header, flat.take(groups[first : first + step])))
-        for first in range(0, len(groups), step)
-    ]
-    return pieces[0] if len(pieces) == 1 else Keys.concatenate(pieces or [Keys.of_nulls(0)])
+    parts: Iterable[Flat] = [flat]
+    if groups is not None or len(flat) > step:
+        groups = flat.everyone() if groups is None else groups
+        parts = (flat.take(groups[first : first + step]) for first in range(0, len(groups), step))
+    header = template._cell_header()
+    written = (write_cells(header, part) for part in parts if len(part))
+    return end_to_end((Keys.of_bytes(Kind.BYTES, *cells) for cells in written), flat.nbytes)
+
+
+def end_to_end(pieces: Iterable[Keys], expected_bytes: int) -> Keys:
+    """One column of cells from pieces. Each is let go at once, so the next reuses its memory."""
+    pieces = iter(pieces)
+    if len(leading := list(islice(pieces, 2))) < 2:
+        return leading[0] if leading else Keys.of_nulls(0)
+    data, end = np.empty(expected_bytes, np.uint8), 0
+    kinds, offsets = [], [np.zeros(1, np.int64)]
+    for piece in map(_packed, chain(leading, pieces)):
+        start, end = end, end + len(piece.data)
+        if end > len(data):
+            data.resize(end + end // 4, refcheck=False)
+        data[start:end] = piece.data
+        kinds.append(piece.all_kinds())
+        offsets.append(start + piece.offsets[1:])
+    data.resize(end, refcheck=False)
+    return Keys.of_bytes(np.concatenate(kinds), np.concatenate(offsets), data)
+
+
+def _packed(cells: Keys) -> Keys:
+    return Keys.concatenate([cells]) if len(cells.picks) or not len(cells.offsets) else cells
 
 
 def sketch_cells(sketches: Sequence[Any]) -> Keys:
@@ -154,8 +186,7 @@ def placed(size: int, parts: list[tuple[Array, Keys]]) -> Keys:
 
 
 def cells_to_arrow(cells: Keys) -> pa.Array:
-    if len(cells.picks) or not len(cells.offsets):
-        cells = Keys.concatenate([cells])
+    cells = _packed(cells)
     missing = cells.missing()
     valid = None if missing is None else pa.py_buffer(np.packbits(~missing, bitorder="little"))
     small = cells.offsets[-1] < 2**31

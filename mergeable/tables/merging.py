@@ -1,5 +1,6 @@
 """Merging the cells of a column that share a group."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ from mergeable.compose.groups.flat import FlatGroups
 from mergeable.core.arrays import Array
 from mergeable.core.errors import naming
 from mergeable.core.runs import Runs
-from mergeable.tables.cells import Cells, flat_cells, placed, sketch_cells, span
+from mergeable.protocol.flat import check_merged_totals
+from mergeable.tables.cells import Cells, end_to_end, flat_cells, placed, sketch_cells, span
 from mergeable.values.keys import Keys
 from mergeable.values.keytable import KeyTable
 from mergeable.values.kinds import Kind
@@ -18,24 +20,40 @@ def merge_cells(cells: Cells, numbers: Array, identities: Array) -> Keys:
     """A cell for each group, given each row's group. It is null if all the group's cells are."""
     if not cells.flat:
         return _one_by_one(cells, numbers, len(identities))
-    parts = []
-    for rows in _by_templates(cells, numbers, len(identities)):
-        present = np.zeros(len(identities), bool)
-        present[numbers[span(rows)]] = True
-        groups = np.flatnonzero(present)
-        places = numbers if present.all() else (np.cumsum(present) - 1)[numbers]
-        parts.append((groups, _all_at_once(cells, rows, places, identities[groups])))
-    return placed(len(identities), parts)
+    return end_to_end(_merged_pieces(cells, numbers, identities), cells.nbytes)
 
 
-def _by_templates(cells: Cells, numbers: Array, count: int) -> list[Array]:
-    """The rows of the groups that have each mix of templates, such as of two precisions."""
-    if len(cells.templates) <= 1:
-        return [cells.rows] * len(cells.templates)
-    pairs = np.unique(numbers[cells.rows].astype(np.int64) << 32 | cells.codes[cells.rows])
-    bounds = np.searchsorted(pairs >> 32, np.arange(count + 1))
-    mixes = Keys.of_lists(bounds, Keys.of_words(Kind.INT, pairs & 0xFFFFFFFF))
-    return split(cells.rows, KeyTable().intern(mixes)[numbers[cells.rows]])
+def _merged_pieces(cells: Cells, numbers: Array, identities: Array) -> Iterator[Keys]:
+    """A few groups are merged and written at a time, so that their state stays in the cache."""
+    runs = Runs.of(numbers[span(cells.rows)], len(identities))
+    ordered, first, done = runs.arrange(cells.rows), 0, 0
+    while first < len(runs):
+        room = len(cells.first_piece(ordered[runs.bounds[first] :]))
+        last = max(
+            int(np.searchsorted(runs.bounds, runs.bounds[first] + room, "right")) - 1, first + 1
+        )
+        stop = runs.groups[last] if last < len(runs) else len(identities)
+        some = Runs(runs.groups[first:last] - done, runs.sizes[first:last])
+        rows = ordered[runs.bounds[first] : runs.bounds[last]]
+        parts = [
+            (alike.groups, _all_at_once(cells, alike, own, identities[done + alike.groups]))
+            for alike, own in _by_templates(cells, some, rows)
+        ]
+        yield placed(stop - done, parts)
+        first, done = last, stop
+    if done < len(identities):
+        yield Keys.of_nulls(len(identities) - done)
+
+
+def _by_templates(cells: Cells, runs: Runs, rows: Array) -> list[tuple[Runs, Array]]:
+    """The runs, and their rows, that have each mix of templates, such as of two precisions."""
+    if len(cells.templates) == 1:
+        return [(runs, rows)]
+    numbers = np.repeat(np.arange(len(runs)), runs.sizes)
+    pairs = np.unique(numbers << 32 | cells.codes[rows])
+    bounds = np.searchsorted(pairs >> 32, np.arange(len(runs) + 1))
+    mixes = KeyTable().intern(Keys.of_lists(bounds, Keys.of_words(Kind.INT, pairs & 0xFFFFFFFF)))
+    return [(runs.keep(some), rows[some]) for some in split(np.arange(len(rows)), mixes[numbers])]
 
 
 def split(rows: Array, codes: Array) -> list[Array]:
@@ -46,37 +64,45 @@ def split(rows: Array, codes: Array) -> list[Array]:
     return np.split(rows[runs.rows], runs.bounds[1:-1])
 
 
-def _all_at_once(cells: Cells, rows: Array, numbers: Array, identities: Array) -> Keys:
-    alike = sorted(split(rows, cells.codes[span(rows)]), key=lambda some: some[0])
-    groups = FlatGroups(_common_template(cells, [some[0] for some in alike]))
+def _all_at_once(cells: Cells, runs: Runs, rows: Array, identities: Array) -> Keys:
+    """A cell for each run of the rows."""
+    runs = Runs(np.arange(len(runs)), runs.sizes)
+    alike = [(runs, rows)]
+    if len(cells.templates) > 1:
+        parts = split(np.arange(len(rows)), cells.codes[rows])
+        alike = sorted(((runs.keep(some), rows[some]) for some in parts), key=lambda p: p[1].min())
+    groups = FlatGroups(_common_template(cells, [own.min() for _, own in alike]))
     groups.grow(identities)
-    for some in alike:
-        # In the order of the groups, each is written once, however many pieces there are.
-        runs = Runs.of(numbers[span(some)], len(identities))
-        ordered, targets, done = runs.arrange(some), np.repeat(runs.groups, runs.sizes), 0
-        for piece in cells.pieces(ordered):
-            _take_in(groups, cells, piece, targets[done : done + len(piece)])
+    for some, own in alike:
+        done = 0
+        for piece in cells.pieces(own):
+            _take_in(groups, cells, some.between(done, done + len(piece)), piece)
             done += len(piece)
     groups.settle()
     return flat_cells(groups.template, groups.flat)
 
 
-def _take_in(groups: FlatGroups, cells: Cells, rows: Array, numbers: Array) -> None:
+def _take_in(groups: FlatGroups, cells: Cells, runs: Runs, rows: Array) -> None:
+    if groups.flat.merge_cells(runs, cells.spans(rows), cells.template(rows[0])._as_group()):
+        return
     opened = cells.open(rows)
 
     def plan(count: int) -> Any:
         source = opened if count == len(rows) else opened.take(np.arange(count))
-        return groups.plan_flat(Runs.of_ascending(numbers[:count]), source)
+        some = runs.between(0, count)
+        for ours, theirs in (groups.flat.n, source.n), (groups.flat.nulls, source.nulls):
+            check_merged_totals(ours, some, theirs, "the number of values")
+        return groups.plan_flat(some, source)
 
     cells.blaming(rows, plan)()
 
 
 def _common_template(cells: Cells, rows: list[int]) -> Any:
     """The empty sketch that those of some rows merge to."""
-    template = cells.templates[cells.codes[rows[0]]].copy()
+    template = cells.template(rows[0]).copy()
     for row in rows[1:]:
         with naming(cells.place(row)):
-            template.merge(cells.templates[cells.codes[row]])
+            template.merge(cells.template(row))
     return template
 
 

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from mergeable.compose.groups.keyed import key_hashes
-from mergeable.core.arrays import Array
+from mergeable.core.arrays import Array, frozen
 from mergeable.core.errors import BadTypeError, BadValueError, naming
+from mergeable.core.jit import kernel
 from mergeable.ingest.columns import Column
 from mergeable.tables.cells import Cells
 from mergeable.tables.merging import merge_cells
@@ -62,7 +63,7 @@ class Sheet:
         """One row for each key."""
         numbers = (table := KeyTable()).intern(self.keys)
         keys, origins = table.keys(), np.empty(len(table), np.int64)
-        origins[numbers[::-1]] = self.origins[::-1]
+        _note_firsts(frozen(numbers), frozen(self.origins), origins)
         identities = key_hashes(keys)
         cells = {
             name: merge_cells(Cells(column, partial(self._place, name)), numbers, identities)
@@ -79,6 +80,16 @@ class Sheet:
 
     def _key(self, row: int) -> Any:
         return self.keys.take(np.array([row])).to_list()[0]
+
+
+@kernel
+def _note_firsts(numbers: Array, origins: Array, firsts: Array) -> None:
+    """The origin of each number's first row. Numbers first turn up in ascending order."""
+    seen = 0
+    for row in range(len(numbers)):
+        if numbers[row] == seen:
+            firsts[seen] = origins[row]
+            seen += 1
 
 
 def origin_of(partition: int | None, row: int | None = 0) -> int:

@@ -2,6 +2,7 @@
 
 from datetime import date
 from decimal import Decimal
+from itertools import product
 
 import duckdb
 import numpy as np
@@ -10,6 +11,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import xxhash
 from support import fits
 
 import mergeable as mg
@@ -265,3 +267,33 @@ def test_mistakes_are_named(cube):
     ]:
         with pytest.raises(mg.SketchError, match=message):
             call()
+
+
+def sealed(body):
+    return body + xxhash.xxh3_64_intdigest(body).to_bytes(8, "little")
+
+
+@pytest.mark.parametrize("blank", [mg.HyperLogLog(6), mg.KMV(5)], ids=repr)
+def test_small_sets_roll_up_as_they_deserialize_whichever_byte_is_changed(blank):
+    body = aggregate({"x": [1, 2, 3, 3, None]}, blank.on("x"), [])["sketch"][0].as_py()[:-8]
+    outcomes = set()
+    for place, byte in product(range(len(body) - 32, len(body)), (0, 1, 4, 5, 127, 128, 255)):
+        changed = sealed(body[:place] + bytes([byte]) + body[place + 1 :])
+        try:
+            expected = mg.deserialize(changed)
+        except mg.FormatError:
+            outcomes.add("refused")
+            with pytest.raises(mg.FormatError, match="row 0"):
+                rollup({"x": [changed]})
+        else:
+            outcomes.add("read")
+            assert opened(rollup({"x": [changed]})["x"]) == [expected]
+    assert outcomes == {"read", "refused"}
+
+
+def test_a_rollup_never_wraps_the_number_of_values():
+    huge = mg.KMV().add(1)
+    for _ in range(62):
+        huge += huge
+    with pytest.raises(mg.CounterOverflowError, match=r"row 1.*number of values"):
+        rollup({"x": [huge.serialize()] * 2})
