@@ -1,5 +1,6 @@
 """Many partitions, and many groups, on a cluster of two processes."""
 
+import logging
 import time
 from functools import cache
 
@@ -17,6 +18,7 @@ from mergeable.dask import sketch
 
 def cluster():
     addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    logging.getLogger("distributed.shuffle").setLevel(logging.ERROR)  # it reports every start
     return Client(n_workers=2, threads_per_worker=1, memory_limit="1GiB", **addresses)
 
 

@@ -67,23 +67,24 @@ def our_rollup(name, groups):
     return tables.rollup(our_cells(name), str(groups))
 
 
-def distinct_by_key(frame):
-    cube = aggregate(frame, mg.HyperLogLog().on("id"), "g", split_out=16)
+def distinct_by_key(frame, split_out):
+    cube = aggregate(frame, mg.HyperLogLog().on("id"), "g", split_out=split_out)
     return cube["sketch"].sketch.query("estimate").sum().compute()
 
 
 class OnCluster:
     """Distinct values for each key. Both sides add up their answers on the workers."""
 
-    def __init__(self, keys, target):
-        self.name, self.keys, self.target = f"aggregate, {keys:,} keys", keys, target
+    def __init__(self, keys, split_out, target):
+        self.name = f"aggregate, {keys:,} keys, split_out={split_out}"
+        self.keys, self.split_out, self.target = keys, split_out, target
 
     def measure(self):
         frame = dd.from_map(visits, range(ROWS // PARTITION), groups=self.keys)
         exact = frame.groupby("g")["id"].nunique(split_out=16).sum()
         with cluster():
-            assert abs(distinct_by_key(frame) / exact.compute() - 1) < 0.005
-            ours = partial(distinct_by_key, frame)
+            ours = partial(distinct_by_key, frame, self.split_out)
+            assert abs(ours() / exact.compute() - 1) < 0.005
             return Row(self.name, "dask, exact", ours, exact.compute, ROWS, self.target).measure()
 
 
@@ -164,11 +165,11 @@ class Components:
             return joined(*arguments)
 
         with cluster() as client, mock.patch.object(contraction, "_joined", count_round):
-            start = time.perf_counter()
+            workers, start = set(client.run(os.getpid).values()), time.perf_counter()
             labels = connected_components(frame, "u", "v", split_out=32)
             len(labels)
             seconds = time.perf_counter() - start
-            assert set(victims).isdisjoint(client.run(os.getpid).values())
+            assert workers - set(client.run(os.getpid).values()) == set(victims)
             for part in labels.to_delayed():
                 vertices, components = part.compute().astype(int).to_numpy().T
                 found[vertices] = components
@@ -184,7 +185,12 @@ def rows():
     for name in ("HyperLogLog", "KMV", "KLL", "MisraGries", "Reservoir", "CountMin"):
         size = partial(lambda name: our_cells(name)["sketch"].nbytes / CELLS, name)
         yield Figure(f"a {name} cell of five values", "bytes", size)
-    yield from (OnCluster(10**7, 0.5), OnCluster(1000, 5), Interrupted())
+    yield from (
+        OnCluster(10**7, 16, 0.5),
+        OnCluster(1000, 1, 5),
+        OnCluster(1000, 16, 5),
+        Interrupted(),
+    )
     yield Components("random", EDGES)
     yield from (Components(shape, EDGES // 5) for shape in ("path", "star", "strings"))
     yield Components("random", EDGES // 5, kill=True)

@@ -12,7 +12,7 @@ from mergeable.core.errors import BadTypeError
 from mergeable.dask.accessor.labels import in_dtype
 from mergeable.dask.contraction import label_vertices
 from mergeable.dask.partitions import partitions
-from mergeable.dask.reduction import sketch, sketch_graph
+from mergeable.dask.reduction import sketch_graph
 from mergeable.dask.shuffling import later
 from mergeable.graphs.forest import SpanningForest
 from mergeable.ingest.columns import find_columns
@@ -39,8 +39,8 @@ def connected_components(
     find_columns([source, target], list(ddf.columns))
     dtype = _vertex_dtype(ddf.dtypes[source], ddf.dtypes[target])
     if checks.integer("split_out", split_out, 1) > 1:
-        forests = [sketch([part], template) for part in partitions(ddf, template, {}).batches]
-        parts = [later(_frame, part, dtype) for part in label_vertices(forests, split_out)]
+        labelled = label_vertices(partitions(ddf, template, {}).batches, template, split_out)
+        parts = [later(_frame, part, dtype) for part in labelled]
     else:
         graph, forest = sketch_graph(ddf, template, split_every)
         parts = [graph.result(graph.add(graph.name("label"), _labels, forest, dtype))]

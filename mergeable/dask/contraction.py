@@ -21,10 +21,11 @@ from dask.delayed import Delayed
 
 from mergeable.compose.groups.keyed import key_hashes
 from mergeable.core.arrays import Array, starts
+from mergeable.core.errors import naming
 from mergeable.core.jit import kernel, u64
 from mergeable.core.random import random_bits
 from mergeable.dask.shuffling import exchanged, later, rows_by_target
-from mergeable.graphs.forest import SpanningForest, component_roots
+from mergeable.graphs.forest import component_roots
 from mergeable.values.keys import Keys
 from mergeable.values.keytable import KeyTable
 from mergeable.values.ordering import canonical_order
@@ -46,9 +47,12 @@ class Table(NamedTuple):
     values: Array
 
 
-def label_vertices(forests: Sequence[Delayed], count: int) -> list[Delayed]:
-    """Computes `count` parts, each of some vertices and their labels."""
-    read = [later(_ask_for_names, forest, count) for forest in forests]
+def label_vertices(batches: Sequence[Delayed], template: Any, count: int) -> list[Delayed]:
+    """Computes `count` parts, each of some vertices and their labels.
+
+    `template` is an empty `SpanningForest`, bound to the two columns of the batches.
+    """
+    read = [later(_ask_for_names, *numbered, template, count) for numbered in enumerate(batches)]
     kept, vertices, names = _round_trip(read, count, _give_names)
     pieces, vertices = _persist(list(map(_later(_named), kept, names)), vertices)
     sizes = _sizes(pieces)
@@ -121,9 +125,13 @@ def _joined(pieces: list[Delayed], sizes: list[int], most: int) -> list[list[Del
 # Naming: the owner of a vertex's hash numbers it, within that owner's own range of names.
 
 
-def _ask_for_names(forest: SpanningForest, count: int) -> tuple[Any, list[Keys]]:
+def _ask_for_names(index: int, batch: Any, template: Any, count: int) -> tuple[Any, list[Keys]]:
+    # A forest is several times the size of its edges, so it never outlives this task.
+    with naming(f"partition {index}"):
+        forest = template.copy().update(batch).sketch
     order, leaders = forest._leaders()
     vertices = forest._vertices.keys().take(order)
+    del forest
     parts = rows_by_target(key_hashes(vertices), count)
     kept = np.concatenate(parts).astype(np.int32), leaders.astype(np.int32)
     return kept, [vertices.take(rows).compact() for rows in parts]

@@ -1,8 +1,9 @@
 """`aggregate` and `rollup`: sketch tables as dask DataFrames, in any number of partitions."""
 
+import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from operator import itemgetter
 from typing import Any
@@ -32,6 +33,7 @@ from mergeable.tables.sheet import Sheet, column_names, require_distinct, roll_t
 
 _BLOCK_ROWS = 2**20
 _WORTH_A_SKETCH = 8  # rows for each key
+_SMALL_SHEET = 2**24  # bytes; such sheets are merged with their neighbours before the shuffle
 
 
 def aggregate(
@@ -43,7 +45,7 @@ def aggregate(
         data: What `sketch` takes: a DataFrame, a Bag of records, `Delayed` batches or paths.
         plan: An empty `Bundle` of bound sketches. A lone sketch gives one column, "sketch".
         by: The name of a key column, or a list of them. Null keys form a group.
-        split_every: With one partition of output, how many parts each merge takes.
+        split_every: How many neighbouring partitions are merged at a time.
         split_out: The partitions of the result. Above 1, no worker holds all keys, and the rows
             are in no particular order.
         options: For files, how to read them; see docs/files.md.
@@ -100,6 +102,13 @@ class _Parcel:
     def __sizeof__(self) -> int:
         return self.sheet.__sizeof__()
 
+    def is_empty(self) -> bool:
+        return not (len(self.sheet) or self.rows or self.absent is not None)
+
+
+def _addressed(parcels: list[_Parcel], source: int) -> Any:
+    return shuffling.addressed([None if each.is_empty() else each for each in parcels], source)
+
 
 @dataclass(frozen=True)
 class _Rollup:
@@ -108,10 +117,11 @@ class _Rollup:
     def merges(self) -> bool:
         return True
 
-    def divide(self, batch: Any, index: int, count: int) -> list[_Parcel]:
+    def read(self, batch: Any, index: int, count: int) -> tuple[Sheet, list[_Parcel]]:
+        """A partition's sketches, and a parcel of all else that it has for each target."""
         by, names = self.schema.by, self.schema.columns
         sheet = roll_together(rolled_blocks(blocks(batch, [*by, *names]), by, names, index))
-        return list(map(_Parcel, _divided(sheet, count)))
+        return sheet, [_Parcel(Sheet.empty(names)) for _ in range(count)]
 
     def join(self, parcels: Sequence[_Parcel], target: int = 0) -> _Parcel:
         lacks = [parcel.absent for parcel in parcels if parcel.absent is not None]
@@ -119,17 +129,33 @@ class _Rollup:
         return _Parcel(roll_together(parcel.sheet for parcel in parcels), absent=absent)
 
     def whole(self, batch: Any, index: int) -> _Parcel:
-        return self.divide(batch, index, 1)[0]
+        sheet, (parcel,) = self.read(batch, index, 1)
+        return replace(parcel, sheet=sheet)
 
     def merged(self, *parcels: _Parcel) -> _Parcel:
         return self.join(parcels)
 
-    def sent(self, batch: Any, index: int, count: int) -> Any:
-        return shuffling.addressed(self.divide(batch, index, count), index)
+    def sent(self, batch: Any, index: int, count: int) -> tuple[Any, Sheet]:
+        """What a partition sends by itself, and a small sheet for `sent_together`."""
+        sheet, parcels = self.read(batch, index, count)
+        if self.joins_neighbours() and sys.getsizeof(sheet) <= _SMALL_SHEET:
+            return _addressed(parcels, index), sheet
+        for parcel, part in zip(parcels, _divided(sheet, count), strict=True):
+            parcel.sheet = part
+        return _addressed(parcels, index), Sheet.empty(sheet.cells)
+
+    def joins_neighbours(self) -> bool:
+        """Whether sketches may meet in another order than that of their partitions."""
+        return False
+
+    def sent_together(self, source: int, count: int, *sheets: Sheet) -> Any:
+        parts = _divided(roll_together(sheets), count)
+        return _addressed(list(map(_Parcel, parts)), source)
 
     def received(self, partition: Any) -> Any:
         target = int(partition.index[0]) if len(partition) else 0
-        return self.finished(self.join(shuffling.opened(partition), target), sort=False)
+        parcels = shuffling.opened(partition) or [_Parcel(Sheet.empty(self.schema.columns))]
+        return self.finished(self.join(parcels, target), sort=False)
 
     def finished(self, *parcels: _Parcel, sort: bool = True) -> Any:
         total = self.join(parcels or [_Parcel(Sheet.empty(self.schema.columns))])
@@ -146,7 +172,10 @@ class _Aggregation(_Rollup):
     def merges(self) -> bool:
         return merge_kind(self.plan, "arrivals") != "sequential"
 
-    def divide(self, batch: Any, index: int, count: int) -> list[_Parcel]:
+    def joins_neighbours(self) -> bool:
+        return bool(self.plan.merge_kind == "commutative")
+
+    def read(self, batch: Any, index: int, count: int) -> tuple[Sheet, list[_Parcel]]:
         """Where keys are nearly as many as rows, sketches would be larger, so the rows are sent."""
         builder, by = Builder(self.plan._child(index), self.schema.by), self.schema.by
         # Rows and sketches of one key would meet out of order, so some plans always send rows.
@@ -165,9 +194,10 @@ class _Aggregation(_Rollup):
                 block = block if columns(self.plan) is None else block.select(builder.fields)
                 for own, some in zip(rows, shuffling.rows_by_target(hashes, count), strict=True):
                     own.append((place, block.extract(some)))
-        absent = reader.absent if census.rows else None
-        sheets = _divided(builder.sheet(index), count)
-        return [_Parcel(sheet, own, absent) for sheet, own in zip(sheets, rows, strict=True)]
+        nothing = Sheet.empty(self.schema.columns)
+        parcels = [_Parcel(nothing, own) for own in rows]
+        parcels[0].absent = reader.absent if census.rows else None  # one target hears from all
+        return builder.sheet(index), parcels
 
     def join(self, parcels: Sequence[_Parcel], target: int = 0) -> _Parcel:
         if not any(parcel.rows for parcel in parcels):
@@ -211,6 +241,14 @@ def _divided(sheet: Sheet, count: int) -> list[Sheet]:
     return [Sheet.concatenate([sheet.take(rows)]) for rows in parts]
 
 
+def _first(pair: tuple[Any, Any], index: int) -> Any:
+    return pair[0]
+
+
+def _second(pair: tuple[Any, Any], index: int) -> Any:
+    return pair[1]
+
+
 def _run(job: _Rollup, batches: list[Any], split_every: int, split_out: int) -> Any:
     split_every = checks.integer("split_every", split_every, 2)
     split_out, meta = checks.integer("split_out", split_out, 1), job.schema.meta()
@@ -220,8 +258,14 @@ def _run(job: _Rollup, batches: list[Any], split_every: int, split_out: int) -> 
         level = graph.tree(job.merged, parts, split_every)
         table = graph.result(graph.add(graph.name("finish"), job.finished, *level))
         return dd.from_delayed([table], meta, verify_meta=False)
-    sources = graph.results(graph.each("sketch", job.sent, graph.partitions, split_out))
-    received = shuffling.shuffled(sources, split_out)
+    parts = graph.each("sketch", job.sent, graph.partitions, split_out)
+    sources = graph.each("send", _first, parts)
+    if job.joins_neighbours():
+        sheets, name = graph.each("keep", _second, parts), graph.name("merge", split_every)
+        for start in range(0, len(sheets), split_every):
+            some, source = sheets[start : start + split_every], len(sources)
+            sources.append(graph.add((name, source), job.sent_together, source, split_out, *some))
+    received = shuffling.shuffled(graph.results(sources), split_out)
     return received.map_partitions(
         job.received, meta=meta, enforce_metadata=False
     ).clear_divisions()

@@ -106,16 +106,17 @@ def pack(registers: Array, data: Array) -> int:
     """Write the lowest register, four bits for each one's excess over it, and then the rare ones
     whose excess is past 14. Returns the number of bytes.
     """
-    base, end = np.uint8(255), 1 + len(registers) // 2
-    for rank in registers:
-        base = min(base, rank)
+    base, highest, end = np.uint8(255), np.uint8(0), 1 + len(registers) // 2
+    for i in range(len(registers)):
+        base, highest = min(base, registers[i]), max(highest, registers[i])
     data[0] = base
-    for i in range(len(registers) // 2):
-        low, high = registers[2 * i] - base, registers[2 * i + 1] - base
-        data[1 + i] = min(u64(low), u64(15)) | min(u64(high), u64(15)) << u64(4)
-    for rank in registers:
-        if rank - base >= 15:
-            data[end] = rank
+    pairs, nibbles, cap = registers.view(np.uint16), data[1:end], np.uint8(15)
+    for i in range(len(pairs)):
+        low, high = np.uint8(pairs[i] - base), np.uint8((pairs[i] >> 8) - base)
+        nibbles[i] = min(low, cap) | min(high, cap) << 4
+    for i in range(len(registers) if highest - base >= 15 else 0):
+        if registers[i] - base >= 15:
+            data[end] = registers[i]
             end += 1
     return end
 
@@ -123,15 +124,23 @@ def pack(registers: Array, data: Array) -> int:
 @inline
 def unpack(data: Array, registers: Array, precision: int) -> bool:
     """The inverse of `pack`. Returns whether the data was well formed."""
-    end, highest = 1 + len(registers) // 2, 0
-    if len(data) < end:
+    end = 1 + len(registers) // 2
+    if len(data) < end or data[0] > 65 - precision:
         return False
-    for i in range(len(registers)):
-        excess = i64(data[1 + i // 2]) >> (4 * (i & 1)) & 15
-        rank = i64(data[0]) + excess
-        if excess == 15:
+    base, pairs, nibbles = data[0], registers.view(np.uint16), data[1:end]
+    for i in range(len(pairs)):
+        pairs[i] = (nibbles[i] & 15 | nibbles[i] >> 4 << 8) + 0x101 * base
+    for i in range(len(registers) if _highest(registers) == base + 15 else 0):
+        if registers[i] == base + 15:
             if end == len(data):
                 return False
-            rank, end = i64(data[end]), end + 1
-        registers[i], highest = rank, max(highest, rank)
-    return bool(end == len(data) and 0 < highest <= 65 - precision)
+            registers[i], end = data[end], end + 1
+    return bool(end == len(data) and 0 < _highest(registers) <= 65 - precision)
+
+
+@inline
+def _highest(registers: Array) -> Any:
+    highest = np.uint8(0)
+    for i in range(len(registers)):
+        highest = max(highest, registers[i])
+    return highest

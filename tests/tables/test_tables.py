@@ -287,7 +287,7 @@ def test_small_sets_roll_up_as_they_deserialize_whichever_byte_is_changed(blank)
                 rollup({"x": [changed]})
         else:
             outcomes.add("read")
-            assert opened(rollup({"x": [changed]})["x"]) == [expected]
+            assert opened(rollup({"x": [changed]})["x"]) == [blank + expected]
     assert outcomes == {"read", "refused"}
 
 
@@ -295,5 +295,5 @@ def test_a_rollup_never_wraps_the_number_of_values():
     huge = mg.KMV().add(1)
     for _ in range(62):
         huge += huge
-    with pytest.raises(mg.CounterOverflowError, match=r"row 1.*number of values"):
+    with pytest.raises(OverflowError, match=r"row 1.*number of values"):
         rollup({"x": [huge.serialize()] * 2})
