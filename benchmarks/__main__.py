@@ -9,6 +9,7 @@ import tempfile
 from benchmarks.harness import HEADER, report
 
 THREADS = {
+    "columns": 1,
     "central": 1,
     "samplers": 1,
     "catalogue": 1,

@@ -1,10 +1,11 @@
 """The benchmarks' inputs, seeded and built on first use."""
 
 import os
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -44,6 +45,64 @@ def as_list(shape, kind):
 @cache
 def weights():
     return np.random.default_rng(1).exponential(size=N)
+
+
+def uuids(ids):
+    """A UUID as text for each id."""
+    words = pd.util.hash_array(np.stack([2 * ids, 2 * ids + 1], axis=1).ravel())
+    digits = np.frombuffer(words.tobytes().hex().encode(), np.uint8).reshape(-1, 32)
+    return fixed_strings(np.insert(digits, [8, 12, 16, 20], ord("-"), axis=1))
+
+
+def fixed_strings(rows):
+    offsets = np.arange(len(rows) + 1, dtype=np.int32) * rows.shape[1]
+    return pa.StringArray.from_buffers(len(rows), pa.py_buffer(offsets), pa.py_buffer(rows.ravel()))
+
+
+def urls(ids):
+    """For each id a URL of 35 to 100 bytes."""
+    paths = pa.array([("catalogue/item/" * 5)[:size] for size in range(8, 68)])
+    path = paths.take(pd.util.hash_array(ids) % np.uint64(len(paths)))
+    return pc.binary_join_element_wise("https://www.example.com/", path, "/", as_strings(ids), "")
+
+
+def categories(ids):
+    labels = pa.array([f"category {number}" for number in range(200)])
+    return pa.DictionaryArray.from_arrays((ids % 200).astype(np.int32), labels)
+
+
+def cents(ids):
+    limbs = np.stack([ids, np.zeros_like(ids)], axis=1)
+    return pa.Array.from_buffers(pa.decimal128(18, 2), len(ids), [None, pa.py_buffer(limbs)])
+
+
+# From ids that are uniform, ids that are skewed, and a mask of one row in ten.
+COLUMNS = {
+    "int64": lambda ids, skewed, gaps: pa.array(ids),
+    "int64, skewed": lambda ids, skewed, gaps: pa.array(skewed),
+    "int32": lambda ids, skewed, gaps: pa.array(ids.astype(np.int32)),
+    "nullable integers": lambda ids, skewed, gaps: pa.array(skewed, mask=gaps),
+    "float ids": lambda ids, skewed, gaps: pa.array(np.where(gaps, np.nan, skewed)),
+    "zoned timestamps": lambda ids, skewed, gaps: pa.array(
+        1_700_000_000 * 10**6 + 1000 * ids, pa.timestamp("us", "Europe/Berlin")
+    ),
+    "short strings": lambda ids, skewed, gaps: as_strings(skewed),
+    "UUIDs": lambda ids, skewed, gaps: uuids(ids),
+    "URLs": lambda ids, skewed, gaps: urls(skewed),
+    "200 categories": lambda ids, skewed, gaps: categories(skewed),
+    "decimals": lambda ids, skewed, gaps: cents(skewed),
+    "pairs": lambda ids, skewed, gaps: pa.table({"a": skewed, "b": categories(ids)}),
+}
+
+
+@lru_cache(1)
+def _ingredients(size):
+    gaps = np.random.default_rng(3).random(size) < 0.1
+    return draw("uniform", size), draw("zipf", size), gaps
+
+
+def column(name, size):
+    return COLUMNS[name](*_ingredients(size))
 
 
 @cache

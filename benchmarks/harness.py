@@ -20,6 +20,7 @@ class Row:
     items: int
     target: float | None = None
     limit: float | None = None  # or the most nanoseconds for each item
+    peer_items: int | None = None  # if the peer is so slow that it gets fewer
 
     def measure(self):
         self.ours()  # compiles or loads the kernels, and builds the data
@@ -29,7 +30,8 @@ class Row:
                 if round_ < 2 or sum(seconds) < SECONDS_PER_SIDE:
                     seconds.append(timed(side))
         ours, peer = (min(seconds) / self.items * 1e9 for seconds in times.values())
-        verdict = "" if self.target is None else f"{self.target:g}x"
+        peer *= self.items / (self.peer_items or self.items)
+        verdict = "" if self.target is None else f"{self.target:.2g}x"
         if self.target is not None and peer / ours < self.target:
             verdict += " MISSED"
         if self.limit is not None:

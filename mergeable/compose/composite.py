@@ -58,6 +58,10 @@ class Composite(Combinator):
     def _block_rows(self) -> int:
         return max(member._block_rows() for member in self._members.values())
 
+    @property
+    def _stretch(self) -> int:  # type: ignore[override]
+        return min(member._stretch for member in self._members.values())
+
     def _stage(self, batch: Batch) -> Staged:
         checks.fits("the number of rows", self._n + len(batch))
         staged = self._stage_each(batch, lambda name, part: self._members[name]._stage(part))

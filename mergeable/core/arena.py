@@ -55,6 +55,11 @@ class Arena(PerGroup):
     def sizes(self, groups: Array) -> Array:
         return self._sizes[groups].astype(np.int64)
 
+    def view(self, group: int) -> Array:
+        """A group's words themselves, until the next `reserve`."""
+        first = self._starts.item(group)
+        return self._words[first : first + self._sizes.item(group)]
+
     def first_words(self, groups: Array) -> Array:
         """The first word of each group's segment, or zero if it has none."""
         words, filled = np.zeros(len(groups), np.int64), self._sizes[groups] > 0

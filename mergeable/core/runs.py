@@ -109,6 +109,26 @@ class Runs:
         return starts(self.reduce(np.add, sizes))
 
 
+def occurrences(numbers: Array, count: int) -> Array:
+    """How often each number below `count` occurs. `np.bincount` would first widen them all."""
+    tallies = np.zeros((2, count), np.int64)
+    if count:
+        _tally(frozen(numbers), *tallies)
+    return tallies.sum(axis=0)
+
+
+@kernel
+def _tally(numbers: Array, even: Array, odd: Array) -> None:
+    """Neighbours count apart, so that a frequent number need not wait for itself."""
+    last = u64(len(even) - 1)  # even if another thread writes to the numbers
+    for i in range(len(numbers) // 2):
+        a, b = min(u64(numbers[2 * i]), last), min(u64(numbers[2 * i + 1]), last)
+        even[a] += 1
+        odd[b] += 1
+    if len(numbers) % 2:
+        even[min(u64(numbers[-1]), last)] += 1
+
+
 @kernel
 def _count(numbers: Array, sizes: Array) -> bool:
     """Count each number, and say whether they ascend."""

@@ -10,7 +10,8 @@ import pandas as pd
 
 from mergeable.compose.combinator import blank_like, leaves
 from mergeable.core.errors import NotMergeableError
-from mergeable.ingest.columns import NumpyColumn, Table
+from mergeable.ingest.buffers import NumpyColumn
+from mergeable.ingest.columns import Table
 from mergeable.ingest.sources import open_source
 from mergeable.protocol.sketch import Sketch
 from mergeable.tables import query as query_cells

@@ -25,7 +25,8 @@ from mergeable.dask.schema import Schema, describe
 from mergeable.files.opening import request_for
 from mergeable.files.reader import Request
 from mergeable.ingest.batches import Reader
-from mergeable.ingest.columns import Column, joined
+from mergeable.ingest.buffers import joined
+from mergeable.ingest.columns import Column
 from mergeable.protocol.sketch import Sketch
 from mergeable.tables.building import Builder, as_plan
 from mergeable.tables.reading import blocks, rolled_blocks

@@ -6,49 +6,24 @@ import numpy as np
 
 from mergeable.core.arena import Arena
 from mergeable.core.arrays import Array, frozen, power_of_two
-from mergeable.core.jit import (
+from mergeable.core.jit import address, bit_length, count_bits, inline, kernel, trailing_zeros, u64
+from mergeable.core.lanes import (
     TILE,
-    address,
-    bit_length,
-    count_bits,
-    inline,
-    kernel,
-    trailing_zeros,
-    u64,
     which_below,
 )
 from mergeable.core.runs import Runs
 from mergeable.core.sorting import sort, sorting_room
-from mergeable.values.hashing import LazyHashes, hash_at, lazy_hashes
-from mergeable.values.keys import Keys
 
 NO_LIMIT = 2**64 - 1  # a threshold that lets every hash through, and the mark of a free slot
 
 
-def hashes_by_run(runs: Runs, keys: Keys, seed: int) -> LazyHashes:
-    hashes = lazy_hashes(keys, seed)
-    if runs.in_order:
-        return hashes
-    arranged = np.empty(keys.size, u64)
-    _deal(*runs.cursors(), hashes, arranged)
-    return (frozen(arranged),)
-
-
-@kernel
-def _deal(numbers: Array, cursors: Array, hashes: LazyHashes, arranged: Array) -> None:
-    for i in range(len(numbers)):
-        number = u64(numbers[i])
-        arranged[u64(cursors[number])] = hash_at(hashes, i)
-        cursors[number] += 1
-
-
-def stored_by_run(runs: Runs, arena: Arena, sources: Array) -> tuple[LazyHashes, Array]:
+def stored_by_run(runs: Runs, arena: Arena, sources: Array) -> tuple[Array, Array]:
     """For a merge: the hashes of the groups that `sources` marks, by run, and the runs' bounds."""
     sizes = arena.sizes(arena.everyone())
     if sources.all():
-        return (frozen(arena.gather(runs.rows).view(u64)),), runs.spread(sizes)
+        return frozen(arena.gather(runs.rows).view(u64)), runs.spread(sizes)
     hashes = arena.gather(runs.rows[sources[runs.rows]]).view(u64)
-    return (frozen(hashes),), runs.spread(sizes * sources)
+    return frozen(hashes), runs.spread(sizes * sources)
 
 
 def collecting_room(most: Any) -> tuple[Array, Array, Array]:
@@ -59,7 +34,7 @@ def collecting_room(most: Any) -> tuple[Array, Array, Array]:
 
 @kernel
 def collect(
-    hashes: LazyHashes, start: int, stop: int, shift: Any, theta: Any, scratch: Any
+    hashes: Array, start: int, stop: int, shift: Any, theta: Any, scratch: Any
 ) -> tuple[int, int]:
     """Put the distinct hashes under theta, each first shifted right, in order into the scratch's
     second array, until that is full. Returns where it stopped, and how many it found.
@@ -74,16 +49,16 @@ def collect(
 
 @inline
 def _rank(
-    hashes: LazyHashes, start: int, stop: int, shift: Any, theta: Any, slots: Array, found: Array
+    hashes: Array, start: int, stop: int, shift: Any, theta: Any, slots: Array, found: Array
 ) -> int:
     """Each of a few hashes goes to the place of its rank, which takes no branch to find."""
     for i in range(TILE):
         slots[i] = NO_LIMIT
     for i in range(stop - start):
-        slots[i] = hash_at(hashes, start + i) >> shift
+        slots[i] = hashes[u64(start + i)] >> shift
     taken = u64(0)
     for i in range(stop - start):
-        rank = u64(count_bits(which_below(address(slots), slots[i])))
+        rank = u64(count_bits(which_below(address(slots), ~u64(0), slots[i])))
         slots[u64(TILE) + rank] = slots[i]
         taken |= u64(slots[i] < theta) << rank
     count = count_bits(taken)
@@ -95,13 +70,13 @@ def _rank(
 
 @inline
 def _drop_repeats(
-    hashes: LazyHashes, start: int, stop: int, shift: Any, theta: Any, slots: Array, found: Array
+    hashes: Array, start: int, stop: int, shift: Any, theta: Any, slots: Array, found: Array
 ) -> tuple[int, int]:
     mask, count = u64((1 << bit_length(2 * min(len(found), stop - start) - 1)) - 1), 0
     for slot in range(mask + u64(1)):
         slots[slot] = NO_LIMIT
     for i in range(start, stop):
-        h = hash_at(hashes, i) >> shift
+        h = hashes[u64(i)] >> shift
         if h >= theta:
             continue
         slot = h & mask

@@ -24,7 +24,7 @@ from mergeable.ingest.weights import Weights
 from mergeable.protocol import cells
 from mergeable.protocol.buffered import Buffered
 from mergeable.protocol.flat import FIRST, Flat, OneGroup, weighted
-from mergeable.values.hashing import LazyHashes, hash_at
+from mergeable.values.hashing import OPEN, Sieve
 
 
 class HyperLogLog(OneGroup, Buffered):
@@ -52,6 +52,7 @@ class HyperLogLog(OneGroup, Buffered):
     """
 
     _weights = Weights.REALS
+    _stretch = 8
     _may_differ = ("precision",)
 
     def __init__(self, precision: int = 14, *, seed: int = 0) -> None:
@@ -82,9 +83,6 @@ class HyperLogLog(OneGroup, Buffered):
     def _merge(self, other: Self) -> None:
         super()._merge(other)
         self._narrow(precision=self._flat.precision)
-
-    def _block_rows(self) -> int:
-        return 2 * super()._block_rows()  # a value costs so little that a block's own cost shows
 
     def _headline(self) -> str:
         return f"{'about ' if self._flat.is_dense().item() else ''}{self.estimate():,.0f} distinct"
@@ -121,9 +119,27 @@ class HyperLogLogs(Flat):
 
     def fold(self, runs: Runs, block: Block) -> None:
         runs, block = weighted(runs, block)
-        if len(runs):
-            hashes = hashset.hashes_by_run(runs, block.values.keys(), self.seed)
-            self._add(runs.groups, runs.bounds, hashes)
+        if len(runs) > 1:
+            self._add(runs.groups, runs.bounds, runs.arrange(block.hashes(self.seed)))
+        elif len(runs):
+            group = runs.groups.item()
+            for hashes in block.sift(self.seed, lambda: self._sieve(group), self.n.at(group)):
+                if (dense := self._registers_of(group)) is None:
+                    self._add(runs.groups, np.array([0, len(hashes)]), hashes)
+                else:
+                    registers.note_all(dense, self.precision, hashes)
+
+    def _registers_of(self, group: int) -> Array | None:
+        words = self.sets.view(group)
+        return words.view(np.uint8) if len(words) > self._most() else None
+
+    def _sieve(self, group: int) -> Sieve:
+        """A hash changes nothing unless its rank is above the lowest register."""
+        dense, spare = self._registers_of(group), 64 - self.precision
+        lowest = 0 if dense is None else int(dense.min())
+        return (
+            Sieve(2**spare - 1, 2**spare >> lowest) if lowest > 1 else OPEN
+        )  # or it stops too few
 
     def merge(self, runs: Runs, other: Self) -> None:
         if other.precision < self.precision:
@@ -143,10 +159,10 @@ class HyperLogLogs(Flat):
 
     def merge_cells(self, runs: Runs, spans: cells.Spans, blank: Self) -> bool:
         if pool := pool_sets(self, runs, spans, blank._most(), NO_LIMIT):
-            self._add(runs.groups, pool.bounds, (pool.hashes,))
+            self._add(runs.groups, pool.bounds, pool.hashes)
         return pool is not None
 
-    def _add(self, groups: Array, bounds: Array, hashes: LazyHashes) -> None:
+    def _add(self, groups: Array, bounds: Array, hashes: Array) -> None:
         most, held, new = self._most(), self.sets.sizes(groups), bounds[1:] - bounds[:-1]
         sizes = (held + new)[held <= most]
         self.sets.reserve(np.where(sizes > most, 2 * most, sizes).sum())
@@ -242,13 +258,13 @@ def _make_dense(arena: Any, group: int, precision: int) -> None:
 
 
 @inline
-def _outgrows(hashes: LazyHashes, start: int, stop: int, most: int, slots: Array) -> bool:
+def _outgrows(hashes: Array, start: int, stop: int, most: int, slots: Array) -> bool:
     """A quick proof that a run has more than `most` distinct hashes: its first set as many bits."""
     bits, last, count = slots[: max(most // 2, 1)], min(stop, start + most + most // 4), 0
     for i in range(len(bits)):
         bits[i] = 0
     for i in range(start, last):
-        h = hash_at(hashes, i)
+        h = hashes[u64(i)]
         word, bit = (h >> u64(6)) & u64(len(bits) - 1), u64(1) << (h & u64(63))
         count += (bits[word] & bit) == 0
         bits[word] |= bit
@@ -257,7 +273,7 @@ def _outgrows(hashes: LazyHashes, start: int, stop: int, most: int, slots: Array
 
 @kernel
 def _add_hashes(
-    arena: Any, precision: int, groups: Array, bounds: Array, hashes: LazyHashes, scratch: Any
+    arena: Any, precision: int, groups: Array, bounds: Array, hashes: Array, scratch: Any
 ) -> None:
     (slots, found, _, united), most = scratch, 1 << precision - 4
     for r in range(len(groups)):
@@ -273,7 +289,7 @@ def _add_hashes(
                 put(arena, group, united[:count].view(np.int64))
                 continue
             _make_dense(arena, group, precision)
-        registers.note_all(_registers(arena, group), precision, hashes, start, stop)
+        registers.note_all(_registers(arena, group), precision, hashes[start:stop])
 
 
 @kernel

@@ -25,7 +25,7 @@ from mergeable.ingest.weights import Weights
 from mergeable.protocol import cells
 from mergeable.protocol.buffered import Buffered
 from mergeable.protocol.flat import FIRST, Flat, OneGroup, weighted
-from mergeable.values.hashing import LazyHashes
+from mergeable.values.hashing import OPEN, Sieve
 from mergeable.values.murmur import murmur_hashes
 
 # Hashes are cut to 63 bits, as Theta sketches' are. This threshold lets all others through, and
@@ -61,6 +61,7 @@ class KMV(OneGroup, Buffered):
     """
 
     _weights = Weights.REALS
+    _stretch = 8
     _may_differ = ("k",)
 
     def __init__(self, k: int = 4096, *, seed: int | None = None, hash: str = "xxh3") -> None:
@@ -132,9 +133,6 @@ class KMV(OneGroup, Buffered):
         super()._merge(other)
         self._narrow(k=self._flat.k)
 
-    def _block_rows(self) -> int:
-        return 2 * super()._block_rows()  # a value costs so little that a block's own cost shows
-
     def _holds_data(self) -> bool:
         return super()._holds_data() or bool(self._flat.uncounted.at(0))
 
@@ -189,11 +187,19 @@ class KMVs(Flat):
         runs, block = weighted(runs, block)
         if not len(runs):
             return
-        if self.hash == "xxh3":
-            hashes = hashset.hashes_by_run(runs, block.values.keys(), self.seed)
+        if self.hash != "xxh3":
+            hashes = murmur_hashes(native_keys(block.values), self.seed)
+            self.keep(runs.groups, runs.bounds, runs.arrange(hashes), shift=1)
+        elif len(runs) > 1:
+            self.keep(runs.groups, runs.bounds, runs.arrange(block.hashes(self.seed)), shift=1)
         else:
-            hashes = (runs.arrange(murmur_hashes(native_keys(block.values), self.seed)),)
-        self.keep(runs.groups, runs.bounds, hashes, shift=1)
+            group = runs.groups.item()
+            for hashes in block.sift(self.seed, lambda: self._sieve(group), self.n.at(group)):
+                self.keep(runs.groups, np.array([0, len(hashes)]), hashes, shift=1)
+
+    def _sieve(self, group: int) -> Sieve:
+        theta = self.theta.at(group)
+        return Sieve(2**64 - 1, 2 * theta) if theta < ALL else OPEN
 
     def merge(self, runs: Runs, other: Self) -> None:
         if self._is_derived().any() or other._is_derived().any():
@@ -211,7 +217,7 @@ class KMVs(Flat):
         if self._is_derived().any():
             return False
         if pool := pool_sets(self, runs, spans, blank.k - 1, ALL):
-            self.keep(runs.groups, pool.bounds, (pool.hashes,))
+            self.keep(runs.groups, pool.bounds, pool.hashes)
         return pool is not None
 
     def _is_derived(self) -> Array:
@@ -226,9 +232,9 @@ class KMVs(Flat):
         """Go down to a smaller k, if it is one."""
         if k < self.k:
             self.k = k
-            self.keep(self.everyone(), np.zeros(len(self) + 1, np.int64), (frozen([], u64),))
+            self.keep(self.everyone(), np.zeros(len(self) + 1, np.int64), frozen([], u64))
 
-    def keep(self, groups: Array, bounds: Array, hashes: LazyHashes, shift: int = 0) -> None:
+    def keep(self, groups: Array, bounds: Array, hashes: Array, shift: int = 0) -> None:
         """Unite each group with a run of hashes, lowering its theta until fewer than k are left."""
         new, thetas = bounds[1:] - bounds[:-1], self.theta[groups]
         sizes = np.minimum(self.sets.sizes(groups) + new, self.k)
@@ -324,7 +330,7 @@ def _keep(
     k: int,
     groups: Array,
     bounds: Array,
-    hashes: LazyHashes,
+    hashes: Array,
     shift: Any,
     thetas: Array,
     scratch: Any,

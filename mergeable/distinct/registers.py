@@ -11,7 +11,6 @@ import numpy as np
 
 from mergeable.core.arrays import Array
 from mergeable.core.jit import bit_length, i64, inline, kernel, leading_zeros, u64
-from mergeable.values.hashing import LazyHashes, hash_at
 
 _FINE = 22  # ranks up to this are summed as integers
 _HALVES = 0.5 ** np.arange(64)
@@ -27,13 +26,9 @@ def note(registers: Array, precision: int, h: Any) -> None:
 
 
 @kernel
-def note_all(registers: Array, precision: int, hashes: LazyHashes, start: int, stop: int) -> None:
-    for i in range(start, stop - 1, 2):  # two hashes at once keep the multiplier busy
-        first, second = hash_at(hashes, i), hash_at(hashes, i + 1)
-        note(registers, precision, first)
-        note(registers, precision, second)
-    if start < stop:
-        note(registers, precision, hash_at(hashes, stop - 1))
+def note_all(registers: Array, precision: int, hashes: Array) -> None:
+    for i in range(len(hashes)):
+        note(registers, precision, hashes[i])
 
 
 @inline

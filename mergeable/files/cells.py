@@ -12,16 +12,8 @@ import pyarrow.compute as pc
 
 from mergeable.files import parsing
 from mergeable.files.spelling import cell_keys
-from mergeable.ingest.columns import (
-    ArrowColumn,
-    Column,
-    NumpyColumn,
-    Taken,
-    either,
-    from_arrow,
-    from_codes,
-    with_nones,
-)
+from mergeable.ingest.buffers import ArrowColumn, NumpyColumn, from_arrow, from_codes
+from mergeable.ingest.columns import Column, Taken, either, with_nones
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.values.encoders import arrow_missing, arrow_numbers
 from mergeable.values.keys import Keys
@@ -90,6 +82,9 @@ class TextColumn(ArrowColumn):
 
     def _check_storable(self) -> None:
         """Any text can be stored."""
+
+    def _describe(self) -> None:
+        """Some cells may be numbers."""
 
     def _encode(self) -> Keys:
         if self._rules.type == "text":

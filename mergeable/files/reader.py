@@ -18,7 +18,8 @@ from mergeable.files.cells import MixedColumn, Rules, to_column
 from mergeable.files.names import matches, place_of
 from mergeable.files.options import Options
 from mergeable.files.paths import File
-from mergeable.ingest.columns import Column, Table, from_codes
+from mergeable.ingest.buffers import from_codes
+from mergeable.ingest.columns import Column, Table
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.ingest.sources import Readable, Source
 

@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 
 from mergeable.core import checks
-from mergeable.core.arrays import Array
+from mergeable.core.arrays import Array, frozen
 from mergeable.core.interval import Interval
 from mergeable.core.turns import in_turn
-from mergeable.frequency.countmins import CountMins, add, smallest_counters
+from mergeable.frequency.countmins import CountMins, add, columns_room, smallest_counters
 from mergeable.ingest.batches import answer, query_keys
 from mergeable.ingest.blocks import Block
 from mergeable.protocol.buffered import Buffered
@@ -51,7 +51,9 @@ class CountMin(CounterTable, Groupable, Buffered):
         return cls(width, math.ceil(-math.log(checks.fraction("delta", delta))), dtype, seed=seed)
 
     def _apply(self, table: Array, block: Block, weights: Array | None) -> None:
-        add(table.reshape(-1), self.width, block.hashes(self.seed), weights)
+        if weights is None:
+            weights = (block := block.tallied(self.dtype)).weights
+        add(table.reshape(-1), self.width, frozen(block.hashes(self.seed)), weights, columns_room())
 
     def _may_buffer(self, cls: type) -> bool:
         return super()._may_buffer(cls) and self._may_wait()

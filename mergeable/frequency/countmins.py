@@ -31,25 +31,22 @@ _WHOLE = -1
 _MOST_BYTES = 16  # of one listed counter
 
 
+def columns_room() -> Array:
+    """The scratch for `add`: few enough to stay in the fastest cache beside a row of counters."""
+    return np.empty(1024, np.uint32)
+
+
 @kernel
-def add(table: Array, width: int, hashes: Array, weights: Array | None) -> None:
+def add(table: Array, width: int, hashes: Array, weights: Array | None, columns: Array) -> None:
     """Add to one counter in each row of a flat table, for each hash."""
-    # A row at a time over a short run of hashes keeps both in the fastest cache. Four columns are
-    # found before any is written, since some processors hold a load back behind such a store.
-    for start in range(0, len(hashes), 4096):
-        stop = min(start + 4096, len(hashes))
+    for start in range(0, len(hashes), len(columns)):
+        run = hashes[start : start + len(columns)]
         for row in range(len(table) // width):
+            for i in range(len(run)):  # a loop of its own, which vectorises
+                columns[i] = column(run[i], row, width)
             counters = table[row * width :]
-            for i in range(start, stop - 3, 4):
-                a, b = column(hashes[u64(i)], row, width), column(hashes[u64(i + 1)], row, width)
-                c = column(hashes[u64(i + 2)], row, width)
-                d = column(hashes[u64(i + 3)], row, width)
-                counters[a] += weight_at(weights, i)
-                counters[b] += weight_at(weights, i + 1)
-                counters[c] += weight_at(weights, i + 2)
-                counters[d] += weight_at(weights, i + 3)
-            for i in range(stop - (stop - start) % 4, stop):
-                counters[column(hashes[i], row, width)] += weight_at(weights, i)
+            for i in range(len(run)):
+                counters[columns[i]] += weight_at(weights, start + i)
 
 
 @kernel
@@ -103,7 +100,14 @@ class CountMins(Flat):
         weights = None if block.weights is None else runs.arrange(block.weights)
         work = self._make_room(runs.groups, runs.sizes * self._blank.depth)
         _fold(
-            self.tables.buffers, runs.groups, runs.bounds, self._blank.width, hashes, weights, work
+            self.tables.buffers,
+            runs.groups,
+            runs.bounds,
+            self._blank.width,
+            hashes,
+            weights,
+            work,
+            columns_room(),
         )
         self.totals.add(runs.groups, run_totals(runs, block.weights))
         self.reaches.add(runs.groups, runs.sizes * block.heaviest)
@@ -294,7 +298,14 @@ def _keep(arena: Any, group: int, start: int, length: int) -> None:
 
 @kernel
 def _fold(
-    arena: Any, groups: Array, bounds: Array, width: int, hashes: Array, weights: Any, work: Any
+    arena: Any,
+    groups: Array,
+    bounds: Array,
+    width: int,
+    hashes: Array,
+    weights: Any,
+    work: Any,
+    columns: Array,
 ) -> None:
     table, places = work[0], work[1]
     for r in range(len(groups)):
@@ -302,9 +313,9 @@ def _fold(
         target = words[1:].view(table.dtype) if _is_whole(words) else table
         count = 0 if _is_whole(words) else _spread(words, table, places, 0)
         if weights is None:
-            add(target, width, run, None)
+            add(target, width, run, None, columns)
         else:
-            add(target, width, run, weights[bounds[r] : bounds[r + 1]])
+            add(target, width, run, weights[bounds[r] : bounds[r + 1]], columns)
         if _is_whole(words):
             continue
         depth = len(table) // width

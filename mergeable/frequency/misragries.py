@@ -6,19 +6,19 @@ from typing import Any, Self
 import numpy as np
 
 from mergeable.core import checks
-from mergeable.core.arrays import Array, frozen, power_of_two, ranges, run_sums, starts
+from mergeable.core.arrays import Array, ranges, run_sums, starts
 from mergeable.core.errors import BadValueError
 from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval
-from mergeable.core.jit import bit_length, i64, inline, kernel, u64
 from mergeable.core.pergroup import Numbers, Tags, dump_lists, load_lists, one_list
 from mergeable.core.runs import Runs
-from mergeable.core.sorting import sort, sorting_room
 from mergeable.core.turns import in_turn
+from mergeable.frequency.counting import Items, count, trim
 from mergeable.frequency.heavy import HeavyHitter, HeavyHitters, thresholds
 from mergeable.ingest.batches import query_keys
 from mergeable.ingest.blocks import Block
-from mergeable.ingest.weights import Weights, weight_at
+from mergeable.ingest.columns import KeyColumn
+from mergeable.ingest.weights import Weights
 from mergeable.protocol import cells
 from mergeable.protocol.buffered import Buffered
 from mergeable.protocol.flat import (
@@ -31,8 +31,7 @@ from mergeable.protocol.flat import (
     weighted,
 )
 from mergeable.values import styles
-from mergeable.values.hashing import hash_keys
-from mergeable.values.keys import Keys, locate, same_bytes
+from mergeable.values.keys import Keys
 from mergeable.values.keytable import KeyTable
 from mergeable.values.ordering import canonical_order
 from mergeable.values.records import Records
@@ -153,18 +152,23 @@ class Counters(Flat):
         runs, block = weighted(runs, block)
         if not len(runs):
             return
-        items = block.values.keys()
+        if len(runs) == 1 and self._fit_untrimmed(
+            runs.groups, tallied := block.tallied(self.dtype)
+        ):
+            runs, block = Runs(runs.groups, np.array([len(tallied)])), tallied
         weights = None if block.weights is None else runs.arrange(block.weights)
-        hashes = runs.arrange(hash_keys(items, 0))
-        self._count(
-            runs.groups,
-            runs.bounds,
-            items if runs.in_order else items.take(runs.rows),
-            hashes,
-            weights,
-        )
+        rows = None if runs.in_order else runs.rows
+        self._count(runs.groups, Items(runs.bounds, weights, block.values, rows))
         self.totals.add(runs.groups, run_totals(runs, block.weights))
-        self.styles.join(runs.groups, items.styles)
+        self.styles.join(runs.groups, block.values.styles())
+
+    def _fit_untrimmed(self, groups: Array, block: Block) -> bool:
+        """If so, the order of the items makes no difference."""
+        return bool(self.items.counts(groups).item() + len(block) < self._limit())
+
+    def _limit(self) -> int:
+        """Counters may pile up within an update, so that trimming is rare."""
+        return max(4 * self.k, 8192) if self.patient else self.k + 1
 
     def check_other(self, runs: Runs, other: Self) -> None:
         check_merged_totals(self.totals, runs, other.totals)
@@ -172,46 +176,20 @@ class Counters(Flat):
     def merge(self, runs: Runs, other: Self) -> None:
         """The other's counters go in as a stream of weighted items, and the errors add up."""
         bounds, counts, items = other.read(runs.rows)
-        self._count(runs.groups, bounds[runs.bounds], items, hash_keys(items, 0), counts)
+        self._count(runs.groups, Items(bounds[runs.bounds], counts, KeyColumn(items)))
         self.totals.merge(runs, other.totals)
         self.errors.merge(runs, other.errors)
         self.styles.merge(runs, other.styles)
 
-    def _count(
-        self, groups: Array, bounds: Array, items: Keys, hashes: Array, weights: Array | None
-    ) -> None:
-        # Counters may pile up within an update, so that trimming is rare.
-        limit = max(4 * self.k, 8192) if self.patient else self.k + 1
-        old_bounds, old_counts, old = self.read(groups)
-        sizes = np.minimum(np.diff(old_bounds + bounds), limit)
-        result = (
-            np.zeros(len(groups) + 1, np.int64),
-            np.empty(sizes.sum(), self.dtype),
-            np.empty(sizes.sum(), np.int64),
-        )
-        longest, errors = int(sizes.max(initial=0)), self.errors[groups]
-        table = np.empty(power_of_two(4 * longest + 1), np.int32), np.empty((longest, 3), np.int64)
-        _count(
-            (old_bounds, old.buffers, frozen(hash_keys(old, 0)), frozen(old_counts)),
-            (bounds, items.buffers, frozen(hashes)),
-            None if weights is None else frozen(weights),
-            self.k,
-            limit,
-            table,
-            (np.empty(longest, np.int64), sorting_room(longest)),
-            result,
-            errors,
-        )
-        self._write(groups, *result, old, items)
-        self.errors[groups] = errors
-        self._overfill(groups[np.diff(result[0]) > self.k])
+    def _count(self, groups: Array, new: Items) -> None:
+        tally = count(held := self.read(groups), new, self.k, self._limit())
+        self._write(groups, tally.bounds, tally.counts, tally.picks, held[2], tally.fresh)
+        self.errors.add(groups, tally.errors)
+        self._overfill(groups[np.diff(tally.bounds) > self.k])
 
     def _cut_back(self, groups: Array) -> None:
         (bounds, counts, items), errors = self.read(groups), self.errors[groups]
-        longest = np.diff(bounds).max()
-        _trim_each(
-            bounds, counts, self.k, (np.empty(longest, np.int64), sorting_room(longest)), errors
-        )
+        trim(bounds, counts, self.k, errors)
         self.replace(groups, bounds, counts, items)
         self.errors[groups] = errors
 
@@ -323,114 +301,5 @@ class Counters(Flat):
         state.require((unaccounted >= -rounding).all(), "counts and error exceed the total")
         state.require(((errors > 0) | (unaccounted <= rounding)).all(), "weight is unaccounted for")
         state.reserve(32 * items.size + len(items.data))
-        self._count(everyone, starts(sizes), items, hash_keys(items, 0), counts)
+        self._count(everyone, Items(starts(sizes), counts, KeyColumn(items)))
         state.require((self.items.counts(everyone) == sizes).all(), "a value is listed twice")
-
-
-# While a group is counted, its counters are in a hash table. Each entry points at its item's bytes.
-_HASH, _ADDRESS, _SHAPE = range(3)
-
-
-@kernel
-def _count(
-    held: Any,
-    new: Any,
-    weights: Array | None,
-    k: int,
-    limit: int,
-    table: Any,
-    scratch: Any,
-    result: Any,
-    errors: Array,
-) -> None:
-    """Add each run of new items to its group's counters, trimming them whenever there are `limit`.
-
-    The result is the groups' bounds, the counts, and each one's pick among the held and new items.
-    """
-    (held_bounds, held_items, held_hashes, held_counts), (bounds, items, hashes) = held, new
-    ends, all_counts, all_picks = result
-    for r in range(len(errors)):
-        counts, picks, size = all_counts[ends[r] :], all_picks[ends[r] :], 0
-        most = min(held_bounds[r + 1] - held_bounds[r] + bounds[r + 1] - bounds[r], limit)
-        slots, entries = table[0][: 1 << bit_length(max(4 * most - 1, 0))], table[1]
-        _index(slots, entries, 0)
-        for i in range(held_bounds[r], held_bounds[r + 1]):
-            _find(slots, entries, size, held_hashes[i], held_items, i)
-            counts[size], picks[size], size = held_counts[i], i, size + 1
-        for i in range(bounds[r], bounds[r + 1]):
-            place = _find(slots, entries, size, hashes[u64(i)], items, i)
-            if place < size:
-                counts[u64(place)] += weight_at(weights, i)
-                continue
-            counts[u64(size)], picks[u64(size)] = weight_at(weights, i), len(held_hashes) + i
-            size += 1
-            if size == limit:
-                errors[r] += _trim(counts[:size], k, scratch)
-                size = _drop_spent(counts[:size], picks, entries)
-                _index(slots, entries, size)
-        ends[r + 1] = ends[r] + size
-
-
-@inline
-def _trim(counts: Array, k: int, scratch: Any) -> Any:
-    """Subtract the (k + 1)-th largest counter from all, and return it."""
-    (larger, room), cut, size = scratch, counts[0], 0
-    for count in counts:
-        cut = min(cut, count)
-    bits = counts.view(np.int64)  # positive floats sort as their bits do
-    for i in range(len(counts)):
-        larger[u64(size)] = bits[i]
-        size += counts[i] > cut
-    if size > k:  # otherwise, as is usual in a long tail, the least was the one
-        sort(larger[:size], None, room)
-        cut = larger.view(counts.dtype)[size - k - 1]
-    for i in range(len(counts)):
-        counts[i] -= cut
-    return cut
-
-
-@kernel
-def _trim_each(bounds: Array, counts: Array, k: int, scratch: Any, errors: Array) -> None:
-    for r in range(len(errors)):
-        if bounds[r + 1] - bounds[r] > k:
-            errors[r] += _trim(counts[bounds[r] : bounds[r + 1]], k, scratch)
-
-
-@inline
-def _drop_spent(counts: Array, picks: Array, entries: Array) -> int:
-    size = 0
-    for i in range(len(counts)):
-        if counts[i] > 0:
-            counts[size], picks[size] = counts[i], picks[i]
-            for field in range(3):
-                entries[size, field] = entries[i, field]
-            size += 1
-    return size
-
-
-@inline
-def _find(slots: Array, entries: Array, size: int, h: Any, items: Any, i: int) -> int:
-    """The place of item i's counter. A new item gets the entry at `size`."""
-    kind, start, length = locate(items, i)
-    mask, shape = u64(len(slots) - 1), length << 8 | i64(kind)
-    slot = h & mask
-    while slots[slot] >= 0:
-        entry = entries[u64(slots[slot])]
-        alike = entry[_HASH] == i64(h) and entry[_SHAPE] == shape
-        if alike and same_bytes(entry[_ADDRESS], start, length):
-            return i64(slots[slot])
-        slot = (slot + u64(1)) & mask
-    slots[slot], entry = size, entries[u64(size)]
-    entry[_HASH], entry[_ADDRESS], entry[_SHAPE] = h, start, shape
-    return size
-
-
-@inline
-def _index(slots: Array, entries: Array, size: int) -> None:
-    for slot in range(len(slots)):
-        slots[slot] = -1
-    for place in range(size):
-        slot = entries[place, _HASH] & (len(slots) - 1)
-        while slots[slot] >= 0:
-            slot = (slot + 1) & (len(slots) - 1)
-        slots[slot] = place

@@ -65,15 +65,21 @@ class Reader:
                     f"values and {name} differ in length: {self.length} and {side.length}"
                 )
 
-    def batches(self, wanted: Callable[[], int] = lambda: BLOCK_ROWS) -> Iterator[Batch]:
-        """Batches of at most `wanted()` rows each, none empty unless that is all of a table."""
-        done = 0
+    def batches(
+        self, wanted: Callable[[], int] = lambda: BLOCK_ROWS, stretch: int = 1
+    ) -> Iterator[Batch]:
+        """Batches of at most `wanted()` rows each, none empty unless that is all of a table.
+
+        They are up to `stretch` times as long where that takes no more memory.
+        """
+        done, factor = 0, 1
         while True:
             if self.length is None:  # only what is in memory already is read in very large blocks
                 values = self._values.read(min(wanted(), 2 * BLOCK_ROWS), exact=False)
             else:
                 rows = wanted()
-                values = self._values.read(rows, exact=rows > BLOCK_ROWS)
+                exact = rows > BLOCK_ROWS
+                values = self._values.read(rows if exact else rows * factor, exact=exact)
             done += len(values)
             last = not len(values) or done == self.length
             sides = {name: side.read(len(values)) for name, side in self._sides.items()}
@@ -90,6 +96,7 @@ class Reader:
                 yield Batch(values, sides)
             if last:
                 return
+            factor = stretch if stretch > 1 and values.is_light() else 1
 
 
 def query_column(query: Any) -> tuple[Column, bool]:

@@ -1,17 +1,20 @@
 """What a sketch's `_fold` receives: rows with the nulls gone and everything checked."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import Enum
+from typing import Any
 
 import numpy as np
 
 from mergeable.core.arrays import Array, exact_sum, frozen
 from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.ingest.batches import Batch
-from mergeable.ingest.columns import Column, Table, either
+from mergeable.ingest.columns import Column, Present, Table, either
 from mergeable.ingest.ordinals import Ordinals, as_ordinals
 from mergeable.ingest.weights import Weights, as_numbers, as_weights
-from mergeable.values.hashing import hash_keys
+from mergeable.values import inplace
+from mergeable.values.hashing import Sieve, sift
 from mergeable.values.keys import Keys
 
 
@@ -33,16 +36,32 @@ class Block:
     weights: Array | None = None  # None means that every weight is 1
     heaviest: float = 1.0  # no weight is further from zero
     at: Ordinals | None = None
-    kept: Array | None = None  # which rows of the batch these are, if not all
+    _kept: Array | None = None
     _numbers: list[Array] | None = None
     _ordinals: Ordinals | None = None
 
     def __len__(self) -> int:
         return len(self.values)
 
+    @property
+    def kept(self) -> Array | None:
+        """Which rows of the batch these are, if not all."""
+        return self.values.positions() if isinstance(self.values, Present) else self._kept
+
     def hashes(self, seed: int) -> Array:
         """The 64-bit hash of each value, as uint64."""
-        return hash_keys(self.values.keys(), seed)
+        return self.values.hashes(seed)
+
+    def sift(self, seed: int, sieve: Callable[[], Sieve], seen: int) -> Iterator[Array]:
+        """For a sketch that ignores repeats: the hashes that pass its sieve; see `hashing.sift`."""
+        column = self.tallied().values
+        return sift(column.in_place() or inplace.of_keys(column.keys()), seed, sieve, seen)
+
+    def tallied(self, dtype: Any = np.int64) -> "Block":
+        """For codes into a small dictionary: each entry once, weighed by its count."""
+        if self.weights is not None or (tally := self.values.tally()) is None:
+            return self
+        return Block(tally[0], frozen(tally[1], dtype), float(len(self)))
 
     def to_list(self) -> list[object]:
         """The values as Python objects."""
@@ -96,6 +115,13 @@ def make_block(batch: Batch, takes: Takes, rule: Weights, timed: bool, owner: st
             raise BadValueError(f"{owner} takes no {name if name == 'weights' else name + '='}")
     if not len(batch):
         return None
+    if (
+        takes is Takes.ITEMS
+        and not batch.sides
+        and (nulls := batch.values.count_nulls()) is not None
+    ):
+        size = len(batch) - nulls
+        return Block(Present(batch.values, size) if nulls else batch.values) if size else None
     values, missing = _checked(batch.values, takes)
     batch = Batch(values, {name: side.quantities() for name, side in batch.sides.items()})
     for side in batch.sides.values():
@@ -105,7 +131,7 @@ def make_block(batch: Batch, takes: Takes, rule: Weights, timed: bool, owner: st
         batch = batch.take(kept)
     if not len(batch):
         return None
-    block = Block(batch.values, kept=kept)
+    block = Block(batch.values, _kept=kept)
     if "weights" in batch.sides:
         block.weights, block.heaviest = as_weights(batch.sides["weights"], rule)
     if "at" in batch.sides:

@@ -3,20 +3,21 @@
 A column converts itself only when asked, so a sampler never encodes the rows it skips.
 """
 
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from operator import methodcaller
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from mergeable.core.arrays import Array, starts
-from mergeable.core.errors import BadTypeError, BadValueError, MissingError, naming
-from mergeable.values import encoders, identity
+from mergeable.core.arrays import Array
+from mergeable.core.errors import BadTypeError, MissingError, naming
+from mergeable.core.runs import occurrences
+from mergeable.values.hashing import hash_keys, hash_values
+from mergeable.values.inplace import InPlace
 from mergeable.values.keys import Keys
+from mergeable.values.styles import Styles
 
 
 class Column(ABC):
@@ -25,10 +26,14 @@ class Column(ABC):
     # Answers are remembered, since every group of a batch asks them of the same column.
     _keys: Keys | None = None
     _missing: tuple[Array | None] | None = None
+    _in_place: tuple[InPlace | None] | None = None
     _storable = False
 
     @abstractmethod
     def __len__(self) -> int: ...
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_in_place": None}  # which may hold addresses
 
     def keys(self) -> Keys:
         """The identity of each value."""
@@ -41,6 +46,34 @@ class Column(ABC):
         if self._missing is None:
             self._missing = (self._find_missing(),)
         return self._missing[0]
+
+    def in_place(self) -> InPlace | None:
+        """The values, if they can be hashed as they lie. Then `keys` cannot fail."""
+        if self._in_place is None:
+            self._in_place = (self._describe(),)
+        return self._in_place[0]
+
+    def hashes(self, seed: int) -> Array:
+        """The hash of each value, in a column that has no nulls."""
+        values = self.in_place()
+        return hash_keys(self.keys(), seed) if values is None else hash_values(values, seed)
+
+    def styles(self) -> Styles:
+        """Those of `keys`, in a column that has no nulls."""
+        one_will_do = self.in_place() is not None  # since they follow from the type
+        return (self.extract(np.zeros(1, np.int64)) if one_will_do else self).keys().styles
+
+    def count_nulls(self) -> int | None:
+        """If that is quicker than `keys`, raise what it would, and count the nulls."""
+        return None if (values := self.in_place()) is None else values.count_nulls()
+
+    def is_light(self) -> bool:
+        """Whether hashing a longer block of this column would take no more memory."""
+        return self.in_place() is not None
+
+    def tally(self) -> tuple["Column", Array] | None:
+        """For a column of codes, the entries that occur, nulls aside, and how often."""
+        return None
 
     def take(self, rows: Array) -> "Column":
         """The values at the given positions."""
@@ -101,6 +134,9 @@ class Column(ABC):
             self._check_storable()
             self._storable = True
 
+    def _describe(self) -> InPlace | None:
+        return None
+
     def _find_missing(self) -> Array | None:
         return self.keys().missing()
 
@@ -111,95 +147,17 @@ class Column(ABC):
     def _encode(self) -> Keys: ...
 
 
-class NumpyColumn(Column):
-    """Numbers, timestamps or durations, with an optional mask of nulls."""
+class KeyColumn(Column):
+    """Values that are encoded already."""
 
-    def __init__(self, array: Array, mask: Array | None = None) -> None:
-        self._array = array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
-        self._mask = mask if mask is not None and mask.any() else None
-
-    def __len__(self) -> int:
-        return len(self._array)
-
-    def _find_missing(self) -> Array | None:
-        if self._array.dtype.kind == "f" and len(self) and np.isnan(self._array.min()):
-            return either(self._mask, np.isnan(self._array))
-        return self._mask if self._array.dtype.kind in "biuf" else super()._find_missing()
-
-    def values_at(self, rows: Array) -> list[Any]:
-        if self.native() is None:
-            return super().values_at(rows)
-        missing = self.missing()
-        return with_nones(self._array[rows].tolist(), None if missing is None else missing[rows])
-
-    def extract(self, rows: Array) -> Column:
-        return NumpyColumn(self._array[rows], None if self._mask is None else self._mask[rows])
-
-    def native(self) -> Array | None:
-        plain = self._array.dtype.kind in "biuf" and self._array.itemsize <= 8
-        return self._array if plain else None
-
-    def _check_storable(self) -> None:
-        if self.native() is None:
-            self.keys()
-
-    def _encode(self) -> Keys:
-        return encoders.numpy_keys(self._array).with_nulls(self._mask)
-
-
-class ArrowColumn(Column):
-    """An Arrow array of strings, bytes, times, decimals or lists; see `from_arrow`."""
-
-    def __init__(self, array: pa.Array) -> None:
-        self._array = array
+    def __init__(self, keys: Keys) -> None:
+        self._keys = self._given = keys
 
     def __len__(self) -> int:
-        return len(self._array)
-
-    def _find_missing(self) -> Array | None:
-        return encoders.arrow_missing(self._array)
-
-    def values_at(self, rows: Array) -> list[Any]:
-        if pa.types.is_temporal(self._array.type) or isinstance(self._array, pa.ExtensionArray):
-            return super().values_at(rows)
-        if pa.types.is_nested(self._array.type):  # Arrow cannot take from every such type
-            return list(map(methodcaller("as_py"), map(self._array.__getitem__, rows.tolist())))
-        return list(self._array.take(rows).to_pylist())
-
-    def extract(self, rows: Array) -> Column:
-        try:
-            return ArrowColumn(self._array.take(rows))
-        except pa.ArrowNotImplementedError:
-            return self.take(rows)
-
-    def is_nested(self) -> bool:
-        return bool(pa.types.is_nested(self._array.type))
-
-    def _check_storable(self) -> None:
-        if not pa.types.is_nested(self._array.type):
-            self.keys()
-        elif pa.types.is_union(self._array.type):
-            raise identity.unsupported(f"{self._array.type} (Arrow)")
-        elif re.search("date|time|duration", str(self._array.type)):
-            try:
-                self._array.to_pylist()
-            except (OverflowError, ValueError) as error:
-                raise BadValueError(f"a time inside a list is out of range: {error}") from None
-        else:
-            is_map = pa.types.is_map(self._array.type)
-            from_arrow(self._array.values if is_map else self._array.flatten()).check_storable()
+        return self._given.size
 
     def _encode(self) -> Keys:
-        array = self._array
-        if not pa.types.is_nested(array.type) or pa.types.is_union(array.type):
-            return encoders.arrow_keys(array, self.missing())
-        if pa.types.is_map(array.type):
-            array = array.cast(pa.list_(array.values.type))
-        sizes = encoders.arrow_numbers(array.value_lengths())
-        if (missing := self.missing()) is not None:
-            sizes = np.where(missing, 0, sizes)
-        items = from_arrow(array.flatten()).keys() if sizes.any() else Keys.of_nulls(0)
-        return Keys.of_lists(starts(sizes), items).with_nulls(self.missing())
+        return self._given
 
 
 class Taken(Column):
@@ -247,11 +205,59 @@ class Taken(Column):
     def select(self, names: Sequence[Any]) -> "Table":
         return self._base.select(names).take(self._rows).masked(self._mask)
 
+    def count_nulls(self) -> int | None:
+        self._base.keys()
+        return 0 if (missing := self.missing()) is None else int(np.count_nonzero(missing))
+
+    def is_light(self) -> bool:
+        return len(self._base) <= len(self) // 4
+
+    def tally(self) -> tuple[Column, Array] | None:
+        if not self.is_light():
+            return None
+        counts = occurrences(self._rows, len(self._base))
+        if self._mask is not None:
+            counts -= occurrences(self._rows[np.flatnonzero(self._mask)], len(counts))
+        if (missing := self._base.missing()) is not None:
+            counts[missing] = 0
+        return self._base.take(used := np.flatnonzero(counts)), counts[used]
+
     def _check_storable(self) -> None:
         self._base.check_storable()
 
     def _encode(self) -> Keys:
         return self._base.keys().take(self._rows).with_nulls(self._mask)
+
+
+class Present(Taken):
+    """The values of a column that are not null. Their positions are found only if needed."""
+
+    def __init__(self, base: Column, size: int) -> None:
+        self._base, self._size, self._mask = base, size, None
+
+    @cached_property
+    def _rows(self) -> Array:  # type: ignore[override]
+        missing = self._base.missing()
+        return np.arange(self._size) if missing is None else np.flatnonzero(~missing)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def positions(self) -> Array:
+        return self._rows
+
+    def tally(self) -> tuple[Column, Array] | None:
+        return self._base.tally()
+
+    def _describe(self) -> InPlace | None:
+        return self._base.in_place()
+
+    def _find_missing(self) -> Array | None:
+        return None
+
+    def _encode(self) -> Keys:
+        base, places, _ = self.resolve(slice(None))  # type: ignore[arg-type]
+        return base.keys().take(places)
 
 
 class Table(Column):
@@ -287,6 +293,9 @@ class Table(Column):
         table = self.take(rows)
         table.fields = [field.extract(rows) for field in self.fields]
         return table
+
+    def is_light(self) -> bool:
+        return len(self.fields) == 1 and self.fields[0].is_light()
 
     def masked(self, mask: Array | None) -> "Table":
         """This table with more rows null."""
@@ -333,72 +342,6 @@ def cells_of(field: Column, rows: Array) -> list[Any]:
     if isinstance(field, Table) and field.names and isinstance(field.dtypes[0], pa.DataType):
         return [cell and dict(zip(field.names, cell, strict=True)) for cell in cells]
     return cells
-
-
-def joined(columns: Sequence[Column]) -> Column | None:
-    """Plain columns or tables of one shape, end to end; None for any others."""
-    first: Any = columns[0]
-    parts: Sequence[Any] = columns
-    if any(type(part) is not type(first) for part in parts):
-        return None
-    if type(first) is Table:
-        if any(p.mask is not None or _shape(p) != _shape(first) for p in parts):
-            return None
-        fields = [joined(same) for same in zip(*(part.fields for part in parts), strict=True)]
-        plain = [field for field in fields if field is not None]
-        size = sum(map(len, parts))
-        return Table(size, plain, first.names, first.dtypes) if len(plain) == len(fields) else None
-    if type(first) is NumpyColumn and len({part._array.dtype for part in parts}) == 1:
-        masks = [np.zeros(len(p), bool) if p._mask is None else p._mask for p in parts]
-        return NumpyColumn(np.concatenate([part._array for part in parts]), np.concatenate(masks))
-    if type(first) is ArrowColumn and all(p._array.type == first._array.type for p in parts):
-        with suppress(pa.ArrowInvalid):  # 2 GB of text
-            return ArrowColumn(pa.concat_arrays([part._array for part in parts]))
-    return None
-
-
-def _shape(table: Table) -> Any:
-    return table.names, list(map(str, table.dtypes))
-
-
-def from_arrow(array: pa.Array) -> Column:
-    """The column for an Arrow array of any type."""
-    kind, types = array.type, pa.types
-    if types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind):
-        return NumpyColumn(encoders.arrow_numbers(array), encoders.arrow_missing(array))
-    if types.is_dictionary(kind):
-        indices = array.indices
-        if len(array.dictionary) > 2 * len(array) and not types.is_string_view(kind.value_type):
-            return from_arrow(array.dictionary.take(indices))  # cheaper than encoding all of it
-        codes, mask = encoders.arrow_numbers(indices), encoders.arrow_missing(indices)
-        return from_codes(from_arrow(array.dictionary), codes, mask)
-    if types.is_struct(kind):
-        fields = [from_arrow(field) for field in array.flatten()]
-        names, dtypes = [field.name for field in kind], [field.type for field in kind]
-        return Table(len(array), fields, names, dtypes, encoders.arrow_missing(array))
-    if types.is_string_view(kind) or types.is_binary_view(kind):
-        return ArrowColumn(
-            array.cast("large_utf8" if types.is_string_view(kind) else "large_binary")
-        )
-    if types.is_run_end_encoded(kind):
-        ends = encoders.arrow_numbers(array.run_ends)
-        codes = np.searchsorted(ends, np.arange(array.offset, array.offset + len(array)), "right")
-        return Taken(from_arrow(array.values), codes)
-    if getattr(kind, "extension_name", None) in ("arrow.json", "arrow.fixed_shape_tensor"):
-        return from_arrow(array.storage)
-    return ArrowColumn(array)
-
-
-def from_codes(dictionary: Column, codes: Array, mask: Array | None) -> Column:
-    """A dictionary-encoded column. The codes under the mask may be anything."""
-    if not len(dictionary):
-        return ArrowColumn(pa.nulls(len(codes)))
-    mask = either(mask, None)
-    if mask is not None:
-        codes = np.where(mask, 0, codes)
-    if len(codes) and not 0 <= codes.min() <= codes.max() < len(dictionary):
-        raise BadValueError("a dictionary-encoded column has a code outside its dictionary")
-    return Taken(dictionary, codes, mask)
 
 
 def find_columns(wanted: Sequence[Any], available: Sequence[Any]) -> list[int]:

@@ -15,14 +15,8 @@ import pyarrow as pa
 
 from mergeable.core.arrays import Array, starts
 from mergeable.core.errors import BadValueError, MissingError
-from mergeable.ingest.columns import (
-    Column,
-    NumpyColumn,
-    Table,
-    no_such_column,
-    not_a_table,
-    with_nones,
-)
+from mergeable.ingest.buffers import NumpyColumn
+from mergeable.ingest.columns import Column, Table, no_such_column, not_a_table, with_nones
 from mergeable.values import encoders, identity
 from mergeable.values.keys import Keys
 from mergeable.values.lists import convert_at_once

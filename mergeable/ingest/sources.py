@@ -11,15 +11,11 @@ import pyarrow as pa
 
 from mergeable.core.arrays import INT64_MAX, Array
 from mergeable.core.errors import BadTypeError, BadValueError, LengthError
-from mergeable.ingest.columns import (
-    Column,
-    NumpyColumn,
-    Table,
-    find_columns,
-    from_arrow,
-    from_codes,
-)
+from mergeable.ingest.buffers import NumpyColumn, from_arrow, from_codes
+from mergeable.ingest.categories import polars_to_arrow
+from mergeable.ingest.columns import Column, Table, find_columns
 from mergeable.ingest.objects import ObjectColumn
+from mergeable.values.inplace import zoned_arrow
 
 Names = Sequence[Any] | None
 
@@ -153,10 +149,12 @@ class _Chunks(Source):
             size += len(pieces[-1])
         if not pieces:
             return ObjectColumn([])
-        return from_arrow(pieces[0] if len(pieces) == 1 else _joined(pieces))
+        return from_arrow(_joined(pieces))
 
 
 def _joined(pieces: list[pa.Array]) -> pa.Array:
+    if len(pieces) == 1:
+        return pieces[0]
     try:
         return pa.concat_arrays(pieces)
     # Dictionaries that do not unify, or 2 GB of text.
@@ -249,7 +247,14 @@ def _from_pandas(data: Any, names: Names) -> Source:
         codes = array.codes
         categories = open_source(array.categories).read(len(array.categories))
         return _Slices(len(codes), lambda a, b: from_codes(categories, codes[a:b], codes[a:b] < 0))
-    if hasattr(array, "__arrow_array__") or isinstance(data.dtype, pd.DatetimeTZDtype):
+    if isinstance(data.dtype, pd.DatetimeTZDtype):
+        stamps, zone = array.to_numpy(f"M8[{array.unit}]"), pa.array(array[:0]).type.tz
+        return _Slices(len(stamps), lambda a, b: from_arrow(zoned_arrow(stamps[a:b], zone)))
+    # pandas has no public way to a nullable array's numbers that does not copy them.
+    masked = pd.arrays.IntegerArray | pd.arrays.FloatingArray | pd.arrays.BooleanArray
+    if isinstance(array, masked) and isinstance(getattr(array, "_data", None), np.ndarray):
+        return _Slices(len(array), lambda a, b: NumpyColumn(array._data[a:b], array[a:b].isna()))
+    if hasattr(array, "__arrow_array__"):
         return _Slices(len(array), lambda a, b: from_arrow(pa.array(array[a:b])))
     return _Slices(len(array), lambda a, b: _numpy_column(np.asarray(array[a:b])))
 
@@ -259,7 +264,7 @@ def _from_polars(data: Any, names: Names) -> Source:
         # Arrow has neither 128-bit integers nor objects, which Polars exports as addresses.
         if str(series.dtype) in ("Object", "Int128", "UInt128"):
             return _Slices(len(series), lambda a, b: ObjectColumn(series[a:b].to_list())), None
-        chunked = pa.chunked_array(series)
+        chunked = polars_to_arrow(series)
         return chunked, chunked.type
 
     if hasattr(data, "columns"):

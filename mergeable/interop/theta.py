@@ -13,7 +13,7 @@ from mergeable.core import checks
 from mergeable.core.arrays import Array, frozen, is_increasing
 from mergeable.core.errors import BadTypeError, FormatError, IncompatibleError
 from mergeable.distinct.kmv import KMV
-from mergeable.ingest.columns import NumpyColumn
+from mergeable.ingest.buffers import NumpyColumn
 from mergeable.protocol.flat import FIRST
 from mergeable.values.murmur import murmur_hashes
 

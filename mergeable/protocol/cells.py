@@ -13,12 +13,12 @@ from mergeable.core import envelope
 from mergeable.core.arrays import Array, run_sums, starts
 from mergeable.core.cursors import Reader, Writer
 from mergeable.core.fields import Budget, Fields
-from mergeable.core.jit import address, i64, inline, kernel, load8, load32, load64, store64, u64
+from mergeable.core.jit import address, i64, kernel, load8, load32, load64, same_bytes, store64, u64
 from mergeable.core.varints import read_varint
-from mergeable.values.keys import Buffers, Keys, locate, same_bytes
+from mergeable.values.keys import Buffers, Keys, locate
 from mergeable.values.keytable import KeyTable
 from mergeable.values.kinds import Kind
-from mergeable.values.xxh3 import SCRATCH_WORDS, SHORT, hash_long, hash_short
+from mergeable.values.xxh3 import SCRATCH_WORDS, hash_bytes
 
 Columns = dict[str, Any]
 _CHECKSUM = 8
@@ -219,18 +219,11 @@ def _read_payloads(reader: Reader, sizes: Array) -> tuple[Array, Array]:
     return lengths, reader.raw(run_sums(lengths, starts(sizes)))
 
 
-@inline
-def _checksum(start: int, length: int, scratch: Array) -> Any:
-    if length <= SHORT:
-        return hash_short(start, length, u64(0))
-    return hash_long(start, length, u64(0), scratch)
-
-
 @kernel
 def _seal(bounds: Array, data: Array, scratch: Array) -> None:
     for r in range(len(bounds) - 1):
         start, length = address(data) + bounds[r], bounds[r + 1] - bounds[r] - _CHECKSUM
-        store64(start + length, _checksum(start, length, scratch))
+        store64(start + length, hash_bytes(start, length, u64(0), scratch))
 
 
 @kernel
@@ -246,7 +239,7 @@ def _find_parts(
         size, at = read_varint(start + _START, stop)
         if at > stop or size > u64(stop - at):
             continue
-        if load64(stop) == _checksum(start, stop - start, scratch):
+        if load64(stop) == hash_bytes(start, stop - start, u64(0), scratch):
             header[r], fields[r], end[r] = at - base, at + i64(size) - base, stop - base
             novel[r] = i64(size) != last_size or not same_bytes(at, last, last_size)
             last, last_size = at, i64(size)

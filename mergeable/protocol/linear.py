@@ -9,7 +9,7 @@ import numpy as np
 from mergeable.core import checks
 from mergeable.core.arrays import Array, exact_sum, frozen
 from mergeable.core.fields import Fields, present, sparse
-from mergeable.core.jit import i64, inline, multiply_high, u64
+from mergeable.core.jit import i64, inline, u64
 from mergeable.core.random import random_bits
 from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
@@ -221,7 +221,9 @@ def _check_counters(exact: Array) -> None:
 @inline
 def column(h: Any, row: int, width: int) -> Any:
     """Where a hash falls in a row: multiply-shift hashing, with an odd multiplier for each row."""
-    return multiply_high(h * (random_bits(0, row) | u64(1)), u64(width))
+    # The upper word of `mixed * width`, by halves, since vectors have no wider product.
+    mixed, half, narrow = h * (random_bits(0, row) | u64(1)), u64(32), u64(np.uint32(width))
+    return ((mixed >> half) * narrow + (u64(np.uint32(mixed)) * narrow >> half)) >> half
 
 
 @inline

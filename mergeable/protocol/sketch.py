@@ -55,6 +55,7 @@ class Sketch(State):
     _takes = Takes.ITEMS
     _weights = Weights.NONE
     _timed = False  # whether it takes `at=`
+    _stretch = 1  # more, if a value costs so little that a block's own cost would show
     _may_differ: ClassVar[tuple[str, ...]] = ()  # parameters that need not match in a merge
 
     @property

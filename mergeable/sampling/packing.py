@@ -11,7 +11,8 @@ import pyarrow as pa
 from mergeable.core.arrays import Array, starts
 from mergeable.core.fields import Fields
 from mergeable.core.jit import address, copy_bytes, i64, inline, kernel, load8, load64, store8, u64
-from mergeable.ingest.columns import ArrowColumn, Column, NumpyColumn, Table, either
+from mergeable.ingest.buffers import ArrowColumn, NumpyColumn
+from mergeable.ingest.columns import Column, Table, either
 from mergeable.sampling.rows import are_readable, pack_cells, pack_rows
 from mergeable.values.keys import Buffers, Keys, locate
 from mergeable.values.kinds import Kind

@@ -1,16 +1,16 @@
 """Whole NumPy and Arrow arrays as `Keys`, the same as `identity.encode` gives for each item."""
 
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from mergeable.core.arrays import INT64_MAX, Array, frozen
-from mergeable.core.jit import i64, kernel
+from mergeable.core.jit import kernel, u64
 from mergeable.values import identity, ranges, times
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
+from mergeable.values.numbers import DECIMAL, MOST_PLACES, decimal_identity, float_identity
 from mergeable.values.styles import NONE, Styles, style
 
 
@@ -28,7 +28,7 @@ def numpy_keys(array: Array) -> Keys:
         case "f" if array.itemsize <= 8:
             kinds, words = np.empty(len(array), np.uint8), np.empty(len(array), np.int64)
             floats = frozen(array, np.float64)
-            _classify_floats(floats, floats.view(np.int64), kinds, words)
+            _classify_floats(floats, kinds, words)
             return Keys.of_words(kinds, words, style("float") if kinds.any() else NONE)
         case "M" | "m":
             missing = np.isnat(array)
@@ -44,9 +44,9 @@ def arrow_keys(array: pa.Array, missing: Array | None) -> Keys:
     if array.null_count == len(array):
         return Keys.of_nulls(len(array))
     if types.is_string(kind) or types.is_large_string(kind):
-        return _string_keys(Kind.TEXT, array).with_nulls(missing)
+        return Keys.of_bytes(Kind.TEXT, *string_buffers(array)).with_nulls(missing)
     if types.is_binary(kind) or types.is_large_binary(kind):
-        return _string_keys(Kind.BYTES, array).with_nulls(missing)
+        return Keys.of_bytes(Kind.BYTES, *string_buffers(array)).with_nulls(missing)
     if types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind):
         return numpy_keys(arrow_numbers(array)).with_nulls(missing)
     if types.is_temporal(kind) and not types.is_interval(kind):
@@ -83,13 +83,13 @@ def arrow_numbers(array: pa.Array) -> Array:
     if pa.types.is_boolean(array.type):
         return _bits(array, 1)
     if pa.types.is_floating(array.type):
-        return _fixed_width(array, "f")
-    return _fixed_width(array, "u" if pa.types.is_unsigned_integer(array.type) else "i")
+        return fixed_width(array, "f")
+    return fixed_width(array, "u" if pa.types.is_unsigned_integer(array.type) else "i")
 
 
 def arrow_ticks(array: pa.Array) -> tuple[Kind, Array, int]:
     """A temporal Arrow array as its kind, int64 counts, and the ticks in one count."""
-    kind, counts = array.type, frozen(_fixed_width(array, "i"), np.int64)
+    kind, counts = array.type, frozen(fixed_width(array, "i"), np.int64)
     if pa.types.is_date(kind):
         return Kind.DATE, counts if kind == pa.date32() else counts // 86_400_000, 1
     scale = times.NANOSECONDS[kind.unit]
@@ -100,7 +100,7 @@ def arrow_ticks(array: pa.Array) -> tuple[Kind, Array, int]:
     return Kind.TIME, counts, scale
 
 
-def _fixed_width(array: pa.Array, code: str) -> Array:
+def fixed_width(array: pa.Array, code: str) -> Array:
     dtype = np.dtype(f"{code}{array.type.byte_width}")
     return np.frombuffer(
         array.buffers()[1] or b"", dtype, len(array), array.offset * dtype.itemsize
@@ -113,11 +113,12 @@ def _bits(array: pa.Array, buffer: int) -> Array:
     return np.unpackbits(packed, count=skipped + len(array), bitorder="little")[skipped:].view(bool)
 
 
-def _string_keys(kind: Kind, array: pa.Array) -> Keys:
+def string_buffers(array: pa.Array) -> tuple[Array, Array]:
+    """The offsets and the data of an array of strings or bytes."""
     _, offsets, data = array.buffers()
     width = 4 if array.type in (pa.string(), pa.binary()) else 8
     offsets = np.frombuffer(offsets, f"i{width}", len(array) + 1, array.offset * width)
-    return Keys.of_bytes(kind, offsets, np.frombuffer(data or b"", np.uint8))
+    return frozen(offsets), frozen(np.frombuffer(data or b"", np.uint8))
 
 
 def _fixed_size_keys(kind: Kind, array: pa.Array) -> Keys:
@@ -145,21 +146,28 @@ def _tick_keys(
     return keys.with_nulls(missing)
 
 
-def _decimal_keys(array: pa.Array, missing: Array | None) -> Keys:
-    size, scale = len(array), array.type.scale
-    if array.type.byte_width < 16:
-        array = array.cast(pa.decimal128(18, scale))
+def decimal_limbs(array: pa.Array) -> tuple[Array, bool]:
+    """A row of words for each coefficient, and whether kernels can take all by their first."""
+    if array.type.byte_width < 8:
+        array = array.cast(pa.decimal128(18, array.type.scale))
     width = array.type.byte_width // 8
-    limbs = np.frombuffer(array.buffers()[1], np.int64, size * width, 8 * width * array.offset)
-    limbs = limbs.reshape(size, width)
-    narrow = (limbs[:, 1:] == (limbs[:, :1] >> 63)).all(axis=1) & (0 <= scale <= 27)
-    kinds, words = np.empty(size, np.uint8), np.empty((size, 2), np.int64)
-    _classify_decimals(frozen(limbs[:, 0]), min(max(scale, 0), 27), kinds, words)
+    limbs = np.frombuffer(
+        array.buffers()[1], np.int64, len(array) * width, 8 * width * array.offset
+    )
+    narrow = 0 <= array.type.scale <= MOST_PLACES and _fit_one_word(frozen(limbs), width)
+    return frozen(limbs).reshape(len(array), width), narrow
 
-    used = np.ones((size, 2), bool)
-    used[:, 0] = kinds == Kind.DECIMAL  # only these have an exponent before the coefficient
-    offsets = 8 * np.concatenate([[0], np.cumsum(used.sum(axis=1))])
-    keys = Keys.of_bytes(kinds, offsets, words[used].view(np.uint8), style("decimal"))
+
+def _decimal_keys(array: pa.Array, missing: Array | None) -> Keys:
+    (limbs, all_narrow), size, scale = decimal_limbs(array), len(array), array.type.scale
+    kinds, offsets = np.empty(size, np.uint8), np.empty(size + 1, np.int64)
+    words = np.empty(2 * size, np.int64)
+    _classify_decimals(limbs, min(max(scale, 0), MOST_PLACES), kinds, offsets, words)
+    data = words.view(np.uint8)[: offsets[-1]]
+    keys = Keys.of_bytes(kinds, offsets, data, style("decimal"))
+    if all_narrow:
+        return keys.with_nulls(missing)
+    narrow = (limbs[:, 1:] == (limbs[:, :1] >> 63)).all(axis=1) & (0 <= scale <= MOST_PLACES)
     rows = np.flatnonzero(~narrow if missing is None else ~narrow & ~missing)
     if len(rows):  # more than 18 digits, which take Python's arithmetic
         decimals: list[Decimal] = array.take(rows).to_pylist()
@@ -168,34 +176,28 @@ def _decimal_keys(array: pa.Array, missing: Array | None) -> Keys:
     return keys.with_nulls(missing)
 
 
-_NULL, _INT, _UINT, _FLOAT, _DECIMAL = map(int, list(Kind)[:5])
-
-
 @kernel
-def _classify_floats(floats: Array, bits: Array, kinds: Array, words: Array) -> None:
+def _classify_floats(floats: Array, kinds: Array, words: Array) -> None:
     for i in range(len(floats)):
-        x = floats[i]
-        if x != np.floor(x) or not -(2.0**63) <= x < 2.0**64:
-            kinds[i], words[i] = _FLOAT if x == x else _NULL, bits[i]
-        elif x < 2.0**63:
-            kinds[i], words[i] = _INT, i64(x)
-        else:
-            kinds[i], words[i] = _UINT, i64(x - 2.0**64)
+        kinds[i], words[i] = float_identity(floats[i])
 
 
 @kernel
-def _classify_decimals(coefficients: Array, scale: int, kinds: Array, words: Array) -> None:
-    for i in range(len(coefficients)):
-        coefficient, places = coefficients[i], scale
-        while places and coefficient % 10 == 0:
-            coefficient, places = coefficient // 10, places - 1
-        fives: Any = 1
-        for _ in range(places):
-            fives *= 5
-        if not places:
-            kinds[i], words[i, 1] = _INT, coefficient
-        elif coefficient % fives == 0 and abs(coefficient // fives) < 2**53:
-            exact = np.float64(coefficient // fives) / np.float64(1 << places)
-            kinds[i], words[i, 1] = _FLOAT, np.float64(exact).view(np.int64)
-        else:
-            kinds[i], words[i, 0], words[i, 1] = _DECIMAL, -places, coefficient
+def _fit_one_word(limbs: Array, width: int) -> bool:
+    """Whether each limb but a coefficient's first only extends the sign of the one before."""
+    odd = 0
+    for i in range(u64(1), u64(len(limbs))):
+        higher = i & u64(width - 1) != 0
+        odd |= limbs[i] ^ limbs[i - u64(1)] >> 63 if higher else 0
+    return odd == 0
+
+
+@kernel
+def _classify_decimals(
+    limbs: Array, places: int, kinds: Array, offsets: Array, words: Array
+) -> None:
+    offsets[0] = end = 0
+    for i in range(len(kinds)):
+        kinds[i], words[u64(end)], word = decimal_identity(limbs[i, 0], places)
+        end += 1 + (kinds[i] == DECIMAL)  # only these have an exponent before the coefficient
+        words[u64(end - 1)], offsets[u64(i + 1)] = word, 8 * end

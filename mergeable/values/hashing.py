@@ -1,18 +1,36 @@
 """The hash of a value: XXH3-64 of its payload, under a seed derived from its kind."""
 
+from collections.abc import Callable, Iterator
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
 
 from mergeable.core.arrays import Array, frozen
-from mergeable.core.jit import address, by_types, i64, kernel, u64
-from mergeable.values.keys import Buffers, Keys, locate
+from mergeable.core.jit import address, kernel, trailing_zeros, u64
+from mergeable.core.lanes import (
+    TILE,
+    which_below,
+)
+from mergeable.values import inplace
+from mergeable.values.inplace import InPlace
+from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
-from mergeable.values.xxh3 import SCRATCH_WORDS, SHORT, hash_long, hash_short, hash_word
+from mergeable.values.layouts import Tile, hash_tile
+from mergeable.values.spans import SCRATCH
 
-LazyHashes = tuple[Any, ...]  # (hashes,), (words, seed) or (offsets, data, seed)
+_FIRST_PIECE, _MOST_HASHES = 2**15, 2**16
+
+
+class Sieve(NamedTuple):
+    """Lets a hash through if `hash & mask < limit`."""
+
+    mask: int
+    limit: int
+
+
+OPEN = Sieve(0, 1)
 
 
 @lru_cache(maxsize=64)
@@ -27,78 +45,64 @@ def hash_keys(keys: Keys, seed: int) -> Array:
     if len(keys.picks) and keys.entries <= 2 * keys.size:
         entries = Keys(keys.entries, keys.kinds, keys.offsets, keys.data)
         return hash_keys(entries, seed).take(keys.picks)
-    seeds, hashes = kind_seeds(seed), np.empty(keys.size, u64)
-    if (plain := _plain(keys, seeds)) is not None:
-        _hash_all(plain, hashes)
-    elif _hash_short_keys(buffers := keys.buffers, seeds, hashes):
-        # A pass of its own keeps the common loop tight, and is compiled only if needed.
-        _hash_long_keys(buffers, seeds, np.empty(SCRATCH_WORDS, u64), hashes)
-    return hashes
+    return hash_values(inplace.of_keys(keys), seed)
 
 
-def lazy_hashes(keys: Keys, seed: int) -> LazyHashes:
-    """Hashes for a kernel that reads each once, through `hash_at`.
+def hash_values(values: InPlace, seed: int) -> Array:
+    """The hash of each value that is not null."""
+    hashes = np.empty(values.size + TILE, u64)
+    return hashes[: _sift_into(hashes, values, seed, 0, values.size, OPEN)[1]]
 
-    Words and short strings are hashed inside that kernel's own loop, which saves a pass.
+
+def sift(values: InPlace, seed: int, sieve: Callable[[], Sieve], seen: int) -> Iterator[Array]:
+    """The hashes that pass a sieve, in pieces, each valid until the next is asked for.
+
+    A sieve narrows as its sketch fills, so it is asked for again whenever the number of values
+    has doubled. The sketch has `seen` so many already.
     """
-    return _plain(keys, kind_seeds(seed)) or (frozen(hash_keys(keys, seed)),)
+    hashes, done = np.empty(min(values.size, _MOST_HASHES) + TILE, u64), 0
+    while done < values.size:
+        stop = min(done + max(seen + done, _FIRST_PIECE) // TILE * TILE, values.size)
+        done, count = _sift_into(hashes, values, seed, done, stop, sieve())
+        if count:
+            yield frozen(hashes[:count])
 
 
-def _plain(keys: Keys, seeds: Array) -> LazyHashes | None:
-    if not (kind := keys.plain_kind()):
-        return None
-    if not len(keys.offsets):
-        return keys.data.view(u64), seeds[kind]
-    return (keys.offsets, keys.data, seeds[kind]) if _all_short(keys.offsets) else None
-
-
-@by_types
-def hash_at(hashes: Any, i: Any) -> Any:
-    """The hash of value i."""
-
-    def ready(hashes: Any, i: int) -> Any:
-        return hashes[0][u64(i)]
-
-    def word(hashes: Any, i: int) -> Any:
-        return hash_word(hashes[0][u64(i)], hashes[1])
-
-    def short_string(hashes: Any, i: int) -> Any:
-        offsets, data, seed = hashes
-        start: Any = i64(offsets[u64(i)])
-        return hash_short(address(data) + start, offsets[u64(i + 1)] - start, seed)
-
-    return (ready, word, short_string)[len(hashes) - 1]
+def _sift_into(
+    hashes: Array, values: InPlace, seed: int, start: int, stop: int, sieve: Sieve
+) -> tuple[int, int]:
+    test, scratch = (u64(sieve.mask), u64(sieve.limit)), np.empty(SCRATCH, u64)
+    return _sift(values.layout, values.valid, kind_seeds(seed), start, stop, test, scratch, hashes)
 
 
 @kernel
-def _all_short(offsets: Array) -> bool:
-    long = False
-    for i in range(len(offsets) - 1):
-        long |= offsets[i + 1] - offsets[i] > SHORT
-    return not long
-
-
-@kernel
-def _hash_all(plain: LazyHashes, hashes: Array) -> None:
-    for i in range(len(hashes)):
-        hashes[i] = hash_at(plain, i)
-
-
-@kernel
-def _hash_short_keys(keys: Buffers, seeds: Array, hashes: Array) -> bool:
-    any_long = False
-    for i in range(len(hashes)):
-        kind, start, length = locate(keys, i)
-        if length <= SHORT:
-            hashes[i] = hash_short(start, length, seeds[kind])
-        else:
-            any_long = True
-    return any_long
-
-
-@kernel
-def _hash_long_keys(keys: Buffers, seeds: Array, scratch: Array, hashes: Array) -> None:
-    for i in range(len(hashes)):
-        kind, start, length = locate(keys, i)
-        if length > SHORT:
-            hashes[i] = hash_long(start, length, seeds[kind], scratch)
+def _sift(
+    layout: Any,
+    valid: Array,
+    seeds: Array,
+    start: int,
+    stop: int,
+    sieve: Any,
+    scratch: Array,
+    hashes: Array,
+) -> tuple[int, int]:
+    """Returns where it stopped, which is early if `hashes` filled up, and how many it kept."""
+    (mask, limit), count = sieve, 0
+    for first in range(start, stop, TILE):
+        if count + TILE > len(hashes):
+            return first, count
+        size, at = min(TILE, stop - first), u64(count)
+        kept = valid[u64(first) // u64(TILE)] if len(valid) else ~u64(0) >> u64(TILE - size)
+        hash_tile(layout, seeds, Tile(u64(first), size, kept, hashes, at), scratch)
+        if mask:
+            kept &= which_below(address(hashes) + 8 * count, mask, limit)
+        if kept == ~u64(0):
+            count += TILE
+            continue
+        while True:
+            for _ in range(4):  # usually all, and then the loop's end is foreseen
+                hashes[u64(count)] = hashes[at + trailing_zeros(kept) % u64(TILE)]
+                count, kept = count + (kept != 0), kept & (kept - u64(1))
+            if not kept:
+                break
+    return stop, count

@@ -15,9 +15,9 @@ from mergeable.core.jit import (
     i64,
     inline,
     kernel,
-    load8,
     load32,
-    load64,
+    same_bytes,
+    store8,
     store32,
 )
 from mergeable.values import identity
@@ -73,10 +73,9 @@ class Keys:
     @staticmethod
     def of_tuples(size: int, fields: Sequence["Keys"], kind: Kind = Kind.TUPLE) -> "Keys":
         """One composite key for each row of the given columns."""
-        lengths = np.zeros(size, np.int64)
+        offsets = np.zeros(size + 1, np.int64)
         for part in fields:
-            lengths += part.lengths() + 5
-        offsets = starts(lengths)
+            _add_fields(part.buffers, offsets)
         data, cursors = np.empty(offsets[-1], np.uint8), offsets[:-1].copy()
         met = NONE
         for position, part in enumerate(fields):
@@ -250,19 +249,10 @@ def locate(keys: Buffers, i: int) -> tuple[Any, int, int]:
 
 
 @inline
-def same_bytes(a: int, b: int, length: int) -> bool:
-    """Whether the bytes at two addresses are equal."""
-    if length < 8:
-        different = np.uint64(0)
-        for i in range(length):
-            different |= load8(a + i) ^ load8(b + i)
-        return bool(different == 0)
-    done = 0
-    while done < length - 8:
-        if load64(a + done) != load64(b + done):
-            return False
-        done += 8
-    return bool(load64(a + length - 8) == load64(b + length - 8))
+def same_keys(a: Buffers, i: int, b: Buffers, j: int) -> bool:
+    """Whether value i of some keys is value j of others."""
+    (kind, start, length), other = locate(a, i), locate(b, j)
+    return bool(kind == other[0] and length == other[2] and same_bytes(start, other[1], length))
 
 
 @kernel
@@ -281,13 +271,22 @@ def _measure(keys: Buffers, lengths: Array) -> None:
 
 
 @kernel
+def _add_fields(keys: Buffers, offsets: Array) -> None:
+    """Move the ends of tuples on by one more field each."""
+    end = 0
+    for i in range(len(offsets) - 1):
+        end += 5 + locate(keys, i)[2]
+        offsets[np.uint64(i + 1)] += end
+
+
+@kernel
 def _write_payloads(keys: Buffers, cursors: Array, as_fields: bool, data: Array) -> None:
     """Write each payload at its cursor and move that on; a tuple's fields get their headers."""
     for i in range(len(cursors)):
-        kind, start, length = locate(keys, i)
+        (kind, start, length), at = locate(keys, i), address(data) + cursors[i]
         if as_fields:
-            data[cursors[i]] = kind
-            store32(address(data) + cursors[i] + 1, np.uint32(length))
-            cursors[i] += 5
-        copy_bytes(start, address(data) + cursors[i], length)
-        cursors[i] += length
+            store8(at, kind)
+            store32(at + 1, np.uint32(length))
+            at += 5
+        copy_bytes(start, at, length)
+        cursors[i] = at + length - address(data)

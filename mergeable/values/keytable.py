@@ -16,12 +16,13 @@ from mergeable.core.jit import (
     kernel,
     multiply_high,
     prefetch,
+    same_bytes,
     u64,
 )
 from mergeable.core.pergroup import with_room
 from mergeable.values import styles
 from mergeable.values.hashing import hash_keys
-from mergeable.values.keys import Buffers, Keys, locate, same_bytes
+from mergeable.values.keys import Buffers, Keys, locate
 from mergeable.values.kinds import Kind
 from mergeable.values.stored import load_keys
 

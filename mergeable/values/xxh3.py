@@ -10,15 +10,26 @@ import numpy as np
 from mergeable.core.arrays import Array
 from mergeable.core.jit import (
     address,
+    i64,
     inline,
     kernel,
     load8,
     load32,
     load64,
     multiply_high,
+    prefetch,
     rotate_left,
     swap_bytes,
     u64,
+)
+from mergeable.core.lanes import (
+    LANES,
+    fold_product,
+    gather_pairs,
+    load_lanes,
+    repeated,
+    store_lanes,
+    where_above,
 )
 
 _SECRET_BYTES = bytes.fromhex(
@@ -39,8 +50,8 @@ _MX1, _MX2 = u64(0x165667919E3779F9), u64(0x9FB21C651E98DF25)
 _LOW = u64(0xFFFFFFFF)
 _ACCUMULATORS = np.array([_P32_3, _P64_1, _P64_2, _P64_3, _P64_4, _P32_2, _P64_5, _P32_1])
 
-SHORT = 16  # `hash_short` takes up to this many bytes
-SCRATCH_WORDS = 32  # `hash_long` works in 8 accumulators and a seeded secret of 24 words
+_SHORT = 16
+SCRATCH_WORDS = 80  # for a seeded secret, and accumulators or addresses
 
 
 @inline
@@ -50,12 +61,24 @@ def hash_word(word: Any, seed: Any) -> Any:
 
 
 @inline
+def hash_two_words(first: Any, last: Any, length: int, seed: Any) -> Any:
+    """The hash of 9 to 16 bytes, from their first and last eight."""
+    low, high = _keyed(first, last, seed)
+    return _avalanche(u64(length) + swap_bytes(low) + high + _fold(low, high))
+
+
+@inline
+def hash_lanes_after(first: Any, lasts: Any, seed: Any) -> Any:
+    """The hashes of sixteen bytes each: one word, and then that of each lane."""
+    low, highs = _keyed(first, lasts, seed)
+    return _avalanche(u64(16) + swap_bytes(low) + highs + fold_product(repeated(low), highs))
+
+
+@inline
 def hash_short(start: int, length: int, seed: Any) -> Any:
-    """The hash of at most `SHORT` bytes."""
+    """The hash of at most 16 bytes."""
     if length > 8:
-        low = load64(start) ^ ((_SECRET[24] ^ _SECRET[32]) + seed)
-        high = load64(start + length - 8) ^ ((_SECRET[40] ^ _SECRET[48]) - seed)
-        return _avalanche(u64(length) + swap_bytes(low) + high + _fold(low, high))
+        return hash_two_words(load64(start), load64(start + length - 8), length, seed)
     if length >= 4:
         return _hash_4_to_8(load32(start + length - 4) | (load32(start) << u64(32)), length, seed)
     if length > 0:
@@ -69,9 +92,24 @@ def hash_short(start: int, length: int, seed: Any) -> Any:
     return h ^ (h >> u64(32))
 
 
+@inline
+def mix_seed(seed: Any, secret: Array) -> None:
+    """Fill an array of up to 24 words with the start of the secret for a seed."""
+    for i in range(len(secret) // 2):
+        secret[2 * i], secret[2 * i + 1] = _SECRET[16 * i] + seed, _SECRET[16 * i + 8] - seed
+
+
+@inline
+def hash_bytes(start: int, length: int, seed: Any, scratch: Array) -> Any:
+    """The hash of any number of bytes."""
+    if length <= _SHORT:
+        return hash_short(start, length, seed)
+    return hash_long(start, length, seed, scratch)
+
+
 @kernel
 def hash_long(start: int, length: int, seed: Any, scratch: Array) -> Any:
-    """The hash of more than `SHORT` bytes."""
+    """The hash of more than 16 bytes."""
     if length > 240:
         return _hash_stripes(start, length, seed, scratch)
     h = u64(length) * _P64_1
@@ -89,20 +127,50 @@ def hash_long(start: int, length: int, seed: Any, scratch: Array) -> Any:
 
 
 @inline
+def hash_side_by_side(
+    spans: Any, size: int, steps: int, seed: Any, hashes: int, work: Array
+) -> None:
+    """Hash inputs in lanes, given where their starts and their lengths lie and their hashes go.
+
+    Each has from 17 bytes to `steps` times 32, which is at most 128, or else the length zero.
+    """
+    (starts, lengths), secret, places = spans, work[:16], address(work) + 8 * 16
+    mix_seed(seed, secret)
+    for at in range(0, 8 * size, 8 * LANES):
+        start, length = load_lanes(starts + at), load_lanes(lengths + at)
+        total, later = length * _P64_1, i64(load64(starts + at)) + 4096
+        for mix in range(2 * steps):
+            step = mix >> 1
+            place = start + length + u64(-16 * step - 16) if mix & 1 else start + u64(16 * step)
+            # An input that is too short for this step reads the secret, which cancels out.
+            idle = repeated(u64(address(secret) + 16 * mix))
+            store_lanes(places + 64 * mix, where_above(length, u64(32 * step), place, idle))
+        for mix in range(u64(2 * steps)):
+            prefetch(later + 128 * i64(mix))
+            prefetch(later + 128 * i64(mix) + 64)
+            low, high = gather_pairs(places + 64 * i64(mix))
+            total = total + fold_product(low ^ secret[mix + mix], high ^ secret[mix + mix + u64(1)])
+        store_lanes(hashes + at, _avalanche(total))
+
+
+@inline
 def _hash_4_to_8(h: Any, length: int, seed: Any) -> Any:
-    h ^= (_SECRET[8] ^ _SECRET[16]) - (seed ^ (swap_bytes(seed) & ~_LOW))
+    h = h ^ (_SECRET[8] ^ _SECRET[16]) - (seed ^ (swap_bytes(seed) & ~_LOW))
     h = (h ^ rotate_left(h, 49) ^ rotate_left(h, 24)) * _MX2
     h = (h ^ ((h >> u64(35)) + u64(length))) * _MX2
     return h ^ (h >> u64(28))
 
 
 @inline
+def _keyed(first: Any, last: Any, seed: Any) -> tuple[Any, Any]:
+    return first ^ ((_SECRET[24] ^ _SECRET[32]) + seed), last ^ ((_SECRET[40] ^ _SECRET[48]) - seed)
+
+
+@inline
 def _hash_stripes(start: int, length: int, seed: Any, scratch: Array) -> Any:
     for i in range(8):
         scratch[i] = _ACCUMULATORS[i]
-    for i in range(12):
-        scratch[8 + 2 * i] = _SECRET[16 * i] + seed
-        scratch[9 + 2 * i] = _SECRET[16 * i + 8] - seed
+    mix_seed(seed, scratch[8:32])
     secret = address(scratch) + 64
     for stripe in range((length - 1) // 64):
         _accumulate(scratch, start + 64 * stripe, secret + 8 * (stripe & 15))

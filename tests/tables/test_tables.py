@@ -287,7 +287,7 @@ def test_small_sets_roll_up_as_they_deserialize_whichever_byte_is_changed(blank)
                 rollup({"x": [changed]})
         else:
             outcomes.add("read")
-            assert opened(rollup({"x": [changed]})["x"]) == [blank + expected]
+            assert opened(rollup({"x": [changed]})["x"]) == [expected.empty() + expected]
     assert outcomes == {"read", "refused"}
 
 

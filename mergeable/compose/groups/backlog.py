@@ -9,7 +9,8 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import SketchError
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.blocks import Takes
-from mergeable.ingest.columns import Column, NumpyColumn, Table
+from mergeable.ingest.buffers import NumpyColumn
+from mergeable.ingest.columns import Column, KeyColumn, Table
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
@@ -87,17 +88,6 @@ class _Unfit(Exception):
     """A column holds objects that their owner could change, or that keys would not give back."""
 
 
-class _KeyColumn(Column):
-    def __init__(self, keys: Keys) -> None:
-        self._keys = self._held = keys
-
-    def __len__(self) -> int:
-        return self._held.size
-
-    def _encode(self) -> Keys:
-        return self._held
-
-
 def _detach(column: Column) -> tuple[Any, Column]:
     if isinstance(column, Table):
         shapes, fields = (
@@ -124,13 +114,13 @@ def _detach(column: Column) -> tuple[Any, Column]:
     keys = Keys.concatenate([column.keys()])
     if keys.kinds.max() >= Kind.TUPLE or style("decimal") <= keys.styles:
         raise _Unfit
-    return ("keys", keys.styles, keys.kinds.max()), _KeyColumn(keys)
+    return ("keys", keys.styles, keys.kinds.max()), KeyColumn(keys)
 
 
 def _join(columns: list[Any]) -> Column:
     first = columns[0]
-    if isinstance(first, _KeyColumn):
-        return _KeyColumn(Keys.concatenate([column.keys() for column in columns]))
+    if isinstance(first, KeyColumn):
+        return KeyColumn(Keys.concatenate([column.keys() for column in columns]))
     if isinstance(first, ObjectColumn):
         return ObjectColumn(list(chain.from_iterable(column.to_list() for column in columns)))
     masks = [np.zeros(len(c), bool) if c.missing() is None else c.missing() for c in columns]
@@ -148,6 +138,6 @@ def _nbytes(column: Column) -> int:
         return sum(map(_nbytes, column.fields))
     if isinstance(column, NumpyColumn):
         return 8 * len(column)
-    return int(column.keys().data.nbytes) + (9 if isinstance(column, _KeyColumn) else 64) * len(
+    return int(column.keys().data.nbytes) + (9 if isinstance(column, KeyColumn) else 64) * len(
         column
     )

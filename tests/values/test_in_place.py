@@ -1,0 +1,168 @@
+"""Columns that are hashed where they lie, against `xxhash` and the definition of an identity."""
+
+import os
+import subprocess
+import sys
+from collections import Counter
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import xxhash
+
+import mergeable as mg
+from mergeable.ingest.batches import query_column
+from mergeable.values import identity, xxh3
+from mergeable.values.hashing import hash_values, kind_seeds
+from mergeable.values.kinds import Kind
+
+SIZE = 700
+RANDOM = np.random.default_rng(0)
+WORDS = RANDOM.integers(-(2**63), 2**63, SIZE) >> RANDOM.integers(0, 64, SIZE)
+GAPS = RANDOM.random(SIZE) < 0.2
+
+
+def strings(low, high):
+    return [RANDOM.bytes(200).hex()[:length] for length in RANDOM.integers(low, high + 1, SIZE)]
+
+
+def decimals(kind):
+    digits = min(kind.precision, 18)
+    numbers = np.fmod(WORDS, 10 ** (digits - 4)) * RANDOM.choice([1, 5, 10, 25, 625, 1000], SIZE)
+    return pa.array([Decimal(int(n)).scaleb(-kind.scale) for n in numbers], kind)
+
+
+def scattered_views(texts):
+    """Neighbours are in different buffers."""
+    halves = [pa.array(texts[first::2], pa.string_view()) for first in (0, 1)]
+    order = np.argsort(np.concatenate([np.arange(0, SIZE, 2), np.arange(1, SIZE, 2)]))
+    return pa.chunked_array(pl.from_arrow(pa.concat_arrays(halves)).gather(order)).chunk(0)
+
+
+FLOATS = [0.0, -0.0, 1.5, np.nan, np.inf, -np.inf, 2.0**63, -(2.0**63), 2.0**64, 1e19, -1e19]
+ARRAYS = {
+    **{name: pa.array(WORDS.astype(name)) for name in ("i1", "u2", "i4", "u4", "i8", "u8")},
+    **{name: pa.array(np.append(FLOATS, WORDS[11:] / 4).astype(name)) for name in ("f4", "f8")},
+    **{f"time[{unit}]": pa.array(WORDS, pa.timestamp(unit, "UTC")) for unit in ("s", "us", "ns")},
+    "duration": pa.array(WORDS, pa.duration("ms")),
+    "date": pa.array((WORDS % 10**5).astype("i4"), pa.date32()),
+    **{str(kind): decimals(kind) for kind in (pa.decimal128(18, 0), pa.decimal128(18, 2))},
+    **{str(kind): decimals(kind) for kind in (pa.decimal256(40, 5), pa.decimal128(30, 27))},
+    **{f"{a} to {b} bytes": pa.array(strings(a, b)) for a, b in [(0, 300), (36, 36), (10, 128)]},
+    "large binary": pa.array(strings(17, 70), pa.large_binary()),
+    "views": pa.array(strings(0, 140), pa.string_view()),
+    "scattered views": scattered_views(strings(5, 60)),
+}
+
+
+def with_gaps(array):
+    """What was there stays under the nulls."""
+    buffers = [pa.py_buffer(np.packbits(~GAPS, bitorder="little")), *array.buffers()[1:]]
+    return pa.Array.from_buffers(array.type, len(array), buffers)
+
+
+def identities(array):
+    if pa.types.is_timestamp(array.type) or pa.types.is_duration(array.type):
+        kind = Kind.INSTANT if pa.types.is_timestamp(array.type) else Kind.DURATION
+        scale = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}[array.type.unit]
+        counts = array.cast(pa.int64()).drop_null().to_pylist()
+        return [(kind, identity.signed(count * scale)) for count in counts]
+    return [pair for pair in map(identity.encode, array.to_pylist()) if pair[0]]
+
+
+@pytest.mark.parametrize("name", ARRAYS)
+@pytest.mark.parametrize("gaps", [False, True])
+def test_hashes_are_xxhashs(name, gaps):
+    whole = with_gaps(ARRAYS[name]) if gaps else ARRAYS[name]
+    for array in (whole, whole[3:], whole[64:192], whole[69:140]):
+        seeds, values = kind_seeds(7), query_column(array)[0].in_place()
+        expected = [xxhash.xxh3_64_intdigest(p, int(seeds[kind])) for kind, p in identities(array)]
+        assert hash_values(values, 7).tolist() == expected
+        assert values.count_nulls() == len(array) - len(expected)
+
+
+def test_other_processors_get_the_same_hashes(tmp_path):
+    settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "pytest", __file__, "-k", "xxhashs and (views or i8 or 18)"]
+    done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
+
+
+@pytest.mark.parametrize("name", [name for name in ARRAYS if name[:4] not in ("time", "dura")])
+def test_repeats_are_counted_as_in_a_list(name):
+    array = pa.concat_arrays([with_gaps(ARRAYS[name]), ARRAYS[name][:300]])
+    for blank in (mg.MisraGries(50), mg.CountMin(64), mg.HyperLogLog(6), mg.KMV(64)):
+        twice = blank.empty().update(array).update(array)
+        assert twice == blank.empty().update(array.to_pylist()).update(array.to_pylist())
+
+
+def test_a_nulls_view_is_never_followed():
+    array = with_gaps(pa.array(strings(13, 60), pa.string_view()))
+    views = np.frombuffer(array.buffers()[1], np.int32).reshape(-1, 4).copy()
+    views[GAPS] = [50, 0, 2**30, 2**30]
+    buffers = [array.buffers()[0], pa.py_buffer(views), *array.buffers()[2:]]
+    wild = pa.Array.from_buffers(array.type, SIZE, buffers)
+    for blank in (mg.KMV(), mg.MisraGries(), mg.DistinctSample(50)):
+        assert blank.empty().update(wild) == blank.empty().update(array.to_pylist())
+
+
+@pytest.mark.parametrize("blank", [mg.HyperLogLog(4), mg.HyperLogLog(10), mg.KMV(100)], ids=repr)
+def test_a_sieve_stops_no_hash_that_matters(blank):
+    """A sketch that is one of two groups has no sieve."""
+    column = pd.Series(np.random.default_rng(1).integers(0, 10**6, 1_500_000), dtype="Int64")
+    column[::7] = None
+    keys = np.arange(len(column)) % 1000 == 0
+    assert blank.empty().update(column[~keys]) == mg.Grouped(blank).update(column, by=keys)[False]
+
+
+def test_pandas_timestamps_keep_their_zone_and_gaps():
+    stamps = pd.Series(["2024-03-31 01:30", None, "9999-12-31"] * 40, dtype="M8[us]")
+    stamps = stamps.dt.tz_localize("UTC").dt.tz_convert("-05:00")
+    assert mg.MisraGries().update(stamps) == mg.MisraGries().update(pa.array(stamps))
+    assert mg.KMV().update(stamps[::3]) == mg.KMV().update(stamps[::3].tolist())
+
+
+LABELS = np.array([None, "a", "b", "a long label, past a view's own bytes", *"cdefg"], object)
+CATEGORIES = {
+    "pandas": lambda labels: pd.Series(labels, dtype=pd.CategoricalDtype([*LABELS[1:], "unused"])),
+    "Arrow": lambda labels: pa.array(labels).dictionary_encode(),
+    "Arrow, a null entry": lambda labels: pa.array(labels).dictionary_encode("encode"),
+    "Polars": lambda labels: pl.Series(labels, dtype=pl.Categorical),
+    "Polars, in chunks": lambda labels: pl.concat(
+        [
+            pl.Series(part, dtype=pl.Enum(["unused", *LABELS[1:]]))
+            for part in (labels[:99], labels[99:])
+        ]
+    ),
+}
+
+
+@pytest.mark.parametrize("container", CATEGORIES)
+def test_categories_are_counted_as_their_labels(container):
+    labels = [None, *LABELS[np.random.default_rng(2).zipf(1.5, 200_001) % len(LABELS)]]
+    column = CATEGORIES[container](labels)
+    for blank in (mg.KMV(), mg.HyperLogLog(), mg.CountMin(), mg.MisraGries(3, "float64")):
+        assert blank.empty().update(column) == blank.empty().update(labels)
+    top = mg.MisraGries().update(column).top(None)
+    assert {hitter.item: hitter.estimate for hitter in top} == Counter(filter(None, labels))
+
+
+@pytest.mark.parametrize("kind", [pa.binary(), pa.binary_view(), None])
+def test_items_with_equal_hashes_never_share_a_counter(kind):
+    # A first word that cancels the secret makes XXH3 ignore the second.
+    seed = int(kind_seeds(0)[Kind.BYTES])
+    start = ((int(xxh3._SECRET[0]) + seed) % 2**64).to_bytes(8, "little")
+    a, b = (start + letter * 8 + b"-" * 16 for letter in (b"a", b"b"))
+    assert xxhash.xxh3_64_intdigest(a, seed) == xxhash.xxh3_64_intdigest(b, seed)
+
+    def sketch(*batches):
+        counters = mg.MisraGries()
+        for batch in batches:
+            counters.update(pa.array(batch, kind) if kind else batch)
+        return counters
+
+    for counters in (sketch([a, b, a]), sketch([a], [b], [a]), sketch([a, a]) + sketch([b])):
+        assert mg.deserialize(counters.serialize()).estimate([a, b]).tolist() == [2, 1]
