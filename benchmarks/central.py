@@ -1,15 +1,11 @@
-"""The central sketches on ten million values in memory, on one thread."""
+"""Quantiles, samples and components of ten million values in memory, on one thread."""
 
 import tracemalloc
 from collections import deque
 from functools import cache, partial
-from itertools import product
 
 import datasketches
-import duckdb
 import numpy as np
-import polars as pl
-import pyarrow as pa
 from scipy.sparse import coo_array, csgraph
 
 import mergeable as mg
@@ -17,35 +13,6 @@ from benchmarks import data
 from benchmarks.harness import Figure, Row
 
 VERTICES = 1_000_000
-
-
-def ours(template, *key):
-    return template.empty().update(data.values(*key))
-
-
-@cache
-def polars_series(*key):
-    return pl.Series(data.values(*key))
-
-
-def polars_distinct(*key):
-    return polars_series(*key).approx_n_unique()
-
-
-def datasketches_count_min(*key):
-    # It has no array update. map() over a ready list is the quickest way to call it.
-    deque(map(datasketches.count_min_sketch(5, 2719).update, data.as_list(*key)), 0)
-
-
-@cache
-def duckdb_table(*key):
-    connection = duckdb.connect(config={"threads": 1})
-    connection.from_arrow(pa.table({"x": data.values(*key)})).create("t")
-    return connection
-
-
-def duckdb_top(*key):
-    return duckdb_table(*key).sql("select approx_top_k(x, 100) from t").fetchall()
 
 
 @cache
@@ -98,25 +65,7 @@ def small_groups():
     return peak / 1e6
 
 
-CONTESTS = [
-    ("HyperLogLog(14)", mg.HyperLogLog(14), "Polars approx_n_unique", polars_distinct, (1.5, 1)),
-    ("KMV(4096)", mg.KMV(4096), "Polars approx_n_unique", polars_distinct, (1.5, 1)),
-    (
-        "CountMin(2719, 5)",
-        mg.CountMin(2719, 5),
-        "DataSketches count_min",
-        datasketches_count_min,
-        (15, 15),
-    ),
-    ("MisraGries(1000)", mg.MisraGries(1000), "DuckDB approx_top_k(x, 100)", duckdb_top, (3, 2)),
-]
-
-
 def rows():
-    for name, template, peer_name, peer, targets in CONTESTS:
-        for (kind, target), shape in product(zip(data.TYPES, targets, strict=True), data.SHAPES):
-            sides = partial(ours, template, shape, kind), partial(peer, shape, kind)
-            yield Row(f"{name}, {shape} {kind}", peer_name, *sides, data.N, target)
     for shape in data.SHAPES:
         sides = (
             partial(lambda s: mg.KLL().update(floats(s)), shape),

@@ -35,16 +35,17 @@ _lanes = _Lanes("lanes")
 
 
 def _define(function: Any, instruction: str) -> None:
-    @intrinsic
     def apply(typing: Any, a: Any, b: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             return getattr(builder, instruction)(*(_spread(builder, each) for each in values))
 
         return _lanes(*(kind if kind == _lanes else types.uint64 for kind in (a, b))), generate
 
-    @overload(function, jit_options={"forceinline": True, "_nrt": False}, strict=False)
     def choose(a: Any, b: Any) -> Any:
-        return (lambda a, b: apply(a, b)) if _lanes in (a, b) else None
+        return (lambda a, b: compiled(a, b)) if _lanes in (a, b) else None
+
+    compiled = intrinsic(apply)
+    overload(function, jit_options={"forceinline": True, "_nrt": False}, strict=False)(choose)
 
 
 for _name, _instruction in [

@@ -22,7 +22,9 @@ from mergeable.core.runs import Runs
 def addressed(parcels: Sequence[Any], source: int) -> Any:
     """A partition of what `shuffled` takes. Parcel i is for partition i, unless it is None."""
     targets = np.flatnonzero([parcel is not None for parcel in parcels])
-    packed = pa.array([pickle.dumps(parcels[i], protocol=5) for i in targets], pa.large_binary())
+    packed = pa.array(
+        [pickle.dumps(parcels[i], protocol=5) for i in targets.tolist()], pa.large_binary()
+    )
     columns = {"target": targets, "source": np.full(len(targets), source)}
     return pd.DataFrame(columns | {"parcel": pd.arrays.ArrowExtensionArray(packed)})
 

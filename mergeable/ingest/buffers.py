@@ -122,7 +122,7 @@ class ViewColumn(ArrowColumn):
         self._views = views
 
     @cached_property
-    def _array(self) -> pa.Array:  # type: ignore[override]
+    def _array(self) -> pa.Array:
         return inplace.without_views(self._views)
 
     def __len__(self) -> int:
