@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -103,6 +104,42 @@ def _ingredients(size):
 
 def column(name, size):
     return COLUMNS[name](*_ingredients(size))
+
+
+def events(size, seed):
+    """A table as a web service might log it."""
+    random = np.random.default_rng(seed)
+    skewed, steps = draw("zipf", size, seed), random.integers(1, 50_000, size)
+    start = 1_700_000_000 * 10**6 + seed * 50_000 * size
+    return pa.table(
+        {
+            "time": pa.array(start + steps.cumsum(), pa.timestamp("us")),
+            "session": uuids(draw("uniform", size, seed)),
+            "url": urls(skewed),
+            "user": pa.array(draw("zipf", size, seed + 100), mask=random.random(size) < 0.1),
+            "country": categories(skewed).dictionary_decode(),
+            "latency": random.lognormal(3, 1, size).round(3),
+        }
+    )
+
+
+@cache
+def event_file(suffix, millions):
+    """So many million events in one file, as pyarrow writes Parquet and Polars writes text."""
+    path = scratch() / f"events-{millions}{suffix}"
+    if not path.exists():
+        tables = (events(10**6, seed) for seed in range(millions))
+        with path.open("wb") as file:
+            if suffix == ".parquet":
+                with pq.ParquetWriter(file, events(1, 0).schema) as writer:
+                    for table in tables:
+                        writer.write_table(table)
+            for seed, frame in enumerate(map(pl.from_arrow, tables)):
+                if suffix == ".csv":
+                    frame.write_csv(file, include_header=not seed)
+                else:
+                    frame.write_ndjson(file)
+    return str(path)
 
 
 @cache

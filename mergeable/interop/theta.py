@@ -79,7 +79,7 @@ def from_theta(
     kmv = KMV(max(4096, len(hashes) + 1) if k is None else k, seed=seed, hash="datasketches")
     flat = kmv._flat
     flat.theta[FIRST], flat.n[FIRST], flat.uncounted[FIRST] = theta, len(hashes), not flags & _EMPTY
-    flat.keep(FIRST, np.array([0, len(hashes)]), (frozen(hashes),))
+    flat.keep(FIRST, np.array([0, len(hashes)]), frozen(hashes))
     return kmv
 
 

@@ -98,12 +98,12 @@ def test_equal_keys_meet_whatever_their_dtype():
 
 
 def test_rows_are_sent_only_where_sketches_would_be_larger():
-    def parcels(by):
+    def sent(by):
         schema = lazy_tables.Schema((by,), (None,), tuple(PLAN))
-        return lazy_tables._Aggregation(schema, PLAN, 1).divide(EVENTS, 0, 2)
+        sheet, parcels = lazy_tables._Aggregation(schema, PLAN, 1).read(EVENTS, 0, 2)
+        return len(sheet), [len(parcel.rows) for parcel in parcels]
 
-    assert [(len(p.rows), len(p.sheet)) for p in parcels("many")] == [(1, 0)] * 2
-    assert sum(len(p.sheet) - 99 * len(p.rows) for p in parcels("few")) == 4
+    assert (sent("many"), sent("few")) == ((0, [1, 1]), (4, [0, 0]))
 
 
 @pytest.mark.parametrize("split_out", [1, 3])
