@@ -17,7 +17,7 @@ THREADS = {
     "groups": 1,
     "growth": 1,
     "frames": 2,
-    "files": 2,
+    "files": 1,
     "scale": 2,
     "tables": 1,
 }

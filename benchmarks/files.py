@@ -1,89 +1,114 @@
-"""Sketching files by path: twenty million Parquet rows, on two threads, in a warm process."""
+"""Sketching files by path, on one thread, in a warm process; and the command's start and memory."""
 
+import io
+import os
 import subprocess
 import sys
+import tempfile
+from contextlib import redirect_stdout, suppress
 from functools import partial
 
+import dask
 import duckdb
 import polars as pl
-import pyarrow as pa
-import pyarrow.csv
-import pyarrow.parquet as pq
 
 import mergeable as mg
 from benchmarks import data
-from benchmarks.harness import Figure, Row
+from benchmarks.harness import Figure, Race, Row, fastest, timed
+from mergeable.cli import main
 from mergeable.dask import sketch
 
-THREE = mg.Bundle(
-    distinct=mg.HyperLogLog().on("string"),
-    top=mg.MisraGries().on("string"),
-    ranks=mg.KLL().on("float"),
-)
+MILLIONS = {".parquet": 10, ".csv": 3, ".jsonl": 3}
+SCANS = {".parquet": pl.scan_parquet, ".csv": pl.scan_csv, ".jsonl": pl.scan_ndjson}
+COLUMNS = "time", "session", "url", "user", "country", "latency"
 
 
-def ours(plan):
-    return sketch(data.parquet(), plan).compute(scheduler="threads", num_workers=2)
+def path(suffix):
+    return data.event_file(suffix, MILLIONS[suffix])
 
 
-def polars_distinct(column):
-    return pl.scan_parquet(data.parquet()).select(pl.col(column).approx_n_unique()).collect()
+def ours(suffix, columns):
+    plan = mg.Bundle(**{name: mg.HyperLogLog().on(name) for name in columns})
+    return [
+        each.estimate() for each in sketch(path(suffix), plan).compute(scheduler="sync").values()
+    ]
 
 
-def duckdb_select(what):
-    with duckdb.connect(config={"threads": 2}) as connection:
-        return connection.sql(f"select {what} from '{data.parquet()}/*.parquet'").fetchall()
+def polars_distinct(suffix, columns):
+    return (
+        SCANS[suffix](path(suffix))
+        .select(pl.col(columns).to_physical().approx_n_unique())
+        .collect()
+    )
+
+
+def duckdb_query(query):
+    with duckdb.connect(config={"threads": 1}) as connection:
+        return connection.sql(query).fetchall()
+
+
+def duckdb_distinct(suffix, columns):
+    counts = ", ".join(f'approx_count_distinct("{name}")' for name in columns)
+    return duckdb_query(f"select {counts} from '{path(suffix)}'")
+
+
+def our_profile(suffix):
+    with dask.config.set(num_workers=1), redirect_stdout(io.StringIO()), suppress(SystemExit):
+        main(["profile", path(suffix), "--json"])
+
+
+def summarize(suffix):
+    return duckdb_query(f"summarize from '{path(suffix)}'")
 
 
 def peak_memory(suffix, millions):
-    """The command's peak resident memory on one file of so many million rows."""
-    path = data.scratch() / f"memory{suffix}"
-    table = pq.read_table(f"{data.parquet()}/00.parquet", columns=["string", "float"])
-    with (pq.ParquetWriter if suffix == ".parquet" else pa.csv.CSVWriter)(
-        path, table.schema
-    ) as writer:
-        for _ in range(millions):
-            writer.write_table(table)
     code = (
         "import atexit; from mergeable.cli import main; "
         "status = lambda: open('/proc/self/status').read(); "
         "atexit.register(lambda: print(status().split('VmHWM:')[1].split()[0])); main()"
     )
-    specs = ["-s", "hll(string)", "-s", "misra-gries(string)", "-s", "kll(float)"]
-    command = [sys.executable, "-c", code, "build", path, *specs, "-o", f"{path}.sketch"]
-    return int(subprocess.check_output(command).split()[-1])
+    command = [sys.executable, "-c", code, "profile", data.event_file(suffix, millions)]
+    return int(
+        subprocess.check_output(command, env=os.environ | {"DASK_NUM_WORKERS": "1"}).split()[-1]
+    )
 
 
 def memory_growth(suffix):
     peak_memory(suffix, 1)  # so that no kernel is compiled in the runs that count
-    return peak_memory(suffix, 20) / peak_memory(suffix, 2)
+    return peak_memory(suffix, 10) / peak_memory(suffix, 1)
+
+
+def start_up(suffix, cold):
+    frame, tiny = pl.from_arrow(data.events(20, 0)), data.scratch() / f"tiny{suffix}"
+    (frame.write_csv if suffix == ".csv" else frame.write_parquet)(tiny)
+    with tempfile.TemporaryDirectory() as empty:
+        settings = os.environ | ({"NUMBA_CACHE_DIR": empty} if cold else {})
+        command = [sys.executable, "-m", "mergeable", "profile", tiny]
+        run = partial(subprocess.check_output, command, env=settings)
+        return timed(run) if cold else fastest(run)
 
 
 def rows():
-    for column in data.TYPES:
-        peers = {
-            "Polars approx_n_unique": partial(polars_distinct, column),
-            "DuckDB approx_count_distinct": partial(
-                duckdb_select, f'approx_count_distinct("{column}")'
-            ),
-        }
-        for name, peer in peers.items():
-            mine = partial(ours, mg.HyperLogLog().on(column))
-            yield Row(f"paths, distinct {column}", name, mine, peer, data.PARQUET_ROWS, 0.67)
-    three = 'approx_count_distinct("string"), approx_top_k("string", 10), '
-    three += 'approx_quantile("float", [0.5, 0.99])'
-    yield Row(
-        "paths, distinct + top-k + quantiles",
-        "DuckDB",
-        partial(ours, THREE),
-        partial(duckdb_select, three),
-        data.PARQUET_ROWS,
-        1,
-    )
-    for suffix in (".parquet", ".csv"):
-        yield Figure(
-            f"peak memory, 20 over 2 million {suffix} rows",
-            "times",
-            partial(memory_growth, suffix),
-            1.5,
+    peers = {"Polars": polars_distinct, "DuckDB": duckdb_distinct}
+    for columns in [*zip(COLUMNS), COLUMNS]:
+        name, target = (columns[0], 0.9) if len(columns) == 1 else ("all columns", 1)
+        sides = {peer: partial(count, ".parquet", columns) for peer, count in peers.items()}
+        yield Race(
+            f"distinct, .parquet, {name}", partial(ours, ".parquet", columns), sides, 10**7, target
         )
+    for suffix in (".csv", ".jsonl"):
+        for columns in (("session",), ("user",), COLUMNS):
+            name = f"distinct, {suffix}, {columns[0] if len(columns) == 1 else 'all columns'}"
+            for (peer, count), target in zip(peers.items(), (0.6, 1), strict=True):
+                sides = partial(ours, suffix, columns), partial(count, suffix, columns)
+                yield Row(name, peer, *sides, 3 * 10**6, target)
+    for suffix, target in ((".parquet", 2), (".csv", 1)):
+        sides = partial(our_profile, suffix), partial(summarize, suffix)
+        yield Row(
+            f"profile, {suffix}", "DuckDB SUMMARIZE", *sides, MILLIONS[suffix] * 10**6, target
+        )
+        yield Figure(
+            f"memory at ten times the rows, {suffix}", "times", partial(memory_growth, suffix), 1.5
+        )
+        yield Figure(f"a tiny {suffix} file, warm", "s", partial(start_up, suffix, False), 1)
+        yield Figure(f"a tiny {suffix} file, cold", "s", partial(start_up, suffix, True), 4)

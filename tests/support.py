@@ -122,3 +122,8 @@ def example(name, *arguments):
     return subprocess.check_output(
         [sys.executable, ROOT / "examples" / name, *arguments], text=True
     ).strip()
+
+
+def counts(sketch):
+    """A `MisraGries` as a dict."""
+    return {hitter.item: hitter.estimate for hitter in sketch.top(None)}

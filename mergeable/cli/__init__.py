@@ -20,8 +20,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if os.environ.get("MERGEABLE_DEBUG"):
             raise
         from mergeable.core.display import printable
+        from mergeable.core.storage import hide_secrets
 
-        print(f"mergeable: {printable(' '.join(_describe(error).split()))}", file=sys.stderr)
+        print(
+            f"mergeable: {printable(hide_secrets(' '.join(_describe(error).split())))}",
+            file=sys.stderr,
+        )
         status = getattr(error, "exit_code", 1)
     sys.exit(status or 0)
 

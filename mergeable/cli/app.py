@@ -34,9 +34,10 @@ _JOB_FLAGS = {
         "Force a column to text, int, float, bool, date or timestamp. Repeatable.",
         "--type",
     ),
-    "format": _flag(str, "FORMAT", "parquet, csv, jsonl or lines."),
+    "format": _flag(str, "FORMAT", "parquet, arrow, orc, csv, jsonl, json, log or lines."),
     "delimiter": _flag(str, "CHAR", "A character, or tab, or space for any run of whitespace."),
     "decimal": _flag(str, "CHAR", "The decimal mark, . or , (the other then groups thousands)."),
+    "date_format": _flag(str, "FORMAT", "How dates are written, such as %m/%d/%Y."),
     "encoding": _flag(str, "NAME", "Such as cp1252. UTF-8 and UTF-16 are recognised."),
     "header": _flag(bool, None, "Whether the first row names the columns.", "--header/--no-header"),
     "names": _flag(str, "A,B,...", "Names for the columns."),
@@ -176,9 +177,9 @@ def profile(
     flags: dict[str, Any],
 ) -> None:
     """Each column's nulls, distinct count, top values and quantiles."""
-    from mergeable.cli import commands
+    from mergeable.cli import profiles
 
-    commands.profile(files, output, html, as_json, flags)
+    profiles.profile(files, output, html, as_json, flags)
 
 
 Tables = Annotated[

@@ -1,16 +1,17 @@
 """What each command does. Those that only read stored sketches never import dask."""
 
-import os
 from typing import Any
 
 from mergeable._catalog import Bundle, load
 from mergeable.cli import stored
-from mergeable.cli.output import emit, note, progress
+from mergeable.cli.destinations import check_output
+from mergeable.cli.output import emit, progress
+from mergeable.cli.union import are_profiles, unite
 from mergeable.compose.composite import unbound
 from mergeable.core import storage
 from mergeable.core.errors import BadValueError, IncompatibleError, naming
 from mergeable.core.state import walk
-from mergeable.files.paths import File, find_files
+from mergeable.files.paths import find_files
 from mergeable.interop.theta import to_theta
 
 
@@ -23,27 +24,27 @@ def build(
     from mergeable.cli.jobs import Job
 
     job = Job(paths, flags)
-    _check_output(out, job.input.files)
+    check_output(out, job.input.files)
     result = job.run(plan)
     _save(out, result.serialize(), {"files": len(job.input.files), "rows": result.n}, as_json)
 
 
 def merge(paths: list[str], out: str, theta: bool, as_json: bool) -> None:
     files, total = find_files(paths), None
-    _check_output(out, [])
+    check_output(out, [])
     with progress("merging") as report:
         for done, file in enumerate(files):
             report(done, len(files))
             if file.pipe is not None:
                 raise BadValueError(f"merge reads files, not {file.name}")
-            sketch = load(file.name)
+            sketch = load(file.location)
             if total is None:
                 total = sketch
                 continue
             if isinstance(total, Bundle) != isinstance(sketch, Bundle):  # such as a Theta file
                 total, sketch = _only_sketch(total), _only_sketch(sketch)
             with naming(f"{file.name} does not fit {files[0].name}"):
-                total.merge(sketch)
+                total = unite(total, sketch) if are_profiles(total, sketch) else total.merge(sketch)
     assert total is not None
     data = to_theta(_only_sketch(total)) if theta else total.serialize()
     _save(out, data, {"files": len(files), "rows": total.n}, as_json)
@@ -99,47 +100,11 @@ def compare(path_a: str, path_b: str, as_json: bool) -> None:
     emit(answers, as_json)
 
 
-def profile(
-    paths: list[str], out: str | None, html: str | None, as_json: bool, flags: dict[str, Any]
-) -> None:
-    from mergeable.cli import page, profiles
-    from mergeable.cli.jobs import Job
-
-    job = Job(paths, flags)
-    for target in filter(None, (out, html)):
-        _check_output(target, job.input.files)
-    result = job.run(*profiles.plan_profile(job.input))
-    answers = profiles.read_profile(result)
-    if out is not None:
-        result.save(out)
-    if html is not None:
-        names = [os.path.basename(path.rstrip("/")) for path in paths]
-        title = ", ".join(names if len(names) <= 3 else [*names[:3], "..."])
-        storage.write(html, page.render(title, answers, result).encode(errors="backslashreplace"))
-    emit(answers if as_json else profiles.as_table(answers), as_json)
-    if marks := profiles.likely_nulls(result):
-        note(
-            f"{' and '.join(marks)} counted as a value; if it marks a gap, add --null '{marks[0]}'"
-        )
-
-
 def _only_sketch(sketch: Any) -> Any:
     found = list(stored.members(sketch).values())
     return unbound(found[0]) if len(found) == 1 else sketch
 
 
-def _check_output(out: str, data: list[File]) -> None:
-    """Fail before the work, not after it."""
-    if storage.is_url(out):
-        return
-    if os.path.isdir(out):
-        raise BadValueError(f"{out} is a folder; name a file to write")
-    if not os.path.isdir(os.path.dirname(os.path.abspath(os.path.expanduser(out)))):
-        raise BadValueError(f"{out}: its folder does not exist")
-    if os.path.isfile(out) and find_files([out])[0].identity in {file.identity for file in data}:
-        raise BadValueError(f"{out} is one of the inputs; writing there would destroy it")
-
-
 def _save(out: str, data: bytes, facts: dict[str, int], as_json: bool) -> None:
     storage.write(out, data)
-    emit({"output": out, "bytes": len(data), **facts}, as_json)
+    emit({"output": storage.hide_secrets(out), "bytes": len(data), **facts}, as_json)

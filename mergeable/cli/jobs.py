@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,20 +10,14 @@ from functools import partial
 from logging.handlers import BufferingHandler
 from typing import Any
 
-from dask.callbacks import Callback
-
 from mergeable.cli.output import note, progress
-from mergeable.cli.specs import parse_types
 from mergeable.core import checks
 from mergeable.core.errors import BadValueError
-from mergeable.dask.files import Files
-from mergeable.dask.partitions import Partitions
-from mergeable.dask.reduction import sketch
-from mergeable.files.opening import log, request_for
+from mergeable.files.notes import log
 from mergeable.files.options import Options
 from mergeable.files.paths import find_files
+from mergeable.files.pieces import Files
 from mergeable.files.reader import Request
-from mergeable.protocol.sketch import Sketch
 
 _MOST_NOTES = 5
 
@@ -38,7 +33,10 @@ class Job:
             raise BadValueError("give --workers or --scheduler, not both")
         if self._workers is not None:
             checks.integer("--workers", self._workers, 1)
-        flags["types"] = parse_types(flags.get("types", []))
+        if "types" in flags:
+            from mergeable.cli.specs import parse_types
+
+            flags["types"] = parse_types(flags["types"])
         if "names" in flags:
             flags["names"] = [name.strip() for name in flags["names"].split(",")]
         self.input = Files(find_files(paths), Options(**flags))
@@ -48,16 +46,24 @@ class Job:
                 f"workers cannot read {piped[0]}; save it to a file, or use threads"
             )
 
-    def run(self, plan: Sketch, request: Request | None = None) -> Any:
+    @property
+    def is_local(self) -> bool:
+        return self._workers is None and self._scheduler is None
+
+    def run(self, plan: Any, request: Request | None = None) -> Any:
+        from mergeable.dask.files import file_partitions, request_for
+        from mergeable.dask.partitions import Partitions
+        from mergeable.dask.reduction import sketch
+
         with self.running() as compute:
-            partitions = self.input.partitions(request or request_for(plan))
+            partitions = file_partitions(self.input, request or request_for(plan))
             return compute(sketch(Partitions(partitions), plan, sequential=self._sequential))
 
     @contextmanager
     def running(self) -> Iterator[Callable[[Any], Any]]:
         """Makes the cluster, if any, the one in use. Gives a way to compute with progress."""
-        with _notes_afterwards():
-            if self._workers is None and self._scheduler is None:
+        with notes_afterwards(), _announcing_compilation():
+            if self.is_local:
                 yield _on_threads
             else:
                 with self._client() as client:
@@ -90,6 +96,8 @@ def _on_cluster(client: Any, lazy: Any) -> Any:
 
 
 def _on_threads(lazy: Any) -> Any:
+    from dask.callbacks import Callback
+
     def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
         done = len(state["finished"])
         report(done, done + sum(len(state[name]) for name in ("ready", "waiting", "running")))
@@ -112,8 +120,33 @@ def _follow(future: Any, report: Callable[[int, int], None]) -> None:
 
 
 @contextmanager
-def _notes_afterwards() -> Iterator[None]:
+def _announcing_compilation() -> Iterator[None]:
+    """Once kernels have been compiling for a moment, say what the wait is."""
+    from numba.core import event
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, compiling: Any) -> None:
+            if timer.ident is None:  # numba compiles one at a time
+                timer.start()
+
+        def on_end(self, compiled: Any) -> None:
+            pass
+
+    message = "compiling for this processor, which happens once for each kind of sketch and column"
+    timer = threading.Timer(1, note, [message])
+    try:
+        with event.install_listener("numba:compile", Listener()):
+            yield
+    finally:
+        timer.cancel()
+
+
+@contextmanager
+def notes_afterwards() -> Iterator[None]:
     """Hold the readers' notes back, so that a failure is still one line."""
+    if any(isinstance(handler, BufferingHandler) for handler in log.handlers):
+        yield
+        return
     handler = BufferingHandler(10**9)
     log.addHandler(handler)
     try:
@@ -122,7 +155,7 @@ def _notes_afterwards() -> Iterator[None]:
     finally:
         log.removeHandler(handler)
     notes = [record.getMessage() for record in handler.buffer]
-    notes += dict.fromkeys(str(warning.message) for warning in caught)
+    notes = list(dict.fromkeys([*notes, *(str(warning.message) for warning in caught)]))
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES:] = [f"and {len(notes) - _MOST_NOTES:,} more such notes"]
     for message in notes:

@@ -10,11 +10,11 @@ from typing import Any
 
 from rich import box
 from rich.console import Console
-from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
 from mergeable.core.display import ITEMS, cell, is_section, is_table, printable
+from mergeable.core.storage import hide_secrets
 
 
 def emit(answer: Any, as_json: bool) -> None:
@@ -28,7 +28,7 @@ def emit(answer: Any, as_json: bool) -> None:
 
 
 def note(message: str) -> None:
-    print(f"note: {printable(message)}", file=sys.stderr)
+    print(f"note: {printable(hide_secrets(message))}", file=sys.stderr)
 
 
 @contextmanager
@@ -37,6 +37,8 @@ def progress(activity: str) -> Iterator[Callable[[int, int], None]]:
     if not sys.stderr.isatty():
         yield lambda done, total: None
         return
+    from rich.progress import Progress
+
     with Progress(console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(activity, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -7,7 +7,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from mergeable.cli.profiles import label_of
+from mergeable.cli.summary import label_of, standing_out
 from mergeable.compose.bundle import Bundle
 from mergeable.core.display import cell
 
@@ -21,6 +21,7 @@ def render(title: str, profile: dict[str, Any], sketches: Bundle) -> str:
     ).from_string(source)
     columns = [
         column
+        | {"top": standing_out(column, 8, 34)}
         | {"bars": _bars(sketches[column["name"]]["quantiles"]) if "quantiles" in column else []}
         for column in profile["columns"]
     ]

@@ -1,141 +1,76 @@
-"""`mergeable profile`: choosing the sketches for each column, and reading their answers."""
+"""`mergeable profile`: the sketches for each column, and their answers."""
 
-from dataclasses import replace
+import os
 from typing import Any
 
-import numpy as np
-
-from mergeable._catalog import KLL, Bundle, HyperLogLog, MisraGries, Sketch
-from mergeable.core.display import cell
-from mergeable.core.errors import BadValueError, SketchError, naming
+from mergeable.cli.destinations import check_output
+from mergeable.cli.exact import QUANTILES, exact_profile
+from mergeable.cli.jobs import Job, notes_afterwards
+from mergeable.cli.output import emit, note
+from mergeable.cli.summary import as_table
+from mergeable.cli.survey import Survey, survey
+from mergeable.core import storage
 from mergeable.core.interval import estimated
-from mergeable.dask.files import Files
-from mergeable.files import parsing
-from mergeable.files.opening import log, open_files
-from mergeable.files.reader import Piece, Request
-from mergeable.ingest.columns import Column
-from mergeable.ingest.ordinals import as_ordinals
-
-_QUANTILES = (0, 0.01, 0.25, 0.5, 0.75, 0.99, 1)
+from mergeable.files.parsing import GAPS
 
 
-def plan_profile(files: Files) -> tuple[Bundle, Request]:
-    """Sketches for the columns of the first file, chosen by looking at its first rows."""
-    request = Request(whole_rows=True, least_width=1)
-    log.disabled = True  # the pass itself gives the notes
-    try:
-        reader = next(
-            (r for f in files.files for r in open_files([f], files.options, request)), None
+def profile(
+    paths: list[str], out: str | None, html: str | None, as_json: bool, flags: dict[str, Any]
+) -> None:
+    job = Job(paths, flags)
+    for target in filter(None, (out, html)):
+        check_output(target, job.input.files)
+    with notes_afterwards():
+        columns = survey(job.input)
+        wants_sketches = out or html or not job.is_local
+        answers = None if wants_sketches else exact_profile(job.input, columns)
+        if answers is None:
+            answers = _through_sketches(job, columns, out, html, paths)
+    marks = [mark for mark in GAPS[1:] if mark in answers["marks"]]
+    del answers["marks"]
+    emit(answers if as_json else as_table(answers), as_json)
+    if marks:
+        note(
+            f"{' and '.join(marks)} counted as a value; if it marks a gap, add --null '{marks[0]}'"
         )
-    finally:
-        log.disabled = False
-    if reader is None:
-        raise BadValueError("the files are empty")
-    labels, only, members = reader.labels, {}, {}
-    samples = {}
-    for pattern in (parsing.TIME, parsing.NUMBER):
-        reader.choose(replace(request, columns=labels, only=dict.fromkeys(labels, pattern)))
-        with naming(reader.file.name):
-            samples[pattern] = Piece(reader).open().read(1)
-    for label in labels:
-        fields = {
-            pattern: rows.select([label]).fields[0]
-            for pattern, rows in samples.items()
-            if len(rows)
-        }
-        if not all(map(_has_identity, fields.values())):
-            log.warning("column %r is left out: its values are lists or the like", label)
-            continue
-        sketches: dict[str, Sketch] = {
-            "distinct": HyperLogLog().on(label),
-            "top": MisraGries().on(label),
-        }
-        for pattern, field in fields.items():
-            if _is_ordered(field):
-                only[label], sketches["quantiles"] = pattern, KLL().on(label)
-        members[str(label + 1) if isinstance(label, int) else label] = Bundle(**sketches)
-    plan = Bundle(**members)
-    return plan, Request(plan._fields(), only=only)
 
 
-def read_profile(result: Bundle) -> dict[str, Any]:
-    return {
-        "rows": result.n,
-        "columns": [_column(name, sketches) for name, sketches in result.items()],
-    }
+def _through_sketches(
+    job: Job, columns: Survey, out: str | None, html: str | None, paths: list[str]
+) -> dict[str, Any]:
+    result = job.run(_plan(columns), columns.request)
+    answers = {"rows": result.n, "columns": [_column(*named) for named in result.items()]}
+    if out is not None:
+        result.save(out)
+    if html is not None:
+        from mergeable.cli import page
+
+        names = [os.path.basename(storage.hide_secrets(path).rstrip("/")) for path in paths]
+        title = ", ".join(names if len(names) <= 3 else [*names[:3], "..."])
+        storage.write(html, page.render(title, answers, result).encode(errors="backslashreplace"))
+    counts = sum(column["top"].estimate(GAPS) for column in result.values())
+    return answers | {"marks": {mark for mark, count in zip(GAPS, counts, strict=True) if count}}
 
 
-def likely_nulls(result: Bundle) -> list[str]:
-    """Cells that were counted as values but look like marks of a gap."""
-    marks = parsing.GAPS[1:]
-    counts = np.sum([sketches["top"].estimate(marks) for sketches in result.values()], axis=0)
-    return [mark for mark, count in zip(marks, counts, strict=True) if count]
+def _plan(columns: Survey) -> Any:
+    from mergeable._catalog import KLL, Bundle, HyperLogLog, MisraGries
+
+    members = {}
+    for name, label in columns.labels.items():
+        sketches = {"distinct": HyperLogLog().on(label), "top": MisraGries().on(label)}
+        if label in columns.request.only:
+            sketches["quantiles"] = KLL().on(label)
+        members[name] = Bundle(**sketches)
+    return Bundle(**members)
 
 
-def as_table(profile: dict[str, Any]) -> dict[str, Any]:
-    """The profile cut down to a row for each column, and a row for each column's quantiles."""
-    overview, spread = [], []
-    for column in profile["columns"]:
-        top = ", ".join(
-            f"{cell(h['item'], item=True):.30} ({h['estimate']:,}{_plus(h)})"
-            for h in column["top"][:3]
-        )
-        distinct = round(column["distinct"]["estimate"])
-        overview.append(
-            {
-                "column": column["name"],
-                "nulls": column["nulls"],
-                "distinct": distinct,
-                "top": top or "-",
-            }
-        )
-        if column.get("quantiles"):
-            values = {label_of(row["q"]): row["estimate"] for row in column["quantiles"]}
-            spread.append(
-                {"column": column["name"]}
-                | values
-                | ({"other cells": column["others"]} if column["others"] else {})
-            )
-    return {"rows": profile["rows"], "columns": overview, "quantiles": spread}
-
-
-def label_of(q: float) -> str:
-    return {0: "min", 0.5: "median", 1: "max"}.get(q, f"{q:.0%}")
-
-
-def _column(name: str, sketches: Bundle) -> dict[str, Any]:
+def _column(name: str, sketches: Any) -> dict[str, Any]:
     distinct, top = sketches["distinct"], sketches["top"]
     column = {"name": name, "n": distinct.n, "nulls": distinct.nulls, **distinct._summary()}
     column["top"] = top._summary()["top"]
     if "quantiles" in sketches and (kll := sketches["quantiles"]).n:
         column["others"] = distinct.n - kll.n  # cells that are not null, and not numbers or times
         column["quantiles"] = [
-            {"q": q} | estimated(kll.quantile(q), kll.bounds(q)) for q in _QUANTILES
+            {"q": q} | estimated(kll.quantile(q), kll.bounds(q)) for q in QUANTILES
         ]
     return column
-
-
-def _has_identity(field: Column) -> bool:
-    try:
-        field.keys()
-    except SketchError:
-        return False
-    return True
-
-
-def _is_ordered(field: Column) -> bool:
-    """Whether a column holds numbers or times, apart from gaps and a few strays."""
-    try:
-        quantities = field.quantities()
-        missing = quantities.missing()
-        rows = np.arange(len(field)) if missing is None else np.flatnonzero(~missing)
-        as_ordinals(quantities.take(rows))
-    except SketchError:
-        return False
-    cells = field.values_at(np.arange(len(field))[:: len(field) // 2000 + 1])
-    filled = np.mean([cell is not None and cell not in parsing.GAPS for cell in cells])
-    return bool(len(rows) >= 0.9 * filled * len(field))
-
-
-def _plus(hitter: dict[str, Any]) -> str:
-    return "+" if hitter["upper"] > hitter["lower"] else ""

@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 
 from mergeable.core import storage
 from mergeable.core.errors import BadValueError
-from mergeable.files.paths import File
+from mergeable.files.file import File
 
 _PART = re.compile(r"part\.\d+\.parquet")
 _ROW_GROUP_BYTES = 2**26

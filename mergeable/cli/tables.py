@@ -11,6 +11,7 @@ from mergeable._catalog import deserialize
 from mergeable.cli.output import Records, emit, progress
 from mergeable.cli.publishing import check_destination, publishing, write_part
 from mergeable.core.errors import BadValueError, naming
+from mergeable.core.storage import hide_secrets
 from mergeable.files.opening import open_files
 from mergeable.files.options import Options
 from mergeable.files.paths import find_files
@@ -61,7 +62,10 @@ def _write_table(
         make = getattr(mergeable.dask, function)
         parts = make(job.input, *arguments, split_out=target.split_out).to_delayed()
         rows = compute(delayed(sum)(list(map(delayed(write_part), parts, places))))
-    emit({"output": target.path, "files": len(job.input.files), "keys": rows}, target.as_json)
+    emit(
+        {"output": hide_secrets(target.path), "files": len(job.input.files), "keys": rows},
+        target.as_json,
+    )
 
 
 class Question(NamedTuple):
@@ -99,7 +103,7 @@ def answer(paths: list[str], texts: list[str], out: str | None, as_json: bool) -
         return emit(Records(answers.to_pylist()), as_json)
     with publishing(out, 1) as (place,):
         write_part(answers, place, as_csv=out.endswith(".csv"))
-    emit({"output": out, "keys": len(answers)}, as_json)
+    emit({"output": hide_secrets(out), "keys": len(answers)}, as_json)
 
 
 def _as_arrow(block: Column) -> pa.Table:

@@ -129,6 +129,17 @@ def fold_product(builder: Any, a: Any, b: Any) -> Any:
     return builder.xor(high, builder.or_(builder.shl(middle, half), builder.and_(least, lower)))
 
 
+@operation(types.uint64, types.int64, types.uint8, types.uint8)
+def which_bytes(builder: Any, address: Any, low: Any, high: Any) -> Any:
+    """A bit for each of the `TILE` bytes at an address, set if it is from `low` to `high`."""
+    tile = ir.VectorType(low.type, TILE)
+    excess = builder.sub(
+        builder.load(pointer(builder, address, tile), align=1), _spread(builder, low, tile)
+    )
+    inside = builder.icmp_unsigned("<=", excess, _spread(builder, builder.sub(high, low), tile))
+    return builder.bitcast(inside, I64)
+
+
 @operation(types.uint64, types.int64, types.uint64, types.uint64)
 def which_below(builder: Any, address: Any, mask: Any, limit: Any) -> Any:
     """A bit for each of the `TILE` words at an address, set if `word & mask` is below a limit."""

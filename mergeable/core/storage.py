@@ -1,13 +1,16 @@
 """Whole files in and out, on local paths and fsspec URLs."""
 
 import os
+import re
 import secrets
 import shutil
-from collections.abc import Callable, Mapping
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from mergeable.core.errors import BadTypeError, BadValueError
+from mergeable.core.errors import BadTypeError, BadValueError, SketchError
 
 Location = str | os.PathLike[str]
 Options = Mapping[str, Any] | None  # for the file system of a URL
@@ -18,12 +21,15 @@ def read(location: Location, wanted: Callable[[bytes], bool], options: Options =
     if _is_remote(location, options):
         import fsspec
 
-        opened = fsspec.open(str(location), "rb", **options or {})
-    else:
-        opened = Path(location).expanduser().open("rb")
-    with opened as file:
-        start = bytes(file.read(8))
-        return start + file.read() if wanted(start) else start
+        with discreetly(), fsspec.open(str(location), "rb", **options or {}) as file:
+            return _read(file, wanted)
+    with Path(location).expanduser().open("rb") as file:
+        return _read(file, wanted)
+
+
+def _read(file: Any, wanted: Callable[[bytes], bool]) -> bytes:
+    start = bytes(file.read(8))
+    return start + file.read() if wanted(start) else start
 
 
 def write(location: Location, data: bytes, options: Options = None) -> None:
@@ -32,12 +38,34 @@ def write(location: Location, data: bytes, options: Options = None) -> None:
         return _replace(Path(location).expanduser(), data)
     import fsspec
 
-    filesystem, path = fsspec.url_to_fs(str(location), **options or {})
+    with discreetly():
+        filesystem, path = fsspec.url_to_fs(str(location), **options or {})
     if getattr(filesystem, "local_file", False) and "file" in filesystem.protocol:
         if filesystem.auto_mkdir:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
         return _replace(Path(path), data)
-    filesystem.pipe_file(path, data)
+    with discreetly():
+        filesystem.pipe_file(path, data)
+
+
+def hide_secrets(text: str) -> str:
+    """The text without the password, token or query of any URL in it."""
+    text = re.sub(r"""(://[^/\s:@]*):(?!\d+/)[^\s'"?]*@""", r"\1:***@", text)
+    text = re.sub(r"(https?://)[^/\s:@]+@", r"\1***@", text)
+    return re.sub(r"""(://[^\s'"?]*\?)[^\s'"=]*=[^\s'"]*""", r"\1***", text)
+
+
+@contextmanager
+def discreetly() -> Iterator[None]:
+    """Replace another library's error if it, or any that led to it, shows a URL's secrets."""
+    try:
+        yield
+    except Exception as error:
+        told = "".join(traceback.format_exception(error, limit=0))
+        if hide_secrets(told) == told:
+            raise
+        kind = type(error) if isinstance(error, SketchError | FileNotFoundError) else OSError
+        raise kind(hide_secrets(str(error))) from None
 
 
 def _is_remote(location: Location, options: Options) -> bool:

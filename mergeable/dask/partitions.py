@@ -12,11 +12,11 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import TaskRef
 
 from mergeable.core.errors import BadTypeError, BadValueError
-from mergeable.dask.files import Files
+from mergeable.dask.files import file_partitions, request_for
 from mergeable.dask.rereading import held, reusable
-from mergeable.files.opening import request_for
 from mergeable.files.options import Options
 from mergeable.files.paths import find_files
+from mergeable.files.pieces import Files
 from mergeable.files.reader import Request
 from mergeable.ingest.columns import find_columns, not_a_table
 from mergeable.ingest.sources import Readable
@@ -42,12 +42,12 @@ def partitions_of(data: Any, request: Request, options: Mapping[str, Any]) -> Pa
     if isinstance(data, Partitions):
         return data
     if isinstance(data, Files):
-        return Partitions(data.partitions(request))
+        return Partitions(file_partitions(data, request))
     parts = data if isinstance(data, list | tuple) else [data]
     if parts and all(isinstance(part, str | os.PathLike) for part in parts):
         reading = Options.of(options)
         files = Files(find_files(parts, reading.storage_options), reading)
-        return Partitions(files.partitions(request))
+        return Partitions(file_partitions(files, request))
     if options:
         raise BadTypeError(f"unknown argument {next(iter(options))!r}; such options are for files")
     names = list(request.columns)

@@ -18,11 +18,11 @@ from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.errors import MissingError, SketchError, naming
 from mergeable.dask import shuffling
+from mergeable.dask.files import request_for
 from mergeable.dask.graph import Graph
 from mergeable.dask.partitions import origin, partitions_of
 from mergeable.dask.reduction import common_absences
 from mergeable.dask.schema import Schema, describe
-from mergeable.files.opening import request_for
 from mergeable.files.reader import Request
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.buffers import joined

@@ -11,46 +11,131 @@ from pyarrow import csv
 
 from mergeable.core.errors import BadValueError
 from mergeable.files.layout import guess_layout
-from mergeable.files.options import WHITESPACE
-from mergeable.files.reader import Request
-from mergeable.files.text import LineError, Quoting, require_utf8
-from mergeable.files.textfile import TextReader
-from mergeable.ingest.columns import Column
+from mergeable.files.options import WHITESPACE, Options
+from mergeable.files.reader import Cells, Request
+from mergeable.files.separators import Dialect, Records, as_bytes
+from mergeable.files.text import (
+    QUOTE_HINT,
+    LineError,
+    Quoting,
+    Window,
+    is_utf8,
+    require_utf8,
+    split_lines,
+)
+from mergeable.files.textfile import Head, Parsed, TextReader
+
+_MOST_TRIES = 200  # lines after a cut at which a record might start
 
 
 class DelimitedReader(TextReader):
-    def look(self, lines: list[str], request: Request) -> None:
-        """Work out the layout from the first lines."""
-        options = self.options
+    typed = False
+
+    def __init__(self, head: Head, options: Options, request: Request) -> None:
+        lines = head.lines()
+        super().__init__(head, options)
         self._layout = layout = guess_layout(
             lines, self.file.suffix, options, request.columns, request.least_width
         )
-        self.names, self.notes, self.skipped = layout.names, layout.notes, layout.skipped
+        self.names, self.guesses, self.skipped = layout.names, layout.notes, layout.skipped
+        self.decimal = layout.decimal
         try:
-            require_utf8(
-                "".join(lines[: layout.skipped]).encode("utf-8", "surrogateescape")
-                if not layout.header.isascii()
-                else b""
-            )
+            if not layout.header.isascii():
+                require_utf8("".join(lines[: layout.skipped]).encode("utf-8", "surrogateescape"))
         except LineError as error:
             raise BadValueError(f"line {error.lines_before + 1}: {error}") from None
         if layout.delimiter not in (None, WHITESPACE):
-            self.quoting = Quoting(layout.delimiter, options.quote)
+            self.quoting = Quoting(layout.delimiter, options.quote, options.trim)
+        if len(self.names) == 1 and self.quoting.toggles(head.data).size:
+            self._splittable = False  # any line of a quoted text would look like a record
 
-    def choose(self, request: Request, *, decimal: str = "", typed: bool = False) -> None:
-        super().choose(request, decimal=self._layout.decimal, typed=False)
+    def parse_plain(self, window: Window, stop: int) -> Parsed | None:
+        if self._layout.delimiter in (None, WHITESPACE):
+            return None
+        records = Records(window.array, stop, self._dialect())
+        if not (records.are_all and records.size):
+            return None
+        if not records.is_ascii or records.lines > records.size:
+            chunk = window.text()[: records.used]
+            if not is_utf8(chunk):
+                return None
+            if records.lines > records.size:
+                self._doubt_quotes(chunk)
+        arrays = {}
+        for place in self.needed():
+            cells, padded = records.column(place)
+            arrays[place] = (
+                pc.utf8_trim_whitespace(cells) if padded and self.options.trim else cells
+            )
+        return Parsed((records.size, arrays), records.used, records.lines)
 
-    def parse(self, chunk: bytes) -> Column:
+    def record_start(self, window: Window) -> int | None:
+        """A newline may be inside a quoted field. Seen from there, the field's closing quote is out
+        of place, and its lines have the wrong width. So a record starts where all that follows is
+        regular. Were that ever wrong, the partition before would end in an open quote, and fail.
+        """
+        if not self.quoting.quote:
+            return 0
+        window.read_on()
+        start, stop = 0, window.buffer.rfind(b"\n", 0, window.filled) + 1
+        dialect = self._dialect()._replace(header=as_bytes(""), prefixes=(as_bytes(""),) * 2)
+        for _ in range(_MOST_TRIES):
+            records = Records(window.array[start:], stop - start, dialect)
+            if records.are_all and records.used > stop // 2:
+                return start
+            start = window.buffer.find(b"\n", start + records.used, stop) + 1
+            if not 0 < start < stop // 2:
+                break
+        return None
+
+    def _dialect(self) -> Dialect:
+        quote, header = self.quoting.quote, self._layout.header if len(self.names) > 1 else ""
+        prefixes = as_bytes("\ufeff"), as_bytes(self.options.comment or "")
+        marks = ord(self.quoting.delimiter), ord(quote) if quote else -1
+        return Dialect(*marks, len(self.names), as_bytes(header), prefixes)
+
+    def parse(self, chunk: bytes) -> Cells:
         if b"\xef" in chunk:  # each of some joined files may start with a byte-order mark
             chunk = chunk.replace(b"\n" + codecs.BOM_UTF8, b"\n")
         chunk = self._without_blanks(chunk)
         if self._layout.delimiter in (None, WHITESPACE):
             size, arrays = self._split_lines(chunk)
         else:
-            size, arrays = self._read_csv(chunk)
+            self._doubt_quotes(chunk)
+            size, arrays = self._read_csv(self._without_padding(chunk))
         if self.options.trim:
             arrays = {place: _trimmed(cells) for place, cells in arrays.items()}
-        return self.table(size, arrays)
+        return size, arrays
+
+    def _doubt_quotes(self, chunk: bytes) -> None:
+        """A quoted field whose lines would each be a whole row may be two stray quotes."""
+        if len(self.names) < 2 or not len(toggles := self.quoting.toggles(chunk)):
+            return
+        data, pairs = (
+            np.frombuffer(chunk, np.uint8),
+            toggles[: len(toggles) // 2 * 2].reshape(-1, 2),
+        )
+        lines, marks = (
+            np.diff(np.searchsorted(np.flatnonzero(data == ord(byte)), pairs))[:, 0]
+            for byte in ("\n", self.quoting.delimiter)
+        )
+        for start, stop in pairs[(lines > 0) & (marks == lines * (len(self.names) - 1))][:1]:
+            field = chunk[start : stop + 1].decode(errors="replace")
+            self.notes.say(
+                f"{self.file.name}: took {field!r:.50} as one cell, although its lines look like "
+                f"rows; {QUOTE_HINT}",
+                (self.file.name, "quote"),
+            )
+
+    def _without_padding(self, chunk: bytes) -> bytes:
+        """Arrow takes a quote after a space as text."""
+        if not self.quoting.padded or f" {self.quoting.quote}".encode() not in chunk:
+            return chunk
+        data, opening = np.frombuffer(chunk, np.uint8), self.quoting.toggles(chunk)[::2]
+        kept = np.ones(len(data), bool)
+        while len(opening := opening[(opening > 0) & (data[opening - 1] == ord(" "))] - 1):
+            kept[opening] = False
+        return data[kept].tobytes()
 
     def _without_blanks(self, chunk: bytes) -> bytes:
         """Empty out the lines that are not data: a spreadsheet's blank rows, the header again in
@@ -113,9 +198,7 @@ class DelimitedReader(TextReader):
         return len(table), {int(name): table[name].combine_chunks() for name in needed}
 
     def _split_lines(self, chunk: bytes) -> tuple[int, dict[int, pa.Array]]:
-        require_utf8(chunk)
-        text = pa.array([chunk], pa.large_binary()).view(pa.large_string())
-        lines = pc.split_pattern(text, "\n" if b"\n" in chunk else "\r").flatten()
+        lines = split_lines(chunk)
         trimmed = pc.ascii_trim_whitespace(lines)
         filled = pc.not_equal(trimmed, "")
         if self._layout.delimiter is None:

@@ -1,108 +1,128 @@
-"""JSON Lines: one object a line."""
+"""JSON records: one object a line, or an array of them."""
 
 import json
+import re
+from collections.abc import Iterator
 from itertools import chain
 from operator import methodcaller
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-from pyarrow import json as arrow_json
 
-from mergeable.core.errors import BadValueError, MissingError
-from mergeable.files.names import matches
-from mergeable.files.reader import Request
-from mergeable.files.text import LineError, require_utf8
-from mergeable.files.textfile import TextReader
-from mergeable.ingest.columns import Column, Table, no_such_column
+from mergeable.core.errors import BadValueError
+from mergeable.files.jsonarray import Unwrapping
+from mergeable.files.jsonscan import IRREGULAR, STRANGER, Fields, as_cells
+from mergeable.files.options import Options
+from mergeable.files.reader import Cells, Request
+from mergeable.files.text import Filter, LineError, Window, is_utf8, require_utf8
+from mergeable.files.textfile import Head, Parsed, TextReader
 
-_ARROW_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
+DEEPEST = 500  # levels of arrays and objects, which is within the reach of Python's parser
+_DEEPEST_FIELD = 16  # that the look at the head lists
+_MOST_LATE = 20  # fields that are named in notes
 
 
 class JsonReader(TextReader):
-    """Arrow reads a chunk whose fields keep the types they had at the top of the file. Any other
-    chunk goes through Python's parser, so that no value is changed to fit its neighbours.
-    """
+    """A field may first turn up far down the file, and have any type in any record."""
 
-    def look(self, lines: list[str], request: Request) -> None:
-        """Learn the fields and their types from the first lines."""
+    open_ended = True
+
+    def __init__(self, head: Head, options: Options, request: Request, *, by_line: bool) -> None:
+        self._by_line, self._late = by_line, list[str]()
         try:
-            cut_short = not self.seen_whole and len(lines) == 1
-            records = (
-                [] if cut_short else _records("".join(lines).encode("utf-8", "surrogateescape"))
-            )
+            records = _records(self._first_records(head))
         except LineError as error:
-            raise BadValueError(f"line {error.lines_before + 1}: {error}") from None
-        self.names = list(dict.fromkeys(chain.from_iterable(records)))
-        self._seen = list(self.names)
-        self._types: dict[str, Any] = {}
-        for name in self.names:
-            met = set(map(type, map(methodcaller("get", name), records))) - {type(None)}
-            if met == {int, float}:
-                met = {float}
-            kind = met.pop() if len(met) == 1 else None
-            self._types[name] = _ARROW_TYPES.get(kind)  # type: ignore[arg-type]
+            raise BadValueError(f"{self._line(error.lines_before + 1)}: {error}") from None
+        super().__init__(head, options)
+        self._splittable &= by_line
+        self.names = list(dict.fromkeys(chain(*records, options.names or ())))
+        inside = dict.fromkeys(chain.from_iterable(map(_fields, records)))
+        top = set(self.names)
+        self.nested = list(dict.fromkeys(name for name, _ in inside if name not in top))
+        plain = {name for name, kind in inside if kind not in (dict, type(None))}
+        self.parents = {name for name, kind in inside if kind is dict} - plain
 
-    def choose(self, request: Request, *, decimal: str = "", typed: bool = True) -> None:
-        # A field may first turn up far down the file, or not in this file at all.
-        named = [*request.columns, *self.options.types]
-        known = self.all_names()
-        self.names += dict.fromkeys(
-            n for n in named if isinstance(n, str) and not matches(n, known)
-        )
-        self._exact_types = request.exact_types
-        super().choose(request)
+    def _first_records(self, head: Head) -> bytes:
+        if self._by_line:
+            return "".join(head.lines()).encode("utf-8", "surrogateescape")
+        while True:
+            text = Unwrapping()(head.text().encode("utf-8", "surrogateescape"), head.is_whole)
+            if b"\n" in text.lstrip() or not head.read_more():
+                return text if head.is_whole else text[: text.rfind(b"\n") + 1]
 
-    def parse(self, chunk: bytes) -> Column:
-        names = {place: self.names[place] for place in self.needed()}
-        if (table := self._through_arrow(chunk, list(names.values()))) is not None:
-            size = len(table)
-            arrays = {p: table[name].combine_chunks() for p, name in names.items()}
-        else:
-            records = _records(chunk)
-            fields = {p: list(map(methodcaller("get", name), records)) for p, name in names.items()}
-            size, arrays = len(records), fields
-        rows = self.table(size, arrays)
-        if not isinstance(rows, Table):
-            return rows
-        absent = {
-            label: no_such_column(label, self._seen)
-            for label, place in zip(self.labels, self._places, strict=True)
-            if place in names
-            and names[place] not in self._seen
-            and _all_null(rows.select([label]).fields[0])
+    def _filters(self) -> list[Filter]:
+        return super()._filters() + ([] if self._by_line else [Unwrapping()])
+
+    def _line(self, number: int) -> str:
+        return super()._line(number) if self._by_line else f"record {number:,}"
+
+    def parse_plain(self, window: Window, stop: int) -> Parsed | None:
+        names = list(map(self.name_at, self.needed()))
+        while (fields := self._scan(window, stop, names)).size == STRANGER:
+            line = window.buffer[fields.line : window.buffer.find(b"\n", fields.line)]
+            if not is_record(line) or not self._note_late([json.loads(line)]):
+                return None
+        if fields.size == IRREGULAR or not (fields.is_ascii or is_utf8(window.text()[:stop])):
+            return None
+        kind = self.request.exact_types, self.request.flat
+        arrays = {place: fields.column(i, *kind) for i, place in enumerate(self.needed())}
+        return Parsed((fields.size, arrays), stop, fields.lines)
+
+    def _scan(self, window: Window, stop: int, names: list[str]) -> Fields:
+        return Fields(window.array, stop, [*names, *self._late], self._watched())
+
+    def parse(self, chunk: bytes) -> Cells:
+        records = _records(chunk)
+        if self._watched() and not self.seen_whole:
+            self._note_late(records)
+        columns = {place: _values(records, self.name_at(place)) for place in self.needed()}
+        return len(records), {
+            p: as_cells(values, self.request.flat) for p, values in columns.items()
         }
-        return _Records(rows, absent)
 
-    def _through_arrow(self, chunk: bytes, names: list[str]) -> Any:
-        types = [self._types.get(name) for name in names]
-        if not names or None in types or self._exact_types:
-            return None
-        parse = arrow_json.ParseOptions(pa.schema(zip(names, types, strict=True)), False, "ignore")
-        try:
-            reading = arrow_json.ReadOptions(use_threads=False, block_size=len(chunk) + 1)
-            table = arrow_json.read_json(pa.BufferReader(chunk), reading, parse)
-            table.validate(full=True)
-        except pa.ArrowInvalid:
-            return None
-        floats = (column for column in table.columns if column.type == pa.float64())
-        rounded = any((pc.max(pc.abs(column)).as_py() or 0) >= 2**53 for column in floats)
-        return None if rounded else table
+    def _watched(self) -> int:
+        """Down to which depth a field that is not read would be missed."""
+        if not self.request.whole_rows or len(self._late) >= _MOST_LATE:
+            return 0
+        return _DEEPEST_FIELD if self.request.flat else 1
 
-
-class _Records(Table):
-    def __init__(self, rows: Table, absent: dict[Any, MissingError]) -> None:
-        super().__init__(rows.size, rows.fields, rows.names, rows.dtypes)
-        self._absent = absent
-
-    def lacks(self, names: Any) -> dict[Any, MissingError]:
-        return {name: self._absent[name] for name in names if name in self._absent}
+    def _note_late(self, records: list[dict[str, Any]]) -> bool:
+        """Returns whether some fields are new."""
+        met = chain.from_iterable(_fields(record, "", self._watched()) for record in records)
+        known = {*map(self.name_at, self.needed()), *self._late}
+        new = dict.fromkeys(
+            n for n, kind in met if n not in known and kind not in (dict, type(None))
+        )
+        if not self.request.flat:
+            new |= dict.fromkeys(n for r in records for n, v in r.items() if n not in known and v)
+        for name in list(new)[: _MOST_LATE - len(self._late)]:
+            self._late = [*self._late, name]
+            message = f"field {name!r} is not among a file's first records, and is left out"
+            self.notes.say(f"{message}; add it with --names")
+        return bool(new)
 
 
-def _all_null(column: Column) -> bool:
-    missing = column.missing()
-    return missing is not None and bool(np.all(missing))
+def _fields(
+    record: Any, prefix: str = "", depth: int = _DEEPEST_FIELD
+) -> Iterator[tuple[str, type]]:
+    """Each field's name, with dots, and its value's type."""
+    for key, value in record.items():
+        yield prefix + key, type(value)
+        if type(value) is dict and depth > 1:
+            yield from _fields(value, f"{prefix}{key}.", depth - 1)
+
+
+def _values(records: list[Any], name: str) -> list[Any]:
+    """A name that has a dot itself comes before a field of an object."""
+    values = list(map(methodcaller("get", name), records))
+    for dot in re.finditer(r"\.", name):
+        inner = list(map(methodcaller("get", name[: dot.start()]), records))
+        if any(inner):
+            found = _values(
+                [each if type(each) is dict else {} for each in inner], name[dot.end() :]
+            )
+            values = [new if old is None else old for old, new in zip(values, found, strict=True)]
+    return values
 
 
 def _records(chunk: bytes) -> list[dict[str, Any]]:
@@ -115,12 +135,20 @@ def _records(chunk: bytes) -> list[dict[str, Any]]:
             return list(records)
     except (ValueError, RecursionError):
         pass
-    number = next(i for i, line in enumerate(lines) if line.strip() and not is_record(line))
-    problem = f"expected one JSON object on each line, not {lines[number].decode()!r:.60}"
+    number = next((i for i, line in enumerate(lines) if line.strip() and not is_record(line)), 0)
+    problem = f"expected one JSON object on each line, not {lines[number].decode().strip()!r:.60}"
+    if _depth(lines[number]) > DEEPEST:
+        problem = f"the JSON is nested more than {DEEPEST} deep"
     raise LineError(problem, b"\n" * number)
 
 
-def is_record(line: bytes | str) -> bool:
+def _depth(line: bytes) -> int:
+    data = np.frombuffer(re.sub(rb'"(?:[^"\\]|\\.)*+"', b"", line), np.uint8)
+    steps = np.isin(data, list(b"{[")).astype(np.int64) - np.isin(data, list(b"}]"))
+    return int(steps.cumsum().max(initial=0))
+
+
+def is_record(line: bytes | bytearray | str) -> bool:
     try:
         return isinstance(json.loads(line), dict)
     except (ValueError, RecursionError):

@@ -16,6 +16,7 @@ LINE = "line"  # the name of the one column of a file of plain lines
 _DELIMITERS = ("\t", ";", "|", ",")  # in a tie the comma loses: it also turns up in numbers
 _TABULAR = (".csv", ".tsv", ".tab", ".psv")
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|\.\d+)([eE][+-]?\d+)?|\d{4}-\d\d-\d\d.*")
+_PERIOD = re.compile(r"(1[89]|20)\d\d(-\d\d-\d\d.*)?")
 _COMMENT = re.compile(r'"?[#%]+( |\r|\n|$)')
 _DOUBTS = {
     True: "took the first row as the header; see --no-header",
@@ -54,8 +55,10 @@ def guess_layout(
         named, delimiter = [name for name in named if name != LINE], None
     elif delimiter is None:
         widths = [least_width, len(named), len(options.names or ())]
+        named = _mentioned(named, lines)
         widths += [place + 1 for place in wanted if isinstance(place, int)]
         delimiter = _guess_delimiter(lines, first, options, named, tabular, max(widths))
+    named = _mentioned(named, lines)
     tabular |= not suffix and delimiter in (",", ";")  # as on standard input
 
     rows = _split(lines, first, delimiter, options)
@@ -80,6 +83,15 @@ def guess_layout(
         else [LINE]
     )
     return layout
+
+
+def _mentioned(named: list[str], lines: list[str]) -> list[str]:
+    """The names that may be in the header. A file can lack a column that others have."""
+    text = "".join(lines[: _SAMPLE_ROWS * 2])
+    if all(name in text for name in named):
+        return named
+    words = set(map(loosely, re.split(r'[\t;|,"\r\n]', text)))
+    return [name for name in named if name in text or loosely(name) in words]
 
 
 def _find_top(
@@ -124,7 +136,7 @@ def _has_number(cells: list[str]) -> bool:
 def _split(lines: list[str], first: int, delimiter: str | None, options: Options) -> list[_Row]:
     """The first rows that are not blank, with any number of comments among them."""
     rows, wanted = [], _SAMPLE_ROWS
-    for row in _all_rows(lines, first, delimiter, options.quote):
+    for row in _all_rows(lines, first, delimiter, options):
         line = lines[row.start]
         if any(row.cells) and not (options.comment and line.startswith(options.comment)):
             rows.append(row._replace(is_comment=not options.comment and bool(_COMMENT.match(line))))
@@ -133,13 +145,16 @@ def _split(lines: list[str], first: int, delimiter: str | None, options: Options
     return rows
 
 
-def _all_rows(lines: list[str], first: int, delimiter: str | None, quote: str) -> Iterator[_Row]:
+def _all_rows(
+    lines: list[str], first: int, delimiter: str | None, options: Options
+) -> Iterator[_Row]:
     if delimiter in (None, WHITESPACE):
         for i, line in enumerate(lines[first:], first):
             yield _Row(line.split() if delimiter else [line.strip()], i, i + 1)
         return
     csv.field_size_limit(max(csv.field_size_limit(), sum(map(len, lines))))
-    quoting: Any = {"quotechar": quote} if quote else {"quoting": csv.QUOTE_NONE}
+    quoting: Any = {"quotechar": options.quote} if options.quote else {"quoting": csv.QUOTE_NONE}
+    quoting["skipinitialspace"] = options.trim
     reader, start = csv.reader(lines[first:], delimiter=delimiter, **quoting), first
     for cells in reader:
         yield _Row([cell.strip() for cell in cells], start, start := first + reader.line_num)
@@ -168,7 +183,7 @@ def _guess_delimiter(
     tabular: bool,
     least_width: int,
 ) -> str | None:
-    best, chosen = (False, 0.0, 0), None
+    best, chosen = (False, False, 0.0, False, 0), None
     for delimiter in _DELIMITERS:
         rows = _split(lines, first, delimiter, options)
         width, share = _usual_width(rows)
@@ -177,7 +192,9 @@ def _guess_delimiter(
             continue
         headed = index is not None and len(rows[index].cells) > 1
         if headed or (width > 1 and (tabular or share >= 0.9 or least_width > 1)):
-            score = (headed, round(share, 1), width - (delimiter == ",") * _decimal_commas(rows))
+            cells = width - (delimiter == ",") * _decimal_commas(rows)
+            from_the_top = len(next((r for r in rows if not r.is_comment), rows[0]).cells) == width
+            score = (headed, not _cuts_quotes(rows, options), round(share, 1), from_the_top, cells)
             best, chosen = (score, delimiter) if score > best else (best, chosen)
     if chosen is not None:
         return chosen
@@ -196,6 +213,13 @@ def _guess_delimiter(
     if not tabular:
         return None
     return ";" if options.decimal == "," else ","
+
+
+def _cuts_quotes(rows: list[_Row], options: Options) -> bool:
+    """Whether most rows have a cell that opens a quote after some other delimiter."""
+    opening = re.compile(rf"[\t;|,] *{re.escape(options.quote)}")
+    cut = sum(any(map(opening.search, row.cells[:100])) for row in rows)
+    return bool(options.quote) and 2 * cut > len(rows)
 
 
 def _decimal_commas(rows: list[_Row]) -> int:
@@ -252,7 +276,7 @@ def _guess_header(
     if options.names:
         return list(map(loosely, top)) == list(map(loosely, options.names)), True
     if _has_number(top):
-        return False, not tabular
+        return tabular and _labels_columns(top, body), not tabular
     body = [
         row for row in body if [cell.lstrip("\ufeff") for cell in row.cells] != top or len(top) == 1
     ]
@@ -270,8 +294,20 @@ def _guess_header(
     return tabular, not tabular and len(top) == 1
 
 
+def _labels_columns(top: list[str], body: list[_Row]) -> bool:
+    """Whether a row's numbers are labels: years or dates above others, or pandas' 0, 1, 2."""
+    if top[0] == "" and top[1:] == list(map(str, range(len(top) - 1))):
+        return True
+    numbers = [place for place, cell in enumerate(top) if _NUMBER.fullmatch(cell)]
+    below = [row.cells[p] for row in body for p in numbers if p < len(row.cells) and row.cells[p]]
+    periods = all(_PERIOD.fullmatch(top[place]) for place in numbers)
+    return (
+        periods and bool(below) and sum(map(bool, map(_PERIOD.fullmatch, below))) < len(below) / 4
+    )
+
+
 def _guess_decimal(delimiter: str | None, options: Options, rows: list[_Row]) -> str:
     if options.decimal is not None or delimiter != ";":
-        return options.decimal or ""
+        return options.decimal or ("?" if delimiter in ("\t", "|") else "")
     seen = any(re.fullmatch(r"-?\d+,\d+", cell) for row in rows for cell in row.cells)
     return ",?" if seen else ".,"

@@ -1,85 +1,158 @@
-"""From the paths that a user gives to a reader for each file."""
+"""From the files that a user gives to a reader for each."""
 
-import logging
+import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from mergeable.compose.combinator import columns, fields, leaves
 from mergeable.core.errors import BadValueError, naming
+from mergeable.files import logs
+from mergeable.files.columnar import FeatherReader, IpcReader, OrcReader, StreamReader
 from mergeable.files.delimited import DelimitedReader
+from mergeable.files.file import File
 from mergeable.files.jsonl import JsonReader, is_record
-from mergeable.files.names import matches, place_of
+from mergeable.files.layout import LINE
+from mergeable.files.names import loosely, matches, place_of
+from mergeable.files.notes import Notes
 from mergeable.files.options import Options
 from mergeable.files.parquet import ParquetReader
-from mergeable.files.paths import HEAD_BYTES, File
 from mergeable.files.reader import FileReader, Request, reading
-from mergeable.ingest.blocks import Takes
-from mergeable.protocol.sketch import Sketch
+from mergeable.files.textfile import Head
 
-log = logging.getLogger("mergeable")
-
-
-def request_for(template: Sketch) -> Request:
-    sketches = leaves(template)
-    whole_rows, named = columns(template) is None, fields(template)
-    pairs = whole_rows and any(leaf._takes is Takes.PAIRS for leaf in sketches)
-    # DataSketches tells 1 from 1.0, which Arrow's JSON reader does not.
-    foreign = any(leaf._hash_name != Sketch._hash_name for leaf in sketches)
-    return Request(named, whole_rows, 2 if pairs else int(bool(named)), foreign)
+MOST_COLUMNS = 10_000  # of whole rows
+_JSON = (".jsonl", ".ndjson", ".json")
 
 
-def open_files(files: Iterable[File], options: Options, request: Request) -> list[FileReader]:
-    """A reader for each file that is not empty. Whole rows have the first file's columns."""
-    readers: list[FileReader] = []
+def open_files(
+    files: Iterable[File], options: Options, request: Request, notes: Notes | None = None
+) -> list[FileReader]:
+    """A reader for each file that is not empty. A column that some lack is null there."""
+    readers, notes = [], notes or Notes()
     for file in files:
         with naming(file.name), reading():
-            reader = look_at(file, options, request)
-            if not reader.names and reader.seen_whole:
-                continue  # an empty file
-            if not reader.names and not (isinstance(reader, JsonReader) and request.columns):
-                raise BadValueError(
-                    f"found no table in the first {HEAD_BYTES >> 10} kB; see --skip-rows"
-                )
-            if request.whole_rows and not readers:
-                request = replace(request, columns=_all_columns(reader, request))
-            reader.choose(request)
-        for note in reader.notes:
-            log.warning("%s: %s", file.name, note)
-        readers.append(reader)
+            if (reader := look_at(file, options, request)) is not None:
+                readers.append(reader)
+    if request.whole_rows and readers and not request.settled:
+        request = replace(request, columns=_all_columns(readers, request))
+    lacking = _lacking(readers, [*request.columns, *options.types])
+    may_turn_up = any(reader.open_ended for reader in readers)
+    optional = {label for label, some in lacking.items() if may_turn_up or len(some) < len(readers)}
+    for reader in readers:
+        with naming(reader.file.name):
+            reader.choose(request, notes, optional)
+        for guess in reader.guesses:
+            notes.say(f"{reader.file.name}: {guess}")
+    for label, some in lacking.items():
+        known = [reader for reader in some if reader.seen_whole or not reader.open_ended]
+        if known and len(some) < len(readers) and label in request.columns:
+            notes.say(
+                f"column {label!r} is missing from {len(known):,} of {len(readers):,} files, such "
+                f"as {known[0].file.name}, and is null there"
+            )
     return readers
 
 
-def look_at(file: File, options: Options, request: Request) -> FileReader:
-    """The reader for a file's format, which knows its columns."""
+def look_at(file: File, options: Options, request: Request) -> FileReader | None:
+    """The reader for a file's format, which knows its columns; None for an empty file."""
     with file.open() as (stream, compressed):
-        head = stream.read(4)
-        is_parquet = head == b"PAR1" or (head and file.suffix in (".parquet", ".pq"))
-        if options.format == "parquet" or (options.format is None and is_parquet):
-            return ParquetReader(file, options)
-        head += stream.read(HEAD_BYTES)
-    reader: DelimitedReader | JsonReader = DelimitedReader(file, options, head, compressed)
-    lines = reader.first_lines(head)
-    first = next(filter(str.strip, lines), "")
-    is_json = file.suffix in (".jsonl", ".ndjson", ".json") or is_record(first)
-    if options.format == "jsonl" or (options.format is None and is_json):
-        reader = JsonReader(file, options, head, compressed)
-    reader.look(lines, request)
-    return reader
+        start = stream.read(64)
+        if (columnar := _columnar_format(start, file.suffix, options.format)) is None:
+            head = Head(file, stream, start, compressed, options.encoding)
+            reader = _text_reader(head, options, request)
+    if columnar is not None:
+        return columnar(file, options, compressed)
+    if reader.names or (reader.open_ended and not reader.seen_whole and request.columns):
+        return reader
+    if reader.seen_whole:
+        return None
+    raise BadValueError(f"found no table in the first {head.size >> 10:,} kB; see --skip-rows")
 
 
-def _all_columns(reader: FileReader, request: Request) -> list[Any]:
+def _columnar_format(start: bytes, suffix: str, given: str | None) -> Any:
+    if given not in (None, "parquet", "arrow", "orc") or not (start or given):
+        return None
+    binary = re.search(rb"[\x00-\x08]", start) is not None  # a header may start with ORCID
+    if given == "parquet" or start.startswith(b"PAR1") or suffix in (".parquet", ".pq"):
+        return ParquetReader
+    if given == "orc" or (start.startswith(b"ORC") and (binary or suffix == ".orc")):
+        return OrcReader
+    if start.startswith(b"FEA1") and (binary or suffix == ".feather"):
+        return FeatherReader
+    if start.startswith(b"ARROW1\0"):
+        return IpcReader
+    return StreamReader if given or start.startswith(b"\xff\xff\xff\xff") else None
+
+
+def _text_reader(head: Head, options: Options, request: Request) -> FileReader:
+    """A file that could always be read as plain lines still is, unless fields are asked for."""
+    given, suffix = options.format, head.file.suffix
+    named = [name for name in request.columns if isinstance(name, str)]
+    by_field = given is None and (request.flat or (bool(named) and LINE not in named))
+    is_json = given in ("json", "jsonl") or (given is None and suffix in _JSON)
+    if re.match(r"\s*\[" if is_json else r"\s*\[\s*\{", head.text()) and (is_json or by_field):
+        return JsonReader(head, options, request, by_line=False)
+    if is_json and re.match(r"\s*\{[ \t]*\r?\n", head.text()):  # objects of several lines
+        return JsonReader(head, options, request, by_line=False)
+    first = next(filter(str.strip, head.lines()), "")
+    if is_json or (given is None and is_record(first)):
+        return JsonReader(head, options, request, by_line=True)
+    told = options.delimiter or options.names or options.header
+    if given == "log" or (by_field and not told and logs.is_entry(first)):
+        return logs.LogReader(head, options)
+    return DelimitedReader(head, options, request)
+
+
+def _lacking(readers: list[FileReader], labels: list[Any]) -> dict[Any, list[FileReader]]:
+    """For each name that some files lack, their readers."""
+    lacking: dict[Any, list[FileReader]] = {}
+    for reader in readers:
+        own = {*reader.all_names(), *reader.nested}
+        for label in dict.fromkeys(labels):
+            if label not in own and not reader.has(label):
+                lacking.setdefault(label, []).append(reader)
+    return lacking
+
+
+def _all_columns(readers: list[FileReader], request: Request) -> list[Any]:
+    """The first file's columns, and then those that later ones add."""
+    columns = _own_columns(readers[0], request)
+    seen = {loosely(name) for name in columns if isinstance(name, str)}
+    # Single values and edges stay so, whatever a later file calls them.
+    for reader in readers[1:] if request.flat or len(columns) > 1 else ():
+        for name in _own_columns(reader, request):
+            if isinstance(name, str) and loosely(name) not in seen and request.least_width < 2:
+                seen.add(loosely(name))
+                columns.append(name)
+    if len(columns) > MOST_COLUMNS:
+        raise BadValueError(
+            f"{readers[0].file.name}: {len(columns):,} columns are too many for a profile or for "
+            f"whole rows, which take at most {MOST_COLUMNS:,}; name the columns to sketch"
+        )
+    return columns
+
+
+def _own_columns(reader: FileReader, request: Request) -> list[Any]:
     """The file's columns, each under the name that the sketch knows it by, if it has one."""
     # Folders add columns to a table, but not to a list of single values or of edges.
-    names = (
-        reader.all_names() if len(reader.names) > 1 and request.least_width < 2 else reader.names
-    )
-    columns = [name if name != "" and names.count(name) == 1 else p for p, name in enumerate(names)]
+    is_table = len(reader.names) > 1 and request.least_width < 2
+    names = reader.all_names() if is_table else reader.names
+    counts = Counter(names)
+    columns = [name if name != "" and counts[name] == 1 else p for p, name in enumerate(names)]
     for wanted in request.columns:
         found = isinstance(wanted, int) or matches(wanted, names)
-        place = place_of(wanted, names) if found else None  # `choose` reports a missing one
+        with naming(reader.file.name):
+            place = place_of(wanted, names) if found else None  # `choose` reports a missing one
         if place is None or (columns[place] in request.columns and columns[place] != wanted):
             columns.append(wanted)
         else:
             columns[place] = wanted
-    return columns
+    if not request.flat:
+        return columns
+    order = {name: place for place, name in enumerate(columns)}
+    fields = [
+        name for name in dict.fromkeys([*columns, *reader.nested]) if name not in reader.parents
+    ]
+    return sorted(
+        fields, key=lambda n: order.get(n, order.get(str(n).partition(".")[0], len(order)))
+    )

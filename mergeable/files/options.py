@@ -8,7 +8,7 @@ from typing import Any, Self
 from mergeable.core import checks
 from mergeable.core.errors import BadTypeError, BadValueError
 
-FORMATS = ("parquet", "csv", "jsonl", "lines")
+FORMATS = ("parquet", "csv", "jsonl", "lines", "json", "log", "arrow", "orc")
 TYPES = ("text", "int", "float", "bool", "date", "timestamp")
 WHITESPACE = " "  # as a delimiter, any run of spaces and tabs
 
@@ -33,6 +33,7 @@ class Options:
     types: Mapping[Any, str] = field(default_factory=dict)
     block_size: int = 64 * 2**20
     storage_options: Mapping[str, Any] = field(default_factory=dict)
+    date_format: str | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
@@ -52,6 +53,10 @@ class Options:
         for name, mark in (("delimiter", self.delimiter), ("quote", self.quote or None)):
             if mark is not None and (len(mark.encode()) != 1 or mark in "\r\n"):
                 raise BadValueError(f"{name} must be one ASCII character, not {mark!r}")
+        if self.date_format is not None and "%" not in self.date_format:
+            raise BadValueError(
+                f"date_format is a pattern such as %d/%m/%Y, not {self.date_format!r}"
+            )
         if self.skip_rows is not None:
             checks.integer("skip_rows", self.skip_rows, 0)
         checks.integer("block_size", self.block_size, 1, 2**62)

@@ -1,20 +1,27 @@
 """Text as the numbers or times that it must be: for weights, quantiles and forced types."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mergeable.core.arrays import Array, starts
 from mergeable.core.errors import BadValueError
+from mergeable.files import dates
+from mergeable.ingest.columns import either
+from mergeable.values.encoders import arrow_missing, arrow_numbers, string_buffers
 
 # Where only a number or a time will do, these can mean nothing but a gap.
 GAPS = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "NaT", "\\N"]
 
 NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
-TIME = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?(Z|[+-]\d\d(:?\d\d)?)?)?$"
-_ZONED = r":\d\d(\.\d+)?(Z|[+-]\d\d(:?\d\d)?)$"
+TIME = dates.ISO
+_NOT_WHOLE = r"[^0-9.-]|\.([1-9]|0\d)"
+_ZONED = dates.ZONED
 _TRUTHS = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
 
 
@@ -22,14 +29,46 @@ class CellError(BadValueError):
     cell = ""
 
 
-def with_nulls(cells: pa.Array, marks: list[str]) -> pa.Array:
-    is_mark = pc.is_in(cells, pa.array(marks, cells.type))
-    return pc.if_else(is_mark, pa.scalar(None, cells.type), cells) if is_mark.true_count else cells
+def with_nulls(cells: pa.Array, marks: Sequence[str]) -> pa.Array:
+    """Only the cells that start and are as long as some mark are looked up."""
+    if not len(cells):
+        return cells
+    offsets, data = string_buffers(cells)
+    lengths, encoded = np.diff(offsets), [mark.encode() for mark in marks]
+    marked = lengths == 0 if b"" in encoded else np.zeros(len(cells), bool)
+    rows = np.flatnonzero((lengths > 0) & (lengths <= max(map(len, encoded))))
+    firsts = np.zeros(256, bool)
+    firsts[[mark[0] for mark in encoded if mark]] = True
+    if len(rows := rows[firsts[data[offsets[rows]]]]):
+        marked[rows] = arrow_numbers(
+            pc.is_in(cells.take(_indices(rows)), strings(encoded, cells.type))
+        )
+    if not marked.any():
+        return cells
+    missing = np.append(np.zeros(cells.offset, bool), either(marked, arrow_missing(cells)))
+    valid = pa.py_buffer(np.packbits(~missing, bitorder="little"))
+    return pa.Array.from_buffers(
+        cells.type, len(cells), [valid, *cells.buffers()[1:]], -1, cells.offset
+    )
+
+
+# `pa.array` imports pandas, which takes longer than all the rest of a small job.
+
+
+def _indices(rows: Array) -> pa.Array:
+    return pa.Array.from_buffers(pa.int64(), len(rows), [None, pa.py_buffer(rows)])
+
+
+def strings(encoded: list[bytes], kind: pa.DataType) -> pa.Array:
+    buffers = starts(np.array(list(map(len, encoded)))), b"".join(encoded)
+    return pa.LargeStringArray.from_buffers(len(encoded), *map(pa.py_buffer, buffers)).cast(kind)
 
 
 def keeping(cells: pa.Array, pattern: str) -> pa.Array:
     """The cells that match, and null for the others."""
-    return pc.if_else(pc.match_substring_regex(cells, pattern), cells, pa.scalar(None, cells.type))
+    return pc.if_else(
+        pc.match_substring_regex(cells, pattern), cells, pa.nulls(len(cells), cells.type)
+    )
 
 
 def with_decimal_dots(cells: pa.Array, decimal: str) -> pa.Array:
@@ -47,25 +86,47 @@ def with_decimal_dots(cells: pa.Array, decimal: str) -> pa.Array:
             cells, rf"^[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{decimal}\d*)?$"
         )
         cells = pc.if_else(grouped, pc.replace_substring(cells, mark, ""), cells)
-    return pc.replace_substring(cells, ",", ".") if "," in decimal else cells
+    if "," not in decimal or not _has_byte(cells, b","):
+        return cells
+    numeric = pc.match_substring_regex(cells, r"^[-+.,\deE]*$")  # unlike "Jan 5, 2024"
+    return pc.if_else(numeric, pc.replace_substring(cells, ",", "."), cells)
 
 
-def parse_quantities(cells: pa.Array) -> pa.Array:
-    """Numbers, or times if the cells look like ISO 8601. Whole numbers keep every digit."""
-    present = cells.drop_null()
-    if len(present) and pc.match_substring_regex(present[:1], TIME).true_count:
-        return parse(cells, "timestamp")
-    if not pc.match_substring_regex(present[:64], r"[^0-9.-]|\.([1-9]|0\d)").true_count:
-        try:
-            return _integers(cells)
-        except pa.ArrowInvalid:
-            pass
-    return _or_culprit(cells, lambda part: part.cast(pa.float64()), "a number", _NUMBER_HINT)
+def may_be_grouped(cells: pa.Array) -> str | None:
+    """A cell like 1.200, if no dot among the first cells rules out that it groups thousands."""
+    early = _first_present(cells, 1000)
+    dotted = early.filter(pc.match_substring(early, "."))
+    grouped = pc.match_substring_regex(dotted, r"^[+-]?[1-9]\d{0,2}\.\d{3}$")
+    return dotted[0].as_py() if 0 < grouped.true_count == len(dotted) else None
 
 
-def parse_only(cells: pa.Array, pattern: str) -> pa.Array:
+def has_space(cells: pa.Array) -> bool:
+    offsets, data = string_buffers(cells)
+    return bool(data[offsets[0] : offsets[-1]].min(initial=255) <= ord(" "))
+
+
+def _has_byte(cells: pa.Array, wanted: bytes) -> bool:
+    """Whether any of some bytes may be in a cell."""
+    offsets, data = string_buffers(cells)
+    return any((data[offsets[0] : offsets[-1]] == byte).any() for byte in wanted)
+
+
+def parse_quantities(cells: pa.Array, date_format: str | None = None) -> pa.Array:
+    """Numbers, or times if the cells look like those. Whole numbers keep every digit."""
+    if _looks_like(_first_present(cells, 1), TIME, date_format):
+        return parse(cells, "timestamp", date_format)
+    try:
+        return _numbers(cells)
+    except pa.ArrowInvalid:
+        return _or_culprit(cells, lambda part: part.cast(pa.float64()), "a number", _NUMBER_HINT)
+
+
+def parse_only(cells: pa.Array, pattern: str, date_format: str | None = None) -> pa.Array:
     """As `parse_quantities`, with null for each cell that does not match or cannot be read."""
-    cells = keeping(cells, pattern)
+    if _looks_like(_first_present(cells, 1), pattern, None) and not date_format:
+        with suppress(pa.ArrowInvalid):  # as a rule all are well, and need no closer look
+            return _timestamps(cells, _is_zoned(cells)) if pattern == TIME else _numbers(cells)
+    cells = keeping(dates.as_iso(cells, date_format) if pattern == TIME else cells, pattern)
     while True:
         try:
             return parse_quantities(cells)
@@ -82,8 +143,17 @@ def parse_only(cells: pa.Array, pattern: str) -> pa.Array:
             cells = pc.if_else(odd, pa.scalar(None, cells.type), cells)
 
 
-def parse(cells: pa.Array, kind: str) -> pa.Array:
+def parse(cells: pa.Array, kind: str, date_format: str | None = None) -> pa.Array:
     """The cells as one of `options.TYPES`, other than text."""
+    if kind in ("date", "timestamp"):
+        with suppress(pa.ArrowInvalid):
+            if date_format is None:
+                return (
+                    cells.cast(pa.date32())
+                    if kind == "date"
+                    else _timestamps(cells, _is_zoned(cells))
+                )
+        cells = dates.as_iso(cells, date_format)
     converters: dict[str, Callable[[pa.Array], pa.Array]] = {
         "int": _integers,
         "float": lambda part: part.cast(pa.float64()),
@@ -91,17 +161,44 @@ def parse(cells: pa.Array, kind: str) -> pa.Array:
         "date": lambda part: part.cast(pa.date32()),
         "timestamp": lambda part: _timestamps(part, zoned),
     }
-    zoned = bool(pc.match_substring_regex(cells.drop_null()[:1], _ZONED).true_count)
+    zoned = _is_zoned(cells)
     hint = {"int": _NUMBER_HINT, "float": _NUMBER_HINT, "bool": ""}.get(kind, _TIME_HINT)
     return _or_culprit(cells, converters[kind], "an int" if kind == "int" else f"a {kind}", hint)
 
 
 _NUMBER_HINT = "; use --null if it marks a gap, or --decimal if it has a comma or grouped digits"
-_TIME_HINT = "; times are ISO 8601, such as 2013-01-31 17:05:00, and all have a zone or none has"
+_TIME_HINT = "; all times must have a zone or none, and an unusual form needs --date-format"
+_AMBIGUOUS_HINT = "; say how its dates are written, as with --date-format %m/%d/%Y (date_format=)"
+
+
+def _first_present(cells: pa.Array, count: int) -> pa.Array:
+    early = cells[: 8 * count].drop_null()
+    return (early if len(early) >= count else cells.drop_null())[:count]
+
+
+def _looks_like(first: pa.Array, pattern: str, date_format: str | None) -> bool:
+    """Whether there is a cell, and it matches. With a format or as a time, it may be respelled."""
+    if pc.match_substring_regex(first, pattern).true_count:
+        return True
+    may_be_time = date_format or not pc.match_substring_regex(first, NUMBER).true_count
+    if pattern != TIME or not len(first) or not may_be_time:
+        return False
+    return bool(pc.match_substring_regex(dates.as_iso(first, date_format), TIME).true_count)
+
+
+def _is_zoned(cells: pa.Array) -> bool:
+    return bool(pc.match_substring_regex(_first_present(cells, 1), _ZONED).true_count)
+
+
+def _numbers(cells: pa.Array) -> pa.Array:
+    if not pc.match_substring_regex(_first_present(cells, 64), _NOT_WHOLE).true_count:
+        with suppress(pa.ArrowInvalid):
+            return _integers(cells)
+    return cells.cast(pa.float64())
 
 
 def _integers(cells: pa.Array) -> pa.Array:
-    if pc.match_substring(cells, "x", ignore_case=True).true_count:
+    if _has_byte(cells, b"xX") and pc.match_substring_regex(cells, "[xX]").true_count:
         raise pa.ArrowInvalid("Arrow would read hexadecimal")
     try:
         return cells.cast(pa.int64())
@@ -139,6 +236,8 @@ def _or_culprit(cells: pa.Array, convert: Callable[[Any], Any], wanted: str, hin
                 cells = cells[half:]
             except pa.ArrowInvalid:
                 cells = cells[:half]
+        if re.match(dates.AMBIGUOUS, cells[0].as_py()):
+            wanted, hint = "a number or an unambiguous date", _AMBIGUOUS_HINT
         error = CellError(f"{cells[0].as_py()!r:.80} is not {wanted}{hint}")
         error.cell = cells[0].as_py()
         raise error from None

@@ -1,10 +1,11 @@
-"""What the readers of all formats share: a request, and a piece of a file as a source."""
+"""What the readers of all formats share: a request, and the choice of columns."""
 
 import lzma
 import zipfile
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,15 +14,17 @@ from urllib.parse import unquote
 import numpy as np
 import pyarrow as pa
 
-from mergeable.core.errors import BadValueError, SketchError, naming
+from mergeable.core.errors import BadValueError, MissingError, SketchError, naming
+from mergeable.core.storage import discreetly
 from mergeable.files.cells import MixedColumn, Rules, to_column
+from mergeable.files.file import File
 from mergeable.files.names import matches, place_of
+from mergeable.files.notes import Notes
 from mergeable.files.options import Options
-from mergeable.files.paths import File
-from mergeable.ingest.buffers import from_codes
-from mergeable.ingest.columns import Column, Table
-from mergeable.ingest.objects import ObjectColumn
-from mergeable.ingest.sources import Readable, Source
+from mergeable.ingest.buffers import from_arrow, from_codes
+from mergeable.ingest.columns import Column, Table, no_such_column
+
+Cells = tuple[int, Mapping[Any, Any]]  # a number of rows, and an Arrow array or a list by place
 
 
 @dataclass
@@ -33,109 +36,147 @@ class Request:
     least_width: int = 1
     exact_types: bool = False  # whether 1 and 1.0 must stay apart
     only: Mapping[Any, str] = field(default_factory=dict)  # see `Rules.only`
+    flat: bool = False  # whether whole rows have the fields of a nested column in its place
+    settled: bool = False  # whether `columns` are already all those of whole rows
 
 
 class FileReader(ABC):
-    """One file, whose layout is known."""
+    """One file, whose layout is known.
 
-    names: list[Any]  # its columns
+    A column's place counts through `names`, then the folders' columns, and then `nested`.
+    """
+
+    names: list[Any]
+    nested: Sequence[str] = ()  # the fields inside its columns, with dots
+    parents: Container[str] = ()  # the columns and fields that hold only further fields
     seen_whole = True  # whether the look at its head took in all of it
-    notes: Sequence[str] = ()
+    open_ended = False  # whether a column may first turn up after the head
+    guesses: Sequence[str] = ()  # that the user should hear of
+    usual_types: Mapping[str, str] = {}
+    decimal, typed = "", True  # see `Rules`
 
     def __init__(self, file: File, options: Options) -> None:
         self.file, self.options = file, options
 
     @abstractmethod
+    def cells(self, span: Any) -> Iterator[Cells]:
+        """The needed columns of a span of the file, or of all of it for None, in bounded blocks."""
+
+    def spans(self) -> list[Any]:
+        """One for each partition."""
+        return [None]
+
     def tables(self, span: Any) -> Iterator[Column]:
-        """The rows of a span of the file, or of all of it for None, in bounded blocks."""
+        return (self._table(*block) for block in self.cells(span))
 
     def all_names(self) -> list[Any]:
         return [*self.names, *self._folder_columns()]
 
+    def name_at(self, place: int) -> Any:
+        return self._known[place]
+
+    def has(self, label: Any) -> bool:
+        return isinstance(label, int) or bool(matches(label, [*self.all_names(), *self.nested]))
+
     def _folder_columns(self) -> dict[str, str]:
         """The columns that folders named key=value give, as Hive writes them."""
-        pairs = (part.partition("=") for part in self.file.path.split("/")[:-1] if "=" in part)
+        folders = self.file.plain_path.split("/")[:-1]
+        pairs = (part.partition("=") for part in folders if "=" in part)
         return {key: unquote(value) for key, _, value in pairs if not matches(key, self.names)}
 
-    def choose(self, request: Request, *, decimal: str = "", typed: bool = True) -> None:
-        """Settle which columns are read and how. A missing column is an error here."""
-        self.labels = list(request.columns)
-        self._scalar = request.whole_rows and len(self.labels) == 1 and not request.least_width
-        names = self.all_names()
+    def choose(self, request: Request, notes: Notes, optional: Container[Any] = ()) -> None:
+        """Settle which columns are read and how. A missing one is an error, unless `optional`."""
+        self.request, self.notes, self.labels = request, notes, list(request.columns)
         self._constants = dict(enumerate(self._folder_columns().values(), len(self.names)))
-        self._places = [place_of(label, names) for label in self.labels]
-        types = {place_of(label, names): kind for label, kind in self.options.types.items()}
-        null = list(self.options.null) if typed else ["", *self.options.null]
+        self._known, self._unseen = [*self.all_names(), *self.nested], set[Any]()
+        places = self._find([*self.labels, *self.options.types], optional)
+        self._places = [places[label] for label in self.labels]
+        types = {self._known.index(name): kind for name, kind in self.usual_types.items()}
+        types |= {places[label]: kind for label, kind in self.options.types.items()}
+        null = list(self.options.null) if self.typed else ["", *self.options.null]
+        shared = self.decimal, self.typed, self.options.date_format, notes
         self._rules = [
-            Rules(null, types.get(place), decimal, typed, request.only.get(label))
+            Rules(null, types.get(place), *shared, label, request.only.get(label))
             for label, place in zip(self.labels, self._places, strict=True)
         ]
 
+    def _find(self, labels: list[Any], optional: Container[Any]) -> dict[Any, int]:
+        """Each label's place. One that is not here gets a place after all others."""
+        own, known = self.all_names(), list(self._known)
+        counts, places = Counter(known), {}
+        exact = {name: place for place, name in enumerate(known) if counts[name] == 1}
+        for label in dict.fromkeys(labels):
+            if isinstance(label, str) and label in exact:
+                places[label] = exact[label]
+            elif isinstance(label, int) or matches(label, own):
+                places[label] = place_of(label, own)
+            elif matches(label, known) or not (self.open_ended or self._may_lack(label, optional)):
+                places[label] = place_of(label, known)
+            else:
+                places[label] = len(self._known)
+                self._known.append(label)
+                self._unseen.add(label)
+        return places
+
+    def _may_lack(self, label: str, optional: Container[Any]) -> bool:
+        """Without a header, nothing says that a column is not there."""
+        return label in optional and any(isinstance(name, str) for name in self.names)
+
     def needed(self) -> list[int]:
         """The places of the columns to read from the file itself."""
-        return sorted(set(self._places).difference(self._constants))
+        places = sorted(set(self._places).difference(self._constants))
+        return [p for p in places if self.open_ended or self._known[p] not in self._unseen]
 
-    def table(self, size: int, arrays: Mapping[int, Any]) -> Column:
-        """The requested columns, given an Arrow array or a list for each needed place."""
-        fields, dtypes = [], []
+    def _table(self, size: int, arrays: Mapping[int, Any]) -> Column:
+        fields, dtypes, absent = [], [], {}
         for label, place, rules in zip(self.labels, self._places, self._rules, strict=True):
             with naming(f"column {label!r}"):
-                if place in self._constants:
-                    value = self._constants[place].replace("__HIVE_DEFAULT_PARTITION__", "") or None
-                    entry = to_column(pa.array([value], pa.string()), rules)
-                    fields.append(from_codes(entry, np.zeros(size, np.int64), None))
-                else:
-                    array = arrays[place]
-                    fields.append(
-                        MixedColumn(array, rules)
-                        if isinstance(array, list)
-                        else to_column(array, rules)
-                    )
+                fields.append(self._field(size, arrays.get(place), place, rules))
             dtypes.append(None if rules.type else getattr(arrays.get(place), "type", None))
-        return fields[0] if self._scalar else Table(size, fields, self.labels, dtypes)
+            if label in self._unseen and _all_null(arrays.get(place)):
+                absent[label] = no_such_column(label, [*self.all_names(), *self.nested])
+        if self.request.whole_rows and len(fields) == 1 and not self.request.least_width:
+            return fields[0]
+        return _Rows(Table(size, fields, self.labels, dtypes), absent)
+
+    def _field(self, size: int, cells: Any, place: int, rules: Rules) -> Column:
+        if place in self._constants:
+            value = self._constants[place].replace("__HIVE_DEFAULT_PARTITION__", "") or None
+            entry = to_column(pa.array([value], pa.string()), rules.without_notes())
+            return from_codes(entry, np.zeros(size, np.int8), None)
+        if cells is None:
+            return from_arrow(pa.nulls(size))
+        if isinstance(cells, Column):
+            return cells
+        return MixedColumn(cells, rules) if isinstance(cells, list) else to_column(cells, rules)
 
 
-@dataclass
-class Piece(Readable):
-    """A span of a file. It is small, and is opened only where it is read."""
+class _Rows(Table):
+    """A column that all rows of all files lack is an error in the end."""
 
-    reader: FileReader
-    span: Any = None
+    def __init__(self, rows: Table, absent: dict[Any, MissingError]) -> None:
+        super().__init__(rows.size, rows.fields, rows.names, rows.dtypes)
+        self._absent = absent
 
-    @property
-    def origin(self) -> str:
-        return self.reader.file.name
+    def lacks(self, names: Any) -> dict[Any, MissingError]:
+        return {name: self._absent[name] for name in names if name in self._absent}
 
-    def open(self) -> Source:
-        return _Tables(self.reader.tables(self.span))
+
+def _all_null(cells: Any) -> bool:
+    if isinstance(cells, list):
+        return cells.count(None) == len(cells)
+    return cells is None or cells.null_count == len(cells)
 
 
 @contextmanager
 def reading() -> Iterator[None]:
     """Turn the many ways in which a damaged file fails into one."""
+    failures = pa.ArrowException, OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile
     try:
-        yield
+        with discreetly():
+            yield
     except SketchError:
         raise
-    except (
-        pa.ArrowException,
-        OSError,
-        EOFError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-    ) as error:
-        raise BadValueError(
-            f"cannot be read: {getattr(error, 'strerror', None) or error}"
-        ) from error
-
-
-class _Tables(Source):
-    one_shot = True
-
-    def __init__(self, tables: Iterator[Column]) -> None:
-        self._tables = filter(len, tables)
-
-    def read(self, count: int, *, exact: bool = True) -> Column:
-        with reading():
-            return next(self._tables, ObjectColumn([]))
+    except failures as error:
+        reason = getattr(error, "strerror", None) or error
+        raise BadValueError(f"cannot be read: {reason}") from error

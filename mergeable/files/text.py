@@ -1,22 +1,28 @@
-"""Text files as chunks of UTF-8 that end where a record ends."""
+"""The bytes of a text file: its encoding, its quotes, and a window that moves along it."""
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import IO
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadValueError
 from mergeable.core.jit import kernel
+from mergeable.core.lanes import TILE
 
-CHUNK_BYTES = 2**21
-_LONGEST_RECORD = 2**28
+CHUNK_BYTES = 2**23
+LONGEST_RECORD = 2**28
 LINE = re.compile(rb"[^\r\n]*(?:\r*\n|\r|$)")
+SMALL = 2**18  # bytes, which are not worth loading a kernel for
 
-_QUOTE_HINT = "if quotes are plain text here, use --quote ''"
+Filter = Callable[[bytes, bool], bytes]  # from the next bytes, and whether they are the last
+
+QUOTE_HINT = "if quotes are plain text here, use --quote ''"
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -37,18 +43,21 @@ class LineError(BadValueError):
 
 @dataclass(frozen=True)
 class Quoting:
-    """Which newlines are inside a field. As in Arrow, a quote opens only at a field's start."""
+    """Which newlines are inside a field. A quote opens only at a field's start."""
 
     delimiter: str = ","
     quote: str = ""
+    padded: bool = False  # whether spaces may come before that start
 
-    def toggles(self, chunk: bytes, inside: bool = False) -> Array:
+    def toggles(self, chunk: bytes) -> Array:
         """Where quoted fields open and close, in a chunk that starts at the start of a line."""
         if not self.quote or self.quote.encode() not in chunk:
             return np.zeros(0, np.int64)
         data = np.frombuffer(chunk, np.uint8)
         quotes = np.flatnonzero(data == ord(self.quote))
-        return quotes[: _keep_toggles(data, quotes, ord(self.delimiter), inside)]
+        keep: Any = _keep_toggles
+        keep = keep if len(chunk) > SMALL else keep.py_func
+        return quotes[: keep(data, quotes, ord(self.delimiter), self.padded)]
 
     def last_record_end(self, chunk: bytes) -> int:
         """Where the last whole record of a chunk ends; zero if there is none."""
@@ -61,6 +70,11 @@ class Quoting:
             end = int(toggles[passed - 1])
         return end
 
+    def check_ending(self, chunk: bytes) -> None:
+        if len(toggles := self.toggles(chunk)) % 2:
+            raise LineError(f"a quote is never closed; {QUOTE_HINT}", chunk[: toggles[-1]])
+        self._check_closing(chunk, toggles)
+
     def _check_closing(self, chunk: bytes, toggles: Array) -> None:
         """A field of several lines that ends in mid-text is two stray quotes, with rows between."""
         opening, closing = toggles[0:-1:2], toggles[1::2]
@@ -72,7 +86,7 @@ class Quoting:
             )
             if count_lines(chunk[start:stop]) and not padded:
                 raise LineError(
-                    f"a quote is closed on a later line, in mid-text; {_QUOTE_HINT}", chunk[:start]
+                    f"a quote is closed on a later line, in mid-text; {QUOTE_HINT}", chunk[:start]
                 )
 
 
@@ -91,44 +105,82 @@ def detect_encoding(head: bytes, given: str | None) -> tuple[str, int]:
     return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else "utf-8", 0
 
 
-def chunks(
-    stream: IO[bytes], encoding: str, quoting: Quoting, size: int | None, skip: int
-) -> Iterator[bytes]:
-    """The next `size` bytes of a stream, or all, as UTF-8 in chunks of whole records.
-
-    The first `skip` lines are left out.
-    """
+def transcoding(encoding: str) -> Filter:
     decoder = codecs.getincrementaldecoder(encoding)()
-    rest = b""
-    while True:
-        wanted = max(CHUNK_BYTES, len(rest))
-        data = stream.read(wanted if size is None else min(wanted, size))
-        size, ended = size and size - len(data), not data
-        if encoding != "utf-8":
-            try:
-                data = decoder.decode(data, ended).encode()
-            except UnicodeError as error:
-                good = data[: getattr(error, "start", 0)].decode(encoding, "replace").encode()
-                raise LineError(
-                    f"the text is not {encoding}; see --encoding", rest + good
-                ) from None
-        rest += data
-        start = 0
-        while skip and (line := LINE.match(rest, start)) and (line.end() < len(rest) or ended):
-            start, skip = line.end(), skip - 1
-        rest = rest[start:]
-        if ended or len(rest) > _LONGEST_RECORD:
-            break
-        if not skip and (end := quoting.last_record_end(rest)):
-            yield rest[:end]
-            rest = rest[end:]
-    toggles = quoting.toggles(rest)
-    if len(toggles) % 2:
-        raise LineError(f"a quote is never closed; {_QUOTE_HINT}", rest[: toggles[-1]])
-    if not ended:
-        raise LineError(f"a line is longer than {_LONGEST_RECORD >> 20} MB")
-    if rest := rest.removesuffix(b"\x1a"):  # DOS ends a file with that
-        yield rest
+
+    def to_utf8(data: bytes, last: bool) -> bytes:
+        try:
+            return decoder.decode(data, last).encode()
+        except UnicodeError as error:
+            good = data[: getattr(error, "start", 0)].decode(encoding, "replace").encode()
+            raise LineError(f"the text is not {encoding}; see --encoding", good) from None
+
+    return to_utf8
+
+
+class Window:
+    """The next bytes of a stream, up to `size` in all, in one buffer that is used again and again.
+
+    Kernels may read a tile past the `filled` bytes.
+    """
+
+    def __init__(self, stream: Any, size: int | None, filters: Sequence[Filter] = ()) -> None:
+        self._stream, self._left, self._filters = stream, size, filters
+        self.buffer, self.filled, self.ended = bytearray(), 0, False
+
+    @property
+    def array(self) -> Array:
+        return np.frombuffer(self.buffer, np.uint8)
+
+    def text(self) -> bytes:
+        return bytes(memoryview(self.buffer)[: self.filled])
+
+    def read_on(self) -> None:
+        if self.filled > LONGEST_RECORD:
+            raise LineError(f"a record is longer than {LONGEST_RECORD >> 20} MB; {QUOTE_HINT}")
+        wanted = max(CHUNK_BYTES if self.buffer else min(SMALL, CHUNK_BYTES), self.filled)
+        wanted = wanted if self._left is None else min(wanted, self._left)
+        if self._filters:
+            count = self._read_filtered(wanted)
+        else:
+            self._make_room(wanted)
+            count = self._stream.readinto(memoryview(self.buffer)[self.filled :][:wanted])
+            self.filled += count
+        self._left, self.ended = self._left and self._left - count, not count
+        if self.ended and self.buffer.endswith(b"\x1a", 0, self.filled):  # DOS ends a file so
+            self.filled -= 1
+
+    def drop(self, count: int) -> None:
+        self.buffer[: self.filled - count] = self.buffer[count : self.filled]
+        self.filled -= count
+
+    def skip_lines(self, count: int) -> None:
+        while count and (self.filled or not self.ended):
+            self.read_on()
+            text, start = self.text(), 0
+            while count and (line := LINE.match(text, start)):
+                if line.end() == len(text) and not self.ended:
+                    break
+                start, count = line.end(), count - 1
+            self.drop(start)
+
+    def _read_filtered(self, wanted: int) -> int:
+        count = len(data := self._stream.read(wanted))
+        try:
+            for convert in self._filters:
+                data = convert(data, not count)
+        except LineError as error:
+            error.lines_before += count_lines(self.text())
+            raise
+        self._make_room(len(data))
+        self.buffer[self.filled : self.filled + len(data)] = data
+        self.filled += len(data)
+        return count
+
+    def _make_room(self, more: int) -> None:
+        if len(self.buffer) < self.filled + more + TILE:
+            held, self.buffer = self.text(), bytearray(self.filled + more + more // 16 + TILE)
+            self.buffer[: len(held)] = held
 
 
 def require_utf8(chunk: bytes) -> None:
@@ -142,16 +194,39 @@ def require_utf8(chunk: bytes) -> None:
         ) from None
 
 
+def is_utf8(chunk: bytes) -> bool:
+    try:
+        _as_string(chunk).validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
+def split_lines(chunk: bytes) -> pa.Array:
+    """Each line, which may still end in a return."""
+    require_utf8(chunk)
+    return pc.split_pattern(_as_string(chunk), "\n" if b"\n" in chunk else "\r").flatten()
+
+
+def _as_string(chunk: bytes) -> pa.Array:
+    return pa.LargeStringArray.from_buffers(
+        1, *map(pa.py_buffer, (np.array([0, len(chunk)]), chunk))
+    )
+
+
 def count_lines(data: bytes) -> int:
     return data.count(b"\n") or data.count(b"\r")
 
 
 @kernel
-def _keep_toggles(data: Array, quotes: Array, delimiter: int, inside: bool) -> int:
+def _keep_toggles(data: Array, quotes: Array, delimiter: int, padded: bool) -> int:
     """Move the quotes that open or close a field to the front, and count them."""
-    count, closed = 0, -2
+    count, closed, inside = 0, -2, False
     for at in quotes:
-        before = data[at - 1] if at else 10
+        start = at
+        while padded and not inside and start and data[start - 1] == 32:
+            start -= 1
+        before = data[start - 1] if start else 10
         # A doubled quote closes its field and opens it again.
         if inside or before == delimiter or before == 10 or before == 13 or closed == at - 1:
             inside, closed = not inside, at if inside else -2

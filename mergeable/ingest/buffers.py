@@ -82,6 +82,12 @@ class ArrowColumn(Column):
         except pa.ArrowNotImplementedError:
             return self.take(rows)
 
+    def plain_values(self) -> list[Any]:
+        try:
+            return list(self._array.to_pylist())
+        except (OverflowError, ValueError):  # a time that Python's types cannot hold
+            return self.to_list()
+
     def is_nested(self) -> bool:
         return bool(pa.types.is_nested(self._array.type))
 
@@ -130,6 +136,9 @@ class ViewColumn(ArrowColumn):
 
     def _find_missing(self) -> Array | None:
         return encoders.arrow_missing(self._views)
+
+    def plain_values(self) -> list[Any]:
+        return list(self._views.to_pylist())
 
     def extract(self, rows: Array) -> Column:
         return ArrowColumn(inplace.without_views(self._views, rows))

@@ -4,6 +4,7 @@ A column converts itself only when asked, so a sampler never encodes the rows it
 """
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -86,6 +87,10 @@ class Column(ABC):
     def to_list(self) -> list[Any]:
         """The values as plain Python objects, with None for every null."""
         return self.values_at(np.arange(len(self)))
+
+    def plain_values(self) -> list[Any]:
+        """As `to_list`, for so few values that no kernel should be compiled for them."""
+        return self.to_list()
 
     def values_at(self, rows: Array) -> list[Any]:
         """As `to_list`, for the given positions only."""
@@ -176,6 +181,10 @@ class Taken(Column):
     def values_at(self, rows: Array) -> list[Any]:
         mask = None if self._mask is None else self._mask[rows]
         return with_nones(self._base.values_at(self._rows[rows]), mask)
+
+    def plain_values(self) -> list[Any]:
+        entries = self._base.plain_values()
+        return with_nones(list(map(entries.__getitem__, self._rows.tolist())), self._mask)
 
     def extract(self, rows: Array) -> Column:
         used, places = np.unique(self._rows[rows], return_inverse=True)
@@ -313,8 +322,19 @@ class Table(Column):
     def table(self) -> "Table":
         return self
 
+    @cached_property
+    def _places(self) -> dict[Any, int]:
+        """Of the names that occur once. A profile asks a wide table for each column in turn."""
+        counts = Counter(self.names or ())
+        return {name: place for place, name in enumerate(self.names or ()) if counts[name] == 1}
+
     def select(self, names: Sequence[Any]) -> "Table":
-        places = find_columns(names, range(len(self.fields)) if self.names is None else self.names)
+        try:
+            places = [self._places[name] for name in names]
+        except (KeyError, TypeError):
+            places = find_columns(
+                names, range(len(self.fields)) if self.names is None else self.names
+            )
         fields = [self.fields[place] for place in places]
         if self.mask is not None:
             fields = [Taken(field, np.arange(self.size), self.mask) for field in fields]

@@ -58,6 +58,9 @@ class ObjectColumn(Column):
         items = self._at(rows)
         return with_nones(items, ObjectColumn(items).missing()) if items else items
 
+    def plain_values(self) -> list[Any]:
+        return self._items
+
     def native(self) -> Array | None:
         return self._numbers
 

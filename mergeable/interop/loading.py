@@ -16,7 +16,7 @@ def load(
 
     `storage_options` go to the URL's file system. Raises `FormatError` as `deserialize` does.
     """
-    with naming(str(path)):
+    with naming(storage.hide_secrets(str(path))):
         data = storage.read(path, _is_sketch, storage_options)
         if not is_theta(data):
             return deserialize(data, max_bytes=max_bytes)

@@ -118,6 +118,22 @@ def locate_view(layout: Views, i: int, present: Any) -> tuple[int, int]:
     return start if far else view + 4, length
 
 
+@by_types
+def locate_string(layout: Any, i: Any, present: Any) -> Any:
+    """As `locate_view`, for `Strings` too."""
+
+    def strings(layout: Any, i: Any, present: Any) -> Any:
+        start = i64(layout.offsets[u64(i)])
+        return address(layout.data) + start, i64(
+            layout.offsets[u64(i + 1)]
+        ) - start if present else 0
+
+    def views(layout: Any, i: Any, present: Any) -> Any:
+        return locate_view(layout, i, present)
+
+    return views if layout.instance_class is Views else strings
+
+
 class Tile(NamedTuple):
     """Values from `first` on, whose hashes go to `hashes` from place `at` on, where a whole tile
     has room. `present` has a bit for each that is not null; the others' hashes may be anything.

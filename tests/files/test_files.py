@@ -17,31 +17,18 @@ import pyarrow.parquet as pq
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support import counts
 
 import mergeable as mg
 from mergeable.dask import exact_heavy_hitters, sketch
 from mergeable.files import text
-from mergeable.files.spelling import cell_keys
+from mergeable.files.spelling import cell_keys, cell_value
 
 CLEAN = "city,amount,id\nZürich,1.5,7\nKöln,-2,A7\nNA,,007\n"
 PLAN = mg.Bundle(keys=mg.MisraGries().on("city", "amount", "id"), sums=mg.KLL().on("amount"))
 EXPECTED = PLAN.copy().update(
     {"city": ["Zürich", "Köln", "NA"], "amount": [1.5, -2, None], "id": [7, "A7", "007"]}
 )
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, plan, name="data.csv", **options):
-        path = tmp_path / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return sketch(path, plan, **options).compute(scheduler="sync")
-
-    return read
-
-
-def counts(result):
-    return {hitter.item: hitter.estimate for hitter in result.top(None)}
 
 
 SAVED_AS = {
@@ -144,6 +131,7 @@ def by_the_rule(cell):
 )
 def test_a_cell_is_a_number_only_if_spelled_as_one(cells):
     assert cell_keys(pa.array(cells), False).to_list() == list(map(by_the_rule, cells))
+    assert [cell_value(cell, False) for cell in cells] == list(map(by_the_rule, cells))
 
 
 def test_an_id_is_one_item_in_every_file(tmp_path):

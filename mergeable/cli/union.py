@@ -1,0 +1,61 @@
+"""Merging two kept profiles whose columns differ."""
+
+from typing import Any
+
+from mergeable.cli.output import note
+from mergeable.compose.bundle import Bundle
+from mergeable.core.errors import SketchError
+
+_MEMBERS = {"distinct": "HyperLogLog", "top": "MisraGries"}, {"quantiles": "KLL"}
+
+
+def are_profiles(*stored: Any) -> bool:
+    shapes = _MEMBERS[0], _MEMBERS[0] | _MEMBERS[1]
+    return all(
+        isinstance(profile, Bundle) and all(_shape(column) in shapes for column in profile.values())
+        for profile in stored
+    )
+
+
+def unite(a: Bundle, b: Bundle) -> Bundle:
+    """A column is null in the rows of a profile that lacks it."""
+    columns = {}
+    for name in dict.fromkeys([*a, *b]):
+        ours = a[name] if name in a._members else _nulls(b[name], a.n)
+        theirs = b[name] if name in b._members else _nulls(a[name], b.n)
+        if name not in a._members or name not in b._members:
+            note(f"column {name!r} is not in every profile, and is null in the others' rows")
+        columns[name] = _united_column(name, ours, theirs)
+    return _holding(a, columns, a.n + b.n)
+
+
+def _united_column(name: str, a: Bundle, b: Bundle) -> Bundle:
+    members = {}
+    for role in dict.fromkeys([*a, *b]):
+        some = [column._members[role] for column in (a, b) if role in column._members]
+        try:
+            members[role] = some[0].copy().merge(*some[1:])
+        except SketchError:
+            if role != "quantiles":
+                raise
+            members[role] = max(some, key=lambda sketch: sketch.n)
+            note(f"column {name!r} has changed type; its quantiles are those of the commoner one")
+    return _holding(a, members, a.n + b.n)
+
+
+def _nulls(like: Bundle, rows: int) -> Bundle:
+    column = like.empty()
+    column._add_counts(rows, 0)
+    for sketch in column.values():
+        sketch._add_counts(0, rows)
+    return column
+
+
+def _holding(like: Bundle, members: dict[str, Any], rows: int) -> Bundle:
+    bundle = like._with(members)
+    bundle._add_counts(rows, 0)
+    return bundle
+
+
+def _shape(column: Any) -> Any:
+    return isinstance(column, Bundle) and {role: type(s).__name__ for role, s in column.items()}

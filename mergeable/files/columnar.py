@@ -1,0 +1,190 @@
+"""What the columnar formats share, and those of them that Arrow reads whole batches of."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pyarrow as pa
+
+from mergeable.core.errors import BadValueError
+from mergeable.files.file import File
+from mergeable.files.options import Options
+from mergeable.files.reader import Cells, FileReader
+from mergeable.ingest.batches import BLOCK_ROWS
+
+Path = tuple[str, ...]  # a column's name, and those of the fields that lead into it
+
+
+class ColumnarReader(FileReader):
+    """A span is a range of the file's parts: its row groups, batches or stripes."""
+
+    def __init__(self, file: File, options: Options, compressed: bool) -> None:
+        super().__init__(file, options)
+        self._compressed, self._sizes = compressed, list[int]()
+        with self._open() as source:
+            schema = self._look(source)
+            if self._need_pandas(schema):
+                schema = self._look(source)
+        inside = {
+            path: kind for field in schema for path, kind in _fields((field.name,), field.type)
+        }
+        self._paths = {".".join(path): path for path in inside if len(path) > 1}
+        self.names, self.nested = schema.names, list(self._paths)
+        self.parents = {".".join(path) for path, kind in inside.items() if pa.types.is_struct(kind)}
+        self._paths |= {name: (name,) for name in self.names}
+
+    @abstractmethod
+    def _look(self, source: Any) -> pa.Schema:
+        """The schema. If the file can be divided, also note each part's size."""
+
+    @abstractmethod
+    def _blocks(self, source: Any, span: Any, paths: list[Path]) -> Iterator[Cells]:
+        """Blocks of rows, with an array for each path."""
+
+    def spans(self) -> list[Any]:
+        """Runs of parts, each of about `block_size` bytes."""
+        if self._compressed or not self.file.seekable:
+            return [None]
+        starts, filled = [], self.options.block_size
+        for part, size in enumerate(self._sizes):
+            if filled >= self.options.block_size:
+                starts.append(part)
+                filled = 0
+            filled += size
+        return list(map(range, starts, [*starts[1:], len(self._sizes)]))
+
+    def cells(self, span: Any) -> Iterator[Cells]:
+        paths = {place: self._paths[self.name_at(place)] for place in self.needed()}
+        if self._has_pandas_types:
+            _register_pandas_types()
+        with self._open() as source:
+            span = range(len(self._sizes)) if span is None else span
+            for size, arrays in self._blocks(source, span, list(paths.values())):
+                yield size, {place: arrays[path] for place, path in paths.items()}
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        if self.file.pipe is not None:
+            raise BadValueError("a columnar file cannot be read from a pipe; give the file's path")
+        with self.file.open_anywhere(self._compressed) as source:
+            yield source
+
+    def _need_pandas(self, schema: pa.Schema) -> bool:
+        """Periods and intervals are plain numbers to Arrow, until pandas has told it of them."""
+        self._has_pandas_types = any(
+            b"pandas." in (field.metadata or {}).get(b"ARROW:extension:name", b"")
+            or getattr(field.type, "extension_name", "").startswith("pandas.")
+            for field in schema
+        )
+        if self._has_pandas_types:
+            _register_pandas_types()
+        return self._has_pandas_types
+
+    def _in_equal_parts(self, count: int) -> None:
+        self._sizes = [math.ceil(self.file.version.size / max(count, 1))] * count
+
+
+def _register_pandas_types() -> None:
+    import pandas as pd
+
+    pa.array(pd.array([], "period[D]"))
+
+
+def _fields(path: Path, kind: pa.DataType) -> Iterator[tuple[Path, pa.DataType]]:
+    yield path, kind
+    for field in kind if pa.types.is_struct(kind) else ():
+        yield from _fields((*path, field.name), field.type)
+
+
+def at_path(batch: pa.RecordBatch, path: Path) -> pa.Array:
+    """A field is null where the struct that holds it is."""
+    if len(places := batch.schema.get_all_field_indices(path[0])) > 1:
+        raise BadValueError(f"{len(places)} columns are named {path[0]!r}")
+    array = batch.column(places[0])
+    for name in path[1:]:
+        array = array.flatten()[array.type.get_field_index(name)]
+    return array
+
+
+def _sliced(batch: pa.RecordBatch, paths: list[Path]) -> Iterator[Cells]:
+    for start in range(0, len(batch), BLOCK_ROWS):
+        block = batch.slice(start, BLOCK_ROWS)
+        yield len(block), {path: at_path(block, path) for path in paths}
+
+
+def _columns_of(paths: list[Path], names: list[str]) -> list[str]:
+    """Some column must be read, to count the rows."""
+    return list(dict.fromkeys(path[0] for path in paths)) or names[:1]
+
+
+class IpcReader(ColumnarReader):
+    """Arrow's own file format, which is also Feather's since its second version."""
+
+    def _look(self, source: Any) -> pa.Schema:
+        opened = pa.ipc.open_file(source)
+        self._in_equal_parts(opened.num_record_batches)
+        return opened.schema
+
+    def _blocks(self, source: Any, span: Any, paths: list[Path]) -> Iterator[Cells]:
+        wanted = set(_columns_of(paths, self.names))
+        places = [place for place, name in enumerate(self.names) if name in wanted]
+        options = pa.ipc.IpcReadOptions(use_threads=False, included_fields=places)
+        opened = pa.ipc.open_file(source, options=options)
+        for part in span:
+            yield from _sliced(_validated(opened.get_batch(part)), paths)
+
+
+class StreamReader(ColumnarReader):
+    """Arrow's stream format, which can come through a pipe."""
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        yield None
+
+    def _look(self, source: Any) -> pa.Schema:
+        with self.file.open() as (stream, _):
+            return pa.ipc.open_stream(stream).schema
+
+    def _blocks(self, source: Any, span: Any, paths: list[Path]) -> Iterator[Cells]:
+        with self.file.open(at_length=True) as (stream, _):
+            for batch in pa.ipc.open_stream(stream):
+                yield from _sliced(_validated(batch.select(_columns_of(paths, self.names))), paths)
+
+
+class FeatherReader(ColumnarReader):
+    """Feather's first version, which has no parts."""
+
+    def _look(self, source: Any) -> pa.Schema:
+        return self._read(source, None).schema
+
+    def _blocks(self, source: Any, span: Any, paths: list[Path]) -> Iterator[Cells]:
+        for batch in self._read(source, _columns_of(paths, self.names)).to_batches():
+            yield from _sliced(_validated(batch), paths)
+
+    def _read(self, source: Any, columns: list[str] | None) -> pa.Table:
+        from pyarrow import feather
+
+        return feather.read_table(source, columns)
+
+
+class OrcReader(ColumnarReader):
+    def _look(self, source: Any) -> pa.Schema:
+        from pyarrow import orc
+
+        self._in_equal_parts((opened := orc.ORCFile(source)).nstripes)
+        return opened.schema
+
+    def _blocks(self, source: Any, span: Any, paths: list[Path]) -> Iterator[Cells]:
+        from pyarrow import orc
+
+        opened = orc.ORCFile(source)
+        for part in span:
+            yield from _sliced(opened.read_stripe(part, _columns_of(paths, self.names)), paths)
+
+
+def _validated(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """These formats store offsets as they lie in memory, and kernels trust them."""
+    batch.validate(full=True)
+    return batch

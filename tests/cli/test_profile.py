@@ -1,0 +1,99 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import python
+
+import mergeable as mg
+from mergeable.cli import main
+from mergeable.cli.summary import shortened
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as done:
+            main(arguments)
+        out, run.notes = capsys.readouterr()
+        assert not done.value.code, run.notes
+        return json.loads(out) if "--json" in arguments else out
+
+    return run
+
+
+def columns(profile):
+    return {column["name"]: column for column in profile["columns"]}
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet", "json"])
+def test_a_small_file_has_the_same_profile_with_and_without_sketches(run, suffix):
+    ids = np.random.default_rng(0).zipf(1.5, 300) % 1000
+    frame = pd.DataFrame(
+        {"n": ids, "x": ids / 8, "word": [f"w{i}" for i in ids], "odd": ids % 2 > 0}
+    )
+    frame["t"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(ids, "h")
+    frame = frame.assign(
+        x=frame.x.mask(ids == 2), mixed=frame.word.where(ids == 5, frame.n.astype(str))
+    )
+    options = {"orient": "records", "date_format": "iso"} if suffix == "json" else {"index": False}
+    getattr(frame, f"to_{suffix}")(f"a.{suffix}", **options)
+    exact = run("profile", f"a.{suffix}", "--json")
+    assert exact == run("profile", f"a.{suffix}", "--json", "-o", "kept")
+    assert columns(exact)["n"]["distinct"]["estimate"] == len(set(ids))
+    assert "quantiles" in columns(exact)["t"]
+
+
+def test_a_small_file_needs_no_kernel_and_no_dask(tmp_path):
+    (tmp_path / "a.csv").write_text('id,name,day\n1,"a, b",2024-01-05\nNA,c,\n')
+    code = f"""
+import atexit, sys
+from numba.core import dispatcher
+dispatcher.Dispatcher.compile = None
+atexit.register(lambda: print("dask" in sys.modules))
+from mergeable.cli import main
+main(["profile", {str(tmp_path / "a.csv")!r}])
+"""
+    assert python(code).split()[-1] == "False"
+
+
+def test_columns_as_pandas_and_apis_write_them(run):
+    Path("a.csv").write_text(",0,1\n0,1.5,2.5\n1,3.5,4.5\n")
+    assert list(columns(run("profile", "a.csv", "--header", "--json"))) == ["(1)", "0", "1"]
+    Path("a.jsonl").write_text('{"actor": {"login": "a"}, "tags": [{"k": 1}, {"j": 2}], "n": 1}\n')
+    assert list(columns(run("profile", "a.jsonl", "--json"))) == ["actor.login", "tags", "n"]
+    Path("log").write_text('192.0.2.1 - - [17/May/2015:10:05:03 +0000] "GET / HTTP/1.1" 200 20\n')
+    assert columns(run("profile", "log", "--json"))["path"]["top"][0]["item"] == "/"
+
+
+def test_columns_that_come_and_change_between_days(run):
+    days = [{"a": [1, 2], "b": [1, 2]}, {"a": pd.to_datetime(["2024-01-01"]), "b": ["x"], "c": [7]}]
+    for day, frame in enumerate(days):
+        pd.DataFrame(frame).to_parquet(f"{day}.parquet")
+        run("profile", f"{day}.parquet", "-o", f"{day}.kept")
+    run("profile", "0.parquet", "1.parquet", "-o", "together")
+    assert "column 'c' is missing" in run.notes
+    run("merge", "0.kept", "1.kept", "-o", "merged")
+    assert "column 'c'" in run.notes and "column 'a' has changed type" in run.notes
+    for kept in map(mg.load, ("together", "merged")):
+        assert [column["distinct"].estimate() for column in kept.values()] == [3, 3, 1]
+        assert (kept.n, kept["c"]["top"].nulls, kept["c"]["quantiles"].max) == (3, 2, 7)
+        assert (kept["a"]["quantiles"].max, kept["b"]["quantiles"].max) == (2, 2)
+
+
+def test_the_page_tells_long_values_apart_and_lists_no_unique_ids(run):
+    urls = [f"https://www.example.com/catalogue/items/{i % 8}/details" for i in range(5000)]
+    pd.DataFrame({"id": [f"id-{i}" for i in range(5000)], "url": urls}).to_csv("a.csv", index=False)
+    table = run("profile", "a.csv", "--html", "page.html")
+    page = Path("page.html").read_text()
+    assert "id-4" not in table + page and page.count("No value stands out") == 1
+    assert all(f"items/{i}/details</td>" in page for i in range(8))
+
+
+def test_labels_differ_wherever_the_texts_do():
+    texts = [f"{start * 40}{middle}{'z' * 40}" for start in "ab" for middle in range(3)] + ["short"]
+    labels = shortened(texts, 30)
+    assert len(set(labels)) == len(texts) and max(map(len, labels)) <= 30

@@ -1,0 +1,194 @@
+"""Columnar files, nested fields, logs, and columns that come and go."""
+
+import gzip
+import json
+import os
+from datetime import UTC, datetime
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from pyarrow import feather, orc
+from support import counts, python
+
+import mergeable as mg
+from mergeable.dask import sketch
+from mergeable.files import parquet
+
+TOP = mg.MisraGries()
+RECORDS = [{"actor": {"login": "a", "org": {"id": 1}}, "n": 1}, {"actor": None, "n": 2}] * 3
+TABLE = pa.Table.from_pylist(RECORDS)
+
+
+def write_stream(path):
+    with pa.ipc.new_stream(path, TABLE.schema) as writer:
+        writer.write_table(TABLE, 2)
+
+
+WRITERS = {
+    "a.parquet": lambda path: pq.write_table(TABLE, path, 2),
+    "a.feather": lambda path: feather.write_feather(TABLE, path, chunksize=2),
+    "a.arrows": write_stream,
+    "a.orc": lambda path: orc.write_table(TABLE, path),
+    "a.jsonl": lambda path: path.write_text("\n".join(map(json.dumps, RECORDS))),
+    "array.json": lambda path: path.write_text(json.dumps(RECORDS)),
+    "indented.json": lambda path: path.write_text(json.dumps(RECORDS, indent=2), "utf-16"),
+    "objects.json": lambda path: path.write_text(
+        "\n".join(json.dumps(r, indent=1) for r in RECORDS)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("packed", [False, True])
+def test_nested_fields_in_every_format(tmp_path, name, packed):
+    WRITERS[name](path := tmp_path / name)
+    if packed:
+        path.write_bytes(gzip.compress(path.read_bytes()))
+    result = sketch(path, TOP.on("actor.login", "Actor.org.ID", "n"), block_size=1).compute()
+    assert counts(result) == {("a", 1, 1): 3, (None, None, 2): 3}
+    with pytest.raises(KeyError, match=r"no column 'actor\.name'"):
+        sketch(path, TOP.on("actor.name")).compute()
+
+
+def test_a_large_json_array_is_read_in_blocks(read):
+    content = json.dumps([{"a": i % 3, "s": '],\n"{'} for i in range(600_000)])
+    assert counts(read(content, TOP.on("a"), "a.json")) == dict.fromkeys(range(3), 200_000)
+    with pytest.raises(ValueError, match="cut short"):
+        read(content[:-1], TOP.on("a"), "a.json")
+    with pytest.raises(ValueError, match="record 2: expected one JSON object"):
+        read('[{"a": 1}, 7]', TOP.on("a"), "a.json")
+
+
+@pytest.mark.parametrize("fine", [[], [pd.Timestamp("2020-01-01 00:00:00.000000001")]])
+def test_sparks_timestamps(tmp_path, fine):
+    times = [datetime(9999, 12, 31), datetime(1, 1, 2), datetime(2020, 1, 1), None]
+    for name, some in (("a", pa.array(times)), ("b", pa.array(fine, pa.timestamp("ns")))):
+        pq.write_table(pa.table({"t": some}), tmp_path / name, use_deprecated_int96_timestamps=True)
+    assert sketch(tmp_path, mg.KMV().on("t")).compute() == mg.KMV().update(times + fine)
+
+
+def test_times_of_both_kinds_in_one_block():
+    near = pd.Timestamp("2020-01-01 00:00:00.000000001")
+    coarse = pa.array([near.floor("us"), datetime(9999, 12, 31)], pa.timestamp("us"))
+    fine = pa.array([near.value, 5], pa.timestamp("ns"))
+    assert parquet._finest(coarse, fine).to_list() == [near, datetime(9999, 12, 31)]
+
+
+def test_periods_in_a_process_that_has_not_met_any(tmp_path):
+    pd.DataFrame({"p": pd.period_range("2024-01", periods=1, freq="M")}).to_parquet(tmp_path / "a")
+    code = "import sys, mergeable as mg; top = mg.dask.sketch(sys.argv[1], mg.MisraGries().on('p'))"
+    assert (
+        python(
+            f"{code}; print(top.compute().top()[0].item)".replace(
+                "sys.argv[1]", repr(str(tmp_path))
+            )
+        ).strip()
+        == "2024-01"
+    )
+
+
+def test_polars_and_arrow_read_the_same_items(tmp_path, monkeypatch):
+    random = np.random.default_rng(0)
+    ids, gaps = random.integers(0, 2**40, 60_000), random.random(60_000) < 0.1
+    kinds = [
+        pa.int8(),
+        pa.uint64(),
+        pa.float32(),
+        pa.string(),
+        pa.timestamp("ms"),
+        pa.timestamp("ns", "UTC"),
+    ]
+    columns = {str(kind): pa.array(ids, mask=gaps).cast(kind, safe=False) for kind in kinds}
+    columns |= {
+        "^a.*$": pa.array([f"id {i}" for i in ids]),
+        "few": pa.array(ids % 3).cast("string"),
+    }
+    pq.write_table(pa.concat_tables([pa.table(columns)] * 2), tmp_path / "[a]", 60_000)
+    plan = mg.Bundle(**{name: mg.Bundle(a=mg.KMV().on(name), b=TOP.on(name)) for name in columns})
+    read, through_polars = [], parquet.ParquetReader._through_polars
+
+    def watched(*arguments):
+        read.extend(arrays := through_polars(*arguments))
+        return arrays
+
+    monkeypatch.setattr(parquet.ParquetReader, "_through_polars", watched)
+    quick = sketch(tmp_path, plan).compute()
+    monkeypatch.setattr(parquet, "_forked_with_polars", True)
+    assert quick == sketch(tmp_path, plan).compute()
+    assert len(read) == 2 * 7
+
+
+@pytest.mark.parametrize("name", ["a.parquet", "a.jsonl"])
+@pytest.mark.parametrize("zips", [["10001", "02134"], ["10001", 5], ["02134", "x"]])
+def test_a_note_says_where_strings_count_as_numbers(tmp_path, caplog, name, zips):
+    if name == "a.jsonl":
+        (tmp_path / name).write_text("\n".join(json.dumps({"zip": each}) for each in zips))
+    else:
+        pq.write_table(pa.table({"zip": list(map(str, zips))}), tmp_path / name)
+    sketch(tmp_path, mg.KMV().on("zip"), types={"zip": "text"}).compute()
+    assert not caplog.text
+    sketch(tmp_path, mg.KMV().on("zip")).compute()
+    assert ("types={'zip': 'text'}" in caplog.text) == ("10001" in zips)
+
+
+@pytest.mark.parametrize("method", ["to_parquet", "to_csv", "to_json"])
+def test_a_column_that_comes_later_is_null_before(tmp_path, caplog, method):
+    options = {"orient": "records", "lines": True} if method == "to_json" else {"index": False}
+    for day, frame in enumerate([{"a": [1], "b": [2]}, {"c": ["x"], "a": [3], "b": [4]}]):
+        getattr(pd.DataFrame(frame), method)(tmp_path / f"{day}.{method[3:]}", **options)
+    result = sketch(tmp_path, TOP.on("c"), types={"c": "text"}).compute()
+    assert (counts(result), result.nulls) == ({"x": 1}, 1)
+    assert "column 'c' is missing from 1 of 2 files" in caplog.text
+    assert counts(sketch(tmp_path, TOP).compute()) == {(1, 2, None): 1, (3, 4, "x"): 1}
+    with pytest.raises(KeyError, match="no column 'd'"):
+        sketch(tmp_path, TOP.on("a", "d")).compute()
+
+
+def test_a_field_that_comes_late_in_a_file_is_named(read, caplog):
+    content = '{"a": 1, "b": 2}\n' * 30_000 + '{"a": 1, "b": 2, "c": 3}\n'
+    assert counts(read(content, TOP, "a.jsonl")) == {(1, 2): 30_001}
+    assert "field 'c'" in caplog.text and "--names" in caplog.text
+    assert counts(read(content, TOP, "a.jsonl", names=["c"]))[1, 2, 3] == 1
+
+
+LOG = (
+    '192.0.2.1 - - [17/May/2015:10:05:03 +0000] "GET /a?b HTTP/1.1" 200 20 "-" "curl/7 \\"x\\""\n'
+    '192.0.2.2 - ann lee [17/May/2015:12:05:04 +0200] "-" 408 -\n'
+)
+
+
+def test_an_access_log(read):
+    fields = counts(read(LOG, TOP.on("user", "path", "status", "bytes", "agent"), "access.log"))
+    assert set(fields) == {
+        (None, "/a?b", 200, 20, r"curl/7 \"x\""),
+        ("ann lee", None, 408, None, None),
+    }
+    assert read(LOG, mg.KLL().on("time"), "log").max == datetime(2015, 5, 17, 10, 5, 4, tzinfo=UTC)
+    assert set(counts(read(LOG, TOP.on("line"), "access.log"))) == set(LOG.splitlines())
+    with pytest.raises(ValueError, match="line 3: 'oops' is no entry"):
+        read(LOG + "oops\n", TOP.on("ip"), "access.log")
+
+
+@pytest.mark.parametrize("method", ["to_parquet", "to_csv"])
+def test_a_file_that_changes_after_the_graph_is_built(tmp_path, method):
+    def write(frame, **options):
+        getattr(pd.DataFrame(frame), method)(tmp_path / f"a.{method[3:]}", index=False, **options)
+
+    write({"a": range(200), "b": 0}, **({"row_group_size": 50} if method == "to_parquet" else {}))
+    whole, divided = (sketch(tmp_path, mg.KMV().on("a"), block_size=size) for size in (2**20, 100))
+    write({"b": 0, "a": range(1000)})
+    assert whole.compute().estimate() == 1000
+    with pytest.raises(ValueError, match=rf"a\.{method[3:]}: the file has changed"):
+        divided.compute()
+
+
+def test_a_log_may_grow_meanwhile(tmp_path):
+    (path := tmp_path / "a.txt").write_text("word\n" * 100)
+    divided = sketch(path, TOP, block_size=100)
+    with path.open("a") as file:
+        file.write("more\n")
+    os.utime(path, (1, 1))
+    assert counts(divided.compute()) == {"word": 100}
