@@ -1,5 +1,7 @@
 """The `mergeable` command."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -10,6 +12,9 @@ from mergeable.cli.app import app
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. Any failure is one line on standard error and a non-zero exit."""
     given = sys.argv[1:] if arguments is None else list(arguments)
+    if arguments is None:  # the process is ours, and collecting while libraries load is a waste
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         status = app(given or ["--help"], prog_name="mergeable", standalone_mode=False)
         sys.stdout.flush()

@@ -3,6 +3,8 @@
 import os
 from typing import Any
 
+import numpy as np
+
 from mergeable.cli.destinations import check_output
 from mergeable.cli.exact import QUANTILES, exact_profile
 from mergeable.cli.jobs import Job, notes_afterwards
@@ -48,7 +50,7 @@ def _through_sketches(
         names = [os.path.basename(storage.hide_secrets(path).rstrip("/")) for path in paths]
         title = ", ".join(names if len(names) <= 3 else [*names[:3], "..."])
         storage.write(html, page.render(title, answers, result).encode(errors="backslashreplace"))
-    counts = sum(column["top"].estimate(GAPS) for column in result.values())
+    counts = np.sum([column["top"].estimate(GAPS) for column in result.values()], axis=0)
     return answers | {"marks": {mark for mark, count in zip(GAPS, counts, strict=True) if count}}
 
 

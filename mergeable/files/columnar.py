@@ -47,12 +47,14 @@ class ColumnarReader(FileReader):
         """Runs of parts, each of about `block_size` bytes."""
         if self._compressed or not self.file.seekable:
             return [None]
-        starts, filled = [], self.options.block_size
+        # Few columns are so quick to read that a partition's own cost would show.
+        share = max(len(self.needed()) / max(len(self.names), 1), 0.25)
+        starts, filled = list[int](), float(self.options.block_size)
         for part, size in enumerate(self._sizes):
             if filled >= self.options.block_size:
                 starts.append(part)
                 filled = 0
-            filled += size
+            filled += size * share
         return list(map(range, starts, [*starts[1:], len(self._sizes)]))
 
     def cells(self, span: Any) -> Iterator[Cells]:

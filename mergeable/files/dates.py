@@ -39,14 +39,15 @@ def as_iso(cells: pa.Array, date_format: str | None = None) -> pa.Array:
     """Each cell that is a date in a known form is spelled anew. The others stay as they are."""
     if date_format is not None:
         cells = _by_format(cells, date_format)
+    nulls = pa.nulls(len(cells), cells.type)
     # Nanoseconds do not reach the year 9999, so a fraction's idle zeros must go too.
-    left = pc.if_else(pc.match_substring_regex(cells, ISO.replace("{1,9}", "{1,6}")), None, cells)
+    left = pc.if_else(pc.match_substring_regex(cells, ISO.replace("{1,9}", "{1,6}")), nulls, cells)
     for form in _FORMS:
         if left.null_count < len(left) and (parts := pc.extract_regex(left, form)).null_count < len(
             left
         ):
             spelled = _spell(dict(zip(parts.type.names, parts.flatten(), strict=True)), cells.type)
-            cells, left = pc.coalesce(spelled, cells), pc.if_else(parts.is_valid(), None, left)
+            cells, left = pc.coalesce(spelled, cells), pc.if_else(parts.is_valid(), nulls, left)
     return cells
 
 

@@ -90,11 +90,6 @@ def as_cells(values: list[Any], flat: bool) -> Any:
     if flat and types & {dict, list}:
         spelled = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
         return [None if type(v) is dict else spelled(v) if type(v) is list else v for v in values]
-    if types == {str}:
-        try:
-            return pa.array(values, pa.large_string())
-        except UnicodeError:  # half of a surrogate pair
-            pass
     return values
 
 
@@ -106,7 +101,7 @@ def _survey(data: Array, stop: int) -> tuple[int, bool]:
         for i in range(u64(first), u64(min(first + 128, stop))):
             few, highest = np.uint8(few + (data[i] == _NEWLINE)), max(highest, data[i])
         lines += i64(few)
-    return lines, highest < 128
+    return lines, bool(highest < 128)
 
 
 @kernel

@@ -12,7 +12,6 @@ import pyarrow.compute as pc
 from mergeable.core.arrays import Array, starts
 from mergeable.core.errors import BadValueError
 from mergeable.files import dates
-from mergeable.ingest.columns import either
 from mergeable.values.encoders import arrow_missing, arrow_numbers, string_buffers
 
 # Where only a number or a time will do, these can mean nothing but a gap.
@@ -45,7 +44,9 @@ def with_nulls(cells: pa.Array, marks: Sequence[str]) -> pa.Array:
         )
     if not marked.any():
         return cells
-    missing = np.append(np.zeros(cells.offset, bool), either(marked, arrow_missing(cells)))
+    if (already := arrow_missing(cells)) is not None:
+        marked |= already
+    missing = np.append(np.zeros(cells.offset, bool), marked)
     valid = pa.py_buffer(np.packbits(~missing, bitorder="little"))
     return pa.Array.from_buffers(
         cells.type, len(cells), [valid, *cells.buffers()[1:]], -1, cells.offset

@@ -170,7 +170,7 @@ def _copy_cells(data: Array, where: Any, quote: int, offsets: Array, cells: Arra
             copy_bytes(base + start, address(cells) + done, length)
         if length:  # as signed bytes, all that is not ASCII is below the space too
             first, last = np.int8(cells[u64(done)]), np.int8(cells[u64(done + length - 1)])
-            padded |= min(first, last) <= _SPACE
+            padded |= bool(min(first, last) <= _SPACE)
         done += length
         offsets[u64(row + 1)] = done
     return padded
