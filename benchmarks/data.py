@@ -113,7 +113,8 @@ def events(size, seed):
     start = 1_700_000_000 * 10**6 + seed * 50_000 * size
     return pa.table(
         {
-            "time": pa.array(start + steps.cumsum(), pa.timestamp("us")),
+            # None is a whole second, whose shorter spelling DuckDB's JSON reader would refuse.
+            "time": pa.array(start + steps.cumsum() | 1, pa.timestamp("us")),
             "session": uuids(draw("uniform", size, seed)),
             "url": urls(skewed),
             "user": pa.array(draw("zipf", size, seed + 100), mask=random.random(size) < 0.1),
