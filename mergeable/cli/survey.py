@@ -18,6 +18,7 @@ from mergeable.ingest.columns import Column
 from mergeable.values import identity
 
 _SAMPLE = 500  # cells
+_GROUPED = re.compile(r"-?[1-9]\d{0,2}((,\d{3})+(\.\d+)?|(\.\d{3})+,\d+|(\.\d{3}){2,})")
 _KINDS = {parsing.TIME: (date, time, timedelta), parsing.NUMBER: (int, float, Decimal)}
 
 
@@ -55,6 +56,11 @@ def survey(files: Files) -> Survey:
             for pattern, fields in samples.items():
                 if _is_ordered(_spread(fields[place]), cells, pattern):
                     only[label] = pattern
+                    break  # a date such as 20240105 is a number too
+            if files.options.decimal is None and (odd := next(filter(_is_grouped, cells), None)):
+                notes.say(
+                    f"column {label!r}: {odd!r} is taken as text; if it is a number, give --decimal"
+                )
             if label not in only and cells and all(map(_is_ambiguous, cells)) and any(cells):
                 notes.say(
                     f"column {label!r} may hold dates; for their quantiles, give --date-format"
@@ -109,6 +115,10 @@ def _is_ordered(field: Column, cells: list[Any], pattern: str) -> bool:
     except SketchError:
         return False
     return sum(isinstance(value, _KINDS[pattern]) for value in quantities) >= 0.9 * len(filled)
+
+
+def _is_grouped(cell: Any) -> bool:
+    return isinstance(cell, str) and bool(_GROUPED.fullmatch(cell))
 
 
 def _is_ambiguous(cell: Any) -> bool:

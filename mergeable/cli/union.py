@@ -4,7 +4,9 @@ from typing import Any
 
 from mergeable.cli.output import note
 from mergeable.compose.bundle import Bundle
+from mergeable.compose.composite import unbound
 from mergeable.core.errors import SketchError
+from mergeable.files.names import loosely
 
 _MEMBERS = {"distinct": "HyperLogLog", "top": "MisraGries"}, {"quantiles": "KLL"}
 
@@ -19,11 +21,13 @@ def are_profiles(*stored: Any) -> bool:
 
 def unite(a: Bundle, b: Bundle) -> Bundle:
     """A column is null in the rows of a profile that lacks it."""
+    spelled = {loosely(name): name for name in a if name not in b._members}
+    others = {spelled.pop(loosely(n), n) if n not in a._members else n: b[n] for n in b}
     columns = {}
-    for name in dict.fromkeys([*a, *b]):
-        ours = a[name] if name in a._members else _nulls(b[name], a.n)
-        theirs = b[name] if name in b._members else _nulls(a[name], b.n)
-        if name not in a._members or name not in b._members:
+    for name in dict.fromkeys([*a, *others]):
+        ours = a[name] if name in a._members else _nulls(others[name], a.n)
+        theirs = others[name] if name in others else _nulls(a[name], b.n)
+        if name not in a._members or name not in others:
             note(f"column {name!r} is not in every profile, and is null in the others' rows")
         columns[name] = _united_column(name, ours, theirs)
     return _holding(a, columns, a.n + b.n)
@@ -34,7 +38,8 @@ def _united_column(name: str, a: Bundle, b: Bundle) -> Bundle:
     for role in dict.fromkeys([*a, *b]):
         some = [column._members[role] for column in (a, b) if role in column._members]
         try:
-            members[role] = some[0].copy().merge(*some[1:])
+            members[role] = some[0].copy()
+            unbound(members[role]).merge(*map(unbound, some[1:]))
         except SketchError:
             if role != "quantiles":
                 raise

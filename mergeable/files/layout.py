@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from mergeable.core.errors import BadValueError
@@ -46,7 +47,7 @@ def guess_layout(
     lines: list[str], suffix: str, options: Options, wanted: Sequence[Any], least_width: int
 ) -> Layout:
     """`lines` are the file's first, with their endings. `wanted` are names and positions."""
-    first, delimiter = options.skip_rows or 0, options.delimiter
+    first, delimiter, notes = options.skip_rows or 0, options.delimiter, list[str]()
     if first < len(lines) and (match := re.fullmatch(r'"?sep=(.)"?\s*', lines[first])):  # Excel's
         first, delimiter = first + 1, delimiter or match[1]
     named = [name for name in wanted if isinstance(name, str) and not options.names]
@@ -57,7 +58,9 @@ def guess_layout(
         widths = [least_width, len(named), len(options.names or ())]
         named = _mentioned(named, lines)
         widths += [place + 1 for place in wanted if isinstance(place, int)]
-        delimiter = _guess_delimiter(lines, first, options, named, tabular, max(widths))
+        delimiter, rival = _guess_delimiter(lines, first, options, named, tabular, max(widths))
+        if rival and (delimiter, suffix) not in (("\t", ".tsv"), ("\t", ".tab"), ("|", ".psv")):
+            notes.append(f"split at {delimiter!r}, but {rival!r} would fit too; see --delimiter")
     named = _mentioned(named, lines)
     tabular |= not suffix and delimiter in (",", ";")  # as on standard input
 
@@ -66,11 +69,15 @@ def guess_layout(
     if index == len(rows):
         return Layout(delimiter, [], max(first, len(lines)))
     top, body = rows[index], rows[index + 1 :]
-    layout = Layout(delimiter, [], top.start, decimal=_guess_decimal(delimiter, options, rows))
+    layout = Layout(
+        delimiter, [], top.start, decimal=_guess_decimal(delimiter, options, rows), notes=notes
+    )
     # A skipped line is reported unless it is plainly a comment: one that could not be a value.
     if doubtful := [row for row in rows[:index] if not row.is_comment or len(top.cells) == 1]:
         text = lines[doubtful[0].start].strip()
-        layout.notes.append(f"skipped {len(doubtful)} line(s) above the data, from {text!r:.50}")
+        layout.notes.append(
+            f"skipped {len(doubtful)} line(s) above the data, from {text!r:.50}; see --skip-rows"
+        )
     if has_header is None:
         has_header, sure = _guess_header(top.cells, body, tabular, options)
         layout.notes += [] if sure else [_DOUBTS[has_header]]
@@ -182,8 +189,9 @@ def _guess_delimiter(
     named: list[str],
     tabular: bool,
     least_width: int,
-) -> str | None:
-    best, chosen = (False, False, 0.0, False, 0), None
+) -> tuple[str | None, str | None]:
+    """The delimiter, and another that fits every row as well."""
+    scores, lists = {}, set()
     for delimiter in _DELIMITERS:
         rows = _split(lines, first, delimiter, options)
         width, share = _usual_width(rows)
@@ -193,11 +201,20 @@ def _guess_delimiter(
         headed = index is not None and len(rows[index].cells) > 1
         if headed or (width > 1 and (tabular or share >= 0.9 or least_width > 1)):
             cells = width - (delimiter == ",") * _decimal_commas(rows)
-            from_the_top = len(next((r for r in rows if not r.is_comment), rows[0]).cells) == width
-            score = (headed, not _cuts_quotes(rows, options), round(share, 1), from_the_top, cells)
-            best, chosen = (score, delimiter) if score > best else (best, chosen)
-    if chosen is not None:
-        return chosen
+            all_fit = all(len(row.cells) == width or row.is_comment for row in rows)
+            scores[delimiter] = (
+                headed,
+                not _cuts_quotes(rows, options),
+                round(share, 1),
+                all_fit,
+                cells,
+            )
+            if all_fit and not headed and not (delimiter == "," and _are_decimal_commas(rows)):
+                lists.add(delimiter)
+    if scores:
+        chosen, *others = sorted(scores, key=scores.__getitem__, reverse=True)
+        rivals = (d for d in others if d in lists and scores[d][:4] == scores[chosen][:4])
+        return chosen, next(rivals, None)
     rows = _split(lines, first, WHITESPACE, options)
     width, share = _usual_width(rows)
     numeric = all(all(map(_NUMBER.fullmatch, row.cells)) for row in rows[-5:])
@@ -209,17 +226,25 @@ def _guess_delimiter(
             and (numeric or _header_with(named, rows, width) is not None)
         )
     ):
-        return WHITESPACE
+        return WHITESPACE, None
     if not tabular:
-        return None
-    return ";" if options.decimal == "," else ","
+        return None, None
+    return ";" if options.decimal == "," else ",", None
 
 
 def _cuts_quotes(rows: list[_Row], options: Options) -> bool:
-    """Whether most rows have a cell that opens a quote after some other delimiter."""
+    """Whether most rows have a cell that leaves a quote open after another delimiter."""
     opening = re.compile(rf"[\t;|,] *{re.escape(options.quote)}")
-    cut = sum(any(map(opening.search, row.cells[:100])) for row in rows)
+    cut = sum(
+        any(opening.search(cell) and cell.count(options.quote) % 2 for cell in row.cells[:100])
+        for row in rows
+    )
     return bool(options.quote) and 2 * cut > len(rows)
+
+
+def _are_decimal_commas(rows: list[_Row]) -> bool:
+    """Whether the last row, split at commas, has a digit on both sides of each."""
+    return all(a[-1:].isdigit() and b[:1].isdigit() for a, b in pairwise(rows[-1].cells))
 
 
 def _decimal_commas(rows: list[_Row]) -> int:
@@ -233,6 +258,10 @@ def _header_with(named: list[str], rows: list[_Row], width: int) -> int | None:
     for index, row in enumerate(rows if named else []):
         if all(matches(name, _header_names(row.cells, named)) for name in named):
             fits = len(row.cells) >= width - 1 or len(named) > 1
+            if seen:  # below a whole row, a cell may merely happen to be like a name
+                below = rows[index + 1 : index + 2]
+                numbers = any(_has_number(other.cells) for other in below)
+                fits &= not _has_number(row.cells) and (len(named) > 1 or numbers)
             if fits and (not row.is_comment or len(_header_names(row.cells, named)) == width):
                 return index
         seen += len(row.cells) == width and all(row.cells) and not row.is_comment

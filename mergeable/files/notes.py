@@ -20,6 +20,8 @@ class Notes:
         self._said.add(topic or message)
         if (distributed := sys.modules.get("distributed")) is not None:
             with suppress(ValueError):  # this is no worker, whose log would not reach the user
-                distributed.get_worker()
+                in_own_process = distributed.get_worker().nanny is not None
                 distributed.warn(message)
+                if in_own_process:
+                    return
         log.warning("%s", message)

@@ -41,6 +41,7 @@ def open_files(
     for reader in readers:
         with naming(reader.file.name):
             reader.choose(request, notes, optional)
+        reader.nowhere = {label for label, some in lacking.items() if len(some) == len(readers)}
         for guess in reader.guesses:
             notes.say(f"{reader.file.name}: {guess}")
     for label, some in lacking.items():
@@ -61,7 +62,7 @@ def look_at(file: File, options: Options, request: Request) -> FileReader | None
             head = Head(file, stream, start, compressed, options.encoding)
             reader = _text_reader(head, options, request)
     if columnar is not None:
-        return columnar(file, options, compressed)
+        reader = columnar(file, options, compressed)
     if reader.names or (reader.open_ended and not reader.seen_whole and request.columns):
         return reader
     if reader.seen_whole:

@@ -115,7 +115,11 @@ def _has_byte(cells: pa.Array, wanted: bytes) -> bool:
 def parse_quantities(cells: pa.Array, date_format: str | None = None) -> pa.Array:
     """Numbers, or times if the cells look like those. Whole numbers keep every digit."""
     if _looks_like(_first_present(cells, 1), TIME, date_format):
-        return parse(cells, "timestamp", date_format)
+        try:
+            return parse(cells, "timestamp", date_format)
+        except CellError:  # beside the year 9999, quantiles go by microseconds anyway
+            shorter = pc.replace_substring_regex(cells, r"(:\d\d\.\d{6})\d+", r"\1")
+            return parse(shorter, "timestamp", date_format)
     try:
         return _numbers(cells)
     except pa.ArrowInvalid:
@@ -167,7 +171,10 @@ def parse(cells: pa.Array, kind: str, date_format: str | None = None) -> pa.Arra
     return _or_culprit(cells, converters[kind], "an int" if kind == "int" else f"a {kind}", hint)
 
 
-_NUMBER_HINT = "; use --null if it marks a gap, or --decimal if it has a comma or grouped digits"
+_NUMBER_HINT = (
+    "; use --null if it marks a gap, --decimal if it has a comma or grouped digits, or "
+    "--date-format if it is a date"
+)
 _TIME_HINT = "; all times must have a zone or none, and an unusual form needs --date-format"
 _AMBIGUOUS_HINT = "; say how its dates are written, as with --date-format %m/%d/%Y (date_format=)"
 

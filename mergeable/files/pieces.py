@@ -7,12 +7,15 @@ from typing import Any
 
 from mergeable.core.errors import BadValueError, naming
 from mergeable.files.file import File
+from mergeable.files.notes import Notes
 from mergeable.files.opening import look_at, open_files
 from mergeable.files.options import Options
-from mergeable.files.reader import FileReader, Request, reading
+from mergeable.files.reader import EmptyReader, FileReader, Request, reading
 from mergeable.ingest.columns import Column
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.ingest.sources import Readable, Source
+
+_CHANGED = "the file has changed since the job was planned; run it again"
 
 
 @dataclass
@@ -23,8 +26,11 @@ class Files:
     options: Options
 
     def pieces(self, request: Request) -> list["Piece"]:
-        pieces = []
-        for reader in open_files(self.files, self.options, request):
+        pieces, notes = [], Notes()
+        readers = {id(r.file): r for r in open_files(self.files, self.options, request, notes)}
+        request = next((reader.request for reader in readers.values()), request)
+        for file in self.files:
+            reader = readers.get(id(file)) or EmptyReader(file, self.options, request, notes)
             with naming(reader.file.name), reading():
                 spans = reader.spans()
             pieces += [Piece(reader, span) for span in (spans if len(spans) > 1 else [None])]
@@ -71,6 +77,9 @@ class Piece(Readable):
 
 def _looked_at_again(file: File, planned: FileReader) -> FileReader | None:
     if (reader := look_at(file, planned.options, planned.request)) is not None:
+        if not planned.labels and isinstance(planned, EmptyReader):
+            raise BadValueError(_CHANGED)
+        reader.nowhere = planned.nowhere
         labels = [*planned.labels, *planned.options.types]
         reader.choose(planned.request, planned.notes, [n for n in labels if not planned.has(n)])
     return reader
@@ -78,7 +87,7 @@ def _looked_at_again(file: File, planned: FileReader) -> FileReader | None:
 
 def _require_unchanged(now: File, earlier: File) -> None:
     if not now.still_holds(earlier.version):
-        raise BadValueError("the file has changed since the job was planned; run it again")
+        raise BadValueError(_CHANGED)
 
 
 class _Tables(Source):

@@ -51,6 +51,7 @@ class FileReader(ABC):
     parents: Container[str] = ()  # the columns and fields that hold only further fields
     seen_whole = True  # whether the look at its head took in all of it
     open_ended = False  # whether a column may first turn up after the head
+    nowhere: Container[Any] = ()  # the wanted columns that no file is known to have
     guesses: Sequence[str] = ()  # that the user should hear of
     usual_types: Mapping[str, str] = {}
     decimal, typed = "", True  # see `Rules`
@@ -133,7 +134,7 @@ class FileReader(ABC):
             with naming(f"column {label!r}"):
                 fields.append(self._field(size, arrays.get(place), place, rules))
             dtypes.append(None if rules.type else getattr(arrays.get(place), "type", None))
-            if label in self._unseen and _all_null(arrays.get(place)):
+            if label in self.nowhere and _all_null(arrays.get(place)):
                 absent[label] = no_such_column(label, [*self.all_names(), *self.nested])
         if self.request.whole_rows and len(fields) == 1 and not self.request.least_width:
             return fields[0]
@@ -149,6 +150,17 @@ class FileReader(ABC):
         if isinstance(cells, Column):
             return cells
         return MixedColumn(cells, rules) if isinstance(cells, list) else to_column(cells, rules)
+
+
+class EmptyReader(FileReader):
+    """Stands for a file that has no columns, in case it gets some."""
+
+    def __init__(self, file: File, options: Options, request: Request, notes: Notes) -> None:
+        super().__init__(file, options)
+        self.names, self.labels, self.request, self.notes = [], [*request.columns], request, notes
+
+    def cells(self, span: Any) -> Iterator[Cells]:
+        return iter(())
 
 
 class _Rows(Table):

@@ -222,10 +222,20 @@ def count_lines(data: bytes) -> int:
 def _keep_toggles(data: Array, quotes: Array, delimiter: int, padded: bool) -> int:
     """Move the quotes that open or close a field to the front, and count them."""
     count, closed, inside = 0, -2, False
-    for at in quotes:
-        start = at
+    for i in range(len(quotes)):
+        start = at = quotes[i]
         while padded and not inside and start and data[start - 1] == 32:
             start -= 1
+        if start < at:  # after a space, a quote opens a field only if the next one ends it
+            j = i + 1
+            while j + 1 < len(quotes) and quotes[j + 1] == quotes[j] + 1:
+                j += 2
+            end = quotes[j] + 1 if j < len(quotes) else len(data)
+            while end < len(data) and data[end] == 32:
+                end += 1
+            after = data[end] if end < len(data) else 10
+            if j >= len(quotes) or (after != delimiter and after != 10 and after != 13):
+                continue
         before = data[start - 1] if start else 10
         # A doubled quote closes its field and opens it again.
         if inside or before == delimiter or before == 10 or before == 13 or closed == at - 1:

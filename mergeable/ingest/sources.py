@@ -59,8 +59,9 @@ def open_source(data: Any, names: Names = None) -> Source:
     if isinstance(data, np.ndarray):
         return _from_numpy(data, names)
     if isinstance(data, str | bytes | bytearray) or not _is_container(data):
+        remedy = "collect() it first" if hasattr(data, "collect") else "use add() for one"
         raise BadTypeError(
-            f"expected a batch of values, not a single {type(data).__name__}; use add() for one"
+            f"expected a batch of values, not a single {type(data).__name__}; {remedy}"
         )
     if hasattr(data, "__dask_graph__"):
         raise BadTypeError("a dask collection is sketched with mergeable.dask.sketch(data, sketch)")

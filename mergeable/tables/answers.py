@@ -20,10 +20,12 @@ from mergeable.tables.arrow import to_array, whole
 from mergeable.tables.cells import Cells
 from mergeable.tables.merging import split
 
+_NO_QUERIES = ("add", "update", "merge", "save")
+
 
 def answer_cells(cells: Cells, name: str, arguments: tuple[Any, ...]) -> pa.Array:
     """A null cell has a null answer."""
-    if not isinstance(name, str) or name.startswith("_"):
+    if not isinstance(name, str) or name.startswith("_") or name in _NO_QUERIES:
         raise BadTypeError(f"expected the name of a query, such as 'estimate', not {name!r}")
     parts = []
     for alike in split(cells.rows, cells.codes[cells.rows]):

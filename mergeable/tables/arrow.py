@@ -13,10 +13,12 @@ import pyarrow.compute as pc
 from mergeable.compose.frames import key_series
 from mergeable.core.arrays import is_increasing
 from mergeable.core.errors import BadTypeError
+from mergeable.ingest.buffers import from_arrow
 from mergeable.ingest.columns import Column
 from mergeable.tables.cells import cells_to_arrow
 from mergeable.tables.merging import split
 from mergeable.tables.sheet import Sheet
+from mergeable.values.hashing import hash_keys
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 
@@ -34,7 +36,8 @@ def to_table(sheet: Sheet, by: Sequence[Any], types: Sequence[Any], sort: bool =
     }
     with suppress(pa.ArrowNotImplementedError, pa.ArrowTypeError):  # of a type that has no order
         if by and sort:
-            order = pc.sort_indices(pa.table(arrays), [(name, "ascending") for name in arrays])
+            plain = {name: getattr(array, "storage", array) for name, array in arrays.items()}
+            order = pc.sort_indices(pa.table(plain), [(name, "ascending") for name in arrays])
             if not is_increasing(rows := order.to_numpy().astype(np.int64)):
                 arrays = {name: array.take(order) for name, array in arrays.items()}
                 sheet = sheet.take(rows)
@@ -59,20 +62,29 @@ def _pandas_metadata(cells: dict[str, pa.Array]) -> str:
 
 def to_array(values: Keys, kind: Any, what: str) -> pa.Array:
     """Values as an array of a type, or if that is None, of one that suits them."""
-    kinds = values.all_kinds()
+    wanted, kinds = "one type" if kind is None else f"the type {kind}", values.all_kinds()
+    problem = f"{what} has values that do not fit {wanted}"
+    remedy = "give it one type in all the data, for files as with --type COLUMN=text"
+    if not kinds.any():
+        return pa.nulls(values.size, kind)
+    present = values if kinds.all() else values.take(np.flatnonzero(kinds))
+    as_text = is_text(kind) and not np.isin(kinds, (Kind.NULL, Kind.TEXT)).all()
     try:
-        if is_text(kind) and kinds.any() and not np.isin(kinds, (Kind.NULL, Kind.TEXT)).all():
-            # A file's column of text, in which some cells were read as numbers.
-            parts = split(np.arange(values.size), kinds)
-            texts = [_inferred(values.take(rows)).cast(kind) for rows in parts]
-            return pa.concat_arrays(texts).take(np.argsort(np.concatenate(parts)))
-        if not kinds.any():
-            return pa.nulls(values.size, kind)
-        array = _inferred(values)
-        return array if kind in (None, array.type) else _converted(array, values, kind)
+        array = _spelled(present, kind) if as_text else _inferred(present)
+        array = array if kind in (None, array.type) else _converted(array, present, kind)
     except (pa.ArrowException, OverflowError) as error:
-        wanted = "one type" if kind is None else f"the type {kind}"
-        raise BadTypeError(f"{what} has values that do not fit {wanted}: {error}") from None
+        raise BadTypeError(f"{problem} ({error}); {remedy}") from None
+    before, after = (hash_keys(keys, 0) for keys in (present, from_arrow(array).keys()))
+    if len(np.unique(before)) > len(np.unique(after)) if as_text else (before != after).any():
+        raise BadTypeError(f"{problem}; {remedy}")
+    return array if kinds.all() else array.take(pa.array(np.cumsum(kinds > 0) - 1, mask=kinds == 0))
+
+
+def _spelled(values: Keys, kind: pa.DataType) -> pa.Array:
+    """A file's column of text, in which some cells were read as numbers."""
+    parts = split(np.arange(values.size), values.all_kinds())
+    texts = [_inferred(values.take(rows)).cast(kind) for rows in parts]
+    return pa.concat_arrays(texts).take(np.argsort(np.concatenate(parts)))
 
 
 def _converted(array: pa.Array, values: Keys, kind: pa.DataType) -> pa.Array:

@@ -97,3 +97,21 @@ def test_labels_differ_wherever_the_texts_do():
     texts = [f"{start * 40}{middle}{'z' * 40}" for start in "ab" for middle in range(3)] + ["short"]
     labels = shortened(texts, 30)
     assert len(set(labels)) == len(texts) and max(map(len, labels)) <= 30
+
+
+def test_a_number_with_grouped_digits_gets_a_note(run):
+    Path("a.csv").write_text('n\n"1,234.5"\n7\n')
+    run("profile", "a.csv")
+    assert "--decimal" in run.notes
+
+
+def test_names_match_loosely_in_a_merge_and_a_date_format_holds(run):
+    for day, name in enumerate(["day", "Day"], 5):
+        Path("a.csv").write_text(f"{name}\n2024010{day}\n")
+        run("profile", "a.csv", "--date-format", "%Y%m%d", "-o", name + ".kept")
+    run("merge", "day.kept", "Day.kept", "-o", "both")
+    (column,) = mg.load("both").values()
+    assert (column["distinct"].estimate(), column["quantiles"].max) == (
+        2,
+        pd.Timestamp("2024-01-06"),
+    )

@@ -261,3 +261,29 @@ def test_the_flight_cube_example():
     pairs = [line[-2:] for line in lines if line and line[-1].lstrip("-").isdigit()]
     assert len(pairs) == 12 + 16 + 11
     assert all(float(ours) == pytest.approx(float(exact), rel=0.1, abs=3) for ours, exact in pairs)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [([True], [2, 3]), (["1"], [1]), ([date(2020, 1, 1)], [pd.Timestamp("2020-01-01 05:00")])],
+)
+def test_a_later_partitions_keys_are_never_bent_to_the_firsts_type(keys):
+    parts = [dask.delayed(dict)(k=some, x=some) for some in keys]
+    with pytest.raises(TypeError, match="'k' has values that do not fit"):
+        aggregate(parts, mg.KMV().on("x"), "k").compute()
+
+
+def test_combine_pairs_no_cells_of_different_keys():
+    rows = dd.from_pandas(pd.DataFrame({"k": pd.array([*range(5), None]), "x": range(6)}), 2)
+    a, b = (
+        aggregate(each, mg.KMV().on("x"), "k", split_out=2) for each in (rows, rows[rows.x > 1])
+    )
+    both = a.set_index("k")["sketch"].sketch.combine(b.set_index("k")["sketch"], "&")
+    sizes = both.sketch.query("estimate").compute().sort_index()
+    assert (sizes.tolist(), sizes.index.hasnans) == ([0, 0, 1, 1, 1, 1], True)
+    assert len(a["sketch"].sketch.combine(a["sketch"], "|").compute()) == 6
+    with pytest.raises(ValueError, match="set_index"):
+        a["sketch"].sketch.combine(b["sketch"], "|").compute()
+    cells = a.compute()["sketch"]
+    with pytest.raises(ValueError, match="set_index"):
+        cells.sketch.combine(cells[::-1], "|")

@@ -192,3 +192,21 @@ def test_a_log_may_grow_meanwhile(tmp_path):
         file.write("more\n")
     os.utime(path, (1, 1))
     assert counts(divided.compute()) == {"word": 100}
+
+
+def test_a_cell_that_is_like_a_missing_columns_name_is_no_header(tmp_path):
+    (tmp_path / "1.csv").write_text("id,status\n1,ok\n2,error\n3,ok\n")
+    (tmp_path / "2.csv").write_text("id,status,error\n5,error,boom\n")
+    result = sketch(tmp_path, TOP.on("error")).compute()
+    assert (counts(result), result.nulls) == ({"boom": 1}, 3)
+
+
+def test_files_with_no_rows_or_no_columns(tmp_path):
+    pq.write_table(pa.table({"a": [1]}), tmp_path / "a.parquet")
+    pq.write_table(pa.table({}), tmp_path / "b.parquet")
+    (tmp_path / "c.csv").write_text("a,c\n")
+    (tmp_path / "d.csv").touch()
+    lazy = sketch(tmp_path, TOP.on("a", "c"))
+    assert counts(lazy.compute()) == {(1, None): 1}
+    (tmp_path / "d.csv").write_text("a\n2\n")
+    assert counts(lazy.compute()) == {(1, None): 1, (2, None): 1}

@@ -20,6 +20,11 @@ AGENT = "Mozilla/5.0 (X11; Linux; rv:1)"
         ("ip,agent\n" + f"192.0.2.1,{AGENT}\n" * 3, {("192.0.2.1", AGENT): 3}),
         ('tags,n\n"a|b|c",1\n"a|b|c",1\n', {("a|b|c", 1): 2}),
         ('name;n\n"a,b,c";1\n"a,b,c";1\n', {("a,b,c", 1): 2}),
+        (f'1,"{AGENT}"\n' * 2, {(1, AGENT): 2}),
+        ('1\t{"a":1,"b":2}\n' * 2, {(1, '{"a":1,"b":2}'): 2}),
+        ('id;j\n1;say, "x"\n', {(1, 'say, "x"'): 1}),
+        ('id\tt\n1\t "hi" she said\n', {(1, '"hi" she said'): 1}),
+        ('id,t\n1, "hi\n2,x\n3, "yo\n', {(1, '"hi'): 1, (2, "x"): 1, (3, '"yo'): 1}),
         (",0,1\n0,1.5,2.5\n", {(0, 1.5, 2.5): 1}),
         ("state,2018\nOhio,1.5\nUtah,2.5\n", {("Ohio", 1.5): 1, ("Utah", 2.5): 1}),
         ("state,2024-01-01\nOhio,7\n", {("Ohio", 7): 1}),
@@ -42,8 +47,10 @@ def test_the_delimiter_and_the_header(read, content, rows):
         ("id\tv\n" + "0\tz\n" * 10**5 + '1\t"a\n2\tb"\n', mg.KMV().on("id"), "--quote"),
         ('id\tv\n1\t"a\nb"\n', mg.KMV().on("id"), None),
         ("state,2018\nOhio,1.5\n", ROWS, "--no-header"),
+        ("1,a;b;c\n2,d;e;f\n", ROWS, "--delimiter"),
+        ("Sales\n\na,b\n1,2\n", ROWS, "--skip-rows"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_a_doubtful_guess_names_its_option(read, caplog, content, plan, option):
     read(content, plan)
@@ -60,6 +67,7 @@ TIMES = {
     **dict.fromkeys(["15/Jan/2024:13:05:00 +0100", "2024-01-15 07:05:00.000 -05:00"], ZONED),
     "2024/01/15 12:05:00 AM": datetime(2024, 1, 15, 0, 5),
     "2024-01-15 12:05:00,25": NOON.replace(microsecond=250_000),
+    "9999-12-31 23:59:59.9999999": datetime.max,
     "9999-12-31 00:00:00.0000000": datetime(9999, 12, 31),
 }
 

@@ -1,6 +1,6 @@
 """Sketch tables in memory, against sketches of the raw rows and against exact answers."""
 
-from datetime import date
+from datetime import UTC, date, datetime
 from decimal import Decimal
 from itertools import product
 
@@ -297,3 +297,22 @@ def test_a_rollup_never_wraps_the_number_of_values():
         huge += huge
     with pytest.raises(OverflowError, match=r"row 1.*number of values"):
         rollup({"x": [huge.serialize()] * 2})
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        [date(2020, 1, 1), datetime(2020, 1, 1, 5)],
+        [datetime(2020, 1, 1, tzinfo=UTC), datetime(2020, 1, 1)],
+    ],
+)
+def test_keys_that_no_type_keeps_apart_are_refused(keys):
+    with pytest.raises(TypeError, match="'k' has values that do not fit one type"):
+        aggregate([{"k": key, "x": 1} for key in keys], mg.KMV().on("x"), "k")
+
+
+def test_bins_and_periods_are_keys():
+    rows = pd.DataFrame({"k": pd.cut([1, 99], [0, 2, 6]), "x": 1})
+    rows["p"] = pd.PeriodIndex(["2024-02", "2024-01"], freq="M")
+    assert aggregate(rows, mg.KMV().on("x"), "k")["k"].null_count == 1
+    assert aggregate(rows, mg.KMV().on("x"), "p").to_pandas()["p"].is_monotonic_increasing

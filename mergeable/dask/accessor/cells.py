@@ -8,12 +8,13 @@ import pyarrow as pa
 
 from mergeable import tables
 from mergeable.core import checks
-from mergeable.core.errors import BadTypeError
+from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.ingest.sources import is_batch
 from mergeable.tables.arrow import CELL, to_series
 
 _BOUNDS = pd.ArrowDtype(pa.struct({"lower": pa.float64(), "upper": pa.float64()}))
 _USUAL_DTYPES = {"n": "int64", "nulls": "int64", "bounds": _BOUNDS}
+_NEEDS_KEYS = "cells are paired by their index, but {}; call set_index with the keys first"
 _LISTS = ("top", "heavy_hitters", "sample")
 
 
@@ -34,22 +35,42 @@ def combine(cells: Any, other: Any, operator: str) -> Any:
     checks.choice("operator", operator, ("|", "&", "-"))
     if isinstance(_series(cells), dd.Series):
         if isinstance(other, dd.Series):
-            both = dd.concat([cells.to_frame("a"), other.to_frame("b")], axis=1)
-            return both.map_partitions(
-                _combine_sides, operator, cells.name, meta=(cells.name, CELL)
-            )
+            return _combine_lazily(cells, other, operator)
         if isinstance(other, pd.Series):
             raise BadTypeError("make a pandas Series a dask one before combining it with one")
         return cells.map_partitions(
             combine, other=other, operator=operator, meta=(cells.name, CELL)
         )
-    if isinstance(other, pd.Series):
-        cells, other = cells.align(other)
+    if isinstance(other, pd.Series) and not cells.index.equals(other.index):
+        cells, other = _one_row_a_label(cells).align(_one_row_a_label(other))
     return to_series(tables.combine(cells, other, operator), cells.index).rename(cells.name)
 
 
+def _combine_lazily(cells: Any, other: Any, operator: str) -> Any:
+    """dask's own alignment would drop the row of a null label."""
+    meta = cells.name, CELL
+    if cells.divisions == other.divisions:
+        known = cells.known_divisions
+        return dd.map_partitions(_combine_parts, cells, other, operator, known, meta=meta)
+    a, b = (side.to_frame(name).clear_divisions() for side, name in ((cells, "a"), (other, "b")))
+    both = a.merge(b, how="outer", left_index=True, right_index=True)
+    return both.map_partitions(_combine_sides, operator, cells.name, meta=meta)
+
+
+def _combine_parts(cells: Any, other: Any, operator: str, known_divisions: bool) -> Any:
+    if not (known_divisions or cells.index.equals(other.index)):
+        raise BadValueError(_NEEDS_KEYS.format("their partitions have different labels"))
+    return combine(cells, other, operator)
+
+
 def _combine_sides(both: Any, operator: str, name: Any) -> Any:
-    return combine(both["a"], both["b"], operator).rename(name)
+    return combine(_one_row_a_label(both)["a"], both["b"], operator).rename(name)
+
+
+def _one_row_a_label(data: Any) -> Any:
+    if not data.index.is_unique:
+        raise BadValueError(_NEEDS_KEYS.format("a label comes twice"))
+    return data
 
 
 def _series(data: Any) -> Any:
