@@ -58,9 +58,9 @@ class Composite(Combinator):
     def _block_rows(self) -> int:
         return max(member._block_rows() for member in self._members.values())
 
-    @property
-    def _stretch(self) -> int:  # type: ignore[override]
-        return min(member._stretch for member in self._members.values())
+    def _takes_long_blocks(self, batch: Batch) -> bool:
+        batch = self._pass_on(batch)
+        return all(member._takes_long_blocks(batch) for member in self._members.values())
 
     def _stage(self, batch: Batch) -> Staged:
         checks.fits("the number of rows", self._n + len(batch))

@@ -19,6 +19,7 @@ from mergeable.core.turns import in_turn
 from mergeable.distinct import hashset, registers
 from mergeable.distinct.hashset import NO_LIMIT, collect, unite
 from mergeable.distinct.pooling import pool_sets
+from mergeable.ingest.batches import Batch
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights
 from mergeable.protocol import cells
@@ -52,7 +53,6 @@ class HyperLogLog(OneGroup, Buffered):
     """
 
     _weights = Weights.REALS
-    _stretch = 8
     _may_differ = ("precision",)
 
     def __init__(self, precision: int = 14, *, seed: int = 0) -> None:
@@ -83,6 +83,9 @@ class HyperLogLog(OneGroup, Buffered):
     def _merge(self, other: Self) -> None:
         super()._merge(other)
         self._narrow(precision=self._flat.precision)
+
+    def _takes_long_blocks(self, batch: Batch) -> bool:
+        return batch.values.is_light()
 
     def _headline(self) -> str:
         return f"{'about ' if self._flat.is_dense().item() else ''}{self.estimate():,.0f} distinct"

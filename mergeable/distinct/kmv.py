@@ -19,6 +19,7 @@ from mergeable.core.turns import in_turn
 from mergeable.distinct import hashset, overlap
 from mergeable.distinct.hashset import collect, unite
 from mergeable.distinct.pooling import pool_sets
+from mergeable.ingest.batches import Batch
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.dialects import native_keys
 from mergeable.ingest.weights import Weights
@@ -61,7 +62,6 @@ class KMV(OneGroup, Buffered):
     """
 
     _weights = Weights.REALS
-    _stretch = 8
     _may_differ = ("k",)
 
     def __init__(self, k: int = 4096, *, seed: int | None = None, hash: str = "xxh3") -> None:
@@ -139,6 +139,9 @@ class KMV(OneGroup, Buffered):
     def _may_buffer(self, cls: type) -> bool:
         # DataSketches' hash refuses an int past 64 bits.
         return super()._may_buffer(cls) and (self.hash == "xxh3" or cls is not int)
+
+    def _takes_long_blocks(self, batch: Batch) -> bool:
+        return batch.values.is_light()
 
     def _headline(self) -> str:
         return f"{'' if self._flat.theta.at(0) == ALL else 'about '}{self.estimate():,.0f} distinct"

@@ -15,6 +15,7 @@ from mergeable.ingest.weights import as_numbers
 from mergeable.values.keys import Keys
 
 BLOCK_ROWS = 2**17  # enough to hide Python's cost for each block, and few enough for the cache
+_LONGER = 8  # times
 
 # glibc returns freed memory to the system, to be faulted in again for the next block, until it
 # has seen a larger allocation freed. This one is never touched, and can halve an update's time.
@@ -66,11 +67,13 @@ class Reader:
                 )
 
     def batches(
-        self, wanted: Callable[[], int] = lambda: BLOCK_ROWS, stretch: int = 1
+        self,
+        wanted: Callable[[], int] = lambda: BLOCK_ROWS,
+        longer: Callable[[Batch], bool] | None = None,
     ) -> Iterator[Batch]:
         """Batches of at most `wanted()` rows each, none empty unless that is all of a table.
 
-        They are up to `stretch` times as long where that takes no more memory.
+        After one of which `longer` is true, the next may be longer, if that takes no copy.
         """
         done, factor = 0, 1
         while True:
@@ -93,10 +96,10 @@ class Reader:
                 if lacking and not self._patient:
                     raise next(iter(lacking.values()))
             if len(values) or (not done and isinstance(values, Table)):
-                yield Batch(values, sides)
+                yield (batch := Batch(values, sides))
             if last:
                 return
-            factor = stretch if stretch > 1 and values.is_light() else 1
+            factor = _LONGER if longer is not None and longer(batch) else 1
 
 
 def query_column(query: Any) -> tuple[Column, bool]:

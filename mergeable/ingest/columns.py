@@ -303,9 +303,6 @@ class Table(Column):
         table.fields = [field.extract(rows) for field in self.fields]
         return table
 
-    def is_light(self) -> bool:
-        return len(self.fields) == 1 and self.fields[0].is_light()
-
     def masked(self, mask: Array | None) -> "Table":
         """This table with more rows null."""
         return Table(self.size, self.fields, self.names, self.dtypes, either(self.mask, mask))

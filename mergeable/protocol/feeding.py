@@ -21,7 +21,7 @@ def feed(sketch: "Sketch", reader: Reader) -> None:
         if reader.length is not None and reader.length <= BLOCK_ROWS
         else sketch._block_rows()
     )
-    batches = reader.batches(lambda: rows, 1 if reader.has_sides else sketch._stretch)
+    batches = reader.batches(lambda: rows, sketch._takes_long_blocks)
     try:
         for batch in _lending(sketch, batches) if reader.runs_code else batches:
             if may_undo and backup is None and len(batch) != reader.length:

@@ -55,7 +55,6 @@ class Sketch(State):
     _takes = Takes.ITEMS
     _weights = Weights.NONE
     _timed = False  # whether it takes `at=`
-    _stretch = 1  # more, if a value costs so little that a block's own cost would show
     _may_differ: ClassVar[tuple[str, ...]] = ()  # parameters that need not match in a merge
 
     @property
@@ -149,6 +148,10 @@ class Sketch(State):
         # An update of several blocks first copies the state, to have something to go back to.
         # Blocks grow with the state, so that the copy stays cheap beside them.
         return max(BLOCK_ROWS, self.nbytes // 64)
+
+    def _takes_long_blocks(self, batch: Batch) -> bool:
+        """Whether such rows cost so little time and memory that a block's own cost would show."""
+        return False
 
     def _stage(self, batch: Batch) -> Staged:
         block = block_for(self, batch)

@@ -13,6 +13,7 @@ from mergeable.core.random import Stream
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.blocks import Takes
+from mergeable.ingest.objects import ObjectColumn
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.flat import FIRST, OneGroup
 from mergeable.protocol.sketch import Staged
@@ -112,6 +113,9 @@ class Reservoir(OneGroup):
 
     def _agrees(self, other: Self) -> bool:
         return self.sample() == other.sample() and math.isclose(self.total, other.total)
+
+    def _takes_long_blocks(self, batch: Batch) -> bool:
+        return not isinstance(batch.values, ObjectColumn)  # only the rows that enter are encoded
 
     def _headline(self) -> str:
         return f"{self._size():,} sampled"

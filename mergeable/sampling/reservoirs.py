@@ -86,7 +86,7 @@ class Reservoirs(Flat):
         self.jumps[groups], self.totals[groups], positions = state
         self.streams.advance(groups, positions)
         self.schemas.join(groups, Schema.of(block.values))
-        if len(weights):
+        if len(weights) and not self.weighted[groups].all():
             self.weighted[groups[np.logical_or.reduceat(weights != 1, runs.bounds[:-1])]] = 1
 
         # Only the rows that have entered are packed.

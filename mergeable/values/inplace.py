@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from mergeable.core.arrays import INT64_MAX, Array, frozen
+from mergeable.core.arrays import Array, frozen
 from mergeable.core.jit import address, copy_bytes, kernel, u64
 from mergeable.core.lanes import (
     TILE,
@@ -135,7 +135,8 @@ def _arrow_layout(array: pa.Array) -> Layout | None:
 def _times(kind: Kind, counts: Array, scale: int) -> Layout | None:
     if scale == 1:
         return layouts.Words(counts, int(kind))
-    return layouts.Ticks(counts, scale, INT64_MAX // scale, int(kind)) if scale < 2**62 else None
+    near = 1 << 63 - scale.bit_length() if scale < 2**32 else 0
+    return layouts.Ticks(counts, scale, near, int(kind)) if scale < 2**62 else None
 
 
 def _view_layout(array: pa.Array) -> layouts.Views:

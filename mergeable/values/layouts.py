@@ -50,6 +50,8 @@ _INLINE = u64(12)  # a view holds so many bytes itself
 _AHEAD = 4096  # bytes
 _INSIDE = np.arange(4, 16 * LANES, 16, dtype=u64)  # where in their views short strings start
 _LOWER = u64(0xFFFFFFFF)
+_SHIFT = 1.5 * 2.0**52  # beside which a float has no fraction, and its low bits count in ones
+_SHIFT_BITS = np.float64(_SHIFT).view(np.uint64)
 _FIFTH = u64(pow(5, -1, 2**64))  # a product with this is near zero only for a multiple of five
 _MOST_FIFTHS = u64(2**63 // 5)
 
@@ -66,11 +68,13 @@ class Unsigned(NamedTuple):
 
 
 class Ticks(NamedTuple):
-    """Times in a coarser unit than the payload's. Counts within `reach` of zero make one word."""
+    """Times in a coarser unit than the payload's. `near` is a power of two, or zero:
+    counts within that of zero make one word, with a scale of 32 bits.
+    """
 
     counts: Array
     scale: int
-    reach: int
+    near: int
     kind: int
 
 
@@ -172,18 +176,13 @@ def _unsigned(layout: Any, seeds: Array, tile: Any, scratch: Array) -> None:
 
 
 def _ticks(layout: Any, seeds: Array, tile: Any, scratch: Array) -> None:
-    seed, scale, reach, farthest = (
-        seeds[u64(layout.kind)],
-        u64(layout.scale),
-        u64(layout.reach),
-        u64(0),
-    )
+    seed, scale, near, spread = seeds[u64(layout.kind)], u64(layout.scale), u64(layout.near), u64(0)
     _fetch_ahead(layout.counts, tile)
     for i in range(u64(tile.size)):
         count = u64(layout.counts[tile.first + i])
-        tile.hashes[tile.at + i] = hash_word(count * scale, seed)
-        farthest = max(farthest, count + reach)
-    for i in range(u64(tile.size if farthest > reach + reach else 0)):  # before 1677 or after 2262
+        tile.hashes[tile.at + i] = hash_word(count * u64(np.uint32(scale)), seed)
+        spread |= count + near
+    for i in range(u64(tile.size if spread >= near + near else 0)):  # such as the year 9999
         if tile.present >> i & u64(1):
             tile.hashes[tile.at + i] = _hash_product(layout.counts[tile.first + i], scale, seed)
 
@@ -200,12 +199,19 @@ def _hash_product(count: Any, scale: Any, seed: Any) -> Any:
 
 
 def _floats(layout: Any, seeds: Array, tile: Any, scratch: Array) -> None:
-    whole, large, other = seeds[INT], seeds[UINT], seeds[FLOAT]
+    """Only AVX-512 converts vectors of floats to integers. Adding `_SHIFT` does that for most."""
+    whole, other, any_large = seeds[INT], seeds[FLOAT], False
     _fetch_ahead(layout.values, tile)
     for i in range(u64(tile.size)):
-        kind, word = float_identity(np.float64(layout.values[tile.first + i]))
-        seed = large if kind == UINT else other
-        tile.hashes[tile.at + i] = hash_word(u64(word), whole if kind == INT else seed)
+        x = np.float64(layout.values[tile.first + i])
+        shifted, any_large = np.float64(x + _SHIFT), any_large | (abs(x) >= _SHIFT / 3)
+        is_whole, integer = shifted - _SHIFT == x, shifted.view(np.uint64) - _SHIFT_BITS
+        word = integer if is_whole else x.view(np.uint64)
+        tile.hashes[tile.at + i] = hash_word(word, whole if is_whole else other)
+    for i in range(u64(tile.size if any_large else 0)):
+        kind, payload = float_identity(np.float64(layout.values[tile.first + i]))
+        seed = seeds[UINT] if kind == UINT else other
+        tile.hashes[tile.at + i] = hash_word(u64(payload), whole if kind == INT else seed)
 
 
 def _decimals(layout: Any, seeds: Array, tile: Any, scratch: Array) -> None:

@@ -47,6 +47,9 @@ ARRAYS = {
     **{name: pa.array(WORDS.astype(name)) for name in ("i1", "u2", "i4", "u4", "i8", "u8")},
     **{name: pa.array(np.append(FLOATS, WORDS[11:] / 4).astype(name)) for name in ("f4", "f8")},
     **{f"time[{unit}]": pa.array(WORDS, pa.timestamp(unit, "UTC")) for unit in ("s", "us", "ns")},
+    "small floats": pa.array((WORDS >> 11) / 4 * 0.99999),
+    "floats near 2^51": pa.array(np.resize([0.5, -0.5], SIZE) * (2**52 + 99 - np.arange(SIZE))),
+    "near times": pa.array(WORDS >> 10, pa.timestamp("us", "UTC")),
     "duration": pa.array(WORDS, pa.duration("ms")),
     "date": pa.array((WORDS % 10**5).astype("i4"), pa.date32()),
     **{str(kind): decimals(kind) for kind in (pa.decimal128(18, 0), pa.decimal128(18, 2))},
@@ -91,7 +94,9 @@ def test_other_processors_get_the_same_hashes(tmp_path):
     assert done.returncode == 0, done.stdout
 
 
-@pytest.mark.parametrize("name", [name for name in ARRAYS if name[:4] not in ("time", "dura")])
+@pytest.mark.parametrize(
+    "name", [name for name in ARRAYS if name[:4] not in ("time", "dura", "near")]
+)
 def test_repeats_are_counted_as_in_a_list(name):
     array = pa.concat_arrays([with_gaps(ARRAYS[name]), ARRAYS[name][:300]])
     for blank in (mg.MisraGries(50), mg.CountMin(64), mg.HyperLogLog(6), mg.KMV(64)):
@@ -116,6 +121,12 @@ def test_a_sieve_stops_no_hash_that_matters(blank):
     column[::7] = None
     keys = np.arange(len(column)) % 1000 == 0
     assert blank.empty().update(column[~keys]) == mg.Grouped(blank).update(column, by=keys)[False]
+
+
+@pytest.mark.parametrize("unit", ["m", "h", "s", "ms"])
+def test_numpys_coarse_units(unit):
+    times = np.array([0, 5, -7, 10**7, -(10**7)] * 20, f"M8[{unit}]")
+    assert mg.KMV().update(times) == mg.KMV().update(times.astype("M8[us]").tolist())
 
 
 def test_pandas_timestamps_keep_their_zone_and_gaps():
