@@ -20,6 +20,7 @@ from mergeable.files.pieces import Files
 from mergeable.files.reader import Request
 
 _MOST_NOTES = 5
+COMPILING = "compiling for this processor, which happens once for each kind of sketch and column"
 
 
 class Job:
@@ -132,8 +133,7 @@ def _announcing_compilation() -> Iterator[None]:
         def on_end(self, compiled: Any) -> None:
             pass
 
-    message = "compiling for this processor, which happens once for each kind of sketch and column"
-    timer = threading.Timer(1, note, [message])
+    timer = threading.Timer(1, note, [COMPILING])
     try:
         with event.install_listener("numba:compile", Listener()):
             yield

@@ -12,12 +12,14 @@ from mergeable.core.errors import BadValueError, SketchError, naming
 from mergeable.files import dates, parsing
 from mergeable.files.notes import Notes
 from mergeable.files.opening import open_files
+from mergeable.files.options import Options
 from mergeable.files.pieces import Files
 from mergeable.files.reader import FileReader, Request, reading
 from mergeable.ingest.columns import Column
 from mergeable.values import identity
 
 _SAMPLE = 500  # cells
+_MOST_TRIES = 20  # with more files, a column that starts with nulls is not looked for in each
 _GROUPED = re.compile(r"-?[1-9]\d{0,2}((,\d{3})+(\.\d+)?|(\.\d{3})+,\d+|(\.\d{3}){2,})")
 _KINDS = {parsing.TIME: (date, time, timedelta), parsing.NUMBER: (int, float, Decimal)}
 
@@ -42,32 +44,38 @@ def survey(files: Files) -> Survey:
             continue
         samples = {pattern: _sample(reader, here, pattern) for pattern in _KINDS}
         for place, label in enumerate(here if samples[parsing.TIME] else ()):
-            cells = _spread(samples[parsing.TIME][place]).plain_values()
-            if (
-                any(cell is not None for cell in cells)
-                or reader is readers[-1]
-                or len(readers) > 20
-            ):
+            fields = {pattern: _spread(each[place]) for pattern, each in samples.items()}
+            cells = fields[parsing.TIME].plain_values()
+            if any(cell is not None for cell in cells) or len(readers) > _MOST_TRIES:
                 del undecided[label]
             if not _have_identities(cells):
                 notes.say(f"column {label!r} is left out: its values are of an unsupported type")
                 labels.remove(label)
                 continue
-            for pattern, fields in samples.items():
-                if _is_ordered(_spread(fields[place]), cells, pattern):
-                    only[label] = pattern
-                    break  # a date such as 20240105 is a number too
-            if files.options.decimal is None and (odd := next(filter(_is_grouped, cells), None)):
-                notes.say(
-                    f"column {label!r}: {odd!r} is taken as text; if it is a number, give --decimal"
-                )
-            if label not in only and cells and all(map(_is_ambiguous, cells)) and any(cells):
-                notes.say(
-                    f"column {label!r} may hold dates; for their quantiles, give --date-format"
-                )
+            if pattern := _quantity(fields, cells, files.options):
+                only[label] = pattern
+            if advice := _advice(cells, files.options):
+                notes.say(f"column {label!r}: {advice}")
     watching = any(reader.open_ended for reader in readers)  # for fields that turn up later
     whole = replace(request, columns=labels, only=only, whole_rows=watching, settled=True)
     return Survey(_named(labels), whole)
+
+
+def _quantity(fields: dict[str, Column], cells: list[Any], options: Options) -> str | None:
+    """The pattern of a column's times or numbers. A date such as 20240105 is a number too."""
+    may_be_times = options.date_format or not isinstance(cells[0], int | float)
+    patterns = list(_KINDS) if may_be_times else [parsing.NUMBER]
+    return next((each for each in patterns if _is_ordered(fields[each], cells, each)), None)
+
+
+def _advice(cells: list[Any], options: Options) -> str | None:
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    if options.decimal is None and (odd := next(filter(_GROUPED.fullmatch, texts), None)):
+        return f"{odd!r} is taken as text; if it is a number, give --decimal"
+    ambiguous = [text for text in texts if re.match(dates.AMBIGUOUS, text)]
+    if options.date_format is None and 2 * len(ambiguous) > len(texts):
+        return f"{ambiguous[0]!r} may be a date; for their quantiles, give --date-format"
+    return None
 
 
 def _named(labels: list[Any]) -> dict[str, Any]:
@@ -115,11 +123,3 @@ def _is_ordered(field: Column, cells: list[Any], pattern: str) -> bool:
     except SketchError:
         return False
     return sum(isinstance(value, _KINDS[pattern]) for value in quantities) >= 0.9 * len(filled)
-
-
-def _is_grouped(cell: Any) -> bool:
-    return isinstance(cell, str) and bool(_GROUPED.fullmatch(cell))
-
-
-def _is_ambiguous(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and bool(re.match(dates.AMBIGUOUS, cell)))

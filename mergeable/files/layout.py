@@ -256,13 +256,15 @@ def _header_with(named: list[str], rows: list[_Row], width: int) -> int | None:
     """The first row, above or at the top of the table, that has all the names."""
     seen = 0
     for index, row in enumerate(rows if named else []):
-        if all(matches(name, _header_names(row.cells, named)) for name in named):
+        names = _header_names(row.cells, named)
+        exact = set(names)
+        if all(name in exact or matches(name, names) for name in named):
             fits = len(row.cells) >= width - 1 or len(named) > 1
             if seen:  # below a whole row, a cell may merely happen to be like a name
                 below = rows[index + 1 : index + 2]
                 numbers = any(_has_number(other.cells) for other in below)
                 fits &= not _has_number(row.cells) and (len(named) > 1 or numbers)
-            if fits and (not row.is_comment or len(_header_names(row.cells, named)) == width):
+            if fits and (not row.is_comment or len(names) == width):
                 return index
         seen += len(row.cells) == width and all(row.cells) and not row.is_comment
         if seen > 3:

@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -115,3 +118,17 @@ def test_names_match_loosely_in_a_merge_and_a_date_format_holds(run):
         2,
         pd.Timestamp("2024-01-06"),
     )
+
+
+def test_an_ambiguous_date_gets_a_note(run):
+    Path("a.csv").write_text("day,n\n1/5/2024,1\n")
+    run("profile", "a.csv")
+    assert "--date-format" in run.notes
+
+
+def test_a_wait_for_compiling_says_what_it_is(tmp_path):
+    (tmp_path / "a.csv").write_text("n\n1\n")
+    command = [sys.executable, "-m", "mergeable", "build", "a.csv", "-s", "hll(n)", "-o", "kept"]
+    settings = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}}
+    cold, warm = (subprocess.run(command, capture_output=True, **settings).stderr for _ in range(2))
+    assert (cold.count(b"compiling"), warm) == (1, b"")
