@@ -92,12 +92,21 @@ def their_kll(n, parts, seed):
     return error, abs(error) <= sketch.normalized_rank_error(False)
 
 
-def intersection(parts, seed):
-    a, b = (
+def overlapping(parts, seed):
+    return (
         built(mg.KMV(1024, seed=seed), np.arange(SIZE) + shift, parts)
         for shift in (0, SIZE * 3 // 4)
     )
+
+
+def intersection(parts, seed):
+    a, b = overlapping(parts, seed)
     return relative((a & b).estimate(), (a & b).bounds(), SIZE // 4)
+
+
+def jaccard(parts, seed):
+    a, b = overlapping(parts, seed)
+    return relative(a.jaccard(b), a.jaccard_bounds(b), 1 / 7)
 
 
 def misra_gries(parts, seed):
@@ -128,8 +137,8 @@ def subset_sum(parts, seed):
     sketch = tree(
         [child.update(part, weights[part]) for child, part in zip(children, rows, strict=True)]
     )
-    estimate = sketch.adjusted_weights()[np.array(sketch.sample()) % 2 == 0].sum()
-    return relative(estimate, None, weights[::2].sum())
+    even = np.array(sketch.sample()) % 2 == 0
+    return relative(sketch.subset_sum(even), sketch.subset_bounds(even), weights[::2].sum())
 
 
 def stable(p, parts, seed):
@@ -248,6 +257,7 @@ HARD = {
 # Each trial, the error that theory gives it, and whether the sketch merges.
 OTHERS = {
     "KMV(1024), a quarter in common": (intersection, (4 / 1024) ** 0.5, True),
+    "KMV(1024), their Jaccard index": (jaccard, (6 / 1792) ** 0.5, True),
     "MisraGries(100), of N": (misra_gries, 1 / 101, True),
     "CountSketch(400), of L2": (count_sketch, 400**-0.5, True),
     "DyadicCountMin(16, 500, 3), of N": (dyadic, 2 * 16 * np.e / 500, True),

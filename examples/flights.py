@@ -41,9 +41,14 @@ def report(result, flights):
     row("miles flown by N328AA", miles.estimate("N328AA"), miles.bounds("N328AA"), exact)
 
     sample = result["sample"]
-    united = sample.adjusted_weights()[sample.to_pandas()["carrier"] == "UA"].sum()
+    united = sample.to_pandas()["carrier"] == "UA"
     exact = flights.loc[flights["carrier"] == "UA", "distance"].sum()
-    row("miles flown by UA, from a sample", united, None, exact)
+    row(
+        "miles flown by UA, from a sample",
+        sample.subset_sum(united),
+        sample.subset_bounds(united),
+        exact,
+    )
 
     ends, airports = pd.factorize(pd.concat([flights["origin"], flights["dest"]]))
     routes = coo_array((flights["distance"], ends.reshape(2, -1)), shape=(len(airports),) * 2)

@@ -10,7 +10,7 @@ from mergeable.core.arena import Arena, put, segment
 from mergeable.core.arrays import INT64_MAX, Array, frozen, starts
 from mergeable.core.errors import IncompatibleError
 from mergeable.core.fields import Fields, present
-from mergeable.core.interval import Interval, estimated
+from mergeable.core.interval import Interval, estimated, share_bounds
 from mergeable.core.jit import kernel, u64
 from mergeable.core.pergroup import Numbers, dump_lists, load_lists, one_list
 from mergeable.core.runs import Runs
@@ -103,6 +103,16 @@ class KMV(OneGroup, Buffered):
         """
         self._check_compatible(other, self._may_differ)
         return overlap.jaccard(self._flat, other._flat).item()
+
+    @in_turn
+    def jaccard_bounds(self, other: Self, confidence: float = 0.95) -> Interval:
+        """Bounds that hold the Jaccard index with probability `confidence`."""
+        confidence, index = checks.fraction("confidence", confidence), self.jaccard(other)
+        shared, either = (count.item() for count in overlap.shared_of_all(self._flat, other._flat))
+        exact = self._flat.theta.at(0) == other._flat.theta.at(0) == ALL
+        if exact or (not either and not math.isnan(index)):
+            return Interval(index, index)
+        return share_bounds(shared, either, confidence)
 
     def __or__(self, other: Self) -> Self:
         return self + other

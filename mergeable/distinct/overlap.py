@@ -43,12 +43,15 @@ def difference(a: "KMVs", b: "KMVs") -> "KMVs":
     return _finish(a.take(a.everyone()), found, b.k, least, _less(a.most(), found.both))
 
 
+def shared_of_all(a: "KMVs", b: "KMVs") -> tuple[Array, Array]:
+    """The hashes below both thetas sample the union: how many are in both sets, and in either."""
+    shared = _compare(a, b, shared=True).hashes.sizes(a.everyone())
+    apart = (_compare(*pair, shared=False).hashes.sizes(a.everyone()) for pair in ((a, b), (b, a)))
+    return shared, shared + sum(apart)
+
+
 def jaccard(a: "KMVs", b: "KMVs") -> Array:
-    found = _compare(a, b, shared=True)
-    shared = found.hashes.sizes(a.everyone())
-    either = shared + sum(
-        _compare(*pair, shared=False).hashes.sizes(a.everyone()) for pair in ((a, b), (b, a))
-    )
+    shared, either = shared_of_all(a, b)
     # With no hash to judge by, only a set that is certainly empty tells anything.
     unjudged = np.full(len(a), np.nan)
     unjudged[((a.most() == 0) & (b.fewest() > 0)) | ((b.most() == 0) & (a.fewest() > 0))] = 0

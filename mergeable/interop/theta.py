@@ -19,7 +19,7 @@ from mergeable.values.murmur import murmur_hashes
 
 _HEADER = struct.Struct("<BBBBBBH")
 _COMPACT_FAMILY = 3
-_BIG_ENDIAN, _READ_ONLY, _EMPTY, _COMPACT, _ORDERED = 1, 2, 4, 8, 16
+_BIG_ENDIAN, _READ_ONLY, _EMPTY, _COMPACT, _ORDERED, _SINGLE = 1, 2, 4, 8, 16, 32
 _EXACT = 2**63 - 1  # their theta while nothing has been dropped
 
 
@@ -52,7 +52,8 @@ def from_theta(
     """A compact Theta sketch, of serial version 3 or 4, as a `KMV(hash="datasketches")`.
 
     The format holds neither k nor the number of rows. By default `k` is 4,096, or as many more
-    as keeps every entry, and `n` counts the entries. `seed` is the one it was built with.
+    as keeps every entry, and `n` counts the entries. `seed` is the one it was built with. Any
+    bytes after the sketch are padding.
     """
     if not isinstance(data, bytes | bytearray | memoryview):
         raise BadTypeError(f"a Theta sketch is bytes, not {type(data).__name__}")
@@ -60,8 +61,10 @@ def from_theta(
     _require(is_theta(data), "expected a compact sketch of serial version 3 or 4")
     words, version, _, bits, count_bytes, flags, seed_hash = _HEADER.unpack_from(data)
     _require(not flags & _BIG_ENDIAN and len(data) >= 8 * words, "the preamble is damaged")
-    if flags & _EMPTY:
-        _require(not any(data[8:12]) and len(data) == 8 * words, "it is empty but has entries")
+    # Early writers left the flag out. One word is an empty sketch unless an entry follows.
+    bare = words == 1 and version == 3 and not flags & _SINGLE and not any(data[8:16])
+    if empty := bool(flags & _EMPTY or bare):
+        _require(words == 1 or not any(data[8:12]), "it is empty but has entries")
         theta, hashes = _EXACT, np.zeros(0, np.uint64)
     elif seed_hash != _seed_hash(checks.seed(seed)):
         raise IncompatibleError(
@@ -78,7 +81,7 @@ def from_theta(
 
     kmv = KMV(max(4096, len(hashes) + 1) if k is None else k, seed=seed, hash="datasketches")
     flat = kmv._flat
-    flat.theta[FIRST], flat.n[FIRST], flat.uncounted[FIRST] = theta, len(hashes), not flags & _EMPTY
+    flat.theta[FIRST], flat.n[FIRST], flat.uncounted[FIRST] = theta, len(hashes), not empty
     flat.keep(FIRST, np.array([0, len(hashes)]), frozen(hashes))
     return kmv
 
@@ -90,7 +93,7 @@ def is_theta(data: bytes) -> bool:
 
 def _read_plain(data: bytes, words: int) -> tuple[int, Array]:
     count = 1 if words == 1 else int.from_bytes(data[8:12], "little")
-    _require(len(data) == 8 * (words + count), "the length does not match the number of entries")
+    _require(len(data) >= 8 * (words + count), "it is shorter than its entries")
     theta = int.from_bytes(data[16:24], "little") if words == 3 else _EXACT
     return theta, np.sort(np.frombuffer(data, np.uint64, count, 8 * words))
 
@@ -100,7 +103,7 @@ def _read_compressed(data: bytes, words: int, bits: int, count_bytes: int) -> tu
     _require(words <= 2 and 1 <= bits <= 63 and 1 <= count_bytes <= 4, "the preamble is damaged")
     start = 8 * words + count_bytes
     count = int.from_bytes(data[8 * words : start], "little")
-    _require(len(data) == start + (count * bits + 7) // 8, "the length does not match the entries")
+    _require(len(data) >= start + (count * bits + 7) // 8, "it is shorter than its entries")
     packed = np.unpackbits(np.frombuffer(data, np.uint8, offset=start), count=count * bits)
     gaps: Array = np.zeros(count, np.uint64)
     for digit in packed.reshape(count, bits).T:

@@ -8,6 +8,7 @@ import numpy as np
 from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.fields import Fields, present
+from mergeable.core.interval import Interval
 from mergeable.core.pergroup import one_list
 from mergeable.core.random import Stream
 from mergeable.core.turns import in_turn
@@ -19,6 +20,7 @@ from mergeable.protocol.flat import FIRST, OneGroup
 from mergeable.protocol.sketch import Staged
 from mergeable.sampling.packing import dump_packed
 from mergeable.sampling.reservoirs import Reservoirs
+from mergeable.sampling.subset import Subset
 
 
 class Reservoir(OneGroup):
@@ -77,6 +79,30 @@ class Reservoir(OneGroup):
         with np.errstate(over="ignore"):
             chance = -np.expm1(-np.exp(np.log(weights[:-1]) + keys[-1]))
         return weights[:-1] / chance
+
+    @in_turn
+    def subset_sum(self, chosen: Any) -> float:
+        """The weight of a subset of all the rows; without weights, its size.
+
+        `chosen` says which rows belong: a function of a row, or a bool for each of `sample()`.
+
+        >>> orders = Reservoir(200, seed=0).update(range(10_000))
+        >>> 5000 in orders.subset_bounds(lambda row: row % 2 == 0, 0.99)
+        True
+        """
+        return self._subset(chosen).estimate
+
+    @in_turn
+    def subset_bounds(self, chosen: Any, confidence: float = 0.95) -> Interval:
+        """Bounds that hold `subset_sum`'s true value with probability `confidence`."""
+        return self._subset(chosen).bounds(checks.fraction("confidence", confidence))
+
+    def _subset(self, chosen: Any) -> Subset:
+        if callable(chosen):
+            chosen = [bool(chosen(row)) for row in self.sample()]
+        weights = self._flat.read(FIRST).weights
+        total = self.total if len(weights) > self.k else None
+        return Subset(chosen, weights[: self.k], self.adjusted_weights(), total)
 
     @in_turn
     def to_pandas(self) -> Any:

@@ -108,3 +108,16 @@ def test_set_operations_on_empty_exact_and_estimating_sketches(ours, theirs):
         assert not exact or result.estimate() == len(truth)
         assert mg.deserialize(result.serialize()) == result
     assert a.jaccard(b) == pytest.approx(len(x & y) / len(x | y) if x | y else 1, abs=0.03)
+
+
+@pytest.mark.parametrize("shared", [20, 2000, 3900])
+def test_jaccard_bounds_hold_and_are_no_wider_than_they_need_be(shared):
+    truth, indices, intervals = shared / (8000 - shared), [], []
+    for seed in range(300):
+        a, b = (mg.KMV(128, seed=seed).update(np.arange(4000) + at) for at in (0, 4000 - shared))
+        indices.append(a.jaccard(b))
+        intervals.append(a.jaccard_bounds(b))
+    assert np.mean([truth in interval for interval in intervals]) > 0.92
+    assert np.mean(np.diff(intervals)) < 9 * np.std(indices)
+    assert mg.KMV().update([1, 2]).jaccard_bounds(mg.KMV().update([2])) == (0.5, 0.5)
+    assert a.jaccard_bounds(a.empty()).lower == 0

@@ -93,3 +93,23 @@ def test_truncations_are_refused(compress):
     for end in range(len(data)):
         with pytest.raises(mg.FormatError):
             from_theta(data[:end])
+
+
+@pytest.mark.parametrize("size", [0, 1, 5, 9000])
+@pytest.mark.parametrize("compress", [False, True])
+def test_padding_is_passed_over(size, compress):
+    theirs = ds.update_theta_sketch(5)
+    for value in range(size):
+        theirs.update(value)
+    data = theirs.compact().serialize(compress)
+    for padded in (data + bytes(11), data + b"\xff" * 3):
+        expected = ds.compact_theta_sketch.deserialize(padded).get_estimate()
+        assert from_theta(padded).estimate() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "data", ["01030300001acc93", "01030300000a0000", "02030300001acc93" + "0" * 16]
+)
+def test_an_empty_sketch_without_its_flag(data):
+    ours = mg.KMV(hash="datasketches").update(range(9))
+    assert (from_theta(bytes.fromhex(data)) | ours).bounds() == (9, 9)
