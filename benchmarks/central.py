@@ -4,8 +4,12 @@ import tracemalloc
 from collections import deque
 from functools import cache, partial
 
+import abloom
 import datasketches
+import fastdigest
 import numpy as np
+import polars as pl
+import rbloom
 from scipy.sparse import coo_array, csgraph
 
 import mergeable as mg
@@ -55,6 +59,40 @@ def rank_error_ratio():
     return np.linalg.norm(errors[0]) / np.linalg.norm(errors[1])
 
 
+@cache
+def latencies():
+    return np.random.default_rng(3).lognormal(3, 1, data.N)
+
+
+def tail(find):
+    return find(latencies())
+
+
+TAIL_PEERS = {
+    "Polars approx_quantile": (lambda x: pl.select(pl.lit(pl.Series(x)).approx_quantile(0.999)), 4),
+    "fastdigest": (lambda x: fastdigest.TDigest.from_values(x).quantile(0.999), 1),
+    "NumPy, exact": (lambda x: np.quantile(x, 0.999, method="inverted_cdf"), 1),
+}
+
+
+@cache
+def members():
+    return data.values("uniform", "int64")
+
+
+@cache
+def bloom_filter(make):
+    made = make(data.N, 0.01)
+    made.update(members() if make is mg.BloomFilter else data.as_list("uniform", "int64"))
+    return made
+
+
+def probe(make):
+    if make is mg.BloomFilter:
+        return bloom_filter(make).contains(members())
+    return list(map(bloom_filter(make).__contains__, data.as_list("uniform", "int64")))
+
+
 def small_groups():
     keys = np.arange(100_000)
     mg.Grouped(mg.HyperLogLog()).update(keys, by=keys)
@@ -72,6 +110,13 @@ def rows():
             partial(datasketches_kll, shape),
         )
         yield Row(f"KLL(200), {shape} float64", "DataSketches kll_doubles", *sides, data.N, 4)
+    ours = partial(tail, lambda x: mg.DDSketch().update(x).quantile(0.999))
+    for name, (peer, target) in TAIL_PEERS.items():
+        yield Row("DDSketch, p99.9", name, ours, partial(tail, peer), data.N, target)
+    for name, make in ("abloom", abloom.BloomFilter), ("rbloom", rbloom.Bloom):
+        for step, run in ("update", bloom_filter.__wrapped__), ("probe", probe):
+            sides = partial(run, mg.BloomFilter), partial(run, make)
+            yield Row(f"BloomFilter, {step}", name, *sides, data.N, 3)
     yield Figure("KLL(200), rank error", "times DataSketches'", rank_error_ratio, 1)
     yield Figure(
         "Grouped(HyperLogLog()), 100,000 groups of one value", "MB at peak", small_groups, 64

@@ -14,6 +14,7 @@ from mergeable.core.errors import (
 )
 from mergeable.core.interval import Interval
 from mergeable.core.state import deserialize
+from mergeable.distinct.bloom import BloomFilter
 from mergeable.distinct.hyperloglog import HyperLogLog
 from mergeable.distinct.kmv import KMV
 from mergeable.distinct.tidemark import Tidemark
@@ -29,6 +30,7 @@ from mergeable.graphs.matching import Matching
 from mergeable.graphs.spanner import Spanner
 from mergeable.interop.loading import load
 from mergeable.protocol.sketch import Sketch, merge
+from mergeable.quantiles.ddsketch import DDSketch
 from mergeable.quantiles.kll import KLL
 from mergeable.sampling.ams import AMSSample
 from mergeable.sampling.distinctsample import DistinctSample
@@ -50,12 +52,14 @@ __all__ = [
     "KMV",
     "AMSSample",
     "BackingSample",
+    "BloomFilter",
     "Bucket",
     "Bundle",
     "ChainSample",
     "ClockWarning",
     "CountMin",
     "CountSketch",
+    "DDSketch",
     "Decayed",
     "DistinctSample",
     "DyadicCountMin",

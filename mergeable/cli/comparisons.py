@@ -11,6 +11,7 @@ from mergeable._catalog import (
     KMV,
     CountMin,
     CountSketch,
+    DDSketch,
     Grouped,
     HyperLogLog,
     Interval,
@@ -107,6 +108,13 @@ def _(a: KLL, b: KLL) -> dict[str, Any]:
             {"q": q, "a": a.quantile(q), "b": b.quantile(q)} for q in (0.01, 0.25, 0.5, 0.75, 0.99)
         ],
     }
+
+
+@differences.register
+def _(a: DDSketch, b: DDSketch) -> dict[str, Any]:
+    qs = (0.5, 0.9, 0.99, 0.999) if a.total and b.total else ()
+    rows = [{"q": q, "a": a.quantile(q), "b": b.quantile(q)} for q in qs]
+    return {"total a": a.total, "total b": b.total, "quantiles": rows}
 
 
 @differences.register

@@ -13,7 +13,7 @@ from mergeable.files.text import SMALL
 from mergeable.values import identity
 from mergeable.values.kinds import Kind
 
-QUANTILES = (0, 0.01, 0.25, 0.5, 0.75, 0.99, 1)
+QUANTILES = (0, 0.01, 0.25, 0.5, 0.75, 0.99, 0.999, 1)
 _MOST_CELLS = 100_000
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from mergeable.cli.output import note, progress
 from mergeable.core import checks
+from mergeable.core.cache import when_compiling
 from mergeable.core.errors import BadValueError
 from mergeable.files.notes import log
 from mergeable.files.options import Options
@@ -123,19 +124,14 @@ def _follow(future: Any, report: Callable[[int, int], None]) -> None:
 @contextmanager
 def _announcing_compilation() -> Iterator[None]:
     """Once kernels have been compiling for a moment, say what the wait is."""
-    from numba.core import event
-
-    class Listener(event.Listener):  # type: ignore[misc]
-        def on_start(self, compiling: Any) -> None:
-            if timer.ident is None:  # numba compiles one at a time
-                timer.start()
-
-        def on_end(self, compiled: Any) -> None:
-            pass
-
     timer = threading.Timer(1, note, [COMPILING])
+
+    def start_once() -> None:
+        if timer.ident is None:  # numba compiles one at a time
+            timer.start()
+
     try:
-        with event.install_listener("numba:compile", Listener()):
+        with when_compiling(start_once):
             yield
     finally:
         timer.cancel()

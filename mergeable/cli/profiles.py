@@ -12,8 +12,8 @@ from mergeable.cli.output import emit, note
 from mergeable.cli.summary import as_table
 from mergeable.cli.survey import Survey, survey
 from mergeable.core import storage
-from mergeable.core.interval import estimated
-from mergeable.files.parsing import GAPS
+from mergeable.core.interval import Interval, estimated
+from mergeable.files.parsing import GAPS, NUMBER
 
 
 def profile(
@@ -55,13 +55,15 @@ def _through_sketches(
 
 
 def _plan(columns: Survey) -> Any:
-    from mergeable._catalog import KLL, Bundle, HyperLogLog, MisraGries
+    from mergeable._catalog import KLL, Bundle, DDSketch, HyperLogLog, MisraGries
 
     members = {}
     for name, label in columns.labels.items():
         sketches = {"distinct": HyperLogLog().on(label), "top": MisraGries().on(label)}
         if label in columns.request.only:
             sketches["quantiles"] = KLL().on(label)
+        if columns.request.only.get(label) == NUMBER:
+            sketches["tails"] = DDSketch().on(label)
         members[name] = Bundle(**sketches)
     return Bundle(**members)
 
@@ -72,7 +74,19 @@ def _column(name: str, sketches: Any) -> dict[str, Any]:
     column["top"] = top._summary()["top"]
     if "quantiles" in sketches and (kll := sketches["quantiles"]).n:
         column["others"] = distinct.n - kll.n  # cells that are not null, and not numbers or times
-        column["quantiles"] = [
-            {"q": q} | estimated(kll.quantile(q), kll.bounds(q)) for q in QUANTILES
-        ]
+        column["quantiles"] = _quantiles(kll, dict(sketches.items()).get("tails"))
     return column
+
+
+def _quantiles(kll: Any, tails: Any) -> list[dict[str, Any]]:
+    from mergeable.quantiles.tails import sharpened
+
+    qs, flat = list(QUANTILES), kll._as_group()
+    answers = [flat.quantile(qs), *flat.bounds(qs)]
+    if tails is not None:
+        doubtful, bounds = flat.rank_error(0.99) > 0, tails._as_group().bounds(qs)
+        answers = [sharpened(each, doubtful, bounds, qs) for each in answers]
+    values = [list(map(each.scales[0][0].value, each.codes[0])) for each in answers]
+    return [
+        {"q": q} | estimated(x, Interval(*ends)) for q, x, *ends in zip(qs, *values, strict=True)
+    ]

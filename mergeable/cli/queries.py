@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from mergeable.cli.output import Records
+from mergeable.cli.output import Records, note
 from mergeable.cli.stored import as_of
 from mergeable.compose.combinator import leaves
 from mergeable.compose.composite import unbound
@@ -165,6 +165,9 @@ def _estimate(sketch: Any, name: str, question: Question) -> Any:
 def _quantile(sketch: Any, name: str, question: Question) -> Any:
     if not hasattr(sketch, "rank"):
         return [{"q": q, "estimate": sketch.quantile(q)} for q in question.numbers()]
+    error = sketch.rank_error() if hasattr(sketch, "rank_error") else 0
+    if any(0 < min(q, 1 - q) < 3 * error for q in question.numbers()):
+        note("so far into a tail, KLL can be well off; a dd-sketch is within 1% there")
     bounds = [sketch.bounds(q, question.confidence) for q in question.numbers()]
     return [
         {"q": q} | estimated(sketch.quantile(q), b)
@@ -173,6 +176,8 @@ def _quantile(sketch: Any, name: str, question: Question) -> Any:
 
 
 def _rank(sketch: Any, name: str, question: Question) -> Any:
+    if not hasattr(sketch, "rank_error"):
+        return [{"value": x, "estimate": sketch.rank(x)} for x in question.numbers()]
     error = sketch.rank_error(question.confidence)
     if question.kind is None and type(sketch.min) is date:
         question = replace(question, kind="date")
@@ -181,6 +186,10 @@ def _rank(sketch: Any, name: str, question: Question) -> Any:
         {"value": x, "estimate": r, "lower": max(r - error, 0), "upper": min(r + error, 1)}
         for x, r in ranks
     ]
+
+
+def _contains(sketch: Any, name: str, question: Question) -> Any:
+    return [{"item": item, "seen": item in sketch} for item in question.items(sketch)]
 
 
 def _sample(sketch: Any, name: str, question: Question) -> Any:
@@ -211,6 +220,7 @@ _SPECIAL: dict[str, Callable[[Any, str, Question], Any]] = {
     "estimate": _estimate,
     "quantile": _quantile,
     "rank": _rank,
+    "contains": _contains,
     "sample": _sample,
     "components": _components,
     "labels": _labels,

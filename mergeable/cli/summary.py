@@ -21,7 +21,7 @@ def as_table(profile: dict[str, Any]) -> dict[str, Any]:
 
 
 def label_of(q: float) -> str:
-    return {0: "min", 0.5: "median", 1: "max"}.get(q, f"{q:.0%}")
+    return {0: "min", 0.5: "median", 1: "max"}.get(q, f"{100 * q:g}%")
 
 
 def standing_out(column: dict[str, Any], most: int, width: int) -> list[dict[str, Any]]:

@@ -23,7 +23,12 @@ from mergeable.tables.reading import named_fields
 _QUESTION = re.compile(
     r"(?:(?P<name>[^=()]+)=)?(?P<column>[^()]+)\.(?P<query>\w+)(?P<rest>\(.*\))?"
 )
-_HEADLINES = {"KLL": "quantile(0.5)", "MisraGries": "top(3)", "Reservoir": "sample"}
+_HEADLINES = {
+    "KLL": "quantile(0.5)",
+    "DDSketch": "quantile(0.99)",
+    "MisraGries": "top(3)",
+    "Reservoir": "sample",
+}
 _HEADLINES |= dict.fromkeys(["HyperLogLog", "KMV"], "estimate")
 
 

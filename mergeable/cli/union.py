@@ -8,11 +8,11 @@ from mergeable.compose.composite import unbound
 from mergeable.core.errors import SketchError
 from mergeable.files.names import loosely
 
-_MEMBERS = {"distinct": "HyperLogLog", "top": "MisraGries"}, {"quantiles": "KLL"}
+_MEMBERS = {"distinct": "HyperLogLog", "top": "MisraGries", "quantiles": "KLL", "tails": "DDSketch"}
 
 
 def are_profiles(*stored: Any) -> bool:
-    shapes = _MEMBERS[0], _MEMBERS[0] | _MEMBERS[1]
+    shapes = [dict(list(_MEMBERS.items())[:count]) for count in (2, 3, 4)]
     return all(
         isinstance(profile, Bundle) and all(_shape(column) in shapes for column in profile.values())
         for profile in stored
@@ -45,6 +45,8 @@ def _united_column(name: str, a: Bundle, b: Bundle) -> Bundle:
                 raise
             members[role] = max(some, key=lambda sketch: sketch.n)
             note(f"column {name!r} has changed type; its quantiles are those of the commoner one")
+    if "tails" in members and members["tails"].n != members["quantiles"].n:
+        del members["tails"]  # one profile had none, so they would describe only some rows
     return _holding(a, members, a.n + b.n)
 
 

@@ -37,7 +37,8 @@ class Grouped(Wrapper, Mapping[Any, Any]):
     of its sketch; a window or decay that follows times is moved on to the latest time of any
     group. `sketch.on(..., by=...)` makes a Grouped.
 
-    `HyperLogLog`, `KMV`, `KLL`, `MisraGries`, `Reservoir` and `CountMin` handle all groups at once,
+    `HyperLogLog`, `KMV`, `KLL`, `DDSketch`, `MisraGries`, `Reservoir` and `CountMin` handle all
+    groups at once,
     and each group takes only the memory of what it holds. Other sketches are an object a group.
 
     Args:

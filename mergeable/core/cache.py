@@ -12,8 +12,8 @@ import os
 import pickle
 import secrets
 import sys
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -23,7 +23,7 @@ import llvmlite
 import numba
 import numpy as np
 import xxhash
-from numba.core import caching, serialize
+from numba.core import caching, event, serialize
 
 from mergeable.core.turns import in_turn
 
@@ -33,6 +33,21 @@ _SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AV
 def keep_on_disk(dispatcher: Any) -> None:
     """Give a numba function this cache."""
     dispatcher._cache = _Cache(dispatcher)
+
+
+@contextmanager
+def when_compiling(call: Callable[[], None]) -> Iterator[None]:
+    """Call something whenever a kernel starts to be compiled, as opposed to loaded."""
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, compiling: Any) -> None:
+            call()
+
+        def on_end(self, compiled: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
 
 
 class _Cache(caching.NullCache):  # type: ignore[misc]

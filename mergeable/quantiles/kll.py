@@ -36,6 +36,9 @@ class KLL(OneGroup, Buffered):
     unless integers are mixed with floats, or do not all fit int64 or all fit uint64.
     Weights are whole numbers.
 
+    In a long tail, a small error of rank is a large one of value: p99.9 can be off by half. For
+    that, use `DDSketch`.
+
     Args:
         k: The accuracy. The sketch holds at most 3k values.
         seed: For the coin flips, which also depend on the data. None gives fresh ones.

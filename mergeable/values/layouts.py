@@ -204,7 +204,7 @@ def _floats(layout: Any, seeds: Array, tile: Any, scratch: Array) -> None:
     _fetch_ahead(layout.values, tile)
     for i in range(u64(tile.size)):
         x = np.float64(layout.values[tile.first + i])
-        shifted, any_large = np.float64(x + _SHIFT), any_large | (abs(x) >= _SHIFT / 3)
+        shifted, any_large = np.float64(x + _SHIFT), any_large | bool(abs(x) >= _SHIFT / 3)
         is_whole, integer = shifted - _SHIFT == x, shifted.view(np.uint64) - _SHIFT_BITS
         word = integer if is_whole else x.view(np.uint64)
         tile.hashes[tile.at + i] = hash_word(word, whole if is_whole else other)

@@ -331,3 +331,11 @@ def test_the_daily_build_and_monthly_roll_up(tmp_path, flights):
         rows.to_csv(tmp_path / f"{day}.csv", na_rep="NA")
         script("daily.sh", f"2013-01-{day:02}", tmp_path / f"{day}.csv")
     assert f"\n{days['tailnum'].nunique():,}\n" in script("monthly.sh", "2013-01")
+
+
+def test_membership_and_tails(run):
+    run("build", "sales.csv", "-s", "b=bloom-filter(item)", "-s", "d=ddsketch(price)", "-o", "s")
+    answers = run("query", "s", "b", "contains", "tea", "oil", "--json")
+    assert [answer["seen"] for answer in answers] == [True, False]
+    assert run("query", "s", "d", "rank", "5", "--json") == [{"value": 5, "estimate": 1}]
+    assert run("compare", "s", "s", "--json")["d"]["total a"] == 3

@@ -132,3 +132,16 @@ def test_a_wait_for_compiling_says_what_it_is(tmp_path):
     settings = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}}
     cold, warm = (subprocess.run(command, capture_output=True, **settings).stderr for _ in range(2))
     assert (cold.count(b"compiling"), warm) == (1, b"")
+
+
+def test_tails_are_right_in_a_profile_and_on_request(run):
+    values = np.random.default_rng(0).lognormal(3, 1.5, 200_000)
+    pd.DataFrame({"ms": values}).to_parquet("a.parquet")
+    rows = columns(run("profile", "a.parquet", "--json", "-o", "kept"))["ms"]["quantiles"]
+    rows += run("query", "kept", "ms/tails", "quantile", "0.999", "--json")
+    assert 0.999 in [row["q"] for row in rows[:-1]]
+    for row in rows:
+        truth = np.quantile(values, row["q"], method="inverted_cdf")
+        assert abs(row["estimate"] / truth - 1) < 0.011 and row["lower"] <= row["upper"]
+    run("query", "kept", "ms/quantiles", "quantile", "0.999")
+    assert "dd-sketch" in run.notes

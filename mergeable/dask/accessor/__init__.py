@@ -66,7 +66,8 @@ class SketchAccessor:
     ) -> Any:
         """Quantiles of each column of numbers or times, as `quantile` gives them, by KLL.
 
-        Each is a value of the column, never one between two.
+        Each is a value of the column, never one between two, unless some of `qs` is in the outer
+        tenths. Then a `DDSketch` keeps those of numbers and durations within 1.1% of the truth.
         """
         chosen = Selection(self._data, columns, by, grouping, quantities=True)
         fractions, many = query_fractions("qs", qs)

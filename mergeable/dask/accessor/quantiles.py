@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mergeable.compose.bundle import Bundle
 from mergeable.compose.frames import scaled_series
 from mergeable.core.arrays import Array, ranges
 from mergeable.core.errors import BadValueError
@@ -13,6 +14,8 @@ from mergeable.dask.accessor.jobs import Job, Part, ask
 from mergeable.dask.accessor.labels import Groups, in_dtype, with_level
 from mergeable.ingest.ordinals import ScaledValues
 from mergeable.protocol.sketch import Sketch
+from mergeable.quantiles.ddsketch import DDSketch
+from mergeable.quantiles.tails import reach_a_tail, sharpened
 from mergeable.sampling.schema import series
 
 _NUMBERS = {"decimal", "integer", "floating", "mixed-integer-float"}
@@ -37,10 +40,32 @@ class Quantiles(Job):
     def _columns(self, frame: Any, index: int) -> dict[str, Any]:
         table, unfit = super()._columns(frame, index), self._unfit(frame)
         blank = pd.Series(np.full(len(frame) if unfit else 0, np.nan))
-        return {
+        coded = {
             name: blank if place in unfit else _coded(table[name])
             for name, place in zip(table, self.layout.values, strict=True)
         }
+        for name in table if reach_a_tail(self.qs) else ():
+            measurable = table[name].dtype.kind in "fium"
+            coded[_tail(name)] = (
+                table[name] if measurable else pd.Series(np.full(len(frame), np.nan))
+            )
+        return coded
+
+    def _plan(self, by: list[str] | None) -> Sketch:
+        members = {name: self.sketch.on(name) for name in self._names()}
+        if reach_a_tail(self.qs):
+            members |= {_tail(name): DDSketch().on(_tail(name)) for name in self._names()}
+        return Bundle(**members).on(by=by)
+
+    def _answers(self, sketch: Any, name: str) -> ScaledValues:
+        answers: ScaledValues = ask(sketch, f"{name}.quantile", list(self.qs))
+        if not reach_a_tail(self.qs):
+            return answers
+        inexact = ask(sketch, f"{name}.rank_error") > 0
+        inexact &= ask(sketch, f"{name}.total") == ask(sketch, f"{_tail(name)}.total")
+        return sharpened(
+            answers, inexact, ask(sketch, f"{_tail(name)}.bounds", list(self.qs)), self.qs
+        )
 
     def _merge(self, *parts: Part) -> Part:
         for name in self._names():
@@ -53,7 +78,7 @@ class Quantiles(Job):
         numbers = np.zeros(1, np.int64) if groups is None else groups.numbers
         columns, kept = [], []
         for i, (name, place) in enumerate(zip(self._names(), self.layout.values, strict=True)):
-            answers = ask(part.sketch, f"{name}.quantile", list(self.qs))
+            answers = self._answers(part.sketch, name)
             blank = not any(scale.kind for scale, _ in answers.scales)
             if place not in part.unfit and not (blank and place in self.layout.unsure):
                 columns.append(_decoded(self._listed(answers, numbers), part.dtypes[name]))
@@ -83,6 +108,10 @@ class Quantiles(Job):
         count = len(groups.numbers)
         qs = pd.Series(np.tile(self.qs, count))
         return with_level(groups.index, np.arange(count).repeat(len(self.qs)), [qs], [None])
+
+
+def _tail(name: str) -> str:
+    return f"\0{name}"  # no column's name, and without the dot that leads into a bundle
 
 
 def _is_coded(dtype: Any) -> bool:

@@ -1,0 +1,141 @@
+"""DDSketch: quantiles whose values are within a relative error, far into the tails."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from mergeable.core import checks
+from mergeable.core.arrays import Array
+from mergeable.core.errors import BadValueError
+from mergeable.core.interval import Interval, estimated
+from mergeable.core.turns import in_turn
+from mergeable.ingest.batches import query_column
+from mergeable.ingest.blocks import Takes
+from mergeable.ingest.ordinals import Ordinals, as_ordinals
+from mergeable.ingest.weights import Weights
+from mergeable.protocol.buffered import Buffered
+from mergeable.protocol.flat import (
+    OneGroup,
+    first_answer,
+)
+from mergeable.quantiles import grid
+from mergeable.quantiles.ddsketches import DDSketches, in_units
+
+
+class DDSketch(OneGroup, Buffered):
+    """Estimates quantiles of numbers or durations, each within a share of its true value.
+
+    That always holds, at p99.9 as at the median, and after any merges. So this is the sketch for
+    latencies and other long tails. Use `KLL` for timestamps, for values that lie close together
+    far from zero, or where an answer must be a value of the data.
+
+    Values are counted in buckets that widen with their distance from zero. With whole weights,
+    any order and any partitioning give the same bytes. Durations come back in whole nanoseconds.
+
+    Args:
+        relative_error: The most by which a quantile may be off, from 0.00001 up. The buckets lie
+            on OpenTelemetry's grid, so `error` is often less.
+        max_bins: The most buckets in use, at 16 bytes each. Past that, neighbours are joined and
+            `error` doubles. The default holds 30 orders of magnitude of each sign.
+
+    >>> latency = DDSketch().update(range(1, 100_001))
+    >>> abs(latency.quantile(0.999) / 99_900 - 1) < latency.error < 0.01
+    True
+
+    Masson, Rim and Lee, "DDSketch: a fast and fully-mergeable quantile sketch with relative-error
+    guarantees", 2019; joining all neighbours is from Epicoco and others, "UDDSketch", 2020.
+    """
+
+    _takes = Takes.ORDINALS
+    _weights = Weights.REALS
+
+    def __init__(self, relative_error: float = 0.01, max_bins: int = 13_000) -> None:
+        self.relative_error = checks.fraction("relative_error", relative_error)
+        if self.relative_error < 1e-5:
+            raise BadValueError(f"relative_error must be at least 0.00001, not {relative_error}")
+        self.max_bins = checks.integer("max_bins", max_bins, 16, 2**28)
+        errors = grid.relative_error(np.arange(grid.FINEST + 1))
+        self._hold(DDSketches(int(np.argmax(errors <= self.relative_error)), self.max_bins))
+
+    @property
+    @in_turn
+    def error(self) -> float:
+        """The relative error that holds now."""
+        return self._flat.error().item()
+
+    @property
+    @in_turn
+    def total(self) -> float:
+        """The sum of all weights."""
+        return self._flat.totals.at(0)
+
+    @property
+    @in_turn
+    def min(self) -> Any:
+        """The smallest value, exactly; NaN when empty."""
+        return self._flat.min().of_first()
+
+    @property
+    @in_turn
+    def max(self) -> Any:
+        """The largest value, exactly; NaN when empty."""
+        return self._flat.max().of_first()
+
+    @in_turn
+    def quantile(self, q: Any) -> Any:
+        """Near the smallest value whose inclusive rank reaches `q`; NaN if empty. Takes a batch."""
+        return self._flat.quantile(q).of_first()
+
+    @in_turn
+    def bounds(self, q: Any, confidence: float = 0.95) -> Interval:
+        """Values that enclose the true `q`-quantile. They always do, whatever the `confidence`."""
+        return Interval(*(end.of_first() for end in self._flat.bounds(q, confidence)))
+
+    @in_turn
+    def rank(self, x: Any) -> Any:
+        """The share of the weight at or below some value within the error of `x`. It is NaN when
+        empty, or for a null. Takes a batch.
+        """
+        return first_answer(self._flat.rank(x))
+
+    @in_turn
+    def histogram(self, bins: Any = 10) -> tuple[Array, Array]:
+        """Estimated weights in bins, and the bins' edges, as `numpy.histogram` gives them.
+
+        `bins` is a number of equal bins from `min` to `max`, or ascending edges.
+        """
+        column, many = query_column(list(bins) if isinstance(bins, tuple) else bins)
+        if many and (len(column) < 2 or column.missing() is not None):
+            raise BadValueError("bins needs at least two edges, and no nulls")
+        edges = as_ordinals(column, "bins") if many else self._even_edges(bins)
+        if (edges.codes[1:] < edges.codes[:-1]).any():
+            raise BadValueError("the edges of bins must be ascending")
+        below = self._flat.weight_below(edges, inclusive=False)[0]
+        below[-1] = self._flat.weight_below(edges, inclusive=True)[0, -1]  # as NumPy's last bin
+        return np.diff(below), edges.scale.decode(edges.codes)
+
+    def _even_edges(self, bins: int) -> Ordinals:
+        low, high = (end.item() for end in self._flat.extremes()) if self.total else (0.0, 1.0)
+        if not math.isfinite(high - low):
+            raise BadValueError("the values have no finite range to divide; give the bins' edges")
+        margin = 0.5 * (low == high)
+        edges = np.linspace(low - margin, high + margin, checks.integer("bins", bins, 1) + 1)
+        return in_units(edges, self._flat.units.at(0))
+
+    def _may_buffer(self, cls: type) -> bool:
+        return self._built_in and cls is float and self.total.is_integer() and self.total < 2**52
+
+    def _agrees(self, other: Self) -> bool:
+        (_, *ours), (_, *theirs) = (
+            each._flat.read(each._flat.everyone()) for each in (self, other)
+        )
+        return np.array_equal(ours[0], theirs[0]) and np.allclose(ours[1], theirs[1], 1e-9, 0)
+
+    def _headline(self) -> str:
+        return f"p99 about {self.quantile(0.99)}" if self.total else ""
+
+    def _summary(self) -> dict[str, Any]:
+        qs = (0, 0.5, 0.9, 0.99, 0.999, 1) if self.total else ()
+        rows = [{"q": q} | estimated(self.quantile(q), self.bounds(q)) for q in qs]
+        return {"total": self.total, "error": self.error, "quantiles": rows}

@@ -1,0 +1,123 @@
+from fractions import Fraction
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mergeable as mg
+import mergeable.dask
+from mergeable import tables
+from mergeable.quantiles import grid
+
+QS = np.array([0, 0.001, 0.07, 0.5, 0.9, 0.99, 0.999, 1])
+RANDOM = np.random.default_rng(0)
+DATA = {
+    "lognormal": RANDOM.lognormal(3, 2, 300_000),
+    "both signs and zeros": RANDOM.standard_cauchy(50_000).round(1),
+    "integers": RANDOM.zipf(1.2, 50_000),
+    "sorted": np.arange(1.0, 50_000),
+    "all of float64": RANDOM.choice([-1, 1], 90_000) * 2.0 ** RANDOM.uniform(-1020, 1023, 90_000),
+}
+
+
+def exact(values, qs):
+    return np.quantile(values, qs, method="inverted_cdf")
+
+
+@given(st.floats(5e-324, 1.7e308), st.integers(0, 8), st.integers(0, 255), st.integers(-1, 1))
+def test_a_value_is_in_opentelemetrys_bucket(value, scale, step, nudge):
+    edge = np.nextafter(2 ** (step / 2**scale), nudge * np.inf if nudge else 2 ** (step / 2**scale))
+    for x in (value, edge):
+        index = grid.keys_of(np.array([x]), scale).item() - 2**30
+        assert Fraction(2) ** index < Fraction(x) ** 2**scale <= Fraction(2) ** (index + 1)
+
+
+@pytest.mark.parametrize("name", DATA)
+@pytest.mark.parametrize(
+    "blank", [mg.DDSketch(), mg.DDSketch(1e-4), mg.DDSketch(0.2, 30)], ids=repr
+)
+def test_every_quantile_is_within_the_error(name, blank):
+    sketch, truth = blank.empty().update(DATA[name]), exact(DATA[name], QS).astype(float)
+    assert (np.abs(sketch.quantile(QS) - truth) <= sketch.error * 1.000001 * np.abs(truth)).all()
+    lower, upper = sketch.bounds(QS)
+    assert ((lower <= truth) & (truth <= upper)).all()
+    assert (sketch.min, sketch.max) == (DATA[name].min(), DATA[name].max())
+    assert sketch._flat.buckets.nbytes < 20 * blank.max_bins + 400
+
+
+def test_the_default_holds_thirty_orders_of_each_sign():
+    values = np.geomspace(1e-15, 1e15, 200_000)
+    assert mg.DDSketch().update(values).update(-values).error < 0.01
+    assert mg.DDSketch().update(values**2).update(-values).error > 0.01
+
+
+@pytest.mark.parametrize("name", DATA)
+def test_any_partitioning_gives_the_same_bytes(name):
+    blank, values = mg.DDSketch(max_bins=300), DATA[name]
+    weights = np.arange(len(values)) % 3
+    parts = np.split(np.argsort(values), [1, 40, 3000])
+    merged = mg.merge(blank.empty().update(values[rows], weights[rows]) for rows in parts[::-1])
+    assert merged.serialize() == blank.empty().update(values, weights).serialize()
+
+
+def test_ranks_and_histograms():
+    values = DATA["both signs and zeros"]
+    sketch, points = mg.DDSketch().update(values), np.array([-1e9, -3, 0, 0.1, 50, 1e9])
+    slack = 2.1 * sketch.error * np.abs(points)
+    lower, upper = (np.mean(values <= (points + side * slack)[:, None], 1) for side in (-1, 1))
+    assert ((lower <= sketch.rank(points)) & (sketch.rank(points) <= upper)).all()
+    counts, edges = sketch.histogram([-5.05, -1.05, 0, 1.05])
+    assert np.allclose(counts, np.histogram(values, edges)[0], rtol=0.01)
+    assert sketch.histogram(7)[0].sum() == len(values)
+    assert np.isnan([sketch.rank(None), mg.DDSketch().rank(1), mg.DDSketch().quantile(0.5)]).all()
+
+
+def test_durations_infinities_large_integers_and_real_weights():
+    waits = mg.DDSketch().update(pd.to_timedelta([-5, 1, 20, 900], "ms"), [0.5, 0.25, 0.1, 0.15])
+    assert abs(waits.quantile(0.8) / pd.Timedelta("20ms") - 1) < 0.01
+    assert (waits.min, waits.rank(pd.Timedelta(0))) == (pd.Timedelta("-5ms"), 0.5)
+    assert mg.DDSketch().update([-np.inf, 1, np.inf]).quantile([0.1, 0.9]).tolist() == [
+        -np.inf,
+        np.inf,
+    ]
+    assert mg.DDSketch().update([3, 2**62 + 1]).max == 2**62 + 1
+    with pytest.raises(mg.IncompatibleError, match="durations"):
+        waits + mg.DDSketch().add(1)
+    with pytest.raises(TypeError, match="use KLL"):
+        mg.DDSketch().add(pd.Timestamp(0))
+
+
+def test_groups_and_tables_hold_the_same_sketches():
+    rows = pd.DataFrame({"x": DATA["lognormal"][:30_000], "k": RANDOM.zipf(1.5, 30_000) % 50})
+    blank = mg.DDSketch(max_bins=100)
+    grouped = blank.on("x", by="k").update(rows)
+    fine = tables.aggregate(rows.assign(part=rows.index % 7), blank.on("x"), ["k", "part"])
+    cells = tables.rollup(fine, "k")["sketch"]
+    alone = [blank.empty().update(x) for _, x in rows.groupby("k")["x"]]
+    assert (
+        [mg.deserialize(cell) for cell in cells.to_pylist()]
+        == alone
+        == [grouped[k] for k in range(50)]
+    )
+    tails = [sketch.quantile(0.99) for sketch in alone]
+    assert tables.query(cells, "quantile", 0.99).to_pylist() == tails
+    assert grouped.to_pandas("quantile", 0.99).tolist() == tails
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("dtype", ["float64", "Int64", "m8[us]"])
+def test_the_accessors_tails(lazy, dtype):
+    values = (DATA["lognormal"] * 1000).astype(np.int64)
+    rows = pd.DataFrame({"x": pd.Series(values).astype(dtype), "k": np.arange(len(values)) % 3})
+    rows.loc[:20, "k"] = 3
+    data = dd.from_pandas(rows, 4) if lazy else rows
+    whole, groups = dask.compute(
+        data["x"].sketch.quantiles(0.999), data.sketch.quantiles(0.999, "x", by="k")
+    )
+    truths = rows.groupby("k")["x"].quantile(0.999, interpolation="higher")
+    assert abs(whole / rows["x"].quantile(0.999) - 1) < 0.02
+    assert (abs(groups / truths - 1) < 0.02).all() and groups[3] == truths[3]
