@@ -135,5 +135,5 @@ def test_the_demo():
     lines = example("flights.py").splitlines()
     assert lines[0].startswith("336,776 flights")
     bounded = [line.replace(",", "").split()[-4:] for line in lines[3:] if line.split()[-3] == "to"]
-    assert len(bounded) == 5
+    assert len(bounded) == 6
     assert all(int(lower) <= int(exact) <= int(upper) for lower, _, upper, exact in bounded)
