@@ -38,8 +38,8 @@ class Grouped(Wrapper, Mapping[Any, Any]):
     group. `sketch.on(..., by=...)` makes a Grouped.
 
     `HyperLogLog`, `KMV`, `KLL`, `DDSketch`, `MisraGries`, `Reservoir` and `CountMin` handle all
-    groups at once,
-    and each group takes only the memory of what it holds. Other sketches are an object a group.
+    groups at once, and each group takes only the memory of what it holds. Other sketches are an
+    object a group.
 
     Args:
         sketch: An empty sketch, which every group starts from.

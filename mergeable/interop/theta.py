@@ -63,7 +63,7 @@ def from_theta(
     _require(not flags & _BIG_ENDIAN and len(data) >= 8 * words, "the preamble is damaged")
     # Early writers left the flag out. One word is an empty sketch unless an entry follows.
     bare = words == 1 and version == 3 and not flags & _SINGLE and not any(data[8:16])
-    if empty := bool(flags & _EMPTY or bare):
+    if flags & _EMPTY or bare:
         _require(words == 1 or not any(data[8:12]), "it is empty but has entries")
         theta, hashes = _EXACT, np.zeros(0, np.uint64)
     elif seed_hash != _seed_hash(checks.seed(seed)):
@@ -81,7 +81,8 @@ def from_theta(
 
     kmv = KMV(max(4096, len(hashes) + 1) if k is None else k, seed=seed, hash="datasketches")
     flat = kmv._flat
-    flat.theta[FIRST], flat.n[FIRST], flat.uncounted[FIRST] = theta, len(hashes), not empty
+    flat.theta[FIRST], flat.n[FIRST] = theta, len(hashes)
+    flat.uncounted[FIRST] = len(hashes) > 0 or theta < _EXACT
     flat.keep(FIRST, np.array([0, len(hashes)]), frozen(hashes))
     return kmv
 

@@ -8,7 +8,7 @@ import numpy as np
 from mergeable.core import checks
 from mergeable.core.arena import Arena, allot, segment
 from mergeable.core.arrays import Array, frozen, power_of_two, run_sums, starts
-from mergeable.core.errors import BadTypeError, IncompatibleError
+from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError
 from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval
 from mergeable.core.jit import bit_length, i64, inline, kernel, u64
@@ -236,7 +236,8 @@ class DDSketches(Flat):
         filled = np.diff(bounds) > 0
         for units, groups in self.units.classes(self.everyone()):
             low, high = self.lows[groups], self.highs[groups]
-            known = units.kind in _MEASURABLE and units.holds(low.min(), high.max())
+            known = units.kind in _MEASURABLE and units.tick == 1
+            known = known and units.holds(low.min(), high.max())
             blank = units == Scale() and not (low | high | self.halvings[groups]).any()
             state.require((known or blank) and (low <= high).all(), "a value is outside its scale")
             state.require((filled[groups] == known).all(), "buckets and extremes do not agree")
@@ -252,13 +253,17 @@ _MEASURABLE = Kind.INT, Kind.UINT, Kind.FLOAT, Kind.DURATION
 def _measurable(units: Scale) -> Scale:
     if units.kind not in _MEASURABLE:
         raise BadTypeError(f"DDSketch takes numbers or durations; for {units.describe()}, use KLL")
+    if units.tick != 1:
+        raise BadValueError(
+            "DDSketch takes durations of up to 292 years; give longer ones as numbers"
+        )
     return units
 
 
 def _as_floats(values: Ordinals) -> Array:
     """Numbers, or nanoseconds."""
     if values.scale.kind is Kind.DURATION:
-        return values.codes * float(values.scale.tick)
+        return values.codes.astype(np.float64)
     return values.scale.decode(values.codes).astype(np.float64, copy=False)
 
 
@@ -266,7 +271,7 @@ def in_units(values: Array, units: Scale) -> Ordinals:
     if units.kind is not Kind.DURATION:
         return Ordinals(float_codes(values), Scale(Kind.FLOAT))
     most = 2.0**63 - 1024
-    return Ordinals(np.clip(np.rint(values / units.tick), -most, most).astype(np.int64), units)
+    return Ordinals(np.clip(np.rint(values), -most, most).astype(np.int64), units)
 
 
 def _are_keys(sizes: Array) -> Array:

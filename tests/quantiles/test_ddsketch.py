@@ -87,6 +87,8 @@ def test_durations_infinities_large_integers_and_real_weights():
     assert mg.DDSketch().update([3, 2**62 + 1]).max == 2**62 + 1
     with pytest.raises(mg.IncompatibleError, match="durations"):
         waits + mg.DDSketch().add(1)
+    with pytest.raises(ValueError, match="292 years"):
+        waits.update(np.array([200_000], "m8[D]"))
     with pytest.raises(TypeError, match="use KLL"):
         mg.DDSketch().add(pd.Timestamp(0))
 
