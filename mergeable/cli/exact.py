@@ -6,6 +6,7 @@ from typing import Any
 
 from mergeable.cli.survey import Survey
 from mergeable.core.errors import naming
+from mergeable.core.interval import Interval, estimated
 from mergeable.files.parsing import GAPS
 from mergeable.files.pieces import Files
 from mergeable.files.reader import reading
@@ -73,4 +74,4 @@ def _order(pair: tuple[Any, bytes], item: Any) -> tuple[Any, Any]:
 
 
 def _exactly(value: Any) -> dict[str, Any]:
-    return {"estimate": value, "lower": value, "upper": value}
+    return estimated(value, Interval(value, value))

@@ -20,7 +20,6 @@ GAPS = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "N
 NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 TIME = dates.ISO
 _NOT_WHOLE = r"[^0-9.-]|\.([1-9]|0\d)"
-_ZONED = dates.ZONED
 _TRUTHS = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
 
 
@@ -136,13 +135,13 @@ def parse_only(cells: pa.Array, pattern: str, date_format: str | None = None) ->
         try:
             return parse_quantities(cells)
         except CellError as error:
-            zoned = bool(re.search(_ZONED, error.cell))
-            mixed = pc.match_substring_regex(cells, _ZONED).true_count not in (
+            zoned = bool(re.search(dates.ZONED, error.cell))
+            mixed = pc.match_substring_regex(cells, dates.ZONED).true_count not in (
                 0,
                 len(cells) - cells.null_count,
             )
             if mixed:  # times with and without a zone have no common order: the odd kind goes
-                odd = pc.equal(pc.match_substring_regex(cells, _ZONED), zoned)
+                odd = pc.equal(pc.match_substring_regex(cells, dates.ZONED), zoned)
             else:
                 odd = pc.equal(cells, error.cell)
             cells = pc.if_else(odd, pa.scalar(None, cells.type), cells)
@@ -195,7 +194,7 @@ def _looks_like(first: pa.Array, pattern: str, date_format: str | None) -> bool:
 
 
 def _is_zoned(cells: pa.Array) -> bool:
-    return bool(pc.match_substring_regex(_first_present(cells, 1), _ZONED).true_count)
+    return bool(pc.match_substring_regex(_first_present(cells, 1), dates.ZONED).true_count)
 
 
 def _numbers(cells: pa.Array) -> pa.Array:

@@ -1,6 +1,5 @@
 """DDSketch: quantiles whose values are within a relative error, far into the tails."""
 
-import math
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +9,6 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import BadValueError
 from mergeable.core.interval import Interval, estimated
 from mergeable.core.turns import in_turn
-from mergeable.ingest.batches import query_column
 from mergeable.ingest.blocks import Takes
 from mergeable.ingest.ordinals import Ordinals, as_ordinals
 from mergeable.ingest.weights import Weights
@@ -20,6 +18,7 @@ from mergeable.protocol.flat import (
     first_answer,
 )
 from mergeable.quantiles import grid
+from mergeable.quantiles.bins import even_edges, given_edges
 from mergeable.quantiles.ddsketches import DDSketches, in_units
 
 
@@ -105,10 +104,8 @@ class DDSketch(OneGroup, Buffered):
 
         `bins` is a number of equal bins from `min` to `max`, or ascending edges.
         """
-        column, many = query_column(list(bins) if isinstance(bins, tuple) else bins)
-        if many and (len(column) < 2 or column.missing() is not None):
-            raise BadValueError("bins needs at least two edges, and no nulls")
-        edges = as_ordinals(column, "bins") if many else self._even_edges(bins)
+        column = given_edges(bins)
+        edges = self._even_edges(bins) if column is None else as_ordinals(column, "bins")
         if (edges.codes[1:] < edges.codes[:-1]).any():
             raise BadValueError("the edges of bins must be ascending")
         below = self._flat.weight_below(edges, inclusive=False)[0]
@@ -117,11 +114,7 @@ class DDSketch(OneGroup, Buffered):
 
     def _even_edges(self, bins: int) -> Ordinals:
         low, high = (end.item() for end in self._flat.extremes()) if self.total else (0.0, 1.0)
-        if not math.isfinite(high - low):
-            raise BadValueError("the values have no finite range to divide; give the bins' edges")
-        margin = 0.5 * (low == high)
-        edges = np.linspace(low - margin, high + margin, checks.integer("bins", bins, 1) + 1)
-        return in_units(edges, self._flat.units.at(0))
+        return in_units(even_edges(low, high, bins), self._flat.units.at(0))
 
     def _may_buffer(self, cls: type) -> bool:
         return self._built_in and cls is float and self.total.is_integer() and self.total < 2**52

@@ -20,6 +20,7 @@ from mergeable.ingest.ordinals import Ordinals, as_ordinals
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.buffered import Buffered
 from mergeable.protocol.flat import FIRST, OneGroup, first_answer
+from mergeable.quantiles.bins import even_edges, given_edges
 from mergeable.quantiles.compactor import HEAD, KEY
 from mergeable.quantiles.klls import KLLs
 from mergeable.values.kinds import Kind
@@ -120,10 +121,7 @@ class KLL(OneGroup, Buffered):
 
         `bins` is a number of equal bins from `min` to `max`, or ascending edges.
         """
-        column, many = query_column(list(bins) if isinstance(bins, tuple) else bins)
-        if many and (len(column) < 2 or column.missing() is not None):
-            raise BadValueError("bins needs at least two edges, and no nulls")
-        if many:
+        if (column := given_edges(bins)) is not None:
             edges, weigh = (
                 as_ordinals(column, "bins"),
                 partial(self._flat.weight_below_each, column),
@@ -148,10 +146,7 @@ class KLL(OneGroup, Buffered):
             codes = [high - (high - low) * i // bins for i in range(bins, -1, -1)]
             return Ordinals(frozen(codes, np.int64), scale)
         low, high = (float(self.min), float(self.max)) if self.total else (0.0, 1.0)
-        if not math.isfinite(high - low):
-            raise BadValueError("the values have no finite range to divide; give the bins' edges")
-        margin = 0.5 * (low == high)
-        return as_ordinals(query_column(np.linspace(low - margin, high + margin, bins + 1))[0])
+        return as_ordinals(query_column(even_edges(low, high, bins))[0])
 
     def _child(self, index: int) -> Self:
         child = self.copy()
