@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test bench accuracy fuzz
+.PHONY: demo test bench accuracy fuzz spark docs
 
 demo: .venv/demo.installed
 	.venv/bin/python examples/flights.py
@@ -16,6 +16,13 @@ accuracy: .venv/bench.installed
 
 fuzz: .venv/test.installed
 	ci/fuzz.sh
+
+spark: .venv/spark.installed
+	.venv/bin/python examples/spark_exchange.py
+	.venv/bin/pytest --quiet tests/interop/against_spark.py
+
+docs: .venv/docs.installed
+	.venv/bin/python docs/reference.py build/reference
 
 .venv/bin/python:
 	$(PYTHON) -m venv .venv

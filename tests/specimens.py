@@ -18,7 +18,8 @@ import mergeable as mg
 from mergeable.cli.output import _plain
 from mergeable.compose.composite import unbound
 from mergeable.core import envelope
-from mergeable.tables.cells import is_flat, sketch_cells
+from mergeable.interop.formats import cell_format
+from mergeable.tables.packing import is_flat, sketch_cells
 
 GOLDEN = Path(__file__).parent / "golden"
 
@@ -81,6 +82,10 @@ RECIPES = {
     "KMV-datasketches": (lambda seed: mg.KMV(32, hash="datasketches"), [*NUMBERS, "a", 1.0]),
     "HyperLogLog": (lambda seed: mg.HyperLogLog(6), ITEMS),
     "HyperLogLog-sparse": (lambda seed: mg.HyperLogLog(), ITEMS),
+    "HyperLogLog-datasketches": (lambda seed: mg.HyperLogLog(6, hash="datasketches"), NUMBERS),
+    "HyperLogLog-utf16": (lambda seed: mg.HyperLogLog(hash="datasketches-utf16"), ["é😀", 1.0]),
+    "KMV-iceberg": (lambda seed: mg.KMV(32, hash="iceberg"), pd.array(NUMBERS, "Int32")),
+    "Grouped-iceberg": (lambda seed: mg.KMV(8, hash="iceberg").on("t", by="g"), TABLE),
     "BloomFilter": (lambda seed: mg.BloomFilter(200), ITEMS),
     "Tidemark": (lambda seed: mg.Tidemark(), ITEMS),
     "CountMin": (lambda seed: mg.CountMin(31, 3), ITEMS),
@@ -175,6 +180,21 @@ RECIPES = {
 }
 
 
+# States that only another system's sketch can bring: a format, and its bytes in hexadecimal.
+IMPORTS = {
+    "uncounted": ("hll", "0201070c03080208cbd7c2042bf2fb06"),
+    "rough": (
+        "otlp",
+        json.dumps({"count": 2, "zeroCount": 2, "zeroThreshold": 0.5}).encode().hex(),
+    ),
+}
+
+
+def imported(name):
+    format, data = IMPORTS[name]
+    return cell_format(format).load(bytes.fromhex(data))
+
+
 def specimen(name, seed=0):
     make, data = RECIPES[name]
     return make(seed).update(data)
@@ -229,6 +249,13 @@ if __name__ == "__main__":
             cell.write_bytes(cell_of(name))
         if not (pickled := GOLDEN / "pickles" / f"{name}.pickle").exists():
             pickled.write_bytes(pickle.dumps(specimen(name), protocol=5))
+    for name in IMPORTS:
+        for suffix, data in [
+            ("sketch", imported(name).serialize()),
+            ("cell", sketch_cells([imported(name)]).data.tobytes()),
+        ]:
+            if not (path := GOLDEN / "imported" / f"{name}.{suffix}").exists():
+                path.write_bytes(data)
     files = [path for name in RECIPES for path in stored_forms(name)]
     _add_missing(GOLDEN / "answers.json", {label(path): answers(mg.load(path)) for path in files})
     _add_missing(

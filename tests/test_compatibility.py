@@ -12,11 +12,13 @@ import typer.main
 from specimens import (
     COMPOUNDS,
     GOLDEN,
+    IMPORTS,
     RECIPES,
     VALUES,
     answers,
     cell_of,
     format_of,
+    imported,
     label,
     specimen,
     stored_forms,
@@ -86,6 +88,12 @@ def test_a_golden_cell_opens_and_rolls_up(name):
     assert mg.deserialize(cell)._agrees(unbound(specimen(name)))
     (both,) = mg.tables.rollup({"cells": [cell, other.serialize()]})["cells"].to_pylist()
     assert mg.deserialize(both)._agrees(mg.deserialize(cell) + other)
+
+
+@pytest.mark.parametrize("suffix", ["sketch", "cell"])
+@pytest.mark.parametrize("name", IMPORTS)
+def test_what_was_imported_opens_whole(name, suffix):
+    assert mg.load(GOLDEN / "imported" / f"{name}.{suffix}") == imported(name)
 
 
 def test_pickled_answers_open():

@@ -2,7 +2,10 @@
 
 import faulthandler
 import inspect
+import json
 import os
+import re
+import struct
 import tracemalloc
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -11,8 +14,10 @@ import datasketches
 import numpy as np
 import pytest
 import xxhash
+from google.protobuf.json_format import MessageToDict
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from opentelemetry.proto.metrics.v1.metrics_pb2 import ExponentialHistogramDataPoint as Point
 from specimens import GOLDEN, RECIPES, label, specimen, stored_forms
 
 import mergeable as mg
@@ -20,7 +25,9 @@ from mergeable import tables
 from mergeable.cli.specs import parse_plan, sketch_classes
 from mergeable.compose.composite import unbound
 from mergeable.core import envelope
-from mergeable.interop import from_theta, to_theta
+from mergeable.core.errors import BadTypeError, BadValueError
+from mergeable.interop import from_otlp, from_theta, read_puffin, to_otlp, to_theta, write_puffin
+from mergeable.interop.formats import cell_format
 
 EXAMPLES = int(os.environ.get("FUZZ_EXAMPLES", 0))
 fuzzing = settings(
@@ -242,6 +249,117 @@ def test_from_theta(size, compress):
                 return
             assert from_theta(to_theta(sketch)) == sketch == mg.deserialize(sketch.serialize())
             survive(sketch, other, range(99))
+
+    fuzz()
+
+
+def foreign_originals():
+    """For each parser, a format and bytes in each of its forms."""
+    for size in 0, 3, 20, 3000:
+        for width in datasketches.HLL_4, datasketches.HLL_6, datasketches.HLL_8:
+            theirs = datasketches.hll_sketch(8, width)
+            for value in range(size):
+                theirs.update(value)
+            yield "hll", theirs.serialize_compact()
+            yield "hll", theirs.serialize_updatable()
+    for values in [], [1], range(-3, 5), range(999):
+        for format, sketch in [
+            *(
+                (f"kll:{kind}", mg.KLL(8).update(values))
+                for kind in ("int64", "float32", "float64")
+            ),
+            ("spark-top-k:int64", mg.MisraGries(6).update(values)),
+            ("frequent-items:str:k=4", mg.MisraGries(6).update(map("é{}".format, values))),
+            ("otlp", mg.DDSketch(0.2).update(values)),
+            ("iceberg:long", mg.KMV(8, hash="iceberg").update(values)),
+        ]:
+            yield format, cell_format(format).dump(sketch)
+    yield "otlp", Point(count=2, zero_count=2, zero_threshold=0.5).SerializeToString()
+
+
+def survive_import(sketch, format):
+    assert mg.deserialize(sketch.serialize()) == sketch
+    with suppress(BadValueError, BadTypeError):  # it is more than the format can hold
+        assert format.load(format.dump(sketch)).n <= sketch.n
+    survive(sketch, sketch.empty(), range(99))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("hll", "kll:int64", "kll:float32", "kll:float64", "otlp", "iceberg:long"),
+        *("spark-top-k:int64", "frequent-items:str:k=4"),
+    ],
+)
+def test_foreign_bytes(name):
+    """A damaged blob between two good ones: the column's reader and the lone one must agree."""
+    format = cell_format(name)
+    originals = [data for each, data in foreign_originals() if each == name]
+    for original in originals:  # compiles, outside the limits
+        survive_import(format.load(original), format)
+    tables.rollup({"cells": tables.import_cells(originals, name)})
+
+    @settings(fuzzing, max_examples=4 * fuzzing.max_examples)
+    @given(st.sampled_from(originals), st.sampled_from([8, 24, 48, 10**6]), st.data())
+    def fuzz(original, split, data):
+        damaged = mutated_bytes(data.draw, original[:split]) + original[split:]
+        with limits():
+            try:
+                sketch = format.load(damaged)
+            except (mg.FormatError, mg.IncompatibleError) as error:
+                with pytest.raises(type(error), match="row 1"):
+                    tables.import_cells([original, damaged, original], name)
+                return
+            cells = tables.import_cells([original, damaged, None], name)
+            assert mg.deserialize(cells[1].as_py()) == sketch
+            survive_import(sketch, format)
+
+    fuzz()
+
+
+def test_otlp_as_fields():
+    original = MessageToDict(to_otlp(mg.DDSketch(0.2).update([-9, -8, 0, 2, 5])))
+    original = json.loads(re.sub(r'"(\d+)"', r"\1", json.dumps(original | {"zeroThreshold": 0.1})))
+    survive_import(from_otlp(original), format := cell_format("otlp"))
+
+    @settings(fuzzing, max_examples=4 * fuzzing.max_examples)
+    @given(st.data())
+    def fuzz(data):
+        with limits():
+            try:
+                sketch = from_otlp(mutated(data.draw, original))
+            except (mg.FormatError, BadTypeError):
+                return
+            survive_import(sketch, format)
+
+    fuzz()
+
+
+def test_puffin(tmp_path):
+    sketches = {1: specimen("KMV-iceberg"), 2: mg.KMV(hash="iceberg")}
+    entry = write_puffin(path := tmp_path / "stats", sketches, snapshot_id=1, sequence_number=1)
+    original, footer_size = path.read_bytes(), entry["file-footer-size-in-bytes"]
+    survive_import(read_puffin(path)[1], format := cell_format("iceberg:int"))
+
+    @settings(fuzzing, max_examples=4 * fuzzing.max_examples)
+    @given(st.data())
+    def fuzz(data):
+        if data.draw(st.booleans()):
+            damaged = mutated_bytes(data.draw, original)
+        else:
+            footer = mutated(data.draw, json.loads(original[4 - footer_size : -12]))
+            text = json.dumps(footer, default=repr).encode()
+            damaged = (
+                original[: 4 - footer_size] + text + struct.pack("<II", len(text), 0) + b"PFA1"
+            )
+        path.write_bytes(damaged)
+        with limits():
+            try:
+                found = read_puffin(path, max_bytes=MAX_BYTES)
+            except (mg.FormatError, mg.IncompatibleError):
+                return
+            for sketch in found.values():
+                survive_import(sketch, format)
 
     fuzz()
 

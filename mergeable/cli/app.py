@@ -26,6 +26,13 @@ def _flag(kind: Any, metavar: str | None, text: str, *names: str) -> Any:
     return Annotated[kind | None, Option(*names, metavar=metavar, help=text, show_default=False)]
 
 
+_FORMATS = "hll, theta, kll:TYPE, frequent-items:TYPE, spark-top-k:TYPE, otlp"
+From = _flag(str, "FORMAT", f"Of foreign files: {_FORMATS} or puffin:FIELD=TYPE.", "--from")
+To = _flag(str, "FORMAT", f"Write {_FORMATS} or puffin:snapshot-id=N:sequence-number=N.", "--to")
+_OF_CELLS = f"{_FORMATS} or iceberg:TYPE. Repeatable."
+CellsFrom = _flag(list[str], "COLUMN=FORMAT", f"Of foreign cells: {_OF_CELLS}", "--from")
+CellsTo = _flag(list[str], "COLUMN=FORMAT", f"Write a column as {_OF_CELLS}", "--to")
+
 _JOB_FLAGS = {
     "null": _flag(list[str], "TEXT", "A cell that means null, beside the empty one. Repeatable."),
     "types": _flag(
@@ -94,6 +101,7 @@ def build(
     sketch: Annotated[list[str], Option("-s", "--sketch", metavar="NAME=SPEC", help="Repeatable.")],
     output: Out,
     as_json: Json = False,
+    to: To = None,  # type: ignore[valid-type]
     *,
     flags: dict[str, Any],
 ) -> None:
@@ -109,28 +117,31 @@ def build(
     """
     from mergeable.cli import commands
 
-    commands.build(files, sketch, output, as_json, flags)
+    commands.build(files, sketch, output, to, as_json, flags)
 
 
 @app.command()
 def merge(
     inputs: Annotated[list[str], Argument(help="Stored sketches: paths, folders, globs or URLs.")],
     output: Out,
-    theta: Annotated[bool, Option("--theta", help="Write a DataSketches Theta sketch.")] = False,
+    theta: Annotated[bool, Option("--theta", help="The same as --to theta.")] = False,
     as_json: Json = False,
+    source: From = None,  # type: ignore[valid-type]
+    to: To = None,  # type: ignore[valid-type]
+    only: _flag(str, "NAME", "Take just this sketch from each file that has several.") = None,  # type: ignore[valid-type]
 ) -> None:
-    """Merge stored sketches into one. OUT may be one of them."""
+    """Merge stored sketches into one, or convert one. OUT may be one of them."""
     from mergeable.cli import commands
 
-    commands.merge(inputs, output, theta, as_json)
+    commands.merge(inputs, output, source, to or ("theta" if theta else None), only, as_json)
 
 
 @app.command()
-def show(file: Stored, as_json: Json = False) -> None:
+def show(file: Stored, as_json: Json = False, source: From = None) -> None:  # type: ignore[valid-type]
     """Show parameters and headline answers, with 95% bounds."""
     from mergeable.cli import commands
 
-    commands.show(file, as_json)
+    commands.show(file, source, as_json)
 
 
 @app.command(context_settings={"ignore_unknown_options": True})  # so that -5 is an argument
@@ -143,6 +154,7 @@ def query(
     now: _flag(str, "TIME", "For a window or decay: when to ask about.") = None,  # type: ignore[valid-type]
     confidence: Annotated[float, Option(help="For the bounds.")] = 0.95,
     as_json: Json = False,
+    source: From = None,  # type: ignore[valid-type]
 ) -> None:
     """Ask a stored sketch a question.
 
@@ -155,15 +167,15 @@ def query(
     """
     from mergeable.cli import commands
 
-    commands.query(file, name, question or [], group, kind, now, confidence, as_json)
+    commands.query(file, source, name, question or [], group, kind, now, confidence, as_json)
 
 
 @app.command()
-def compare(a: Stored, b: Stored, as_json: Json = False) -> None:
+def compare(a: Stored, b: Stored, as_json: Json = False, source: From = None) -> None:  # type: ignore[valid-type]
     """Compare two stored files: overlap, new and lost keys, distance."""
     from mergeable.cli import commands
 
-    commands.compare(a, b, as_json)
+    commands.compare(a, b, source, as_json)
 
 
 @app.command()
@@ -203,6 +215,7 @@ def aggregate(
     output: TableOut,
     split_out: SplitOut = 1,
     as_json: Json = False,
+    to: CellsTo = None,  # type: ignore[valid-type]
     *,
     flags: dict[str, Any],
 ) -> None:
@@ -212,7 +225,7 @@ def aggregate(
     """
     from mergeable.cli import tables
 
-    tables.aggregate(files, sketch, by, tables.Target(output, split_out, as_json), flags)
+    tables.aggregate(files, sketch, by, tables.Target(output, split_out, to, as_json), flags)
 
 
 @app.command()
@@ -224,13 +237,16 @@ def rollup(
     column: _flag(list[str], "NAME", "Keep only this column of sketches. Repeatable.") = None,  # type: ignore[valid-type]
     split_out: SplitOut = 1,
     as_json: Json = False,
+    source: CellsFrom = None,  # type: ignore[valid-type]
+    to: CellsTo = None,  # type: ignore[valid-type]
     *,
     flags: dict[str, Any],
 ) -> None:
     """Merge the rows of sketch tables that have equal keys; without --by, all of them."""
     from mergeable.cli import tables
 
-    tables.rollup(files, by or [], column or [], tables.Target(output, split_out, as_json), flags)
+    target = tables.Target(output, split_out, to, as_json)
+    tables.rollup(files, by or [], column or [], source, target, flags)
 
 
 @app.command()
@@ -239,6 +255,7 @@ def answer(
     question: _flag(list[str], "QUESTION", "Repeatable.", "-q", "--question") = None,  # type: ignore[valid-type]
     output: _flag(str, "OUT", "Save the answers, as .parquet or .csv.", "-o", "--output") = None,  # type: ignore[valid-type]
     as_json: Json = False,
+    source: CellsFrom = None,  # type: ignore[valid-type]
 ) -> None:
     """Answer questions for each row of a sketch table; by default, a usual one for each column.
 
@@ -247,4 +264,4 @@ def answer(
     """
     from mergeable.cli import tables
 
-    tables.answer(files, question or [], output, as_json)
+    tables.answer(files, question or [], source, output, as_json)

@@ -11,25 +11,35 @@ from mergeable.compose.composite import unbound
 from mergeable.core import storage
 from mergeable.core.errors import BadValueError, IncompatibleError, naming
 from mergeable.core.state import walk
+from mergeable.distinct.dialects.iceberg import ICEBERG
 from mergeable.files.paths import find_files
-from mergeable.interop.theta import to_theta
+from mergeable.interop.formats import file_format
+from mergeable.interop.puffin import Puffin
 
 
 def build(
-    paths: list[str], specs: list[str], out: str, as_json: bool, flags: dict[str, Any]
+    paths: list[str],
+    specs: list[str],
+    out: str,
+    to: str | None,
+    as_json: bool,
+    flags: dict[str, Any],
 ) -> None:
     from mergeable.cli.specs import parse_plan
 
     plan = parse_plan(specs)
+    _as_bytes(plan, to)  # so that a wrong format fails before the work
     from mergeable.cli.jobs import Job
 
     job = Job(paths, flags)
     check_output(out, job.input.files)
     result = job.run(plan)
-    _save(out, result.serialize(), {"files": len(job.input.files), "rows": result.n}, as_json)
+    _save(out, _as_bytes(result, to), {"files": len(job.input.files), "rows": result.n}, as_json)
 
 
-def merge(paths: list[str], out: str, theta: bool, as_json: bool) -> None:
+def merge(
+    paths: list[str], out: str, source: str | None, to: str | None, only: str | None, as_json: bool
+) -> None:
     files, total = find_files(paths), None
     check_output(out, [])
     with progress("merging") as report:
@@ -37,28 +47,24 @@ def merge(paths: list[str], out: str, theta: bool, as_json: bool) -> None:
             report(done, len(files))
             if file.pipe is not None:
                 raise BadValueError(f"merge reads files, not {file.name}")
-            sketch = load(file.location)
-            if total is None:
-                total = sketch
-                continue
-            if isinstance(total, Bundle) != isinstance(sketch, Bundle):  # such as a Theta file
-                total, sketch = _only_sketch(total), _only_sketch(sketch)
+            sketch = load(file.location, format=source)
+            if only is not None:
+                with naming(file.name):
+                    sketch = unbound(stored.member(sketch, only))
             with naming(f"{file.name} does not fit {files[0].name}"):
-                total = unite(total, sketch) if are_profiles(total, sketch) else total.merge(sketch)
+                total = sketch if total is None else _merged(total, sketch)
     assert total is not None
-    data = to_theta(_only_sketch(total)) if theta else total.serialize()
-    _save(out, data, {"files": len(files), "rows": total.n}, as_json)
+    _save(out, _as_bytes(total, to), {"files": len(files), "rows": total.n}, as_json)
 
 
-def show(path: str, as_json: bool) -> None:
-    emit(
-        {name: stored.describe(sketch) for name, sketch in stored.members(load(path)).items()},
-        as_json,
-    )
+def show(path: str, source: str | None, as_json: bool) -> None:
+    found = stored.members(load(path, format=source))
+    emit({name: stored.describe(sketch) for name, sketch in found.items()}, as_json)
 
 
 def query(
     path: str,
+    source: str | None,
     name: str,
     words: list[str],
     group: str | None,
@@ -74,13 +80,13 @@ def query(
             f"no such option {flags[0]}; a question reads like `top 10`. See --help."
         )
     question = Question(words[0] if words else "", words[1:], kind, now, confidence)
-    emit(ask(stored.member(load(path), name), question, group), as_json)
+    emit(ask(stored.member(load(path, format=source), name), question, group), as_json)
 
 
-def compare(path_a: str, path_b: str, as_json: bool) -> None:
+def compare(path_a: str, path_b: str, source: str | None, as_json: bool) -> None:
     from mergeable.cli.comparisons import differences
 
-    ours, theirs = stored.members(load(path_a)), stored.members(load(path_b))
+    ours, theirs = (stored.members(load(path, format=source)) for path in (path_a, path_b))
     if len(ours) == len(theirs) == 1:
         theirs = dict(zip(ours, theirs.values(), strict=True))
     if not ours.keys() & theirs.keys():
@@ -98,6 +104,37 @@ def compare(path_a: str, path_b: str, as_json: bool) -> None:
                 x._check_compatible(y, tuple(x._parameters() | y._parameters()))
             answers[name] = differences(a, b)
     emit(answers, as_json)
+
+
+def _merged(total: Any, sketch: Any) -> Any:
+    if are_profiles(total, sketch):
+        return unite(total, sketch)
+    if isinstance(total, Bundle) != isinstance(sketch, Bundle):  # such as a Theta file
+        return _only_sketch(total).merge(_only_sketch(sketch))
+    if _is_bare(total) != _is_bare(sketch):  # such as a Puffin file, which names no columns
+        total, sketch = (Bundle._holding(dict(each.items()), each.n) for each in (total, sketch))
+    return total.merge(sketch)
+
+
+def _is_bare(sketch: Any) -> bool:
+    """Whether it is a bundle of sketches for Iceberg that are not bound to columns."""
+    members = sketch._parts() if isinstance(sketch, Bundle) else []
+    return bool(members) and all(
+        getattr(each, "_hash_name", "") == ICEBERG.stored_name for each in members
+    )
+
+
+def _as_bytes(sketch: Any, to: str | None) -> bytes:
+    if to is None:
+        return sketch.serialize()
+    if isinstance(format := file_format(to), Puffin):
+        return format.dump(sketch)
+    if len(names := list(stored.members(sketch))) > 1:
+        raise BadValueError(
+            f"a {format.what} is one sketch, and here are {', '.join(names)}; choose one with "
+            "merge --only NAME"
+        )
+    return format.dump(_only_sketch(sketch))
 
 
 def _only_sketch(sketch: Any) -> Any:

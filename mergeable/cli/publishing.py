@@ -8,7 +8,6 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.csv
@@ -74,10 +73,8 @@ def publishing(out: str, parts: int) -> Iterator[list[str]]:
         shutil.rmtree(work, ignore_errors=True)
 
 
-def write_part(table: Any, place: str, *, as_csv: bool = False) -> int:
-    """Write a pandas or Arrow table, and return its length. A task that runs twice does no harm."""
-    if not isinstance(table, pa.Table):
-        table = pa.Table.from_pandas(table, preserve_index=False)
+def write_part(table: pa.Table, place: str, *, as_csv: bool = False) -> int:
+    """Write a table, and return its length. A task that runs twice does no harm."""
     with open(temporary := f"{place}.{secrets.token_hex(4)}", "xb") as file:
         if as_csv:
             pyarrow.csv.write_csv(_spelled_out(table), file)

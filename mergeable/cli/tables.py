@@ -2,12 +2,12 @@
 
 import ast
 import re
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from mergeable import tables
-from mergeable._catalog import deserialize
 from mergeable.cli.output import Records, emit, progress
 from mergeable.cli.publishing import check_destination, publishing, write_part
 from mergeable.core.errors import BadValueError, naming
@@ -16,8 +16,11 @@ from mergeable.files.opening import open_files
 from mergeable.files.options import Options
 from mergeable.files.paths import find_files
 from mergeable.files.reader import Request, reading
+from mergeable.ingest.buffers import from_arrow
 from mergeable.ingest.columns import Column, find_columns
-from mergeable.tables.arrow import arrow_type, is_binary, to_array
+from mergeable.interop.formats import cell_format
+from mergeable.tables.arrow import arrow_type, is_binary, to_array, whole
+from mergeable.tables.cells import Cells
 from mergeable.tables.reading import named_fields
 
 _QUESTION = re.compile(
@@ -38,23 +41,63 @@ def aggregate(
     from mergeable.cli.specs import column, parse_plan
 
     plan, keys = parse_plan(specs), list(map(column, by))
+    _converted(pa.table({name: [plan[name].serialize()] for name in plan}), target.to)  # fail early
     _write_table(paths, target, flags, "aggregate", plan, keys)
 
 
 def rollup(
-    paths: list[str], by: list[str], columns: list[str], target: "Target", flags: dict[str, Any]
+    paths: list[str],
+    by: list[str],
+    columns: list[str],
+    source: list[str] | None,
+    target: "Target",
+    flags: dict[str, Any],
 ) -> None:
-    _write_table(paths, target, flags, "rollup", by, columns)
+    _write_table(paths, target, flags, "rollup", by, columns, formats=_formats("--from", source))
 
 
 class Target(NamedTuple):
     path: str
     split_out: int
+    to: list[str] | None
     as_json: bool
 
 
+def _formats(flag: str, texts: list[str] | None) -> dict[str, str]:
+    formats = {}
+    for name, _, format in (text.partition("=") for text in texts or []):
+        if not format or name in formats:
+            raise BadValueError(
+                f"{flag} takes COLUMN=FORMAT, such as ms=kll:float64, once a column"
+            )
+        cell_format(format)
+        formats[name] = format
+    return formats
+
+
+def _converted(table: pa.Table, texts: list[str] | None, *, importing: bool = False) -> pa.Table:
+    """With foreign cells in the columns that `--to` names, or ours in those of `--from`."""
+    formats = _formats("--from" if importing else "--to", texts)
+    convert = tables.import_cells if importing else tables.export_cells
+    for place, (name, format) in zip(
+        find_columns(list(formats), table.column_names), formats.items(), strict=True
+    ):
+        with naming(f"column {name!r}"):
+            table = table.set_column(place, name, convert(table[name], format))
+    return table
+
+
+def _write_part(frame: Any, place: str, to: list[str] | None) -> int:
+    return write_part(_converted(pa.Table.from_pandas(frame, preserve_index=False), to), place)
+
+
 def _write_table(
-    paths: list[str], target: Target, flags: dict[str, Any], function: str, *arguments: Any
+    paths: list[str],
+    target: Target,
+    flags: dict[str, Any],
+    function: str,
+    *arguments: Any,
+    **keywords: Any,
 ) -> None:
     from dask.delayed import delayed
 
@@ -65,8 +108,10 @@ def _write_table(
     check_destination(target.path, target.split_out, job.input.files)
     with job.running() as compute, publishing(target.path, target.split_out) as places:
         make = getattr(mergeable.dask, function)
-        parts = make(job.input, *arguments, split_out=target.split_out).to_delayed()
-        rows = compute(delayed(sum)(list(map(delayed(write_part), parts, places))))
+        table = make(job.input, *arguments, split_out=target.split_out, **keywords)
+        find_columns(list(_formats("--to", target.to)), list(table.columns))
+        writes = map(delayed(_write_part), table.to_delayed(), places, repeat(target.to))
+        rows = compute(delayed(sum)(list(writes)))
     emit(
         {"output": hide_secrets(target.path), "files": len(job.input.files), "keys": rows},
         target.as_json,
@@ -92,7 +137,9 @@ class Question(NamedTuple):
         return Question(match["name"] or text.strip(), match["column"], match["query"], arguments)
 
 
-def answer(paths: list[str], texts: list[str], out: str | None, as_json: bool) -> None:
+def answer(
+    paths: list[str], texts: list[str], source: list[str] | None, out: str | None, as_json: bool
+) -> None:
     questions, files, parts = list(map(Question.parse, texts)), find_files(paths), []
     if out is not None:
         check_destination(out, 1, files, suffixes=(".parquet", ".csv"))
@@ -101,6 +148,7 @@ def answer(paths: list[str], texts: list[str], out: str | None, as_json: bool) -
             report(done, len(readers))
             with naming(reader.file.name), reading():
                 for table in map(_as_arrow, filter(len, reader.tables(None))):
+                    table = _converted(table, source, importing=True)
                     questions = questions or _headlines(table)
                     parts.append(_answers(table, questions))
     answers = pa.concat_tables(parts or [pa.table({})], promote_options="permissive")
@@ -134,8 +182,9 @@ def _headlines(table: pa.Table) -> list[Question]:
     questions = []
     for name in (field.name for field in table.schema if is_binary(field.type)):
         with naming(f"column {name!r}"):
-            kinds = [
-                type(deserialize(cell)).__name__ for cell in table[name].drop_null()[:1].to_pylist()
-            ]
+            first = Cells(
+                from_arrow(whole(table[name].drop_null()[:1])).keys(), lambda _: "first cell"
+            )
+            kinds = [type(first.sketch(row)).__name__ for row in first.rows.tolist()]
         questions += [Question.parse(f"{name}.{_HEADLINES.get(kind, 'n')}") for kind in kinds]
     return questions

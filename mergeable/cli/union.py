@@ -30,7 +30,7 @@ def unite(a: Bundle, b: Bundle) -> Bundle:
         if name not in a._members or name not in others:
             note(f"column {name!r} is not in every profile, and is null in the others' rows")
         columns[name] = _united_column(name, ours, theirs)
-    return _holding(a, columns, a.n + b.n)
+    return Bundle._holding(columns, a.n + b.n)
 
 
 def _united_column(name: str, a: Bundle, b: Bundle) -> Bundle:
@@ -47,7 +47,7 @@ def _united_column(name: str, a: Bundle, b: Bundle) -> Bundle:
             note(f"column {name!r} has changed type; its quantiles are those of the commoner one")
     if "tails" in members and members["tails"].n != members["quantiles"].n:
         del members["tails"]  # one profile had none, so they would describe only some rows
-    return _holding(a, members, a.n + b.n)
+    return Bundle._holding(members, a.n + b.n)
 
 
 def _nulls(like: Bundle, rows: int) -> Bundle:
@@ -56,12 +56,6 @@ def _nulls(like: Bundle, rows: int) -> Bundle:
     for sketch in column.values():
         sketch._add_counts(0, rows)
     return column
-
-
-def _holding(like: Bundle, members: dict[str, Any], rows: int) -> Bundle:
-    bundle = like._with(members)
-    bundle._add_counts(rows, 0)
-    return bundle
 
 
 def _shape(column: Any) -> Any:

@@ -32,6 +32,13 @@ class Bundle(Composite):
             with naming(self._place(name)):
                 self._members[name] = blank_like(member)
 
+    @classmethod
+    def _holding(cls, members: dict[str, Any], rows: int) -> Self:
+        """A bundle around sketches that are filled already."""
+        bundle = cls.__new__(cls)
+        bundle._members, bundle._n = members, rows
+        return bundle
+
     def __getitem__(self, name: str) -> Any:
         if name not in self._members:
             raise MissingError(f"no sketch named {name!r}; the bundle has {list(self._members)}")

@@ -38,8 +38,16 @@ class Writer:
         ends = frozen(firsts + lengths)
         self._fields.append((_write_raw, frozen(firsts), ends, frozen(data).view(np.uint8)))
 
-    def finish(self, spare: int) -> tuple[Array, Array]:
-        """The records' bounds and bytes. Each ends in `spare` bytes, at least one, left unset."""
+    def lists(self, values: Array, counts: Array) -> None:
+        """Add the next so many values to each record, as they lie in memory."""
+        lengths = counts.astype(np.int64) * values.itemsize
+        self.raw(values, starts(lengths)[:-1], lengths)
+
+    def finish(self, spare: int = 0) -> tuple[Array, Array]:
+        """The records' bounds and bytes. Each ends in `spare` bytes, left unset.
+
+        Writing a varint may touch the byte after it, so none can be the last of a record.
+        """
         bounds = starts(self._sizes + spare)
         data = np.empty(bounds[-1], np.uint8)
         cursors = bounds[:-1].copy()
@@ -78,12 +86,16 @@ class Reader:
         _read_raw(self._data, self._cursors, frozen(lengths), data)
         return data
 
+    def left(self) -> Array:
+        """How many bytes of each record have not been read."""
+        return self._ends - self._cursors
+
     def finish(self) -> None:
         if (self._cursors != self._ends).any():
             raise FormatError("the cell has bytes left over")
 
     def _require_room(self, lengths: Array) -> None:
-        if (lengths > self._ends - self._cursors).any():
+        if (lengths > self.left()).any():
             raise _cut_short()
 
 

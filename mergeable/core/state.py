@@ -31,8 +31,8 @@ class State(Shared, ABC):
     _built_in: ClassVar[bool] = True
     _edition: ClassVar[int]  # how many classes had this name before, as when a notebook is rerun
     _hash_name = "xxh3-64"
-    _format: ClassVar[int] = 1  # the version of the byte format that first had this class's fields
-    _optional: ClassVar[tuple[str, ...]] = ()  # parameters that are not stored while they are None
+    _format = 1  # the version of the byte format that first had this sketch's fields
+    _optional: ClassVar[dict[str, Any]] = {}  # last parameters, not stored while they are so
 
     _n = 0
     _nulls = 0
@@ -190,9 +190,8 @@ class State(Shared, ABC):
 
     def _parameters(self) -> dict[str, Any]:
         given = {name: getattr(self, name) for name in self._parameter_names()}
-        return {
-            k: value for k, value in given.items() if value is not None or k not in self._optional
-        }
+        optional = self._optional
+        return {k: value for k, value in given.items() if k not in optional or value != optional[k]}
 
     @classmethod
     @cache
@@ -266,9 +265,8 @@ class State(Shared, ABC):
     @classmethod
     def _stored_parameters(cls, document: Fields) -> dict[str, Any]:
         names = set(cls._parameter_names())
-        parameters = dict.fromkeys(names.intersection(cls._optional)) | document.get(
-            "parameters", dict
-        )
+        parameters = {name: value for name, value in cls._optional.items() if name in names}
+        parameters |= document.get("parameters", dict)
         document.require(set(parameters) == names, "wrong parameters")
         return parameters
 
@@ -332,7 +330,9 @@ def cell_template(header: bytes) -> Any:
     if cls is None or not cls._built_in or not hasattr(cls, "_of_cell") or inspect.isabstract(cls):
         raise FormatError(f"unknown type of cell {name!r}: upgrade mergeable")
     try:
-        return cls(**dict(zip(cls._parameter_names(), parameters, strict=True)))
+        names = cls._parameter_names()
+        names = names[: max(len(parameters), len(names) - len(cls._optional))]
+        return cls(**dict(zip(names, parameters, strict=True)))
     except (SketchError, TypeError, ValueError) as error:
         raise FormatError(f"the stored {name} has bad parameters: {error}") from None
 

@@ -17,7 +17,7 @@ from mergeable.protocol.sketch import Sketch
 from mergeable.tables import query as query_cells
 from mergeable.tables.arrow import to_series
 from mergeable.tables.building import Builder, as_plan
-from mergeable.tables.cells import cells_to_arrow, placed
+from mergeable.tables.packing import cells_to_arrow, placed
 from mergeable.tables.sheet import Sheet
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind

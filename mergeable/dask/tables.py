@@ -30,7 +30,15 @@ from mergeable.ingest.columns import Column
 from mergeable.protocol.sketch import Sketch
 from mergeable.tables.building import Builder, as_plan
 from mergeable.tables.reading import blocks, rolled_blocks
-from mergeable.tables.sheet import Sheet, column_names, require_distinct, roll_together, row_keys
+from mergeable.tables.sheet import (
+    Formats,
+    Sheet,
+    column_formats,
+    column_names,
+    require_distinct,
+    roll_together,
+    row_keys,
+)
 
 _BLOCK_ROWS = 2**20
 _WORTH_A_SKETCH = 8  # rows for each key
@@ -75,11 +83,13 @@ def rollup(
     split_every: int = 4,
     *,
     split_out: int = 1,
+    formats: Any = None,
     **options: Any,
 ) -> Any:
     """Lazily merge the cells of the rows that have equal keys, or without `by`, of all rows.
 
-    `columns` names the cells; by default, every binary column. The rest is as in `aggregate`.
+    `columns` names the cells; by default, every binary column. `formats` is for foreign cells, as
+    in `mergeable.tables.rollup`. The rest is as in `aggregate`.
     """
     by, names = column_names("by", by), column_names("columns", columns)
     require_distinct(by, names)
@@ -88,7 +98,12 @@ def rollup(
     schema = describe(data, batches, by, names, request)
     if not names:  # now that they are known, no other column need be read
         batches = partitions_of(data, Request([*by, *schema.columns]), options).batches
-    return _run(_Rollup(schema), batches, split_every, split_out)
+    return _run(
+        _Rollup(schema, formats=column_formats(formats, schema.columns)),
+        batches,
+        split_every,
+        split_out,
+    )
 
 
 @dataclass
@@ -114,6 +129,7 @@ def _addressed(parcels: list[_Parcel], source: int) -> Any:
 @dataclass(frozen=True)
 class _Rollup:
     schema: Schema
+    formats: Formats = field(default_factory=dict, kw_only=True)
 
     def merges(self) -> bool:
         return True
@@ -121,7 +137,8 @@ class _Rollup:
     def read(self, batch: Any, index: int, count: int) -> tuple[Sheet, list[_Parcel]]:
         """A partition's sketches, and a parcel of all else that it has for each target."""
         by, names = self.schema.by, self.schema.columns
-        sheet = roll_together(rolled_blocks(blocks(batch, [*by, *names]), by, names, index))
+        tables = blocks(batch, [*by, *names])
+        sheet = roll_together(rolled_blocks(tables, by, names, index, self.formats))
         return sheet, [_Parcel(Sheet.empty(names)) for _ in range(count)]
 
     def join(self, parcels: Sequence[_Parcel], target: int = 0) -> _Parcel:

@@ -4,16 +4,15 @@ Two sketches can be compared only below the lower of their thetas. A result also
 operands show for certain, so that no answer is, say, larger than a small operand's exact size.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mergeable.core.arena import Arena, segment
 from mergeable.core.arrays import INT64_MAX, Array
 from mergeable.core.jit import inline, kernel
-
-if TYPE_CHECKING:
-    from mergeable.distinct.kmv import KMVs
+from mergeable.core.runs import Runs
+from mergeable.distinct.kmvs import KMVs
 
 
 class _Overlap(NamedTuple):
@@ -26,7 +25,7 @@ class _Overlap(NamedTuple):
     theta: Array
 
 
-def intersection(a: "KMVs", b: "KMVs") -> "KMVs":
+def intersection(a: KMVs, b: KMVs) -> KMVs:
     found, everyone = _compare(a, b, shared=True), a.everyone()
     result = a.take(everyone)
     counted = [np.where(each.uncounted[everyone], INT64_MAX, each.n[everyone]) for each in (a, b)]
@@ -37,33 +36,31 @@ def intersection(a: "KMVs", b: "KMVs") -> "KMVs":
     return _finish(result, found, b.k, found.both, most)
 
 
-def difference(a: "KMVs", b: "KMVs") -> "KMVs":
+def difference(a: KMVs, b: KMVs) -> KMVs:
     found = _compare(a, b, shared=False)
     least = np.maximum(found.first, a.fewest() - _less(b.most(), found.second))
     return _finish(a.take(a.everyone()), found, b.k, least, _less(a.most(), found.both))
 
 
-def shared_of_all(a: "KMVs", b: "KMVs") -> tuple[Array, Array]:
-    """The hashes below both thetas sample the union: how many are in both sets, and in either."""
+def jaccard(a: KMVs, b: KMVs) -> tuple[Array, Array, Array]:
+    """The hashes below both thetas sample the union. Returns the index, and how many of those are
+    in both sets and in either.
+    """
     shared = _compare(a, b, shared=True).hashes.sizes(a.everyone())
     apart = (_compare(*pair, shared=False).hashes.sizes(a.everyone()) for pair in ((a, b), (b, a)))
-    return shared, shared + sum(apart)
-
-
-def jaccard(a: "KMVs", b: "KMVs") -> Array:
-    shared, either = shared_of_all(a, b)
+    either = shared + sum(apart)
     # With no hash to judge by, only a set that is certainly empty tells anything.
     unjudged = np.full(len(a), np.nan)
     unjudged[((a.most() == 0) & (b.fewest() > 0)) | ((b.most() == 0) & (a.fewest() > 0))] = 0
     unjudged[(a.most() == 0) & (b.most() == 0)] = 1
-    return np.where(either, shared / np.maximum(either, 1), unjudged)
+    return np.where(either, shared / np.maximum(either, 1), unjudged), shared, either
 
 
 def _less(most: Array, fewer: Array) -> Array:
     return np.where(most == INT64_MAX, most, most - fewer)
 
 
-def _finish(result: "KMVs", found: _Overlap, k: int, least: Array, most: Array) -> "KMVs":
+def _finish(result: KMVs, found: _Overlap, k: int, least: Array, most: Array) -> KMVs:
     everyone = result.everyone()
     result.sets, result.theta[everyone] = found.hashes, found.theta
     result.least[everyone], result.excess[everyone] = -1, 0
@@ -79,7 +76,8 @@ def _finish(result: "KMVs", found: _Overlap, k: int, least: Array, most: Array) 
     return result
 
 
-def _compare(a: "KMVs", b: "KMVs", *, shared: bool) -> _Overlap:
+def _compare(a: KMVs, b: KMVs, *, shared: bool) -> _Overlap:
+    a.check_other(Runs.of(a.everyone(), len(a)), b)
     sides = [
         (each.sets.buffers, each.theta[each.everyone()], each.holds_theta()) for each in (a, b)
     ]

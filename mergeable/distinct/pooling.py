@@ -31,7 +31,7 @@ def pool_sets(flat: Flat, runs: Runs, spans: cells.Spans, most: int, limit: int)
     """
     if max(flat.n[runs.groups].max(), flat.nulls[runs.groups].max()) >= 2**62:
         return None
-    names = [field.name for field in flat.cell_fields()]
+    names = [field.name for field in flat.cell_fields() if not isinstance(field, cells.Extras)]
     defaults = names.index("hashes") - 2, len(names) - names.index("hashes") - 1
     hashes = np.empty((spans.ends - spans.firsts).sum() // 8, u64)
     bounds, counts = np.zeros(len(runs) + 1, np.int64), np.zeros((2, len(runs)), np.int64)

@@ -1,11 +1,12 @@
 """For kernels: HyperLogLog's registers, and how to update, fold, read and store them.
 
 With precision p there are 2^p. A hash's first p bits choose one, which keeps the highest rank
-it has seen: one more than the number of zeros that the other bits start with.
+it has seen: one more than the number of zeros that the other bits start with. DataSketches has
+coupons instead of hashes. There the last p bits choose, and the rank stands above the 26th.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,28 +17,45 @@ _FINE = 22  # ranks up to this are summed as integers
 _HALVES = 0.5 ** np.arange(64)
 
 
-@inline
-def note(registers: Array, precision: int, h: Any) -> None:
-    """Take in one hash."""
-    spare = u64(64 - precision)
-    zeros = leading_zeros(h << u64(precision))
-    if zeros >= registers[h >> spare]:  # rare once the registers fill: most hashes write nothing
-        registers[h >> spare] = min(zeros, spare) + u64(1)
+class Shape(NamedTuple):
+    precision: int
+    coupons: bool
+    most: int  # how many hashes are kept before registers take their place
+    top: int  # the highest rank
+
+    @staticmethod
+    def of(precision: int, coupons: bool = False) -> "Shape":
+        if not coupons:
+            return Shape(precision, False, 2**precision // 16, 65 - precision)
+        # As many as DataSketches keeps, if they take less room than registers.
+        most = 3 * 2**precision // 32 if precision >= 8 else min(7, 2**precision // 8 - 1)
+        return Shape(precision, True, most, 63)
 
 
 @kernel
-def note_all(registers: Array, precision: int, hashes: Array) -> None:
+def note_all(registers: Array, shape: Shape, hashes: Array) -> None:
+    if shape.coupons:
+        for i in range(len(hashes)):
+            place = hashes[i] & u64(len(registers) - 1)
+            registers[place] = max(registers[place], hashes[i] >> u64(26))
+        return
+    spare = u64(64 - shape.precision)
     for i in range(len(hashes)):
-        note(registers, precision, hashes[i])
+        h = hashes[i]
+        zeros = leading_zeros(h << u64(shape.precision))
+        if zeros >= registers[h >> spare]:  # rare once they fill: most hashes write nothing
+            registers[h >> spare] = min(zeros, spare) + u64(1)
 
 
 @inline
-def raise_to(registers: Array, others: Array) -> None:
+def raise_to(registers: Array, shape: Shape, others: Array) -> None:
     """Take in the registers of other hashes, at this precision or a higher one."""
     dropped = bit_length(len(others)) - bit_length(len(registers))
-    if not dropped:
-        for i in range(len(registers)):
-            registers[i] = max(registers[i], others[i])
+    if shape.coupons or not dropped:
+        for first in range(0, len(others), len(registers)):
+            some = others[first:]
+            for i in range(len(registers)):
+                registers[i] = max(registers[i], some[i])
         return
     for i in range(len(others)):
         if others[i]:  # the index's last bits now count towards the rank
@@ -47,12 +65,12 @@ def raise_to(registers: Array, others: Array) -> None:
 
 
 @inline
-def estimate(registers: Array, precision: int) -> tuple[float, int]:
+def estimate(registers: Array, top: int) -> tuple[float, int]:
     """Ertl's improved estimator, which needs no switch between ranges and no bias tables.
 
     Also returns how many registers are set.
     """
-    m, top = len(registers), 65 - precision
+    m = len(registers)
     scaled, zeros, highest = 0, 0, np.uint8(0)
     # Whole numbers add up in any order, and 512 of these fit 32 bits.
     for start in range(0, m, 512):
@@ -117,10 +135,10 @@ def pack(registers: Array, data: Array) -> int:
 
 
 @inline
-def unpack(data: Array, registers: Array, precision: int) -> bool:
+def unpack(data: Array, registers: Array, top: int) -> bool:
     """The inverse of `pack`. Returns whether the data was well formed."""
     end = 1 + len(registers) // 2
-    if len(data) < end or data[0] > 65 - precision:
+    if len(data) < end or data[0] > top:
         return False
     base, pairs, nibbles = data[0], registers.view(np.uint16), data[1:end]
     for i in range(len(pairs)):
@@ -130,7 +148,7 @@ def unpack(data: Array, registers: Array, precision: int) -> bool:
             if end == len(data):
                 return False
             registers[i], end = data[end], end + 1
-    return bool(end == len(data) and 0 < _highest(registers) <= 65 - precision)
+    return bool(end == len(data) and 0 < _highest(registers) <= top)
 
 
 @inline

@@ -103,6 +103,9 @@ class TextColumn(ArrowColumn):
         )
         return values
 
+    def to_arrow(self) -> pa.Array:
+        return self._array if self._rules.type == "text" else pa.array(self.to_list())
+
     def extract(self, rows: Any) -> Column:
         views = self._cells.type == pa.string_view()
         return TextColumn(

@@ -77,7 +77,10 @@ class MisraGries(OneGroup, Buffered):
     @property
     @in_turn
     def max_error(self) -> Any:
-        """The most by which any estimate is too low. At most N / (k + 1), and often far less."""
+        """The most by which any estimate is too low. At most N / (k + 1), and often far less.
+
+        A sketch from DataSketches brings its own error, which may be up to three times that.
+        """
         return self._flat.errors.at(0)
 
     @in_turn
@@ -294,9 +297,9 @@ class Counters(Flat):
         state.require((counts > 0).all(), "a count is not positive")
         state.require(self.n[everyone][totals > 0].all(), "weight without values")
         with np.errstate(over="ignore"):  # in floats first, since integers could wrap
-            roughly = run_sums(counts.astype(float), starts(sizes)) + (self.k + 1.0) * errors
+            roughly = run_sums(counts.astype(float), starts(sizes)) + errors
             state.require((roughly / 1.000001 <= totals).all(), "counts and error exceed the total")
-        unaccounted = totals - run_sums(counts, starts(sizes)) - (self.k + 1) * errors
+        unaccounted = totals - run_sums(counts, starts(sizes)) - errors
         rounding = 1e-6 * totals if self.dtype == "float64" else 0
         state.require((unaccounted >= -rounding).all(), "counts and error exceed the total")
         state.require(((errors > 0) | (unaccounted <= rounding)).all(), "weight is unaccounted for")

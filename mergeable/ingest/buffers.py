@@ -39,6 +39,9 @@ class NumpyColumn(Column):
         missing = self.missing()
         return with_nones(self._array[rows].tolist(), None if missing is None else missing[rows])
 
+    def to_arrow(self) -> pa.Array:
+        return pa.array(self._array, mask=self._mask)
+
     def extract(self, rows: Array) -> Column:
         return NumpyColumn(self._array[rows], None if self._mask is None else self._mask[rows])
 
@@ -87,6 +90,9 @@ class ArrowColumn(Column):
             return list(self._array.to_pylist())
         except (OverflowError, ValueError):  # a time that Python's types cannot hold
             return self.to_list()
+
+    def to_arrow(self) -> pa.Array:
+        return self._array
 
     def is_nested(self) -> bool:
         return bool(pa.types.is_nested(self._array.type))

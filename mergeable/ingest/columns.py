@@ -92,6 +92,11 @@ class Column(ABC):
         """As `to_list`, for so few values that no kernel should be compiled for them."""
         return self.to_list()
 
+    def to_arrow(self) -> pa.Array:
+        """The values in the type that they came in, or that Arrow infers. Raises its errors."""
+        numbers = self.native()
+        return pa.array(self.to_list() if numbers is None else numbers)
+
     def values_at(self, rows: Array) -> list[Any]:
         """As `to_list`, for the given positions only."""
         return self.keys().take(rows).to_list()
@@ -185,6 +190,9 @@ class Taken(Column):
     def plain_values(self) -> list[Any]:
         entries = self._base.plain_values()
         return with_nones(list(map(entries.__getitem__, self._rows.tolist())), self._mask)
+
+    def to_arrow(self) -> pa.Array:
+        return self._base.to_arrow().take(pa.array(self._rows, mask=self._mask))
 
     def extract(self, rows: Array) -> Column:
         used, places = np.unique(self._rows[rows], return_inverse=True)

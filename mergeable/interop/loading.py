@@ -6,24 +6,36 @@ from mergeable.core import storage
 from mergeable.core.envelope import MAGIC
 from mergeable.core.errors import FormatError, naming
 from mergeable.core.state import MAX_BYTES, deserialize
-from mergeable.interop.theta import from_theta, is_theta
+from mergeable.interop import puffin
+from mergeable.interop.formats import evident_format, file_format, format_name
 
 
 def load(
-    path: storage.Location, *, max_bytes: int = MAX_BYTES, storage_options: storage.Options = None
+    path: storage.Location,
+    *,
+    max_bytes: int = MAX_BYTES,
+    storage_options: storage.Options = None,
+    format: str | None = None,
 ) -> Any:
-    """The sketch at a local path or an fsspec URL, written by `save` or as a Theta sketch.
+    """The sketch at a local path or an fsspec URL, written by `save` or by another system.
 
+    Theta, HLL and Puffin files are recognised. For others, give a `format` such as "kll:float64";
+    docs/exchange.md lists them. A file of ours is read as it is, whatever the `format`.
     `storage_options` go to the URL's file system. Raises `FormatError` as `deserialize` does.
     """
+    given = None if format is None else file_format(format)
     with naming(storage.hide_secrets(str(path))):
-        data = storage.read(path, _is_sketch, storage_options)
-        if not is_theta(data):
+        data = storage.read(path, lambda start: bool(given or _is_known(start)), storage_options)
+        if data.startswith(MAGIC) or not (given or _is_known(data)):
             return deserialize(data, max_bytes=max_bytes)
         if len(data) > max_bytes:
             raise FormatError(f"the sketch is larger than max_bytes={max_bytes:,}")
-        return from_theta(data)
+        if given is None and (name := format_name(data)):
+            given = evident_format(name, "as format= or with --from")
+        if given is None or isinstance(given, puffin.Puffin):
+            return (given or puffin.Puffin()).load(data, max_bytes)
+        return given.load(data)
 
 
-def _is_sketch(start: bytes) -> bool:
-    return start.startswith(MAGIC) or is_theta(start)
+def _is_known(start: bytes) -> bool:
+    return start.startswith((MAGIC, puffin.MAGIC)) or format_name(start) is not None

@@ -1,26 +1,46 @@
-"""Apache DataSketches' compact Theta sketches, as Spark, Druid and Iceberg store them.
+"""Apache DataSketches' compact Theta sketches, as Spark, Druid and Iceberg store them."""
 
-The first eight bytes are: the preamble's length in words, the serial version, the family, two
-bytes that only version 4 uses, the flags, and 16 bits of the seed's hash.
-"""
-
-import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from mergeable.compose.composite import unbound
 from mergeable.core import checks
-from mergeable.core.arrays import Array, frozen, is_increasing
-from mergeable.core.errors import BadTypeError, FormatError, IncompatibleError
+from mergeable.core.arrays import Array, frozen, starts
+from mergeable.core.cursors import Writer
+from mergeable.core.errors import IncompatibleError
+from mergeable.core.jit import kernel, u64
 from mergeable.distinct.kmv import KMV
+from mergeable.distinct.kmvs import ALL, KMVs
 from mergeable.ingest.buffers import NumpyColumn
-from mergeable.protocol.flat import FIRST
+from mergeable.interop.blobs import Blobs
+from mergeable.interop.format import Bytes, Format, Part, alike
 from mergeable.values.murmur import murmur_hashes
 
-_HEADER = struct.Struct("<BBBBBBH")
-_COMPACT_FAMILY = 3
+_HEADER = np.dtype(
+    [
+        ("words", "u1"),  # of the preamble
+        ("version", "u1"),
+        ("family", "u1"),
+        ("bits", "u1"),  # this and the next are for version 4
+        ("count_bytes", "u1"),
+        ("flags", "u1"),
+        ("seed_hash", "u2"),
+    ]
+)
+FAMILY = 3
 _BIG_ENDIAN, _READ_ONLY, _EMPTY, _COMPACT, _ORDERED, _SINGLE = 1, 2, 4, 8, 16, 32
-_EXACT = 2**63 - 1  # their theta while nothing has been dropped
+
+
+def from_theta(data: Bytes, k: int | None = None, *, seed: int = 9001) -> KMV:
+    """A compact Theta sketch, of serial version 3 or 4, as a `KMV(hash="datasketches")`.
+
+    The format holds neither k nor the number of rows. By default `k` is 4,096, or as many more
+    as keeps every entry, and `n` counts the entries. `seed` is the one it was built with. Any
+    bytes after the sketch are padding.
+    """
+    return Theta(k, seed).load(data)
 
 
 def to_theta(kmv: KMV) -> bytes:
@@ -29,93 +49,120 @@ def to_theta(kmv: KMV) -> bytes:
     >>> from_theta(to_theta(KMV(hash="datasketches").update(["a", "b"]))).estimate()
     2.0
     """
-    kmv = unbound(kmv)
-    if not isinstance(kmv, KMV):
-        raise BadTypeError(f"only a KMV can be a Theta sketch, not {type(kmv).__name__}")
-    if kmv.hash != "datasketches":
-        raise IncompatibleError("hash differs: a Theta sketch needs KMV(hash='datasketches')")
-    kmv = kmv.copy()  # which no other thread can change
-    hashes, theta = kmv._flat.sets.gather(FIRST), kmv._flat.theta.at(0)
-    count = len(hashes)
-    words = 2 if count > 1 else 1
-    if theta < _EXACT:
-        words = 3
-    flags = _READ_ONLY | _COMPACT | _ORDERED | (_EMPTY if words == 1 and not count else 0)
-    header = _HEADER.pack(words, 3, _COMPACT_FAMILY, 0, 0, flags, _seed_hash(kmv.seed))
-    preamble = header + struct.pack("<QQ", count, theta)
-    return preamble[: 8 * words] + hashes.tobytes()
+    return Theta().dump(kmv)
 
 
-def from_theta(
-    data: bytes | bytearray | memoryview, k: int | None = None, *, seed: int = 9001
-) -> KMV:
-    """A compact Theta sketch, of serial version 3 or 4, as a `KMV(hash="datasketches")`.
+@dataclass(frozen=True)
+class Theta(Format):
+    k: int | None = None
+    seed: int = 9001
 
-    The format holds neither k nor the number of rows. By default `k` is 4,096, or as many more
-    as keeps every entry, and `n` counts the entries. `seed` is the one it was built with. Any
-    bytes after the sketch are padding.
-    """
-    if not isinstance(data, bytes | bytearray | memoryview):
-        raise BadTypeError(f"a Theta sketch is bytes, not {type(data).__name__}")
-    data = bytes(data)
-    _require(is_theta(data), "expected a compact sketch of serial version 3 or 4")
-    words, version, _, bits, count_bytes, flags, seed_hash = _HEADER.unpack_from(data)
-    _require(not flags & _BIG_ENDIAN and len(data) >= 8 * words, "the preamble is damaged")
-    # Early writers left the flag out. One word is an empty sketch unless an entry follows.
-    bare = words == 1 and version == 3 and not flags & _SINGLE and not any(data[8:16])
-    if flags & _EMPTY or bare:
-        _require(words == 1 or not any(data[8:12]), "it is empty but has entries")
-        theta, hashes = _EXACT, np.zeros(0, np.uint64)
-    elif seed_hash != _seed_hash(checks.seed(seed)):
+    what, ours = "Theta sketch", KMV
+
+    def read(self, blobs: Blobs) -> Iterator[Part]:
+        return read_thetas(blobs, "datasketches", self.k, self.seed)
+
+    def write(self, template: KMV, flat: KMVs) -> tuple[Array, Array]:
+        self.require_hash(template, "datasketches")
+        return write_thetas(flat)
+
+
+def read_thetas(blobs: Blobs, hash: str, k: int | None, seed: int) -> Iterator[Part]:
+    head = blobs.field(_HEADER)
+    words, plain = head["words"].astype(np.int64), head["version"] == 3
+    known = (head["family"] == FAMILY) & (plain | (head["version"] == 4))
+    blobs.require(known, "expected a compact sketch of serial version 3 or 4")
+    sound = (words >= 1) & (words <= 3) & (head["flags"] & _BIG_ENDIAN == 0)
+    blobs.require(sound & (blobs.sizes >= 8 * words), "the preamble is damaged")
+    empty = _are_empty(blobs, head)
+    if (head["seed_hash"][~empty] != _seed_hash(checks.seed(seed))).any():
         raise IncompatibleError(
             f"seed differs: the Theta sketch was not built with seed {seed}; "
-            "pass its seed to from_theta"
+            "pass its seed to from_theta, or as in theta:seed=5"
         )
-    elif version == 3:
-        theta, hashes = _read_plain(data, words)
-    else:
-        theta, hashes = _read_compressed(data, words, bits, count_bytes)
-    _require(0 < theta <= _EXACT, "theta is out of range")
-    _require(is_increasing(hashes), "an entry is repeated")
-    _require(not len(hashes) or 0 < hashes[0] <= hashes[-1] < theta, "an entry is out of range")
-
-    kmv = KMV(max(4096, len(hashes) + 1) if k is None else k, seed=seed, hash="datasketches")
-    flat = kmv._flat
-    flat.theta[FIRST], flat.n[FIRST] = theta, len(hashes)
-    flat.uncounted[FIRST] = len(hashes) > 0 or theta < _EXACT
-    flat.keep(FIRST, np.array([0, len(hashes)]), frozen(hashes))
-    return kmv
-
-
-def is_theta(data: bytes) -> bool:
-    """Whether the data starts as a compact Theta sketch does."""
-    return len(data) >= 8 and 1 <= data[0] <= 3 and data[1] in (3, 4) and data[2] == _COMPACT_FAMILY
-
-
-def _read_plain(data: bytes, words: int) -> tuple[int, Array]:
-    count = 1 if words == 1 else int.from_bytes(data[8:12], "little")
-    _require(len(data) >= 8 * (words + count), "it is shorter than its entries")
-    theta = int.from_bytes(data[16:24], "little") if words == 3 else _EXACT
-    return theta, np.sort(np.frombuffer(data, np.uint64, count, 8 * words))
+    has_theta = ~empty & (words == np.where(plain, 3, 2))
+    thetas = np.where(has_theta, blobs.field("i8", 8 * words - 8, has_theta), ALL)
+    blobs.require(thetas > 0, "theta is out of range")
+    counts = _counts(blobs, head, empty)
+    for needed, rows in alike(np.maximum(counts + 1, 4096)):
+        template = KMV(needed if k is None else k, seed=seed, hash=hash)
+        flat = Part.blank(rows, template).flat
+        flat.k = max(template.k, needed)  # at first, so that every entry is checked
+        hashes = _entries(blobs.take(rows), head[rows], counts[rows])
+        inside = (hashes > 0) & (hashes < np.repeat(thetas[rows].view(u64), counts[rows]))
+        blobs.require(inside, "an entry is out of range")
+        everyone = flat.everyone()
+        flat.theta[everyone], flat.n[everyone] = thetas[rows], counts[rows]
+        flat.uncounted[everyone] = (counts[rows] > 0) | (thetas[rows] < ALL)
+        flat.keep(everyone, starts(counts[rows]), frozen(hashes))
+        blobs.require(flat.sizes() == counts[rows], "an entry is repeated")
+        flat.narrow(template.k)
+        yield Part(rows, template, flat)
 
 
-def _read_compressed(data: bytes, words: int, bits: int, count_bytes: int) -> tuple[int, Array]:
-    """Version 4 packs the gaps between ascending entries in `bits` bits each, highest bit first."""
-    _require(words <= 2 and 1 <= bits <= 63 and 1 <= count_bytes <= 4, "the preamble is damaged")
-    start = 8 * words + count_bytes
-    count = int.from_bytes(data[8 * words : start], "little")
-    _require(len(data) >= start + (count * bits + 7) // 8, "it is shorter than its entries")
-    packed = np.unpackbits(np.frombuffer(data, np.uint8, offset=start), count=count * bits)
-    gaps: Array = np.zeros(count, np.uint64)
-    for digit in packed.reshape(count, bits).T:
-        gaps = gaps << 1 | digit
-    return int.from_bytes(data[8:16], "little") if words == 2 else _EXACT, np.cumsum(gaps)
+def write_thetas(flat: KMVs) -> tuple[Array, Array]:
+    counts, thetas = flat.sizes(), flat.theta[flat.everyone()]
+    head, writer = np.zeros(len(flat), _HEADER), Writer(len(flat))
+    head["words"] = words = np.where(thetas < ALL, 3, 1 + (counts > 1))
+    head["version"], head["family"], head["seed_hash"] = 3, FAMILY, _seed_hash(flat.seed)
+    head["flags"] = _READ_ONLY | _COMPACT | _ORDERED | np.where(words + counts == 1, _EMPTY, 0)
+    preambles = np.column_stack([head.view(np.int64), counts, thetas])
+    writer.lists(preambles[np.arange(3) < words[:, None]], words)
+    writer.lists(flat.sets.gather(flat.everyone()), counts)
+    return writer.finish()
+
+
+def _are_empty(blobs: Blobs, head: Array) -> Array:
+    """Early writers left the flag out. One word is an empty sketch unless an entry follows."""
+    short, flagged = head["words"] == 1, head["flags"] & _EMPTY > 0
+    blobs.require(blobs.field("u4", 8, flagged & ~short) == 0, "it is empty but has entries")
+    unsure = short & (head["version"] == 3) & (head["flags"] & _SINGLE == 0)
+    return flagged | (unsure & (_first_bytes(blobs, 8, np.clip(blobs.sizes - 8, 0, 8)) == 0))
+
+
+def _counts(blobs: Blobs, head: Array, empty: Array) -> Array:
+    words, packed = head["words"].astype(np.int64), ~empty & (head["version"] == 4)
+    sound = (words <= 2) & (head["bits"] - 1 < 63) & (head["count_bytes"] - 1 < 4)
+    blobs.require(sound[packed], "the preamble is damaged")
+    listed = blobs.field("u4", 8, ~empty & ~packed & (words > 1)).astype(np.int64)
+    counts = listed + (~empty & ~packed & (words == 1))
+    counts += _first_bytes(blobs, 8 * words, head["count_bytes"] * packed)
+    lengths = np.where(packed, head["count_bytes"] + (counts * head["bits"] + 7) // 8, 8 * counts)
+    blobs.require(blobs.sizes >= 8 * words + lengths, "it is shorter than its entries")
+    return counts
+
+
+def _first_bytes(blobs: Blobs, at: Any, lengths: Array) -> Array:
+    """An integer of up to eight bytes from each."""
+    digits = np.zeros((len(blobs), 8), np.uint8)
+    digits[np.arange(8) < lengths[:, None]] = blobs.lists("u1", at, lengths)
+    return digits.view(np.int64)[:, 0]
+
+
+def _entries(blobs: Blobs, head: Array, counts: Array) -> Array:
+    at, packed = 8 * head["words"].astype(np.int64), head["version"] == 4
+    if not packed.any():
+        return blobs.lists(u64, at, counts)
+    hashes = np.empty(counts.sum(), u64)
+    hashes[np.repeat(~packed, counts)] = blobs.lists(u64, at, counts * ~packed)
+    firsts, widths = blobs.firsts + at + head["count_bytes"], head["bits"] * packed
+    _add_up_gaps(blobs.data, firsts, widths.astype(np.int64), starts(counts), hashes)
+    return hashes
+
+
+@kernel
+def _add_up_gaps(data: Array, firsts: Array, widths: Array, bounds: Array, hashes: Array) -> None:
+    """Version 4 packs the gaps between ascending entries in so many bits each, highest first."""
+    for r in range(len(firsts)):
+        place, total = 8 * firsts[r], u64(0)
+        for i in range(bounds[r], bounds[r + 1] if widths[r] else 0):
+            gap, stop = u64(0), place + widths[r]
+            while place < stop:
+                taken = min(8 - (place & 7), stop - place)
+                bits = data[place >> 3] >> (8 - (place & 7) - taken) & ((1 << taken) - 1)
+                gap, place = gap << u64(taken) | u64(bits), place + taken
+            hashes[i] = total = total + gap
 
 
 def _seed_hash(seed: int) -> int:
     return int(murmur_hashes(NumpyColumn(np.array([seed], np.uint64)).keys(), 0)[0]) & 0xFFFF
-
-
-def _require(condition: object, problem: str) -> None:
-    if not condition:
-        raise FormatError(f"not a valid Theta sketch: {problem}")

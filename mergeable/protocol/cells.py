@@ -52,8 +52,11 @@ class Number:
     default: Any = 0
 
     def write(self, columns: Columns, count: int, writer: Writer) -> None:
+        writer.varints(self.words(columns, count))
+
+    def words(self, columns: Columns, count: int) -> Array:
         numbers = columns.get(self.name, np.full(count, self.default))
-        writer.varints(_as_words(numbers.astype(self.dtype, copy=False)) ^ self._mask())
+        return _as_words(numbers.astype(self.dtype, copy=False)) ^ self._mask()
 
     def read(self, reader: Reader, columns: Columns) -> None:
         if (words := reader.varints()).any():
@@ -61,6 +64,27 @@ class Number:
 
     def _mask(self) -> Any:
         return _as_words(np.array([self.default], self.dtype))[0]
+
+
+@dataclass(frozen=True)
+class Extras:
+    """Rare numbers, at the end of a cell. While all of a group's are zero, they take no bytes."""
+
+    numbers: tuple[Number, ...]
+    name: str = "extras"
+
+    def write(self, columns: Columns, count: int, writer: Writer) -> None:
+        if any(number.name in columns for number in self.numbers):
+            words = np.array([number.words(columns, count) for number in self.numbers])
+            some: Any = words.any(axis=0)
+            writer.varints(words.T[some].ravel(), some * len(self.numbers))
+
+    def read(self, reader: Reader, columns: Columns) -> None:
+        if (some := reader.left() > 0).any():
+            words = np.zeros((len(reader), len(self.numbers)), u64)
+            words[some] = reader.varints(some * len(self.numbers)).reshape(-1, len(self.numbers))
+            for number, own in zip(self.numbers, words.T.copy(), strict=True):
+                columns[number.name] = _as_numbers(own, number.dtype)
 
 
 @dataclass(frozen=True)
@@ -78,7 +102,7 @@ class List:
             if self.small:
                 writer.varints(_as_words(values), sizes)
             else:
-                _write_runs(writer, values, sizes * values.itemsize)
+                writer.lists(values, sizes)
 
     def read(self, reader: Reader, columns: Columns) -> None:
         if (sizes := reader.sizes()).any():
@@ -103,7 +127,7 @@ class Items:
                 kinds, lengths, data = Kind.INT, np.full(sizes.sum(), 8), stored["integers"]
             else:
                 kinds, lengths, data = stored["kinds"], stored["lengths"], stored["payloads"]
-            _write_runs(writer, np.full(len(lengths), kinds, np.uint8), sizes)
+            writer.lists(np.full(len(lengths), kinds, np.uint8), sizes)
             _write_payloads(writer, sizes, lengths, data)
 
     def read(self, reader: Reader, columns: Columns) -> None:
@@ -205,13 +229,9 @@ def _sizes(columns: Columns, name: str, count: int) -> Array:
     return columns[name]["sizes"] if name in columns else np.zeros(count, np.int64)
 
 
-def _write_runs(writer: Writer, data: Array, lengths: Array) -> None:
-    writer.raw(data, starts(lengths)[:-1], lengths)
-
-
 def _write_payloads(writer: Writer, sizes: Array, lengths: Array, data: Array) -> None:
     writer.varints(lengths, sizes)
-    _write_runs(writer, data, run_sums(lengths, starts(sizes)))
+    writer.lists(data.view(np.uint8), run_sums(lengths, starts(sizes)))
 
 
 def _read_payloads(reader: Reader, sizes: Array) -> tuple[Array, Array]:

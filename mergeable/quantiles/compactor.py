@@ -33,9 +33,9 @@ from mergeable.ingest.weights import weight_at
     FILLED,  # how much of the sampling window has gone by
     TARGET,  # the place in the window that will be sampled
     CANDIDATE,  # the value at that place; until then, the window's first
-    _LEVELS,  # from here on, the size of each level as int32
+    LEVELS,  # from here on, the size of each level as int32
 ) = range(15)
-HEAD = _LEVELS + 32
+HEAD = LEVELS + 32
 
 _UNERRING = 1  # as the origin: there were compactions, but each was of equal items
 
@@ -45,6 +45,17 @@ _DISCOUNTS = 2.0 ** (-0.7 * np.arange(64))
 def capacity(k: int) -> int:
     """The most items kept. More than there are levels, so one level can always be compacted."""
     return max(3 * k, 72)
+
+
+def rank_errors(headers: Array, confidence: float) -> Array:
+    """Hoeffding's inequality, over the compactions and samples that each state has made."""
+    random = np.sqrt(spread(confidence) * headers.view(np.float64)[:, VARIANCE])
+    errors = random + headers[:, SLACK] + headers[:, FILLED]
+    return np.minimum(errors / np.maximum(headers[:, TOTAL], 1), 1.0)
+
+
+def spread(confidence: float) -> float:
+    return 2 * math.log(2 / (1 - confidence))
 
 
 def code_places(states: Array, firsts: Array) -> Array:
@@ -115,7 +126,7 @@ def weighted_items(state: Array, items: Array, weights: Array, room: Array) -> i
 
 @inline_view
 def _sizes(state: Array) -> Any:
-    return state[_LEVELS:HEAD].view(np.int32)
+    return state[LEVELS:HEAD].view(np.int32)
 
 
 @inline
@@ -329,6 +340,37 @@ def merge(state: Array, other: Array, most: int, scratch: Array) -> None:
     compact(state, most, scratch)
     _insert(state, other[CANDIDATE], other[FILLED], most, most, scratch)
     state[SLACK] = min(state[SLACK], state[TOTAL])
+
+
+@kernel
+def fit(state: Array, capacities: Array, grounded: bool, scratch: Array) -> None:
+    """Leave nothing but sorted levels, with at most `capacities[h]` items if h is the highest.
+
+    If `grounded`, level 0 is not left empty. `state` needs room for two more items on each level.
+    """
+    for level in range(bit_length(state[FILLED])):
+        if state[FILLED] >> level & 1:
+            _push(state, state[CANDIDATE], level)
+    state[SLACK] += state[FILLED]
+    state[FILLED] = state[TARGET] = state[CANDIDATE] = 0
+    if state[VARIANCE] and not state[ORIGIN]:  # it was compacted by another system
+        state[ORIGIN] = (_digest(state[HEAD : HEAD + state[SIZE]]) >> u64(1)) | u64(2)
+    lowest = 0
+    while state[SIZE]:
+        lowest, highest = 0, bit_length(state[TOTAL]) - 1
+        while grounded and not _sizes(state)[lowest]:
+            lowest += 1
+        while not _sizes(state)[highest]:
+            highest -= 1
+        if state[SIZE] + lowest <= capacities[highest]:
+            break
+        compact(state, state[SIZE] - 1, scratch)
+    for level in range(lowest, 0, -1):  # the last item becomes two of half its weight
+        state[HEAD + state[SIZE]] = state[HEAD + state[SIZE] - 1]
+        _sizes(state)[level] -= 1
+        _sizes(state)[level - 1] += 2
+        state[SIZE] += 1
+    sort_levels(state, scratch)
 
 
 @kernel

@@ -43,6 +43,9 @@ class DDSketches(Flat):
         self.halvings, self.totals = Numbers(np.int64), Numbers(np.float64)
         self.lows, self.highs = Numbers(np.int64), Numbers(np.int64)  # codes, in the group's units
         self.units: Tags[Scale] = Tags(Scale(), Scale.join)
+        # What a histogram from OpenTelemetry may have left open:
+        self.rough = Numbers(np.int64)  # 1 if the lows and highs only enclose the values
+        self.blurs = Numbers(np.float64)  # how far from zero the values counted as zero may be
 
     def check(self, runs: Runs, block: Block) -> None:
         self.units.check(runs.groups, _measurable(block.ordinals().scale))
@@ -55,11 +58,11 @@ class DDSketches(Flat):
         values, native = block.ordinals(), block.values.native()
         keys = grid.keys_of(_as_floats(values) if native is None else native, self.scale)
         weights = None if block.weights is None else runs.arrange(block.weights)
-        self._add(runs.groups, runs.bounds, runs.arrange(keys), weights, np.zeros(len(runs), int))
+        self.add(runs.groups, runs.bounds, runs.arrange(keys), weights, np.zeros(len(runs), int))
         self.totals.add(runs.groups, run_totals(runs, block.weights))
         codes, firsts = runs.arrange(values.codes), runs.bounds[:-1]
         ends = (choice.reduceat(codes, firsts) for choice in (np.minimum, np.maximum))
-        self._extend(runs.groups, values.scale, *ends)
+        self.extend(runs.groups, values.scale, *ends)
 
     def check_other(self, runs: Runs, other: Self) -> None:
         check_merged_totals(self.totals, runs, other.totals)
@@ -75,15 +78,17 @@ class DDSketches(Flat):
         if halvings.any():
             more = np.repeat(halvings, runs.sizes) - theirs[runs.rows]
             keys = grid.coarsened(keys, np.repeat(more, np.diff(bounds)))
-        self._add(runs.groups, bounds[runs.bounds], frozen(keys), frozen(weights), halvings)
+        self.add(runs.groups, bounds[runs.bounds], frozen(keys), frozen(weights), halvings)
         self.totals.merge(runs, other.totals)
+        self.rough.merge(runs, other.rough, np.maximum)
+        self.blurs.merge(runs, other.blurs, np.maximum)
         for units, places in other.units.classes(other.everyone()):
             if units.kind:
                 some = runs.keep(places)
                 low = some.reduce(np.minimum, other.lows[places])
-                self._extend(some.groups, units, low, some.reduce(np.maximum, other.highs[places]))
+                self.extend(some.groups, units, low, some.reduce(np.maximum, other.highs[places]))
 
-    def _add(self, groups: Array, bounds: Array, keys: Array, weights: Any, given: Array) -> None:
+    def add(self, groups: Array, bounds: Array, keys: Array, weights: Any, given: Array) -> None:
         """Add a run of keys to each group. `given` is how often each run's have been halved."""
         sizes, halvings = self.buckets.sizes(groups) // 2 + np.diff(bounds), self.halvings[groups]
         self.buckets.reserve(2 * np.minimum(sizes, self.max_bins).sum())
@@ -94,7 +99,7 @@ class DDSketches(Flat):
         _add(self.buckets.buffers, frozen(groups), halvings, self.max_bins, new, weights, scratch)
         self.halvings[groups] = halvings
 
-    def _extend(self, groups: Array, units: Scale, low: Array, high: Array) -> None:
+    def extend(self, groups: Array, units: Scale, low: Array, high: Array) -> None:
         for own, places in list(self.units.classes(groups)):
             wider, some = own.join(units), groups[places]
             for ends, codes, choice in (self.lows, low, np.minimum), (self.highs, high, np.maximum):
@@ -115,10 +120,16 @@ class DDSketches(Flat):
         return self.totals[self.everyone()]
 
     def min(self) -> ScaledValues:
-        return ScaledValues(self.lows[self.everyone()], list(self.units.classes(self.everyone())))
+        return self._extreme(self.lows, 0)
 
     def max(self) -> ScaledValues:
-        return ScaledValues(self.highs[self.everyone()], list(self.units.classes(self.everyone())))
+        return self._extreme(self.highs, 1)
+
+    def _extreme(self, ends: Numbers, q: int) -> ScaledValues:
+        codes, rough = ends[self.everyone()], np.flatnonzero(self.rough[self.everyone()])
+        if len(rough):  # which are floats
+            codes[rough] = self.quantile(q).codes[rough]
+        return ScaledValues(codes, list(self.units.classes(self.everyone())))
 
     def extremes(self) -> Array:
         """A column of each group's smallest value, and one of its largest, as floats."""
@@ -135,7 +146,12 @@ class DDSketches(Flat):
     def bounds(self, q: Any, confidence: float = 0.95) -> Interval:
         checks.fraction("confidence", confidence, closed=True)
         qs, many = query_fractions("q", q)
-        edges = grid.edges(self._keys_at(qs), self._scales())
+        lower, upper = grid.edges(self._keys_at(qs), self._scales())
+        blurs = self.blurs[self.everyone()][:, None]
+        near = (lower < blurs) & (upper > -blurs)
+        edges = np.where(
+            near, [np.minimum(lower, -blurs), np.maximum(upper, blurs)], [lower, upper]
+        )
         return Interval(*(self._answers(edge, qs, many) for edge in edges))
 
     def rank(self, x: Any) -> Array:
@@ -171,7 +187,8 @@ class DDSketches(Flat):
 
     def _answers(self, values: Array, qs: Array, many: bool) -> ScaledValues:
         low, high = self.extremes()
-        values = np.where(qs == 0, low, np.where(qs == 1, high, np.clip(values, low, high)))
+        values, exact = np.clip(values, low, high), self.rough[self.everyone()][:, None] == 0
+        values = np.where(exact & (qs == 0), low, np.where(exact & (qs == 1), high, values))
         codes, scales = np.zeros(values.shape, np.int64), dict[Scale, list[Array]]()
         for units, groups in self.units.classes(self.everyone()):
             own = in_units(values[groups].ravel(), units)
@@ -190,6 +207,7 @@ class DDSketches(Flat):
             cells.Number("max"),
             cells.List("keys", np.int64, small=True),
             cells.List("weights", np.float64, small=True),
+            cells.Extras((cells.Number("rough"), cells.Number("blur", np.float64))),
         ]
 
     def dump(self) -> dict[str, Any]:
@@ -205,6 +223,8 @@ class DDSketches(Flat):
             max=self.highs.dump(),
             keys=dump_lists(sizes, gaps),
             weights=dump_lists(sizes, weights),
+            rough=self.rough.dump(),
+            blur=self.blurs.dump(),
         )
 
     def load(self, state: Fields) -> None:
@@ -214,6 +234,8 @@ class DDSketches(Flat):
         self.units.load(state.child("scales"), Scale.load)
         self.lows.load(state, "min", -(2**63))
         self.highs.load(state, "max", -(2**63))
+        self.rough.load(state, "rough", 0, 1)
+        self.blurs.load(state, "blur")
         sizes, gaps = load_lists(state, "keys", np.int64, len(self))
         listed, weights = load_lists(state, "weights", np.float64, len(self))
         bounds, everyone, totals = starts(sizes), self.everyone(), self.total()
@@ -241,10 +263,14 @@ class DDSketches(Flat):
             blank = units == Scale() and not (low | high | self.halvings[groups]).any()
             state.require((known or blank) and (low <= high).all(), "a value is outside its scale")
             state.require((filled[groups] == known).all(), "buckets and extremes do not agree")
+            state.require(units.kind is Kind.FLOAT or not self.rough[groups].any(), "rough is set")
         ends, halvings = self.extremes()[:, filled, 0], self.halvings[self.everyone()][filled]
+        blurs = self.blurs[self.everyone()][filled]
         for end, place in zip(ends, (bounds[:-1], bounds[1:] - 1), strict=True):
             apart = grid.coarsened(grid.keys_of(end, self.scale), halvings) - keys[place[filled]]
-            state.require((np.abs(apart) <= 1).all(), "an extreme is not in its bucket")
+            # Among values that count as zero, and those as small, the order is not known.
+            blurred = (np.abs(end) <= blurs) & (blurs > 0)
+            state.require((blurred | (np.abs(apart) <= 1)).all(), "an extreme is not in its bucket")
 
 
 _MEASURABLE = Kind.INT, Kind.UINT, Kind.FLOAT, Kind.DURATION

@@ -31,6 +31,15 @@ def keys_of(values: Array, scale: int) -> Array:
     return keys
 
 
+def keys_at(indices: Array, signs: Array) -> Array:
+    """The keys of the buckets with these indices, above or below zero; zero's, for no sign."""
+    return signs * (indices + _OFFSET)
+
+
+def indices_of(keys: Array) -> Array:
+    return np.abs(keys) - _OFFSET
+
+
 def coarsened(keys: Array, halvings: Array) -> Array:
     """As `coarser`, for arrays."""
     sizes = np.abs(keys)

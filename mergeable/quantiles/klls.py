@@ -1,6 +1,5 @@
 """KLL for any number of groups: each one's state is unpacked, worked on, and packed again."""
 
-import math
 from typing import Any, Self
 
 import numpy as np
@@ -28,9 +27,7 @@ from mergeable.quantiles.compactor import (
     MAX,
     MIN,
     SIZE,
-    SLACK,
     TOTAL,
-    VARIANCE,
     pack,
     unpack,
 )
@@ -204,12 +201,9 @@ class KLLs(Flat):
         return Interval(*(self._values(end if many else end[:, 0]) for end in ends))
 
     def rank_error(self, confidence: float = 0.99) -> Array:
-        # Hoeffding's inequality, over the compactions and samples that each sketch has made.
-        spread = 2 * math.log(2 / (1 - checks.fraction("confidence", confidence)))
-        headers = self._headers(self.everyone())
-        random = np.sqrt(spread * headers.view(np.float64)[:, VARIANCE])
-        errors = random + headers[:, SLACK] + headers[:, FILLED]
-        return np.minimum(errors / np.maximum(headers[:, TOTAL], 1), 1.0)
+        return compactor.rank_errors(
+            self._headers(self.everyone()), checks.fraction("confidence", confidence)
+        )
 
     def rank(self, x: Any) -> Array:
         (column, many), totals = query_column(x), self.total()

@@ -10,6 +10,6 @@ Each function takes pandas, Polars, Arrow or DuckDB data, and returns Arrow. A c
 [2.0, 1.0]
 """
 
-from mergeable.tables.functions import aggregate, combine, query, rollup
+from mergeable.tables.functions import aggregate, combine, export_cells, import_cells, query, rollup
 
-__all__ = ["aggregate", "combine", "query", "rollup"]
+__all__ = ["aggregate", "combine", "export_cells", "import_cells", "query", "rollup"]

@@ -15,8 +15,8 @@ from mergeable.core.arrays import is_increasing
 from mergeable.core.errors import BadTypeError
 from mergeable.ingest.buffers import from_arrow
 from mergeable.ingest.columns import Column
-from mergeable.tables.cells import cells_to_arrow
 from mergeable.tables.merging import split
+from mergeable.tables.packing import cells_to_arrow
 from mergeable.tables.sheet import Sheet
 from mergeable.values.hashing import hash_keys
 from mergeable.values.keys import Keys

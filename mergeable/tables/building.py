@@ -18,7 +18,7 @@ from mergeable.ingest.batches import Batch, Reader
 from mergeable.ingest.columns import Column
 from mergeable.ingest.sources import Names
 from mergeable.protocol.sketch import Sketch
-from mergeable.tables.cells import flat_cells, sketch_cells
+from mergeable.tables.packing import flat_cells, sketch_cells
 from mergeable.tables.sheet import Sheet, origin_of, require_distinct, row_keys
 from mergeable.values.keys import Keys
 

@@ -9,8 +9,10 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, naming
 from mergeable.distinct import overlap
 from mergeable.distinct.kmv import KMV
-from mergeable.tables.cells import Cells, flat_cells, placed, sketch_cells
+from mergeable.tables.cells import Cells
 from mergeable.tables.merging import merge_cells, split
+from mergeable.tables.packing import flat_cells, placed, sketch_cells
+from mergeable.tables.pieces import blaming
 from mergeable.values.keys import Keys
 
 _OF_SETS = {"&": overlap.intersection, "-": overlap.difference}
@@ -47,7 +49,12 @@ def _many_pairs(both: Cells, rows: Array, codes: Array, operator: str) -> Keys:
         both.open(side) if code >= 0 else blank._as_group().take(np.zeros(len(rows), np.int64))
         for side, code, blank in zip(sides, own, (a, b), strict=True)
     ]
-    return flat_cells(template, _OF_SETS[operator](*flats))
+
+    def operate(some: Array) -> Any:
+        firsts = (f if len(some) == len(rows) else f.take(np.arange(len(some))) for f in flats)
+        return _OF_SETS[operator](*firsts)
+
+    return flat_cells(template, blaming(rows, "row {}".format, operate))
 
 
 def _one_pair(both: Cells, row: int, operator: str) -> Any:

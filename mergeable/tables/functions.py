@@ -1,4 +1,4 @@
-"""The four public functions."""
+"""The public functions."""
 
 from collections.abc import Sequence
 from itertools import chain
@@ -12,14 +12,16 @@ from mergeable.core.errors import BadTypeError, LengthError
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.columns import Column, Table
 from mergeable.ingest.sources import open_source
+from mergeable.interop.formats import cell_format
 from mergeable.protocol.sketch import Sketch
 from mergeable.tables.answers import answer_cells
 from mergeable.tables.arrow import arrow_type, to_table
 from mergeable.tables.building import Builder, as_plan
-from mergeable.tables.cells import Cells, cells_to_arrow, sketch_cells
+from mergeable.tables.cells import Cells
 from mergeable.tables.combining import combine_cells
+from mergeable.tables.packing import cells_to_arrow, sketch_cells
 from mergeable.tables.reading import blocks, cell_columns, rolled_blocks
-from mergeable.tables.sheet import column_names, require_distinct, roll_together
+from mergeable.tables.sheet import column_formats, column_names, require_distinct, roll_together
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 
@@ -40,18 +42,22 @@ def aggregate(table: Any, plan: Sketch, by: Any) -> pa.Table:
     return to_table(builder.sheet(), by, types)
 
 
-def rollup(table: Any, by: Any = None, columns: Any = None) -> pa.Table:
+def rollup(table: Any, by: Any = None, columns: Any = None, *, formats: Any = None) -> pa.Table:
     """Merge the cells of the rows that have equal keys, or without `by`, of all rows.
 
     `columns` names the cells; by default, every binary column. Others are left out. Null cells are
     skipped. A cell that is damaged or does not merge is an error that names its column and row.
+
+    Theta and HLL cells from other systems are recognised. For other foreign cells, `formats` says
+    what each column has, as in `{"latency": "kll:float64"}`. The result's cells are ours.
     """
     by, names = column_names("by", by), column_names("columns", columns)
     require_distinct(by, names)
     rest = blocks(table, [*by, *names] if names else None)
     if (first := next(rest, None)) is None:
         return to_table(next(rolled_blocks(rest, by, names)), by, [None] * len(by))
-    sheets = rolled_blocks(chain([first], rest), by, names or cell_columns(first, by))
+    names = names or cell_columns(first, by)
+    sheets = rolled_blocks(chain([first], rest), by, names, None, column_formats(formats, names))
     return to_table(roll_together(sheets), by, key_types(first, by))
 
 
@@ -79,6 +85,25 @@ def combine(a: Any, b: Any, operator: str) -> pa.Array:
     if first.size != second.size:
         raise LengthError(f"the columns differ in length: {first.size} and {second.size}")
     return cells_to_arrow(combine_cells(first, second, operator))
+
+
+def import_cells(cells: Any, format: str) -> pa.Array:
+    """Another system's sketches as cells. Nulls, and cells that are ours already, stay.
+
+    `format` is one of those in docs/exchange.md, such as "hll", "kll:float64" or "otlp".
+
+    >>> import mergeable as mg
+    >>> theirs = export_cells([mg.KLL().update([3, 1, 4]).serialize(), None], "kll:int64")
+    >>> query(import_cells(theirs, "kll:int64"), "max").to_pylist()
+    [4, None]
+    """
+    return cells_to_arrow(Cells(_column(cells), "row {}".format, cell_format(format)).values)
+
+
+def export_cells(cells: Any, format: str) -> pa.Array:
+    """Cells in another system's `format`, which is as in `import_cells`. Nulls stay."""
+    foreign = cell_format(format)
+    return cells_to_arrow(Cells(_column(cells), "row {}".format).written(foreign))
 
 
 def key_types(block: Column, by: Sequence[Any]) -> list[Any]:

@@ -10,7 +10,9 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import naming
 from mergeable.core.runs import Runs
 from mergeable.protocol.flat import check_merged_totals
-from mergeable.tables.cells import Cells, end_to_end, flat_cells, placed, sketch_cells, span
+from mergeable.tables.cells import Cells, span
+from mergeable.tables.packing import end_to_end, flat_cells, placed, sketch_cells
+from mergeable.tables.pieces import blaming
 from mergeable.values.keys import Keys
 from mergeable.values.keytable import KeyTable
 from mergeable.values.kinds import Kind
@@ -87,14 +89,15 @@ def _take_in(groups: FlatGroups, cells: Cells, runs: Runs, rows: Array) -> None:
         return
     opened = cells.open(rows)
 
-    def plan(count: int) -> Any:
+    def plan(first_rows: Array) -> Any:
+        count = len(first_rows)
         source = opened if count == len(rows) else opened.take(np.arange(count))
         some = runs.between(0, count)
         for ours, theirs in (groups.flat.n, source.n), (groups.flat.nulls, source.nulls):
             check_merged_totals(ours, some, theirs, "the number of values")
         return groups.plan_flat(some, source)
 
-    cells.blaming(rows, plan)()
+    blaming(rows, cells.place, plan)()
 
 
 def _common_template(cells: Cells, rows: list[int]) -> Any:

@@ -8,7 +8,7 @@ from mergeable.ingest.batches import Reader
 from mergeable.ingest.columns import Column, Table
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.tables.arrow import holds_cells
-from mergeable.tables.sheet import Sheet, origin_of
+from mergeable.tables.sheet import Formats, Sheet, origin_of
 
 _WHOLE = 2**40  # rows
 
@@ -42,11 +42,12 @@ def rolled_blocks(
     by: Sequence[Any],
     columns: Sequence[Any],
     partition: int | None = None,
+    formats: Formats | None = None,
 ) -> Iterator[Sheet]:
     """Each block rolled up by itself, or one empty sheet if there are no rows."""
     done = 0
     for block in filter(len, blocks):
-        yield Sheet.read(block, by, columns, origin_of(partition, done)).rolled_up()
+        yield Sheet.read(block, by, columns, origin_of(partition, done)).rolled_up(formats)
         done += len(block)
     if not done:
         yield Sheet.empty(columns)

@@ -1,7 +1,7 @@
 """A sketch table as the library holds it: a key and some cells for each row."""
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,13 +12,17 @@ from mergeable.compose.groups.keyed import key_hashes
 from mergeable.core.arrays import Array, frozen
 from mergeable.core.errors import BadTypeError, BadValueError, naming
 from mergeable.core.jit import kernel
-from mergeable.ingest.columns import Column
+from mergeable.ingest.columns import Column, find_columns
+from mergeable.interop.format import Format
+from mergeable.interop.formats import cell_format
 from mergeable.tables.cells import Cells
 from mergeable.tables.merging import merge_cells
 from mergeable.values.keys import Keys
 from mergeable.values.keytable import KeyTable
 
 _ROW_BITS = 40
+
+Formats = dict[Any, Format]  # of the columns that have foreign cells
 
 
 @dataclass
@@ -59,16 +63,16 @@ class Sheet:
         cells = {name: column.take(rows) for name, column in self.cells.items()}
         return Sheet(self.keys.take(rows), cells, self.origins[rows])
 
-    def rolled_up(self) -> "Sheet":
-        """One row for each key."""
+    def rolled_up(self, formats: Formats | None = None) -> "Sheet":
+        """One row for each key, with cells of ours."""
         numbers = (table := KeyTable()).intern(self.keys)
         keys, origins = table.keys(), np.empty(len(table), np.int64)
         _note_firsts(frozen(numbers), frozen(self.origins), origins)
         identities = key_hashes(keys)
-        cells = {
-            name: merge_cells(Cells(column, partial(self._place, name)), numbers, identities)
-            for name, column in self.cells.items()
-        }
+        cells = {}
+        for name, column in self.cells.items():
+            opened = Cells(column, partial(self._place, name), (formats or {}).get(name))
+            cells[name] = merge_cells(opened, numbers, identities)
         return Sheet(keys, cells, origins)
 
     def _place(self, name: Any, row: int) -> str:
@@ -128,6 +132,16 @@ def column_names(what: str, given: Any) -> list[Any]:
     if len(set(names)) < len(names):
         raise BadValueError(f"{what} names a column twice: {names}")
     return names
+
+
+def column_formats(given: Any, columns: Sequence[Any]) -> Formats:
+    """An argument that names the format of some of the columns, or is None."""
+    if not isinstance(given, Mapping | None):
+        raise BadTypeError("formats is a dict, such as {'latency': 'kll:float64'}")
+    if given:
+        with naming("formats"):
+            find_columns(list(given), columns)
+    return {name: cell_format(text) for name, text in (given or {}).items()}
 
 
 def require_distinct(by: Sequence[Any], columns: Iterable[Any]) -> None:

@@ -22,7 +22,7 @@ class Timed(Sketch):
 
     _timed = True
     _may_differ: ClassVar[tuple[str, ...]] = ("max_leap",)
-    _optional = ("max_leap",)
+    _optional: ClassVar[dict[str, Any]] = {"max_leap": None}
     _nulls_arrive: ClassVar[bool] = False
     _clock = Clock()
     _guard: Guard | None  # None inside a Grouped, which guards one clock for all its groups

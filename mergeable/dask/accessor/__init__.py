@@ -20,7 +20,7 @@ from mergeable.sampling.reservoir import Reservoir
 
 class SketchAccessor:
     """Approximate answers shaped like pandas' exact ones. On dask data, each is a `Delayed`,
-    but for `query` and `combine`, which give dask Series.
+    but for the calls on cells, which give dask Series.
 
     On a DataFrame, `columns` chooses one column or a list. `by` gives an answer for each group, and
     takes what `groupby` takes, as do the keywords `level`, `sort`, `observed` and `dropna`. Unlike
@@ -101,6 +101,14 @@ class SketchAccessor:
     def combine(self, other: Any, operator: str) -> Any:
         """For a Series of cells: `|`, `&` or `-` with those of equal index, or with one sketch."""
         return cells.combine(self._data, other, operator)
+
+    def import_cells(self, format: str) -> Any:
+        """For a Series of another system's sketches, in a format such as "kll:float64": cells."""
+        return cells.convert(self._data, "import_cells", format)
+
+    def export_cells(self, format: str) -> Any:
+        """For a Series of cells: sketches in another system's format, such as "hll"."""
+        return cells.convert(self._data, "export_cells", format)
 
 
 for _register in (

@@ -10,6 +10,7 @@ from mergeable import tables
 from mergeable.core import checks
 from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.ingest.sources import is_batch
+from mergeable.interop.formats import cell_format
 from mergeable.tables.arrow import CELL, to_series
 
 _BOUNDS = pd.ArrowDtype(pa.struct({"lower": pa.float64(), "upper": pa.float64()}))
@@ -44,6 +45,14 @@ def combine(cells: Any, other: Any, operator: str) -> Any:
     if isinstance(other, pd.Series) and not cells.index.equals(other.index):
         cells, other = _one_row_a_label(cells).align(_one_row_a_label(other))
     return to_series(tables.combine(cells, other, operator), cells.index).rename(cells.name)
+
+
+def convert(cells: Any, function: str, format: str) -> Any:
+    """By the function of this name in `mergeable.tables`."""
+    cell_format(format)
+    if isinstance(_series(cells), dd.Series):
+        return cells.map_partitions(convert, function, format, meta=(cells.name, CELL))
+    return to_series(getattr(tables, function)(cells, format), cells.index).rename(cells.name)
 
 
 def _combine_lazily(cells: Any, other: Any, operator: str) -> Any:

@@ -2,14 +2,16 @@
 
 Its rules differ from ours. An integer is eight bytes and a float is its own eight, so 1 and 1.0
 are two items. Text is its UTF-8, so "a" and b"a" are one. An empty string is not counted.
+In the HLL sketches of Druid and Hive, text is UTF-16 instead.
 """
 
 from itertools import repeat
 
 import numpy as np
 
-from mergeable.core.arrays import Array, frozen
+from mergeable.core.arrays import Array, frozen, starts
 from mergeable.core.errors import BadTypeError
+from mergeable.distinct.dialects.dialect import Dialect, Encoded
 from mergeable.ingest.columns import Column
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
@@ -17,7 +19,22 @@ from mergeable.values.kinds import Kind
 _HASHABLE = [Kind.INT, Kind.UINT, Kind.FLOAT, Kind.TEXT, Kind.BYTES]
 
 
-def native_keys(column: Column) -> Keys:
+def _as_utf8(column: Column) -> Encoded:
+    return Encoded(_native_keys(column))
+
+
+def _as_utf16(column: Column) -> Encoded:
+    keys = _native_keys(column)
+    if not len(rows := np.flatnonzero(keys.all_kinds() == int(Kind.TEXT))):
+        return Encoded(keys)
+    text = Keys.concatenate([keys.take(rows)])
+    data = text.data.tobytes().decode("utf-8", "surrogatepass").encode("utf-16-le", "surrogatepass")
+    units = (text.data >> 6 != 2).astype(np.uint8) + (text.data >= 0xF0)  # at each first byte
+    wide = Keys.of_bytes(Kind.BYTES, 2 * starts(units)[text.offsets], np.frombuffer(data, np.uint8))
+    return Encoded(Keys.scatter(keys.size, [(np.arange(keys.size), keys), (rows, wide)]))
+
+
+def _native_keys(column: Column) -> Keys:
     """Keys in which a float that is whole is still a float."""
     column = column.as_written()
     numbers = column.native()
@@ -42,3 +59,7 @@ def native_keys(column: Column) -> Keys:
 
 def _float_keys(floats: Array) -> Keys:
     return Keys.of_words(Kind.FLOAT, frozen(floats, np.float64) + 0.0)  # -0.0 becomes 0.0
+
+
+UTF8 = Dialect("murmur3-128", 9001, _as_utf8, (float, str))
+UTF16 = Dialect("murmur3-128-utf16", 9001, _as_utf16, (float, str))

@@ -1,0 +1,54 @@
+"""Many sketches of another system, read a field at a time for all of them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mergeable.core.arrays import Array, frozen, starts
+from mergeable.core.cursors import Reader
+from mergeable.core.errors import FormatError
+from mergeable.values.keys import Keys
+
+
+class Blobs:
+    """Each lies from one of `firsts` for one of `sizes`. Nothing in them is trusted."""
+
+    def __init__(self, what: str, data: Array, firsts: Array, sizes: Array) -> None:
+        self.what, self.data, self.firsts, self.sizes = what, frozen(data), firsts, sizes
+
+    @staticmethod
+    def of(what: str, values: Keys) -> "Blobs":
+        sizes = values.lengths()
+        entries = values.picks if len(values.picks) else np.arange(values.size)
+        firsts = values.offsets[entries] if len(values.offsets) else 8 * entries
+        return Blobs(what, values.data, firsts.astype(np.int64), sizes)
+
+    @staticmethod
+    def one(what: str, data: bytes) -> "Blobs":
+        size = np.array([len(data)])
+        return Blobs(what, np.frombuffer(data, np.uint8), starts(size)[:1], size)
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def take(self, rows: Array) -> "Blobs":
+        return Blobs(self.what, self.data, self.firsts[rows], self.sizes[rows])
+
+    def require(self, condition: Any, problem: str) -> None:
+        if not np.all(condition):
+            raise FormatError(f"not a valid {self.what}: {problem}")
+
+    def lists(self, dtype: DTypeLike, at: Any, counts: Array) -> Array:
+        """So many values from so far into each, end to end."""
+        lengths = counts.astype(np.int64) * np.dtype(dtype).itemsize
+        self.require((lengths == 0) | (at + lengths <= self.sizes), "it is cut short")
+        firsts = self.firsts + np.where(lengths, at, 0)
+        return Reader(self.data, firsts, firsts + lengths).raw(lengths).view(dtype)
+
+    def field(self, dtype: DTypeLike, at: Any = 0, where: Array | None = None) -> Array:
+        """One value from each, or from some, with zeros for the others."""
+        where = np.ones(len(self), bool) if where is None else where
+        values = np.zeros(len(self), dtype)
+        values[where] = self.lists(dtype, at, where)
+        return values

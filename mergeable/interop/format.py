@@ -1,0 +1,86 @@
+"""What each foreign format does: it reads and writes many sketches at once, or just one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from mergeable.compose.composite import unbound
+from mergeable.core.arrays import Array
+from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError
+from mergeable.interop.blobs import Blobs
+from mergeable.protocol.flat import FIRST, Flat, Groupable
+from mergeable.protocol.sketch import require_sketch
+
+Bytes = bytes | bytearray | memoryview
+
+
+class Part(NamedTuple):
+    """The blobs that make sketches of equal parameters, as a group each."""
+
+    rows: Array
+    template: Groupable
+    flat: Any
+
+    @staticmethod
+    def blank(rows: Array, template: Groupable) -> "Part":
+        flat = template._as_group().take(FIRST[:0])
+        flat.resize(len(rows))
+        return Part(rows, template, flat)
+
+
+class Format(ABC):
+    """A subclass is a dataclass of what its bytes do not say. `formats.py` lists them by name."""
+
+    what: ClassVar[str]  # how messages refer to one
+    ours: ClassVar[type[Groupable]]
+
+    @abstractmethod
+    def read(self, blobs: Blobs) -> Iterator[Part]: ...
+
+    @abstractmethod
+    def write(self, template: Any, flat: Any) -> tuple[Array, Array]:
+        """The bounds and the bytes of a blob for each group."""
+
+    def write_checked(self, template: Any, flat: Flat) -> tuple[Array, Array]:
+        self.require_ours(template)
+        return self.write(template, flat)
+
+    def require_ours(self, sketch: Any) -> None:
+        if not isinstance(sketch, self.ours):
+            ours, found = self.ours.__name__, type(sketch).__name__
+            raise BadTypeError(f"only a {ours} can be written as {self.what} bytes, not {found}")
+
+    def require_hash(self, template: Any, wanted: str) -> None:
+        if template.hash != wanted:
+            raise IncompatibleError(
+                f"hash differs: this {self.what} needs {self.ours.__name__}(hash={wanted!r}), "
+                f"not {template.hash!r}; a sketch cannot change its hash, so build it with that one"
+            )
+
+    def require_item_type(self, item_type: Any, choices: tuple[str, ...]) -> None:
+        if item_type not in choices:
+            raise BadValueError(
+                f"the bytes of a {self.what} do not say what its items are, so item_type must: "
+                f"it is one of {', '.join(map(repr, choices))}, not {item_type!r}"
+            )
+
+    def load(self, data: Bytes) -> Any:
+        if not isinstance(data, Bytes):
+            raise BadTypeError(f"expected the bytes of one {self.what}, not {type(data).__name__}")
+        ((_, template, flat),) = self.read(Blobs.one(self.what, bytes(data)))
+        return template._of_group(flat)
+
+    def dump(self, sketch: Any) -> bytes:
+        self.require_ours(sketch := unbound(require_sketch(sketch)))
+        sketch = sketch.copy()  # which no other thread can change
+        return self.write(sketch, sketch._as_group())[1].tobytes()
+
+
+def alike(values: Array) -> Iterator[tuple[int, Array]]:
+    """Each of some integers, with its places."""
+    order = np.argsort(values, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(values[order])) + 1):
+        if len(rows):
+            yield int(values[rows[0]]), rows

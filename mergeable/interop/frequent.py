@@ -1,0 +1,193 @@
+"""Apache DataSketches' frequent-items sketches, and Spark's, which end in a count of nulls.
+
+After the preamble come the counts, and then the items: integers, or strings behind their lengths.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mergeable.core.arrays import Array, starts
+from mergeable.core.cursors import Writer
+from mergeable.core.errors import BadTypeError
+from mergeable.core.fields import Budget, Fields
+from mergeable.core.jit import address, i64, kernel, load32
+from mergeable.core.runs import Runs
+from mergeable.frequency.misragries import Counters, MisraGries
+from mergeable.interop.blobs import Blobs
+from mergeable.interop.format import Bytes, Format, Part, alike
+from mergeable.values.keys import Keys
+from mergeable.values.kinds import Kind
+
+_HEADER = np.dtype(
+    [
+        ("words", "u1"),  # of the preamble
+        ("version", "u1"),
+        ("family", "u1"),
+        ("most_slots", "u1"),  # as logarithms
+        ("slots", "u1"),
+        ("flags", "u1"),
+        ("unused", "u2"),
+    ]
+)
+_SUMS = np.dtype([("size", "u4"), ("unused", "u4"), ("total", "i8"), ("error", "i8")])
+FAMILY = 10
+ITEM_TYPES = "int64", "str"
+_EMPTY = 5  # two bits: the libraries once differed
+_COUNTS = 32  # where they start
+
+
+def from_frequent_items(
+    data: Bytes, item_type: str | None = None, *, k: int | None = None
+) -> MisraGries:
+    """A DataSketches frequent-items sketch as a `MisraGries` with the same bounds.
+
+    The bytes do not say what the items are, so `item_type` is needed: "int64" or "str". By default
+    `k` is their capacity, three quarters of a power of two. Give the `k` of the sketches that it
+    is to merge with. The count of nulls that Spark appends becomes `nulls`.
+    """
+    return FrequentItems(item_type, k).load(data)
+
+
+def to_frequent_items(
+    sketch: MisraGries, item_type: str | None = None, *, spark: bool = False
+) -> bytes:
+    """A `MisraGries` with whole weights as a frequent-items sketch of "int64" or "str".
+
+    With `spark`, the count of nulls follows, as `approx_top_k_accumulate` has it.
+
+    >>> data = to_frequent_items(MisraGries().update(["a", "b", "a"]), "str")
+    >>> from_frequent_items(data, "str").top(1)
+    [HeavyHitter(item='a', estimate=2, lower=2, upper=2)]
+    """
+    return (SparkTopK if spark else FrequentItems)(item_type).dump(sketch)
+
+
+@dataclass(frozen=True)
+class FrequentItems(Format):
+    item_type: str | None = None
+    k: int | None = None
+
+    what, ours = "frequent-items sketch", MisraGries
+    writes_nulls: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        self.require_item_type(self.item_type, ITEM_TYPES)
+
+    def read(self, blobs: Blobs) -> Iterator[Part]:
+        head = blobs.field(_HEADER)
+        blobs.require((head["family"] == FAMILY) & (head["version"] == 1), "it is something else")
+        empty = head["flags"] & _EMPTY > 0
+        sound = (head["words"] & 63 == np.where(empty, 1, 4)) & (head["most_slots"] <= 28)
+        blobs.require(sound, "the preamble is damaged")
+        for most_slots, rows in alike(np.maximum(head["most_slots"], 3)):
+            part = Part.blank(rows, MisraGries(3 << most_slots - 2))
+            columns = self._columns(blobs.take(rows), empty[rows])
+            part.flat.load(Fields(columns, Budget(), (self.what,)))
+            yield part if self.k is None else _resized(part, self.k)
+
+    def _columns(self, blobs: Blobs, empty: Array) -> dict[str, Any]:
+        sums = blobs.field(_SUMS, _HEADER.itemsize, ~empty)
+        sizes = sums["size"].astype(np.int64)
+        counts = blobs.lists("i8", _COUNTS, sizes)
+        at = np.where(empty, _HEADER.itemsize, _COUNTS + 8 * sizes)
+        if self.item_type == "int64":
+            lengths, firsts, ends = np.zeros(0), np.zeros(0), at + 8 * sizes
+        else:
+            lengths, firsts, ends = _find_strings(blobs, at, sizes)
+        blobs.require(
+            (ends == blobs.sizes) | (ends + 8 == blobs.sizes),
+            f"its length does not suit its items; is item_type={self.item_type!r} right?",
+        )
+        items = {"integers": np.zeros(0, np.int64)}
+        if self.item_type == "int64":
+            items = {"integers": blobs.lists("i8", at, sizes)}
+        elif len(lengths):
+            payloads = Blobs(blobs.what, blobs.data, firsts, lengths).lists("u1", 0, lengths)
+            items = {"kinds": np.array([Kind.TEXT]), "lengths": lengths, "payloads": payloads}
+        return {
+            "n": sums["total"],
+            "nulls": blobs.field(">i8", ends, ends < blobs.sizes),
+            "total": sums["total"],
+            "error": sums["error"],
+            "counts": {"sizes": sizes, "values": counts},
+            "items": items,
+            "styles": {"tags": [{"styles": [["int"]] if self.item_type == "int64" else []}]},
+        }
+
+    def write(self, template: MisraGries, flat: Counters) -> tuple[Array, Array]:
+        if template.dtype != "int64":
+            raise BadTypeError(
+                "DataSketches counts in whole numbers; use MisraGries(dtype='int64')"
+            )
+        bounds, counts, items = flat.in_order()
+        wanted = Kind.INT if self.item_type == "int64" else Kind.TEXT
+        if len(odd := np.flatnonzero(items.all_kinds() != int(wanted))):
+            raise BadTypeError(
+                f"the item {items.take(odd[:1]).to_list()[0]!r:.60} is no {self.item_type}; "
+                "sketch a column of that type, for files as with --type"
+            )
+        sizes, filled, writer = np.diff(bounds), flat.total() > 0, Writer(len(flat))
+        head, sums = np.zeros(len(flat), _HEADER), np.zeros(len(flat), _SUMS)
+        head["words"], head["version"], head["family"] = np.where(filled, 4, 1), 1, FAMILY
+        head["most_slots"], head["slots"] = _slots_for(template.k), _slots_for(sizes)
+        head["flags"] = _EMPTY * ~filled
+        sums["size"], sums["total"], sums["error"] = sizes, flat.total(), flat.max_error()
+        writer.lists(head, np.ones(len(flat)))
+        writer.lists(sums[filled], filled)
+        writer.lists(counts, sizes)
+        offsets, data = _written(Keys.concatenate([items]), with_lengths=wanted is Kind.TEXT)
+        writer.lists(data, np.diff(offsets[bounds]))
+        if self.writes_nulls:
+            writer.lists(flat.nulls[flat.everyone()].astype(">i8"), np.ones(len(flat)))
+        return writer.finish()
+
+
+class SparkTopK(FrequentItems):
+    writes_nulls = True
+
+
+def _slots_for(items: Any) -> Array:
+    """The logarithm of the smallest table that so many items fill to three quarters at most."""
+    return np.maximum(np.frexp((4 * items - 1) // 3)[1], 3)
+
+
+def _resized(part: Part, k: int) -> Part:
+    resized, everyone = Part.blank(part.rows, MisraGries(k)), part.flat.everyone()
+    resized.flat.merge(Runs.of(everyone, len(everyone)), part.flat)
+    resized.flat.n, resized.flat.nulls = part.flat.n, part.flat.nulls
+    resized.flat.settle()
+    return resized
+
+
+def _written(items: Keys, *, with_lengths: bool) -> tuple[Array, Array]:
+    if not with_lengths:
+        return items.offsets, items.data
+    writer, lengths = Writer(items.size), np.diff(items.offsets)
+    writer.lists(lengths.astype(np.uint32), np.ones(items.size))
+    writer.lists(items.data, lengths)
+    return writer.finish()
+
+
+def _find_strings(blobs: Blobs, at: Array, sizes: Array) -> tuple[Array, Array, Array]:
+    """Each string's length and place in the data, and how far into each blob the last one ends."""
+    lengths, firsts = np.zeros((2, sizes.sum()), np.int64)
+    cursors, stops = blobs.firsts + at, blobs.firsts + blobs.sizes
+    _walk_strings(blobs.data, starts(sizes), cursors, stops, lengths, firsts)
+    return lengths, firsts, cursors - blobs.firsts
+
+
+@kernel
+def _walk_strings(
+    data: Array, bounds: Array, cursors: Array, stops: Array, lengths: Array, firsts: Array
+) -> None:
+    """A cursor ends up past its stop if the strings do not fit."""
+    for r in range(len(cursors)):
+        for i in range(bounds[r], bounds[r + 1]):
+            firsts[i] = cursors[r] = cursors[r] + 4
+            if cursors[r] > stops[r]:
+                break
+            lengths[i] = i64(load32(address(data) + cursors[r] - 4))
+            cursors[r] += lengths[i]

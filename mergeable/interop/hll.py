@@ -1,0 +1,188 @@
+"""Apache DataSketches' HLL sketches, as Spark, Databricks, Snowflake and Druid store them.
+
+A small one is a list or a hash set of coupons. A large one is an array of registers, of 4, 6 or
+8 bits. Each form is compact, or updatable and then has its free slots too.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mergeable.compose.composite import unbound
+from mergeable.core import checks
+from mergeable.core.arrays import Array, run_sums, starts
+from mergeable.core.cursors import Writer
+from mergeable.core.errors import IncompatibleError
+from mergeable.core.jit import kernel, u64
+from mergeable.distinct.hyperloglog import HyperLogLog
+from mergeable.distinct.hyperloglogs import HyperLogLogs
+from mergeable.interop.blobs import Blobs
+from mergeable.interop.format import Bytes, Format, Part, alike
+
+_HEADER = np.dtype(
+    [
+        ("ints", "u1"),  # of the preamble
+        ("version", "u1"),
+        ("family", "u1"),
+        ("precision", "u1"),
+        ("slots", "u1"),  # the logarithm of a table's size
+        ("flags", "u1"),
+        ("least", "u1"),  # what 4-bit registers count from; in a list, its length
+        ("mode", "u1"),  # the form, and above that the registers' width
+    ]
+)
+_SUMS = np.dtype([("history", "f8"), ("powers", "f8", 2), ("zeros", "u4"), ("exceptions", "u4")])
+FAMILY = 7
+_EMPTY, _COMPACT, _OUT_OF_ORDER = 4, 8, 16
+_LIST, _SET, _ARRAY = range(3)
+_INTS = np.array([2, 3, 10, 0])  # of each form's preamble
+_FOUR_BITS, _SIX_BITS, _EIGHT_BITS = range(3)
+_REGISTERS = 40  # where they start
+_HASHES = "datasketches", "datasketches-utf16"
+
+
+def from_hll(data: Bytes, *, hash: str = "datasketches") -> HyperLogLog:
+    """A DataSketches HLL sketch, in any of its forms, as a `HyperLogLog` of the same precision.
+
+    The bytes do not say how strings were hashed. For sketches of strings from Druid or Hive, give
+    `hash="datasketches-utf16"`. The number of rows is not stored either, so `n` is only the least
+    that it can be.
+    """
+    return Hll(hash).load(data)
+
+
+def to_hll(sketch: HyperLogLog) -> bytes:
+    """A `HyperLogLog(hash="datasketches")` as a compact HLL sketch with 8-bit registers.
+
+    >>> ours = HyperLogLog(12, hash="datasketches").update(["a", "b"])
+    >>> (from_hll(to_hll(ours)) | ours).estimate()
+    2.0
+    """
+    own = getattr(unbound(sketch), "hash", None)
+    return Hll(own if own in _HASHES else "datasketches").dump(sketch)
+
+
+@dataclass(frozen=True)
+class Hll(Format):
+    hash: str = "datasketches"
+
+    what, ours = "HLL sketch", HyperLogLog
+
+    def __post_init__(self) -> None:
+        checks.choice("hash", self.hash, _HASHES)
+
+    def read(self, blobs: Blobs) -> Iterator[Part]:
+        head = blobs.field(_HEADER)
+        blobs.require((head["family"] == FAMILY) & (head["version"] == 1), "it is something else")
+        forms, widths = head["mode"] & 3, head["mode"] >> 2
+        sound = (head["ints"] == _INTS[forms]) & (forms <= _ARRAY) & (widths <= _EIGHT_BITS)
+        blobs.require(sound & (head["slots"] <= 26), "the preamble is damaged")
+        blobs.require(head["precision"] - 4 <= 17, "the precision is out of range")
+        for precision, rows in alike(head["precision"]):
+            part = Part.blank(rows, HyperLogLog(precision, hash=self.hash))
+            for width, groups in alike(np.where(forms[rows] == _ARRAY, widths[rows], 3)):
+                some, own = blobs.take(rows[groups]), head[rows[groups]]
+                if width <= _EIGHT_BITS:
+                    _put_registers(part.flat, groups, _registers(some, own, precision, width))
+                else:
+                    part.flat.add(groups, *_coupons(some, own))
+            part.flat.n[part.flat.everyone()] = least = part.flat.fewest()
+            part.flat.uncounted[part.flat.everyone()] = least > 0
+            yield part
+
+    def write(self, template: HyperLogLog, flat: HyperLogLogs) -> tuple[Array, Array]:
+        self.require_hash(template, self.hash)
+        if template.seed != 9001:
+            raise IncompatibleError(f"seed differs: HLL sketches have 9001, not {template.seed}")
+        dense, size = flat.is_dense(), 1 << template.precision
+        counts = np.where(dense, 0, flat.sets.sizes(flat.everyone()))
+        forms = np.where(dense, _ARRAY, np.where(counts < 8, _LIST, _SET))
+        head, writer = np.zeros(len(flat), _HEADER), Writer(len(flat))
+        head["ints"], head["version"], head["family"] = _INTS[forms], 1, FAMILY
+        head["precision"], head["mode"] = template.precision, forms | _EIGHT_BITS << 2
+        table = np.maximum(np.frexp((4 * counts - 1) // 3)[1], 5)  # at most three quarters full
+        head["slots"] = np.choose(forms, [3, table, 0])
+        # Their best estimate needs the order of arrival, which this flag says is not known.
+        head["flags"] = _COMPACT | np.where(dense, _OUT_OF_ORDER, _EMPTY * (counts == 0))
+        head["least"] = counts * (forms == _LIST)
+        writer.lists(head, np.ones(len(flat)))
+        writer.lists(counts[forms == _SET].astype(np.uint32), forms == _SET)
+        writer.lists(flat.sets.gather(np.flatnonzero(~dense)).astype(np.uint32), counts)
+        registers = flat.sets.gather(np.flatnonzero(dense)).view(np.uint8)
+        writer.lists(_sums(registers.reshape(-1, size)), dense)
+        writer.lists(registers, dense * size)
+        return writer.finish()
+
+
+def _coupons(blobs: Blobs, head: Array) -> tuple[Array, Array]:
+    """Of lists and sets: where each one's coupons start, and all of them."""
+    sets = head["mode"] & 3 == _SET
+    counts = np.where(sets, blobs.field("u4", 8, sets), head["least"]).astype(np.int64)
+    blobs.require(counts[head["flags"] & _EMPTY > 0] == 0, "it is empty but has entries")
+    coupons = _entries(blobs, head, np.where(sets, 12, 8), counts, sets)
+    return starts(counts), coupons.astype(u64)
+
+
+def _entries(blobs: Blobs, head: Array, at: Array | int, counts: Array, hashed: Array) -> Array:
+    """So many coupons of each. In an updatable sketch, hashed ones lie among free slots."""
+    scattered = hashed & (head["flags"] & _COMPACT == 0) & (counts > 0)
+    slots = np.where(scattered, 1 << head["slots"].astype(np.int64), counts)
+    coupons = blobs.lists(np.uint32, at, slots)
+    found = run_sums((coupons > 0).astype(np.int64), starts(slots))
+    blobs.require(found == counts, "the number of entries is wrong")
+    blobs.require(coupons[coupons > 0] >> 26, "an entry has no rank")
+    return coupons[coupons > 0]
+
+
+def _registers(blobs: Blobs, head: Array, precision: int, width: int) -> Array:
+    """Of arrays with registers of one width: a row of bytes for each."""
+    length = (4 + 2 * width << precision) // 8
+    data = blobs.lists(np.uint8, _REGISTERS, np.full(len(blobs), length))
+    if width == _EIGHT_BITS:
+        registers = data
+    elif width == _SIX_BITS:
+        a, b, c = data.reshape(-1, 3).T
+        registers = np.column_stack([a, a >> 6 | b << 2, b >> 4 | c << 4, c >> 2]) & 63
+    else:
+        registers = _from_nibbles(blobs, head, data.reshape(len(blobs), length))
+    blobs.require(registers.max() < 64, "a register is out of range")
+    return registers.reshape(len(blobs), -1)
+
+
+def _from_nibbles(blobs: Blobs, head: Array, data: Array) -> Array:
+    """A nibble is a register's excess over the least. If it is 15, an exception has the value."""
+    blobs.require(head["least"] < 64, "a register is out of range")
+    registers = np.empty((len(data), 2 * data.shape[1]), np.uint8)
+    registers[:, ::2], registers[:, 1::2] = data & 15, data >> 4
+    marked, counts = np.flatnonzero(registers == 15), blobs.field("u4", 36).astype(np.int64)
+    pairs = _entries(blobs, head, _REGISTERS + data.shape[1], counts, counts > 0)
+    size = registers.shape[1]
+    places = np.repeat(np.arange(len(data)) * size, counts) + (pairs & size - 1)
+    blobs.require(np.array_equal(np.sort(places), marked), "the exceptions do not fit")
+    registers += head["least"][:, None]
+    registers.ravel()[places] = pairs >> 26
+    return registers
+
+
+def _put_registers(flat: HyperLogLogs, groups: Array, registers: Array) -> None:
+    if not (used := registers.any(axis=1)).all():  # it began as an array, and is still empty
+        groups, registers = groups[used], registers[used]
+    words = registers.view(np.int64)
+    flat.sets.write(groups, np.full(len(groups), words.shape[1]), words.ravel())
+
+
+def _sums(registers: Array) -> Array:
+    """DataSketches estimates from these alone: the zeros, and sums of 2^-rank."""
+    tallies, sums = np.zeros((len(registers), 64), np.int64), np.zeros(len(registers), _SUMS)
+    _tally(registers, tallies)
+    sums["powers"] = (tallies * 0.5 ** np.arange(64)).reshape(-1, 2, 32).sum(axis=2)
+    sums["zeros"] = tallies[:, 0]
+    return sums
+
+
+@kernel
+def _tally(registers: Array, tallies: Array) -> None:
+    for r in range(len(registers)):
+        for rank in registers[r]:
+            tallies[r, rank & 63] += 1

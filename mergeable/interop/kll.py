@@ -1,0 +1,193 @@
+"""Apache DataSketches' compact KLL sketches, as Spark and Druid store them.
+
+After the preamble come the offset of each level, the least and the greatest value, and the items,
+lowest level first. The offsets are into a buffer that the items fill from its end.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from mergeable.core.arrays import Array, ranges, starts
+from mergeable.core.cursors import Writer
+from mergeable.core.errors import BadTypeError, BadValueError
+from mergeable.ingest.ordinals import Ordinals, Scale, float_codes
+from mergeable.interop.blobs import Blobs
+from mergeable.interop.format import Bytes, Format, Part, alike
+from mergeable.quantiles.kll import KLL
+from mergeable.quantiles.klls import KLLs
+from mergeable.quantiles.levels import HEIGHT, Levels, levels_of, put_levels
+from mergeable.values.kinds import Kind
+
+_HEADER = np.dtype(
+    [
+        ("ints", "u1"),  # of the preamble
+        ("version", "u1"),
+        ("family", "u1"),
+        ("flags", "u1"),
+        ("k", "u2"),
+        ("narrowest", "u1"),  # the least capacity of a level
+        ("unused", "u1"),
+    ]
+)
+# Only in a sketch of several values. Its error is that of the least k among those merged into it.
+_COUNTS = np.dtype([("total", "i8"), ("least_k", "u2"), ("height", "u1"), ("unused", "u1")])
+FAMILY = 15
+ITEM_TYPES = "float32", "float64", "int64"
+_EMPTY, _SORTED, _SINGLE = 1, 2, 4
+_OFFSETS, _NARROWEST, _TALLEST = 20, 8, 61
+_FACTOR, _POWER = 2.296, 0.9723  # DataSketches puts a rank's error, at 99%, at FACTOR / k^POWER
+
+
+def from_kll(data: Bytes, item_type: str | None = None) -> KLL:
+    """A compact DataSketches KLL sketch as a `KLL` of the same `k`, with its error.
+
+    The bytes do not say what the items are, so `item_type` is needed: "float32", "float64" or
+    "int64". Spark calls them float, double and bigint.
+    """
+    return Kll(item_type).load(data)
+
+
+def to_kll(sketch: KLL, item_type: str | None = None) -> bytes:
+    """A `KLL` of numbers as a compact DataSketches sketch of "float32", "float64" or "int64".
+
+    Values are rounded to a float type. For "int64" they must be whole. DataSketches is exact only
+    up to `k` values, so a sketch of more may be compacted.
+
+    >>> from_kll(to_kll(KLL().update([3, 1, 4]), "int64"), "int64").quantile(0.5)
+    3
+    """
+    return Kll(item_type).dump(sketch)
+
+
+@dataclass(frozen=True)
+class Kll(Format):
+    item_type: Any = None
+
+    what, ours = "KLL sketch", KLL
+
+    def __post_init__(self) -> None:
+        self.require_item_type(self.item_type, ITEM_TYPES)
+
+    def read(self, blobs: Blobs) -> Iterator[Part]:
+        head = blobs.field(_HEADER)
+        blobs.require(head["family"] == FAMILY, "it is something else")
+        blobs.require(head["version"] - 1 < 2, "expected the compact form, of version 1 or 2")
+        empty = head["flags"] & _EMPTY > 0
+        sound = head["ints"] == np.where(head["flags"] & (_EMPTY | _SINGLE), 2, 5)
+        sound &= (head["narrowest"] == _NARROWEST) & (head["k"] >= _NARROWEST)
+        blobs.require(sound, "the preamble is damaged")
+        blobs.require(blobs.sizes[empty] == _HEADER.itemsize, "it is empty but has items")
+        scale = Scale(Kind.INT if self.item_type == "int64" else Kind.FLOAT)
+        for k, rows in alike(head["k"]):
+            part, groups = Part.blank(rows, KLL(k)), np.flatnonzero(~empty[rows])
+            if len(groups):
+                single = head["flags"][rows[groups]] & _SINGLE > 0
+                levels = self._levels(blobs.take(rows[groups]), single, k)
+                put_levels(part.flat, groups, levels, scale)
+            yield part
+
+    def _levels(self, blobs: Blobs, single: Array, k: int) -> Levels:
+        counts = blobs.field(_COUNTS, _HEADER.itemsize, ~single)
+        counts[single] = 1, k, 1, 0
+        heights, totals = counts["height"].astype(np.int64), counts["total"]
+        sound = (heights >= 1) & (heights <= _TALLEST) & (totals > 0)
+        blobs.require(sound & (counts["least_k"] >= _NARROWEST), "the preamble is damaged")
+        sizes = _level_sizes(blobs, single, heights, _capacities(k)[heights - 1])
+        weights = (sizes @ 2.0 ** np.arange(HEIGHT), sizes @ (1 << np.arange(HEIGHT)))
+        blobs.require((weights[0] < 1.5 * totals) & (weights[1] == totals), "n is wrong")
+
+        held, width = sizes.sum(axis=1), np.dtype(self.item_type).itemsize
+        at = np.where(single, _HEADER.itemsize, _OFFSETS + 4 * heights)
+        first = at + np.where(single, 0, 2 * width)
+        wrong_type = f"is item_type={self.item_type!r} right?"
+        fitting = first + held * width == blobs.sizes
+        blobs.require(fitting, f"its length does not suit its items; {wrong_type}")
+        lows = blobs.field(self.item_type, at)
+        highs = blobs.field(self.item_type, np.where(single, at, at + width))
+        items = blobs.lists(self.item_type, first, held)
+        inside = (np.repeat(lows, held) <= items) & (items <= np.repeat(highs, held))
+        blobs.require(inside, f"an item is NaN, or outside the extremes; {wrong_type}")
+        if self.item_type == "float64":  # as which an integer is subnormal
+            largest = np.maximum(-lows, highs)
+            plausible = (largest == 0) | (largest >= np.finfo(np.float64).tiny)
+            blobs.require(plausible, f"its items look like int64; {wrong_type}")
+        if self.item_type != "int64":
+            items, lows, highs = map(float_codes, (items, lows, highs))
+        errors = np.where(heights > 1, _FACTOR / counts["least_k"] ** _POWER, 0)
+        return Levels(sizes, items, totals, lows, highs, errors)
+
+    def write(self, template: KLL, flat: KLLs) -> tuple[Array, Array]:
+        if (k := template.k) >= 2**16 or flat.total().max() >= 2**_TALLEST:
+            raise BadValueError("DataSketches' KLL has a k below 65,536 and a total below 2^61")
+        levels, writer = levels_of(flat, _capacities(k)), Writer(len(flat))
+        several, single, held = levels.totals > 1, levels.totals == 1, levels.sizes.sum(axis=1)
+        head = np.zeros(len(flat), _HEADER)
+        head["ints"], head["version"], head["family"] = np.where(several, 5, 2), 1 + single, FAMILY
+        head["flags"] = np.where(held, _SORTED | _SINGLE * single, _EMPTY)
+        head["k"], head["narrowest"] = k, _NARROWEST
+        writer.lists(head, np.ones(len(flat)))
+
+        counts = np.zeros(len(flat), _COUNTS)
+        heights = (HEIGHT - np.argmax(levels.sizes[:, ::-1] > 0, axis=1)) * several
+        least_k = (_FACTOR / np.maximum(levels.errors, 1e-9)) ** (1 / _POWER)
+        counts["total"], counts["height"] = levels.totals, heights
+        counts["least_k"] = np.clip(np.rint(least_k), _NARROWEST, k)
+        writer.lists(counts[several], several)
+        below = np.cumsum(levels.sizes, axis=1) - levels.sizes
+        offsets = (_capacities(k)[heights - 1] - held)[:, None] + below
+        writer.lists(offsets[np.arange(HEIGHT) < heights[:, None]].astype(np.uint32), heights)
+
+        extremes = np.column_stack([levels.lows, levels.highs])[several].ravel()
+        for codes, sizes in (extremes, 2 * several), (levels.items, held):
+            writer.lists(self._values(flat, codes, sizes), sizes)
+        return writer.finish()
+
+    def _values(self, flat: KLLs, codes: Array, sizes: Array) -> Array:
+        """So many codes of each group, as items."""
+        values, firsts = np.empty(len(codes), self.item_type), starts(sizes)
+        for scale, groups in flat.scales.classes(flat.everyone()):
+            if len(places := ranges(firsts[groups], sizes[groups])):
+                values[places] = self._as_items(Ordinals(codes[places], scale))
+        return values
+
+    def _as_items(self, values: Ordinals) -> Array:
+        if values.scale.kind > Kind.FLOAT:
+            raise BadTypeError(
+                f"DataSketches' KLL holds numbers, not {values.scale.describe()}; sketch them as "
+                "numbers, in the unit that the other system uses"
+            )
+        if self.item_type == "int64":
+            return values.integers("for item_type='int64', values")
+        numbers = values.scale.decode(values.codes)
+        with np.errstate(over="ignore"):
+            items = numbers.astype(self.item_type)
+        if len(large := numbers[np.isinf(items) & np.isfinite(numbers)]):
+            raise BadValueError(f"{large[0]} is too large for float32; use float64")
+        return items
+
+
+def _level_sizes(blobs: Blobs, single: Array, heights: Array, capacities: Array) -> Array:
+    offsets = np.repeat(capacities, HEIGHT + 1).reshape(len(blobs), HEIGHT + 1)
+    stored = heights * ~single
+    offsets[np.arange(HEIGHT + 1) < stored[:, None]] = blobs.lists("u4", _OFFSETS, stored)
+    offsets[single, 0] -= 1
+    blobs.require((sizes := np.diff(offsets)) >= 0, "the levels are out of order")
+    return sizes
+
+
+@cache
+def _capacities(k: int) -> Array:
+    """The size of DataSketches' buffer, by its highest level. Each has 2/3 of the room of the one
+    above, rounded; far down, in two steps.
+    """
+
+    def lowered(room: int, depth: int) -> int:
+        if depth > 30:
+            return lowered(lowered(room, depth // 2), depth - depth // 2)
+        return ((2 * room << depth) // 3**depth + 1) // 2
+
+    return np.cumsum([max(lowered(k, depth), _NARROWEST) for depth in range(HEIGHT)])
