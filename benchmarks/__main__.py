@@ -20,6 +20,7 @@ THREADS = {
     "files": 1,
     "scale": 2,
     "tables": 1,
+    "exchange": 1,
 }
 
 

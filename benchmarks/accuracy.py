@@ -1,6 +1,6 @@
 """Bias, error and coverage of every estimator, over seeded trials. `make accuracy`.
 
-Prints the tables of docs/accuracy.md, and draws its plots into docs/images.
+Prints tables, from which docs/accuracy.md takes a row for each sketch, and draws that page's plot.
 """
 
 from collections.abc import Callable

@@ -24,6 +24,8 @@ OF_VALUES = [
     (mg.SparseRecovery(), FLAT),
     (mg.Morris(seed=0), FLAT),
     (mg.KLL(), FLAT),
+    (mg.DDSketch(), FLAT),
+    (mg.BloomFilter(10 * N), FLAT),
     (mg.StableSketch(1, 31), FLAT),
     (mg.Inversions(), FLAT),
     (mg.IncreasingSubsequence(), ROOT),
@@ -49,7 +51,7 @@ OF_PAIRS = [
     (mg.KLL().on(0, by=1), LINEAR),
 ]
 _SMALL = 2048  # bytes, below which memory is not worth comparing
-_STATED_BYTES = {mg.VOptimalHistogram: 72_000}  # a bound that it approaches only slowly
+_STATED_BYTES = {mg.VOptimalHistogram: 72_000, mg.DDSketch: 208_000}  # approached only slowly
 # It pays for each distinct item in each block, and a sawtooth at 10n has ten times more of both.
 _STATED_TIME = {mg.StableSketch: 100}
 

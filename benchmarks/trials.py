@@ -9,6 +9,7 @@ from scipy import stats
 
 import mergeable as mg
 from benchmarks import hard
+from mergeable import interop
 
 SIZE = 20_000
 
@@ -141,6 +142,33 @@ def subset_sum(parts, seed):
     return relative(sketch.subset_sum(even), sketch.subset_bounds(even), weights[::2].sum())
 
 
+def tail(parts, seed):
+    values = np.random.default_rng(seed).lognormal(3, 2, SIZE)
+    sketch, truth = built(mg.DDSketch(), values, parts), np.sort(values)[SIZE * 999 // 1000 - 1]
+    return relative(sketch.quantile(0.999), sketch.bounds(0.999), truth)
+
+
+def false_positives(parts, seed):
+    """The error is the share of absent values that a full filter says it has."""
+    sketch = built(mg.BloomFilter(SIZE, seed=seed), np.arange(SIZE), parts)
+    return sketch.contains(np.arange(SIZE, 2 * SIZE)).mean(), None
+
+
+def imported_distinct(parts, seed):
+    """Each part goes through DataSketches' bytes."""
+    values = np.array_split(np.arange(SIZE) + seed * SIZE, parts)
+    level = [mg.HyperLogLog(12, hash="datasketches").update(part) for part in values]
+    sketch = tree([interop.from_hll(interop.to_hll(each)) for each in level])
+    return relative(sketch.estimate(), sketch.bounds(), SIZE)
+
+
+def imported_kll(parts, seed):
+    values, x, rank = ranked(SIZE, seed)
+    level = [mg.KLL(seed=seed).update(part) for part in np.array_split(values, parts)]
+    sketch = tree([interop.from_kll(interop.to_kll(each, "int64"), "int64") for each in level])
+    return sketch.rank(x) - rank, x in sketch.bounds(rank)
+
+
 def stable(p, parts, seed):
     sketch = built(mg.StableSketch(p, 101, seed=seed), values := zipf(SIZE, 0) % 500, parts)
     return relative(sketch.norm(), sketch.bounds(), np.linalg.norm(np.bincount(values), p))
@@ -214,6 +242,14 @@ def hard_quantile(shape, seed):
     return sketch.rank(x) - np.mean(values <= x), x in sketch.bounds(q)
 
 
+def hard_value(shape, seed):
+    """The error is relative, of the value at a random rank."""
+    sketch = built(mg.DDSketch(), values := hard.values(shape, SIZE, seed), 16)
+    q = np.random.default_rng(seed).random()
+    truth = float(np.sort(values)[int(q * SIZE)])
+    return (sketch.quantile(q) - truth) / (truth or 1), truth in sketch.bounds(q)
+
+
 def hard_count(cls, size, shape, seed):
     """The error for one item of the stream, as a share of the total."""
     sketch = built(
@@ -247,6 +283,7 @@ HARD = {
     "HyperLogLog(10)": partial(hard_distinct, partial(mg.HyperLogLog, 10)),
     "KMV(256)": partial(hard_distinct, partial(mg.KMV, 256)),
     "KLL(200)": hard_quantile,
+    "DDSketch(0.01)": hard_value,
     "CountMin(272, 3)": partial(hard_count, mg.CountMin, (272, 3)),
     "CountSketch(400)": partial(hard_count, mg.CountSketch, (400,)),
     "MisraGries(100)": partial(hard_count, mg.MisraGries, (100,)),
@@ -256,6 +293,10 @@ HARD = {
 
 # Each trial, the error that theory gives it, and whether the sketch merges.
 OTHERS = {
+    "DDSketch(0.01), p99.9 of lognormal values": (tail, 0.0054, True),
+    "BloomFilter, false positives at capacity": (false_positives, 0.01, True),
+    "HyperLogLog(12), exported and imported": (imported_distinct, 1.04 / 64, True),
+    "KLL(200), exported and imported": (imported_kll, 0.0133 / 2.576, True),
     "KMV(1024), a quarter in common": (intersection, (4 / 1024) ** 0.5, True),
     "KMV(1024), their Jaccard index": (jaccard, (6 / 1792) ** 0.5, True),
     "MisraGries(100), of N": (misra_gries, 1 / 101, True),

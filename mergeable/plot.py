@@ -13,6 +13,7 @@ from mergeable.core.errors import BadTypeError
 from mergeable.frequency.misragries import MisraGries
 from mergeable.graphs.forest import SpanningForest
 from mergeable.protocol.sketch import Sketch
+from mergeable.quantiles.ddsketch import DDSketch
 from mergeable.quantiles.kll import KLL
 
 try:
@@ -24,17 +25,28 @@ __all__ = ["components", "quantiles", "top"]
 
 
 def quantiles(
-    sketch: KLL, *, confidence: float = 0.95, label: str | None = None, ax: Any = None
+    sketch: KLL | DDSketch, *, confidence: float = 0.95, label: str | None = None, ax: Any = None
 ) -> Any:
-    """The quantiles from 1% to 99%, inside the band that holds each with this confidence."""
-    kll, ax = _expected(sketch, KLL), _axes(ax)
-    qs = np.linspace(0.01, 0.99, 197)
-    (line,) = ax.plot(qs, kll.quantile(qs), label=label)
-    ax.fill_between(
-        qs, *kll.bounds(qs, confidence), color=line.get_color(), alpha=0.25, linewidth=0
-    )
-    ax.set(xlabel="quantile", ylabel="value", xlim=(0, 1))
-    ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
+    """The quantiles from 1% to 99%, inside the band that holds each with this confidence.
+
+    For a `DDSketch` they go on to 99.99%, on an axis that spreads out the tail.
+    """
+    sketch, ax = _expected(sketch, KLL, DDSketch), _axes(ax)
+    if isinstance(sketch, DDSketch):
+        qs = 1 / (1 + np.logspace(2, -4, 241))
+        ax.set(xscale="logit", xlim=qs[[0, -1]], xticks=[0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 0.9999])
+        ax.xaxis.set_major_formatter(lambda q, _: f"{100 * q:g}%")
+        ax.minorticks_off()
+    else:
+        qs = np.linspace(0.01, 0.99, 197)
+        ax.set(xlim=(0, 1))
+        ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
+    values = sketch.quantile(qs), *sketch.bounds(qs, confidence)
+    durations = values[0].dtype.kind == "m"
+    middle, lower, upper = (each / np.timedelta64(1, "s") if durations else each for each in values)
+    (line,) = ax.plot(qs, middle, label=label)
+    ax.fill_between(qs, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.set(xlabel="quantile", ylabel="seconds" if durations else "value")
     if label is not None:
         ax.legend(frameon=False, loc="upper left")
     return ax
@@ -65,11 +77,12 @@ def components(sketch: SpanningForest, *, ax: Any = None) -> Any:
     return ax
 
 
-def _expected(sketch: Any, cls: type[Sketch]) -> Any:
+def _expected(sketch: Any, *classes: type[Sketch]) -> Any:
     sketch = unbound(sketch)
     sketch = sketch.current() if hasattr(sketch, "current") else sketch
-    if not isinstance(sketch, cls):
-        raise BadTypeError(f"this picture is of a {cls.__name__}, not a {type(sketch).__name__}")
+    if not isinstance(sketch, classes):
+        names = " or ".join(cls.__name__ for cls in classes)
+        raise BadTypeError(f"this picture is of a {names}, not a {type(sketch).__name__}")
     return sketch.copy()  # so that one picture is of one state
 
 

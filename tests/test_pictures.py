@@ -19,6 +19,14 @@ def test_quantiles_are_drawn_inside_their_band():
     assert band.contains_points(np.column_stack([qs, qs * 100_000])[1:-1]).all()
 
 
+def test_a_ddsketch_is_drawn_far_into_its_tail():
+    ax = plot.quantiles(mg.DDSketch().update(np.arange(1, 100_001).astype("m8[ms]")))
+    ax.figure.canvas.draw()
+    qs, seconds = ax.lines[0].get_data()
+    assert qs[-1] > 0.9999 and seconds == pytest.approx(qs * 100, rel=0.01)
+    assert ax.get_xticklabels()[-2].get_text() == "99.9%"
+
+
 def test_top_items_show_both_bounds_and_their_text():
     ax = plot.top(mg.MisraGries(2).update(["$a^$", "b", "c"], [9, 5, 2]))
     ax.figure.canvas.draw()
