@@ -65,6 +65,11 @@ CALLS = {
         lambda g, by: g["x"].quantile(0.5),
         "approx_quantile(x, 0.5)",
     ),
+    "tails": (
+        lambda f, by: f.sketch.quantiles(0.999, "x", by=by),
+        lambda g, by: g["x"].quantile(0.999),
+        "approx_quantile(x, 0.999)",
+    ),
     "top": (lambda f, by: f.sketch.top(10, "item", by=by), top_ten, "approx_top_k(item, 10)"),
     "sample": (lambda f, by: f.sketch.sample(3, by=by), three_each, None),
 }

@@ -20,12 +20,15 @@ def show_inherited(cls: doc.Class) -> None:
         for name, member in cls.members.items()
         if name not in common or inspect.getattr_static(cls.obj, name) is not common[name]
     ]
+    cls.own_members = [m for m in cls.own_members if m.docstring or not isinstance(m, doc.Variable)]
     cls.inherited_members = {}
+    cls.bases = [] if cls.obj is mg.Sketch else [("mergeable", "Sketch", "Sketch")]
 
 
 def write(folder: Path) -> None:
     render.configure(docformat="google", show_source=False)
     modules = {f"mergeable{end}": doc.Module.from_name(f"mergeable{end}") for end in MODULES}
+    modules["mergeable"].submodules = list(modules.values())[1:]
     source = SketchAccessor.__module__, SketchAccessor.__name__
     accessor = doc.Class("mergeable.dask", "SketchAccessor", SketchAccessor, source)
     modules["mergeable.dask"].members[accessor.name] = accessor

@@ -26,13 +26,6 @@ from mergeable.tables.reading import named_fields
 _QUESTION = re.compile(
     r"(?:(?P<name>[^=()]+)=)?(?P<column>[^()]+)\.(?P<query>\w+)(?P<rest>\(.*\))?"
 )
-_HEADLINES = {
-    "KLL": "quantile(0.5)",
-    "DDSketch": "quantile(0.99)",
-    "MisraGries": "top(3)",
-    "Reservoir": "sample",
-}
-_HEADLINES |= dict.fromkeys(["HyperLogLog", "KMV"], "estimate")
 
 
 def aggregate(
@@ -185,6 +178,6 @@ def _headlines(table: pa.Table) -> list[Question]:
             first = Cells(
                 from_arrow(whole(table[name].drop_null()[:1])).keys(), lambda _: "first cell"
             )
-            kinds = [type(first.sketch(row)).__name__ for row in first.rows.tolist()]
-        questions += [Question.parse(f"{name}.{_HEADLINES.get(kind, 'n')}") for kind in kinds]
+            usual = [first.sketch(row)._usual_query for row in first.rows.tolist()]
+        questions += [Question.parse(f"{name}.{query}") for query in usual]
     return questions

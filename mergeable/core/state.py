@@ -40,7 +40,7 @@ class State(Shared, ABC):
     _random: Stream | None = None  # set by sketches that draw random numbers
 
     def __init__(self) -> None:
-        """A subclass's arguments are its parameters."""
+        pass  # a subclass's arguments are its parameters
 
     def __init_subclass__(cls) -> None:
         cls._built_in = cls.__module__.startswith("mergeable.")

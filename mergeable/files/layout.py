@@ -51,17 +51,17 @@ def guess_layout(
     if first < len(lines) and (match := re.fullmatch(r'"?sep=(.)"?\s*', lines[first])):  # Excel's
         first, delimiter = first + 1, delimiter or match[1]
     named = [name for name in wanted if isinstance(name, str) and not options.names]
+    mentioned = _mentioned(named, lines)
     tabular = suffix in _TABULAR or options.format == "csv"
     if options.format == "lines" or (named == [LINE] and not tabular and delimiter is None):
         named, delimiter = [name for name in named if name != LINE], None
     elif delimiter is None:
         widths = [least_width, len(named), len(options.names or ())]
-        named = _mentioned(named, lines)
         widths += [place + 1 for place in wanted if isinstance(place, int)]
-        delimiter, rival = _guess_delimiter(lines, first, options, named, tabular, max(widths))
+        delimiter, rival = _guess_delimiter(lines, first, options, mentioned, tabular, max(widths))
         if rival and (delimiter, suffix) not in (("\t", ".tsv"), ("\t", ".tab"), ("|", ".psv")):
             notes.append(f"split at {delimiter!r}, but {rival!r} would fit too; see --delimiter")
-    named = _mentioned(named, lines)
+    named = mentioned if named else []
     tabular |= not suffix and delimiter in (",", ";")  # as on standard input
 
     rows = _split(lines, first, delimiter, options)

@@ -20,6 +20,7 @@ GAPS = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "N
 NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 TIME = dates.ISO
 _NOT_WHOLE = r"[^0-9.-]|\.([1-9]|0\d)"
+_MAY_BE_GROUPED = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"
 _TRUTHS = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
 
 
@@ -74,7 +75,7 @@ def keeping(cells: pa.Array, pattern: str) -> pa.Array:
 def with_decimal_dots(cells: pa.Array, decimal: str) -> pa.Array:
     """Numbers without grouping marks and with a dot. See `Rules.decimal`."""
     if decimal == ",?":
-        grouped = cells.filter(pc.match_substring_regex(cells, r"^-?[1-9]\d{0,2}\.\d{3}$"))
+        grouped = cells.filter(pc.match_substring_regex(cells, _MAY_BE_GROUPED))
         if len(grouped):
             raise BadValueError(
                 f"{grouped[0].as_py()!r} could be a decimal or thousands, in a file with decimal "
@@ -96,7 +97,7 @@ def may_be_grouped(cells: pa.Array) -> str | None:
     """A cell like 1.200, if no dot among the first cells rules out that it groups thousands."""
     early = _first_present(cells, 1000)
     dotted = early.filter(pc.match_substring(early, "."))
-    grouped = pc.match_substring_regex(dotted, r"^[+-]?[1-9]\d{0,2}\.\d{3}$")
+    grouped = pc.match_substring_regex(dotted, _MAY_BE_GROUPED)
     return dotted[0].as_py() if 0 < grouped.true_count == len(dotted) else None
 
 

@@ -18,7 +18,7 @@ from mergeable.core.jit import i64, inline, kernel, load8, load64, u64
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.values import inplace, styles
 from mergeable.values.encoders import arrow_keys, arrow_missing, arrow_numbers, numpy_keys
-from mergeable.values.inplace import InPlace
+from mergeable.values.inplace import InPlace, valid_bit
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 from mergeable.values.layouts import locate_string
@@ -146,7 +146,7 @@ def _classify(
 ) -> None:
     """Read the short numbers exactly, and mark the long ones for a closer look."""
     for i in range(len(classes)):
-        present = valid[u64(i >> 6)] >> u64(i & 63) & u64(1) if len(valid) else u64(1)
+        present = valid_bit(valid, i)
         start, length = locate_string(layout, i, present)
         if length >= 8 and _has_letters(start) | _has_letters(start + length - 8):
             continue

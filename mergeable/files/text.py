@@ -14,6 +14,7 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import BadValueError
 from mergeable.core.jit import kernel
 from mergeable.core.lanes import TILE
+from mergeable.files.parsing import strings
 
 CHUNK_BYTES = 2**23
 LONGEST_RECORD = 2**28
@@ -196,7 +197,7 @@ def require_utf8(chunk: bytes) -> None:
 
 def is_utf8(chunk: bytes) -> bool:
     try:
-        _as_string(chunk).validate(full=True)
+        strings([chunk], pa.large_string()).validate(full=True)
     except pa.ArrowInvalid:
         return False
     return True
@@ -205,13 +206,8 @@ def is_utf8(chunk: bytes) -> bool:
 def split_lines(chunk: bytes) -> pa.Array:
     """Each line, which may still end in a return."""
     require_utf8(chunk)
-    return pc.split_pattern(_as_string(chunk), "\n" if b"\n" in chunk else "\r").flatten()
-
-
-def _as_string(chunk: bytes) -> pa.Array:
-    return pa.LargeStringArray.from_buffers(
-        1, *map(pa.py_buffer, (np.array([0, len(chunk)]), chunk))
-    )
+    whole = strings([chunk], pa.large_string())
+    return pc.split_pattern(whole, "\n" if b"\n" in chunk else "\r").flatten()
 
 
 def count_lines(data: bytes) -> int:

@@ -56,6 +56,8 @@ class MisraGries(OneGroup, Buffered):
     Phillips, Wei and Yi, "Mergeable summaries", 2012.
     """
 
+    _usual_query = "top(3)"
+
     def __init__(self, k: int = 1000, dtype: Any = "int64") -> None:
         self.k = checks.integer("k", k, 1, 2**28)
         self.dtype = checks.counter_dtype(dtype)

@@ -44,6 +44,7 @@ class Morris(Sketch):
 
     @property
     def seed(self) -> int | None:
+        """The seed that it was made with."""
         return self._random.seed
 
     def _fold(self, block: Block) -> None:

@@ -10,7 +10,7 @@ import pyarrow as pa
 from mergeable.core.arrays import Array, frozen
 from mergeable.core.jit import kernel, u64
 from mergeable.values.encoders import arrow_numbers
-from mergeable.values.inplace import arrow_valid
+from mergeable.values.inplace import arrow_valid, valid_bit
 
 _WORTH_IT = 2**16  # rows
 
@@ -36,5 +36,5 @@ def polars_to_arrow(series: Any) -> pa.ChunkedArray:
 def _note_rows(codes: Array, valid: Array, first: int, rows: Array) -> None:
     last = u64(len(rows) - 1)
     for i in range(u64(len(codes))):
-        if not len(valid) or valid[i >> u64(6)] >> (i & u64(63)) & u64(1):
+        if valid_bit(valid, i):
             rows[min(u64(codes[i]), last)] = u64(first) + i

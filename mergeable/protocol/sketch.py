@@ -55,6 +55,7 @@ class Sketch(State):
     _takes = Takes.ITEMS
     _weights = Weights.NONE
     _timed = False  # whether it takes `at=`
+    _usual_query = "n"  # what `mergeable answer` asks of a column of these
     _may_differ: ClassVar[tuple[str, ...]] = ()  # parameters that need not match in a merge
 
     @property

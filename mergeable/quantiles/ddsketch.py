@@ -48,6 +48,7 @@ class DDSketch(OneGroup, Buffered):
 
     _takes = Takes.ORDINALS
     _weights = Weights.REALS
+    _usual_query = "quantile(0.99)"
 
     def __init__(self, relative_error: float = 0.01, max_bins: int = 13_000) -> None:
         self.relative_error = checks.fraction("relative_error", relative_error)

@@ -56,6 +56,7 @@ class KLL(OneGroup, Buffered):
     _takes = Takes.ORDINALS
     _weights = Weights.COUNTS
     _may_differ = ("seed",)
+    _usual_query = "quantile(0.5)"
 
     def __init__(self, k: int = 200, *, seed: int | None = 0) -> None:
         self.k = checks.integer("k", k, 8, 2**24)

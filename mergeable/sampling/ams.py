@@ -58,6 +58,7 @@ class AMSSample(Sketch):
 
     @property
     def seed(self) -> int | None:
+        """The seed that it was made with."""
         return self._random.seed
 
     @property

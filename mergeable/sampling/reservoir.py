@@ -47,6 +47,7 @@ class Reservoir(OneGroup):
 
     _takes = Takes.ROWS
     _weights = Weights.REALS
+    _usual_query = "sample"
     _may_differ = ("seed",)  # what matters is that the streams differ
 
     def __init__(self, k: int = 1000, seed: int | None = None) -> None:

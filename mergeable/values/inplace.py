@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from mergeable.core.arrays import Array, frozen
-from mergeable.core.jit import address, copy_bytes, kernel, u64
+from mergeable.core.jit import address, copy_bytes, inline, kernel, u64
 from mergeable.core.lanes import (
     TILE,
 )
@@ -174,11 +174,17 @@ def _not_nat(counts: Array) -> Array:
     return valid_bits(counts == _NAT if counts.min(initial=0) == _NAT else None)
 
 
+@inline
+def valid_bit(valid: Array, i: int) -> Any:
+    """For kernels: 1 if value i is not null, and otherwise 0."""
+    return valid[u64(i) >> u64(6)] >> (u64(i) & u64(63)) & u64(1) if len(valid) else u64(1)
+
+
 @kernel
 def _measure_views(layout: layouts.Views, valid: Array, offsets: Array) -> None:
     offsets[0] = end = 0
     for i in range(len(offsets) - 1):
-        present = valid[u64(i >> 6)] >> u64(i & 63) & u64(1) if len(valid) else u64(1)
+        present = valid_bit(valid, i)
         end += locate_view(layout, i, present)[1]
         offsets[u64(i + 1)] = end
 

@@ -20,6 +20,7 @@ class RankedSampler(WindowSampler):
 
     @property
     def seed(self) -> int | None:
+        """The seed that it was made with."""
         return self._random.seed
 
     def _draw(self, count: int) -> Array:

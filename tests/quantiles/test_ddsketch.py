@@ -4,6 +4,7 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -123,3 +124,14 @@ def test_the_accessors_tails(lazy, dtype):
     truths = rows.groupby("k")["x"].quantile(0.999, interpolation="higher")
     assert abs(whole / rows["x"].quantile(0.999) - 1) < 0.02
     assert (abs(groups / truths - 1) < 0.02).all() and groups[3] == truths[3]
+
+
+def test_the_accessors_tails_of_decimals_and_of_ages():
+    cents = (DATA["lognormal"] * 100).astype(np.int64)
+    decimals = pa.array(cents).cast(pa.decimal128(22, 2))
+    for column in pd.Series(pd.arrays.ArrowExtensionArray(decimals)), decimals.to_pandas():
+        assert float(column.sketch.quantiles(0.999)) == pytest.approx(
+            exact(cents, 0.999), rel=0.011
+        )
+    ages = pd.Series(np.array([1, 2, 10**11], "m8[s]"))  # too long for a DDSketch
+    assert ages.sketch.quantiles(0.99) == ages[2]

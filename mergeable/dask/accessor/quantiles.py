@@ -45,10 +45,7 @@ class Quantiles(Job):
             for name, place in zip(table, self.layout.values, strict=True)
         }
         for name in table if reach_a_tail(self.qs) else ():
-            measurable = table[name].dtype.kind in "fium"
-            coded[_tail(name)] = (
-                table[name] if measurable else pd.Series(np.full(len(frame), np.nan))
-            )
+            coded[_tail(name)] = _measurable(table[name])
         return coded
 
     def _plan(self, by: list[str] | None) -> Sketch:
@@ -112,6 +109,16 @@ class Quantiles(Job):
 
 def _tail(name: str) -> str:
     return f"\0{name}"  # no column's name, and without the dot that leads into a bundle
+
+
+def _measurable(column: Any) -> Any:
+    """The column if a DDSketch takes it, and otherwise nulls."""
+    kind = column.dtype.kind
+    if kind == "O" and not _is_coded(column.dtype):
+        kind = "f" if pd.api.types.infer_dtype(column.dropna()) in _NUMBERS else kind
+    if kind == "m" and (column.abs() > pd.Timedelta(days=106_000)).any():  # past int64 nanoseconds
+        kind = "O"
+    return column if kind in "fium" else pd.Series(np.full(len(column), np.nan))
 
 
 def _is_coded(dtype: Any) -> bool:

@@ -23,6 +23,7 @@ class Hashing(OneGroup, Buffered):
     """A distinct counter with a choice of hash. Its `Flat` has the column `uncounted`."""
 
     _weights = Weights.REALS
+    _usual_query = "estimate"
 
     def _use_hash(self, hash: str, seed: int | None, choices: tuple[str, ...]) -> None:
         self.hash: str = checks.choice("hash", hash, (OURS, *choices))
