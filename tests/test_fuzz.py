@@ -36,6 +36,7 @@ fuzzing = settings(
 pytestmark = pytest.mark.filterwarnings(
     "ignore::RuntimeWarning",  # absurd floats overflow
     "ignore::mergeable.ClockWarning",
+    "ignore:a MisraGries has no item",
 )
 
 MAX_BYTES = 2**22
@@ -299,7 +300,7 @@ def test_foreign_bytes(name):
         survive_import(format.load(original), format)
     tables.rollup({"cells": tables.import_cells(originals, name)})
 
-    @settings(fuzzing, max_examples=4 * fuzzing.max_examples)
+    @settings(fuzzing, max_examples=EXAMPLES or 100)
     @given(st.sampled_from(originals), st.sampled_from([8, 24, 48, 10**6]), st.data())
     def fuzz(original, split, data):
         damaged = mutated_bytes(data.draw, original[:split]) + original[split:]
@@ -322,7 +323,7 @@ def test_otlp_as_fields():
     original = json.loads(re.sub(r'"(\d+)"', r"\1", json.dumps(original | {"zeroThreshold": 0.1})))
     survive_import(from_otlp(original), format := cell_format("otlp"))
 
-    @settings(fuzzing, max_examples=4 * fuzzing.max_examples)
+    @settings(fuzzing, max_examples=EXAMPLES or 100)
     @given(st.data())
     def fuzz(data):
         with limits():
@@ -341,7 +342,7 @@ def test_puffin(tmp_path):
     original, footer_size = path.read_bytes(), entry["file-footer-size-in-bytes"]
     survive_import(read_puffin(path)[1], format := cell_format("iceberg:int"))
 
-    @settings(fuzzing, max_examples=4 * fuzzing.max_examples)
+    @settings(fuzzing, max_examples=EXAMPLES or 100)
     @given(st.data())
     def fuzz(data):
         if data.draw(st.booleans()):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mergeable._catalog import Bundle, load
+from mergeable._catalog import KMV, Bundle, load
 from mergeable.cli import stored
 from mergeable.cli.destinations import check_output
 from mergeable.cli.output import emit, progress
@@ -11,7 +11,6 @@ from mergeable.compose.composite import unbound
 from mergeable.core import storage
 from mergeable.core.errors import BadValueError, IncompatibleError, naming
 from mergeable.core.state import walk
-from mergeable.distinct.dialects.iceberg import ICEBERG
 from mergeable.files.paths import find_files
 from mergeable.interop.formats import file_format
 from mergeable.interop.puffin import Puffin
@@ -119,9 +118,7 @@ def _merged(total: Any, sketch: Any) -> Any:
 def _is_bare(sketch: Any) -> bool:
     """Whether it is a bundle of sketches for Iceberg that are not bound to columns."""
     members = sketch._parts() if isinstance(sketch, Bundle) else []
-    return bool(members) and all(
-        getattr(each, "_hash_name", "") == ICEBERG.stored_name for each in members
-    )
+    return bool(members) and all(isinstance(m, KMV) and m.hash == "iceberg" for m in members)
 
 
 def _as_bytes(sketch: Any, to: str | None) -> bytes:
@@ -131,7 +128,7 @@ def _as_bytes(sketch: Any, to: str | None) -> bytes:
         return format.dump(sketch)
     if len(names := list(stored.members(sketch))) > 1:
         raise BadValueError(
-            f"a {format.what} is one sketch, and here are {', '.join(names)}; choose one with "
+            f"the format holds one sketch, and here are {', '.join(names)}; choose one with "
             "merge --only NAME"
         )
     return format.dump(_only_sketch(sketch))

@@ -1,5 +1,6 @@
 """Windowed: any commutative sketch over a sliding window."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from mergeable.compose.wrapper import Wrapper
 from mergeable.core import checks
 from mergeable.core.errors import BadValueError, SketchError
 from mergeable.core.fields import Fields
+from mergeable.core.state import walk
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
 from mergeable.protocol.sketch import Commit, Sketch, Staged, in_sequence, one_row
@@ -67,8 +69,8 @@ class Windowed(Wrapper, Timed):
             batch, self._clock, max(self._panes, default=0)
         )
         # Panes meet in `current`, so what suits one must suit the others.
-        if divided and self._panes:
-            next(iter(self._panes.values()))._stage(batch.take(divided[-1][1][:64]))
+        for pane in self._witnesses() if divided else ():
+            pane._stage(batch.take(divided[-1][1][:64]))
         panes, steps = {}, []
         for start, rows in divided:
             held = start in self._panes and start >= self._grid.oldest(clock)
@@ -84,6 +86,16 @@ class Windowed(Wrapper, Timed):
             self._advance(clock)
 
         return Staged(n, nulls, commit)
+
+    def _witnesses(self) -> Iterator[Sketch]:
+        """As few panes as have met every type that any has. As a rule, the first will do."""
+        unseen: set[int] | None = None
+        for pane in self._panes.values():
+            lacking = {place for place, part in enumerate(walk(pane)) if part._awaits_type()}
+            if unseen is None or unseen - lacking:
+                yield pane
+            if not (unseen := lacking if unseen is None else unseen & lacking):
+                return
 
     def _timing(self, timing: Timing) -> Timing:
         return "arrivals"

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from mergeable.core.arrays import Array
 from mergeable.core.errors import SketchError
 from mergeable.core.fields import Fields, present
-from mergeable.core.runs import Runs
+from mergeable.core.runs import Runs, alike
 
 Tag = TypeVar("Tag")
 
@@ -143,14 +143,10 @@ class Tags(PerGroup, Generic[Tag]):
     def classes(self, groups: Array) -> Iterator[tuple[Tag, Array]]:
         """Each value that some of the groups have, with their places among the groups."""
         codes = self._codes[groups]
-        if len(codes) == 1 or (len(codes) and codes.min() == codes.max()):
-            yield self._known[codes[0]], np.arange(len(codes))
-        elif len(codes):
-            runs = Runs.of(codes, len(self._known))
-            for code, places in zip(
-                runs.groups, np.split(runs.rows, runs.bounds[1:-1]), strict=True
-            ):
-                yield self._known[code], places
+        if len(codes) == 1:
+            yield self._known[codes[0]], np.arange(1)
+        else:
+            yield from ((self._known[code], places) for code, places in alike(codes))
 
     def set(self, groups: Array, value: Tag) -> None:
         if value not in self._known:

@@ -109,6 +109,14 @@ class Runs:
         return starts(self.reduce(np.add, sizes))
 
 
+def alike(codes: Array) -> list[tuple[int, Array]]:
+    """Each of some integers, none negative, with its ascending places."""
+    if not len(codes) or codes.min() == codes.max():
+        return [(int(codes[0]), np.arange(len(codes)))] if len(codes) else []
+    runs = Runs.of(codes, int(codes.max()) + 1)
+    return list(zip(runs.groups.tolist(), np.split(runs.rows, runs.bounds[1:-1]), strict=True))
+
+
 def occurrences(numbers: Array, count: int) -> Array:
     """How often each number below `count` occurs. `np.bincount` would first widen them all."""
     tallies = np.zeros((2, count), np.int64)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -13,6 +14,7 @@ from dask.task_spec import TaskRef
 
 from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.dask.files import file_partitions, request_for
+from mergeable.dask.private import empty_like
 from mergeable.dask.rereading import held, reusable
 from mergeable.files.options import Options
 from mergeable.files.paths import find_files
@@ -52,13 +54,13 @@ def partitions_of(data: Any, request: Request, options: Mapping[str, Any]) -> Pa
         raise BadTypeError(f"unknown argument {next(iter(options))!r}; such options are for files")
     names = list(request.columns)
     if isinstance(data, dd.Series) and not names:
-        return Partitions(data.to_delayed(), data.name)
+        return Partitions(_frames(data, request), data.name)
     if isinstance(data, dd.Series | dd.DataFrame):
         frame = data.to_frame() if isinstance(data, dd.Series) else data
         find_columns(names, list(frame.columns))
         # One selection, and before to_delayed(), which optimises at once: only then does it
         # reach the Parquet reader.
-        return Partitions((frame if request.whole_rows else frame[names]).to_delayed())
+        return Partitions(_frames(frame if request.whole_rows else frame[names], request))
     if isinstance(data, da.Array):
         return Partitions(_array_blocks(data, names))
     if isinstance(data, db.Bag):
@@ -70,6 +72,27 @@ def partitions_of(data: Any, request: Request, options: Mapping[str, Any]) -> Pa
                 f"but got {type(part).__name__}; for data in memory, call the sketch's update()"
             )
     return Partitions([held(delayed(part)) for part in parts])
+
+
+def _frames(data: Any, request: Request) -> list[Delayed]:
+    if request.exact_types:
+        dtypes = [data.dtype] if data.ndim == 1 else list(data.dtypes)
+        data = data.map_partitions(
+            _as_declared, dtypes, meta=empty_like(data), enforce_metadata=False
+        )
+    return list(data.to_delayed())
+
+
+def _as_declared(part: Any, dtypes: list[Any]) -> Any:
+    """A partition with a null has floats where dask says integers. Some hashes tell them apart."""
+    if part.ndim == 2:
+        part = part.copy(deep=False)
+        for place, dtype in enumerate(dtypes):
+            part.isetitem(place, _as_declared(part.iloc[:, place], [dtype]))
+    elif dtypes[0].kind in "iu" and part.dtype.kind == "f":
+        with suppress(TypeError, ValueError):  # they are not whole
+            return part.astype(f"{'U' if dtypes[0].kind == 'u' else ''}Int{8 * dtypes[0].itemsize}")
+    return part
 
 
 def _array_blocks(array: Any, names: list[Any]) -> list[Delayed]:

@@ -1,6 +1,6 @@
 """The columns and dtypes of a lazy sketch table, which dask must know before anything runs."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -55,7 +55,12 @@ def _series(values: pa.ChunkedArray, dtype: Any) -> Any:
 
 
 def describe(
-    data: Any, batches: Sequence[Delayed], by: list[Any], names: list[Any], request: Request
+    data: Any,
+    batches: Sequence[Delayed],
+    by: list[Any],
+    names: list[Any],
+    request: Request,
+    foreign: Container[Any] = (),
 ) -> Schema:
     """From a DataFrame's dtypes where they say enough, and otherwise from a look at the data."""
     dtypes: list[Any] = [None] * len(by)
@@ -64,11 +69,11 @@ def describe(
         dtypes = [_stated(data[name]) for name in by]
         others = {name: arrow_type(dtype) for name, dtype in known.items() if name not in by}
         if not names and None not in others.values():
-            names = [name for name, kind in others.items() if is_binary(kind)]
+            names = [name for name, kind in others.items() if is_binary(kind) or name in foreign]
     for index, batch in enumerate(batches[:_PEEK_PARTITIONS]):
         if names and all(dtype is not None for dtype in dtypes):
             break
-        found, names = delayed(_peek)(batch, index, by, names, request).compute()
+        found, names = delayed(_peek)(batch, index, by, names, request, foreign).compute()
         dtypes = [new if old is None else old for old, new in zip(dtypes, found, strict=True)]
     if not names:
         raise BadValueError("found no column of sketches in the first partitions; give columns=")
@@ -84,7 +89,12 @@ def _stated(series: Any) -> Any:
 
 
 def _peek(
-    batch: Any, index: int, by: list[Any], names: list[Any], request: Request
+    batch: Any,
+    index: int,
+    by: list[Any],
+    names: list[Any],
+    request: Request,
+    foreign: Container[Any],
 ) -> tuple[list[Any], list[Any]]:
     """The keys' dtypes, with None for any that has only nulls here, and the columns of cells."""
     with naming(origin(batch, index)):
@@ -94,7 +104,9 @@ def _peek(
             return [None] * len(by), names
         keys = block.select(by) if by else None
         described = zip(keys.fields, keys.dtypes, strict=True) if keys else ()
-        return [_key_dtype(*field) for field in described], names or cell_columns(block, by)
+        return [_key_dtype(*field) for field in described], names or cell_columns(
+            block, by, foreign
+        )
 
 
 def _key_dtype(field: Column, dtype: Any) -> Any:

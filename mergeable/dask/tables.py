@@ -36,6 +36,7 @@ from mergeable.tables.sheet import (
     column_formats,
     column_names,
     require_distinct,
+    require_formatted,
     roll_together,
     row_keys,
 )
@@ -95,11 +96,13 @@ def rollup(
     require_distinct(by, names)
     request = Request([*by, *names], whole_rows=not names)
     batches = partitions_of(data, request, options).batches
-    schema = describe(data, batches, by, names, request)
+    foreign = column_formats(formats)
+    schema = describe(data, batches, by, names, request, tuple(foreign))
+    require_formatted(foreign, schema.columns)
     if not names:  # now that they are known, no other column need be read
         batches = partitions_of(data, Request([*by, *schema.columns]), options).batches
     return _run(
-        _Rollup(schema, formats=column_formats(formats, schema.columns)),
+        _Rollup(schema, formats=foreign),
         batches,
         split_every,
         split_out,

@@ -12,12 +12,13 @@ from mergeable.core.interval import Interval, estimated
 from mergeable.core.jit import u64
 from mergeable.core.pergroup import one_list
 from mergeable.core.turns import in_turn
-from mergeable.distinct.dialects import OURS, Hashing
+from mergeable.distinct.counter import DistinctCounter
+from mergeable.distinct.dialects import OURS
 from mergeable.distinct.hyperloglogs import HyperLogLogs
 from mergeable.protocol.flat import FIRST
 
 
-class HyperLogLog(Hashing):
+class HyperLogLog(DistinctCounter):
     """Counts distinct values with a relative error of about 1.04 / sqrt(2^precision).
 
     That is 0.8% by default, in 16 kB of memory and 8 kB stored. Up to 2^precision / 16 distinct

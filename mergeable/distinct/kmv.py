@@ -11,12 +11,12 @@ from mergeable.core.interval import Interval, estimated, share_bounds
 from mergeable.core.pergroup import one_list
 from mergeable.core.turns import in_turn
 from mergeable.distinct import overlap
-from mergeable.distinct.dialects import Hashing
+from mergeable.distinct.counter import DistinctCounter
 from mergeable.distinct.kmvs import ALL, KMVs, TypedKMVs
 from mergeable.protocol.flat import FIRST
 
 
-class KMV(Hashing):
+class KMV(DistinctCounter):
     """Counts distinct values, and sizes the unions, intersections and differences of sets.
 
     The count is exact below `k` distinct values. From there on it is the unbiased estimate
@@ -112,6 +112,9 @@ class KMV(Hashing):
     def _merge(self, other: Self) -> None:
         super()._merge(other)
         self._narrow(k=self._flat.k)
+
+    def _awaits_type(self) -> bool:
+        return self.hash == "iceberg" and not self._flat.types.at(0)
 
     def _headline(self) -> str:
         return f"{'' if self._flat.theta.at(0) == ALL else 'about '}{self.estimate():,.0f} distinct"

@@ -4,8 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
-
 from mergeable.compose.composite import unbound
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError
@@ -35,6 +33,7 @@ class Format(ABC):
 
     what: ClassVar[str]  # how messages refer to one
     ours: ClassVar[type[Groupable]]
+    in_struct: ClassVar[bool] = False  # whether a table may have it as a struct's first field
 
     @abstractmethod
     def read(self, blobs: Blobs) -> Iterator[Part]: ...
@@ -76,11 +75,3 @@ class Format(ABC):
         self.require_ours(sketch := unbound(require_sketch(sketch)))
         sketch = sketch.copy()  # which no other thread can change
         return self.write(sketch, sketch._as_group())[1].tobytes()
-
-
-def alike(values: Array) -> Iterator[tuple[int, Array]]:
-    """Each of some integers, with its places."""
-    order = np.argsort(values, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(values[order])) + 1):
-        if len(rows):
-            yield int(values[rows[0]]), rows

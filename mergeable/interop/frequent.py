@@ -3,6 +3,7 @@
 After the preamble come the counts, and then the items: integers, or strings behind their lengths.
 """
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -14,10 +15,10 @@ from mergeable.core.cursors import Writer
 from mergeable.core.errors import BadTypeError
 from mergeable.core.fields import Budget, Fields
 from mergeable.core.jit import address, i64, kernel, load32
-from mergeable.core.runs import Runs
+from mergeable.core.runs import Runs, alike
 from mergeable.frequency.misragries import Counters, MisraGries
 from mergeable.interop.blobs import Blobs
-from mergeable.interop.format import Bytes, Format, Part, alike
+from mergeable.interop.format import Bytes, Format, Part
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 
@@ -37,6 +38,10 @@ FAMILY = 10
 ITEM_TYPES = "int64", "str"
 _EMPTY = 5  # two bits: the libraries once differed
 _COUNTS = 32  # where they start
+_NO_ITEMS = (
+    "a MisraGries has no item left, since none was frequent; DataSketches may take it for empty "
+    "in a merge, and so leave out its total and its error"
+)
 
 
 def from_frequent_items(
@@ -75,6 +80,8 @@ class FrequentItems(Format):
 
     def __post_init__(self) -> None:
         self.require_item_type(self.item_type, ITEM_TYPES)
+        if self.k is not None:
+            MisraGries(self.k)  # which checks it
 
     def read(self, blobs: Blobs) -> Iterator[Part]:
         head = blobs.field(_HEADER)
@@ -130,6 +137,8 @@ class FrequentItems(Format):
                 "sketch a column of that type, for files as with --type"
             )
         sizes, filled, writer = np.diff(bounds), flat.total() > 0, Writer(len(flat))
+        if (filled & (sizes == 0)).any():
+            warnings.warn(_NO_ITEMS, stacklevel=2)
         head, sums = np.zeros(len(flat), _HEADER), np.zeros(len(flat), _SUMS)
         head["words"], head["version"], head["family"] = np.where(filled, 4, 1), 1, FAMILY
         head["most_slots"], head["slots"] = _slots_for(template.k), _slots_for(sizes)
@@ -146,7 +155,7 @@ class FrequentItems(Format):
 
 
 class SparkTopK(FrequentItems):
-    writes_nulls = True
+    writes_nulls = in_struct = True
 
 
 def _slots_for(items: Any) -> Array:

@@ -15,10 +15,11 @@ from mergeable.core.arrays import Array, run_sums, starts
 from mergeable.core.cursors import Writer
 from mergeable.core.errors import IncompatibleError
 from mergeable.core.jit import kernel, u64
+from mergeable.core.runs import alike
 from mergeable.distinct.hyperloglog import HyperLogLog
 from mergeable.distinct.hyperloglogs import HyperLogLogs
 from mergeable.interop.blobs import Blobs
-from mergeable.interop.format import Bytes, Format, Part, alike
+from mergeable.interop.format import Bytes, Format, Part
 
 _HEADER = np.dtype(
     [

@@ -14,9 +14,10 @@ import numpy as np
 from mergeable.core.arrays import Array, ranges, starts
 from mergeable.core.cursors import Writer
 from mergeable.core.errors import BadTypeError, BadValueError
+from mergeable.core.runs import alike
 from mergeable.ingest.ordinals import Ordinals, Scale, float_codes
 from mergeable.interop.blobs import Blobs
-from mergeable.interop.format import Bytes, Format, Part, alike
+from mergeable.interop.format import Bytes, Format, Part
 from mergeable.quantiles.kll import KLL
 from mergeable.quantiles.klls import KLLs
 from mergeable.quantiles.levels import HEIGHT, Levels, levels_of, put_levels
@@ -39,6 +40,8 @@ FAMILY = 15
 ITEM_TYPES = "float32", "float64", "int64"
 _EMPTY, _SORTED, _SINGLE = 1, 2, 4
 _OFFSETS, _NARROWEST, _TALLEST = 20, 8, 61
+# Read as floats, integers are smaller than this: int32 up to 8 million, int64 up to 2 * 10^18.
+_LEAST_PLAUSIBLE = {"float32": 1.2e-38, "float64": 1e-150}
 _FACTOR, _POWER = 2.296, 0.9723  # DataSketches puts a rank's error, at 99%, at FACTOR / k^POWER
 
 
@@ -111,11 +114,10 @@ class Kll(Format):
         items = blobs.lists(self.item_type, first, held)
         inside = (np.repeat(lows, held) <= items) & (items <= np.repeat(highs, held))
         blobs.require(inside, f"an item is NaN, or outside the extremes; {wrong_type}")
-        if self.item_type == "float64":  # as which an integer is subnormal
-            largest = np.maximum(-lows, highs)
-            plausible = (largest == 0) | (largest >= np.finfo(np.float64).tiny)
-            blobs.require(plausible, f"its items look like int64; {wrong_type}")
         if self.item_type != "int64":
+            largest = np.maximum(-lows, highs)
+            plausible = (largest == 0) | (largest >= _LEAST_PLAUSIBLE[self.item_type])
+            blobs.require(plausible, f"its items look like integers; {wrong_type}")
             items, lows, highs = map(float_codes, (items, lows, highs))
         errors = np.where(heights > 1, _FACTOR / counts["least_k"] ** _POWER, 0)
         return Levels(sizes, items, totals, lows, highs, errors)

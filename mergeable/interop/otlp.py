@@ -21,7 +21,7 @@ from mergeable.quantiles.ddsketches import DDSketches
 from mergeable.values.kinds import Kind
 
 _FINEST = 20  # of OpenTelemetry's SDKs
-_LARGEST = np.finfo(np.float64).max
+_LEAST, _LARGEST = np.finfo(np.float64).tiny, np.finfo(np.float64).max
 
 
 def from_otlp(point: Any, relative_error: float = 0.01, max_bins: int = 13_000) -> DDSketch:
@@ -90,10 +90,15 @@ class Otlp(Format):
         bounds = np.searchsorted(
             np.insert(points.owners, places, zeros), np.append(filled, len(everyone))
         )
-        halvings = np.maximum(-finer[filled], 0)
+        # Zeros are exact at any scale.
+        halvings = (np.maximum(-finer, 0) * (points.counts > points.zero_counts))[filled]
         flat.add(filled, bounds, frozen(keys), frozen(weights), halvings)
         flat.n[everyone], flat.totals[everyone] = points.counts, points.counts
         flat.blurs[zeros] = points.zero_thresholds[zeros]
+        # The SDKs count a subnormal value in the bucket of the least normal one.
+        sizes = np.abs([points.lows[filled], points.highs[filled]])
+        faint = filled[((sizes > 0) & (sizes < _LEAST)).any(axis=0)]
+        flat.blurs[faint] = np.maximum(flat.blurs[faint], _LEAST)
         _put_extremes(flat, filled, points)
         part = Part.blank(everyone, template)
         part.flat.load(Fields(flat.dump(), Budget(), (WHAT,)))  # which checks the extremes

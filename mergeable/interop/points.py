@@ -23,6 +23,7 @@ _VARINT, _WORD, _SIZED, _HALF_WORD = 0, 1, 2, 5  # how a field's value is writte
 _WIRE = np.array([-1, _SIZED, *[_WORD] * 4, _VARINT, _WORD, _SIZED, _SIZED, _VARINT, _SIZED])
 _WIRE = np.append(_WIRE, [_WORD] * 3)
 _NO_RECORDED_VALUE = 1
+_ONE_POINT = "expected one of a metric's dataPoints"
 
 
 class Points(NamedTuple):
@@ -46,6 +47,8 @@ def from_protobuf(blobs: Blobs) -> Points:
     buckets, stops = np.empty((3, blobs.sizes.sum()), np.int64), blobs.firsts + blobs.sizes
     found = _parse(blobs.data, blobs.firsts, stops, words, buckets)
     blobs.require(found >= 0, "the bytes are no ExponentialHistogramDataPoint in protobuf")
+    # Any message that is a list of others, as a whole export is, looks like a point's attributes.
+    blobs.require(words[0].astype(bool) | (blobs.sizes == 0), _ONE_POINT)
     owners, places, weights = buckets[:, :found]
     negative, numbers, reals = places & 1, words.view(np.int64), words.view(np.float64)
     indices = _signed(words[_POSITIVE + negative, owners]) + (places >> 1)
@@ -108,9 +111,7 @@ def _require_point(point: Mapping[Any, Any]) -> None:
     known = "attributes starttimeunixnano timeunixnano count sum scale zerocount positive negative"
     known += " flags exemplars min max zerothreshold"
     if odd := [name for name in point if str(name).replace("_", "").lower() not in known.split()]:
-        raise FormatError(
-            f"not a valid {WHAT}: expected one of a metric's dataPoints, not {odd[0]!r:.60}"
-        )
+        raise FormatError(f"not a valid {WHAT}: {_ONE_POINT}, which has no {odd[0]!r:.60}")
 
 
 def _get(holder: Any, name: str, default: Any = 0) -> Any:
@@ -183,8 +184,9 @@ def _next_field(at: int, stop: int) -> tuple[int, int, Any, int]:
 def _parse(data: Array, firsts: Array, stops: Array, words: Array, buckets: Array) -> int:
     """Returns how many buckets it listed, or -1 for a malformed message.
 
-    A row of `words` is for the field of that number; for `Buckets`, it is their offset. A bucket
-    is its point, twice its place plus one if it is negative, and its count.
+    A row of `words` is for the field of that number; for `Buckets`, it is their offset. Row 0
+    says whether there is any field but attributes. A bucket is its point, twice its place plus one
+    if it is negative, and its count.
     """
     found = 0
     for r in range(len(firsts)):
@@ -203,6 +205,7 @@ def _parse(data: Array, firsts: Array, stops: Array, words: Array, buckets: Arra
                 positive, negative = (positive, place) if place & 1 else (place, negative)
             elif number < len(_WIRE):
                 words[number, r] = value
+            words[0, r] |= u64(number > 1)
             at = end
     return found
 

@@ -5,6 +5,7 @@ four bytes of flags, and the magic again.
 """
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -161,7 +162,9 @@ def _type_of(types: Any, number: int) -> str | None:
             return None  # the column has since been dropped
     if types is not None and not isinstance(types, Mapping):
         raise BadTypeError(f"types is a dict or a PyIceberg schema, not {type(types).__name__}")
-    name = (types or {}).get(number)
+    if odd := [key for key in types or {} if not re.fullmatch("[0-9]+", str(key))]:
+        raise BadValueError(f"types go by field id, not by {odd[0]!r:.60}")
+    name = {int(key): name for key, name in (types or {}).items()}.get(number)
     return None if name is None else type_named(name)
 
 

@@ -11,11 +11,12 @@ from mergeable.core.arrays import Array, frozen, starts
 from mergeable.core.cursors import Writer
 from mergeable.core.errors import IncompatibleError
 from mergeable.core.jit import kernel, u64
+from mergeable.core.runs import alike
 from mergeable.distinct.kmv import KMV
 from mergeable.distinct.kmvs import ALL, KMVs
 from mergeable.ingest.buffers import NumpyColumn
 from mergeable.interop.blobs import Blobs
-from mergeable.interop.format import Bytes, Format, Part, alike
+from mergeable.interop.format import Bytes, Format, Part
 from mergeable.values.murmur import murmur_hashes
 
 _HEADER = np.dtype(
@@ -55,15 +56,22 @@ def to_theta(kmv: KMV) -> bytes:
 @dataclass(frozen=True)
 class Theta(Format):
     k: int | None = None
-    seed: int = 9001
+    seed: int | None = None  # on reading 9001, and on writing the sketch's own
 
     what, ours = "Theta sketch", KMV
 
+    def __post_init__(self) -> None:
+        KMV(4096 if self.k is None else self.k, seed=self.seed)  # which checks them
+
     def read(self, blobs: Blobs) -> Iterator[Part]:
-        return read_thetas(blobs, "datasketches", self.k, self.seed)
+        return read_thetas(blobs, "datasketches", self.k, 9001 if self.seed is None else self.seed)
 
     def write(self, template: KMV, flat: KMVs) -> tuple[Array, Array]:
         self.require_hash(template, "datasketches")
+        if self.seed not in (None, template.seed):
+            raise IncompatibleError(
+                f"seed differs: the sketch has {template.seed}, not {self.seed}"
+            )
         return write_thetas(flat)
 
 

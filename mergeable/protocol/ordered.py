@@ -36,6 +36,9 @@ class OfOrdinals(Sketch):
                 f"cannot combine {type(self).__name__} sketches: {error}"
             ) from None
 
+    def _awaits_type(self) -> bool:
+        return not self._scale.kind
+
     def _joined(self, values: Ordinals) -> Scale:
         return Ordinals(self._held(), self._scale).join(values)
 

@@ -150,6 +150,10 @@ class Sketch(State):
         # Blocks grow with the state, so that the copy stays cheap beside them.
         return max(BLOCK_ROWS, self.nbytes // 64)
 
+    def _awaits_type(self) -> bool:
+        """Whether its next values will fix what type it takes."""
+        return False
+
     def _takes_long_blocks(self, batch: Batch) -> bool:
         """Whether such rows cost so little time and memory that a block's own cost would show."""
         return False
@@ -241,6 +245,8 @@ def require_sketch(value: S) -> S:
 def block_for(sketch: Sketch, batch: Batch) -> Block | None:
     """The rows of a batch that a sketch can use, or None if all are null."""
     weights = Weights(sketch._weights)
+    if sketch._hash_name != Sketch._hash_name:  # to other systems, a file's strings are strings
+        batch = Batch(batch.values.as_written(), batch.sides)
     return make_block(batch, sketch._takes, weights, sketch._timed, type(sketch).__name__)
 
 

@@ -117,6 +117,9 @@ class DDSketch(OneGroup, Buffered):
         low, high = (end.item() for end in self._flat.extremes()) if self.total else (0.0, 1.0)
         return in_units(even_edges(low, high, bins), self._flat.units.at(0))
 
+    def _awaits_type(self) -> bool:
+        return not self._flat.totals.at(0)
+
     def _may_buffer(self, cls: type) -> bool:
         return self._built_in and cls is float and self.total.is_integer() and self.total < 2**52
 

@@ -56,11 +56,13 @@ class DDSketches(Flat):
         if not len(runs):
             return
         values, native = block.ordinals(), block.values.native()
-        keys = grid.keys_of(_as_floats(values) if native is None else native, self.scale)
-        weights = None if block.weights is None else runs.arrange(block.weights)
-        self.add(runs.groups, runs.bounds, runs.arrange(keys), weights, np.zeros(len(runs), int))
-        self.totals.add(runs.groups, run_totals(runs, block.weights))
         codes, firsts = runs.arrange(values.codes), runs.bounds[:-1]
+        if native is None or not runs.in_order:
+            native = _as_floats(Ordinals(codes, values.scale))
+        keys = frozen(grid.keys_of(native, self.scale))
+        weights = None if block.weights is None else runs.arrange(block.weights)
+        self.add(runs.groups, runs.bounds, keys, weights, np.zeros(len(runs), int))
+        self.totals.add(runs.groups, run_totals(runs, block.weights))
         ends = (choice.reduceat(codes, firsts) for choice in (np.minimum, np.maximum))
         self.extend(runs.groups, values.scale, *ends)
 

@@ -149,6 +149,9 @@ class KLL(OneGroup, Buffered):
         low, high = (float(self.min), float(self.max)) if self.total else (0.0, 1.0)
         return as_ordinals(query_column(even_edges(low, high, bins))[0])
 
+    def _awaits_type(self) -> bool:
+        return not self._flat.totals.at(0)
+
     def _child(self, index: int) -> Self:
         child = self.copy()
         child._flat.key = _as_word(Stream(None, self._flat.key % 2**64).branch(index).key)

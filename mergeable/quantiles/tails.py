@@ -24,16 +24,21 @@ def sharpened(
     for scale, groups in answers.scales:
         groups = groups[doubtful[groups]]
         low, high = lower.codes[groups], upper.codes[groups]
-        if scale.kind is Kind.INT:
-            low, high = _whole(low, np.ceil), _whole(high, np.floor)
-        if scale.kind in (Kind.INT, Kind.FLOAT, Kind.DURATION):
+        if scale.kind in (Kind.INT, Kind.UINT):
+            low, high = _whole(low, scale, lower=True), _whole(high, scale, lower=False)
+        if scale.kind in (Kind.INT, Kind.UINT, Kind.FLOAT, Kind.DURATION):
             codes[groups] = np.where(inner, np.clip(codes[groups], low, high), codes[groups])
     return ScaledValues(codes, answers.scales)
 
 
-def _whole(codes: Array, rounding: np.ufunc) -> Array:
-    """Floats' codes as integers. Beyond 2^53 they are rounded, so there they bound nothing."""
-    values = Scale(Kind.FLOAT).decode(codes)
-    unbounded = -(2**63) if rounding is np.ceil else 2**63 - 1
-    small = np.abs(values) < 2**53
-    return np.where(small, rounding(np.where(small, values, 0)).astype(np.int64), unbounded)
+def _whole(codes: Array, scale: Scale, *, lower: bool) -> Array:
+    """Bounds that are floats, as codes of integers. Large ones are widened by what they may have
+    lost to rounding, and at the ends of the type they bound nothing.
+    """
+    values, unsigned = Scale(Kind.FLOAT).decode(codes), scale.kind is Kind.UINT
+    widened = np.nextafter(values, -np.inf if lower else np.inf)
+    values = np.where(np.abs(values) < 2**53, (np.ceil if lower else np.floor)(values), widened)
+    inside = (values >= 0) & (values < 2**64) if unsigned else np.abs(values) < 2**63
+    whole = np.where(inside, values, 0).astype(np.uint64 if unsigned else np.int64)
+    whole = whole.view(np.int64) ^ -(2**63) if unsigned else whole
+    return np.where(inside, whole, -(2**63) if lower else 2**63 - 1)

@@ -15,7 +15,9 @@ class Subset:
     def __init__(self, chosen: Any, weights: Array, adjusted: Array, total: float | None) -> None:
         mask = np.asarray(chosen)
         if mask.ndim != 1 or (mask.size and mask.dtype != bool):
-            raise BadTypeError("choose rows with a function, or with a bool for each sampled row")
+            raise BadTypeError(
+                "choose rows with a function, or with a bool for each sampled row, and no null"
+            )
         if len(mask) != len(weights):
             raise LengthError(
                 f"the sample has {len(weights)} rows, but there are {len(mask)} bools"

@@ -9,12 +9,13 @@ from mergeable.compose.composite import unbound
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, SketchError, naming
 from mergeable.core.fields import Budget
+from mergeable.core.runs import alike
 from mergeable.core.state import MAX_BYTES, cell_template, deserialize
-from mergeable.interop.format import Format, alike
+from mergeable.interop.format import Format
 from mergeable.protocol.cells import Spans, find_parts, read_cells
 from mergeable.protocol.flat import FIRST, Flat
 from mergeable.tables import pieces
-from mergeable.tables.foreign import as_ours
+from mergeable.tables.foreign import as_ours, unwrapped
 from mergeable.tables.packing import flat_cells, is_flat, placed
 from mergeable.tables.pieces import Place, blaming
 from mergeable.values.keys import Keys
@@ -30,6 +31,8 @@ class Cells:
     """
 
     def __init__(self, values: Keys, place: Place, format: Format | None = None) -> None:
+        if format is not None and format.in_struct:
+            values = unwrapped(values)
         self.size, self.place, self.values = values.size, place, values
         kinds = values.all_kinds()
         self.rows = np.flatnonzero(kinds)

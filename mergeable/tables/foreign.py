@@ -1,12 +1,15 @@
 """Cells in other systems' formats, as ours."""
 
+import numpy as np
+
 from mergeable.core.arrays import Array
 from mergeable.core.envelope import MAGIC
 from mergeable.core.errors import naming
+from mergeable.core.runs import alike
 from mergeable.interop.blobs import Blobs
-from mergeable.interop.format import Format, alike
+from mergeable.interop.format import Format
 from mergeable.interop.formats import evident_format, format_name
-from mergeable.tables.packing import flat_cells
+from mergeable.tables.packing import flat_cells, placed
 from mergeable.tables.pieces import Place, blaming, pieces
 from mergeable.values.keys import Keys
 
@@ -31,6 +34,13 @@ def as_ours(
                 format = evident_format(name, "to import_cells, in formats= or with --from")
             parts += _converted(blobs, rows[places], format, place)
     return parts
+
+
+def unwrapped(values: Keys) -> Keys:
+    """A column of structs as one of their first fields, and any other as it is."""
+    rows = np.flatnonzero(values.all_kinds())
+    fields = values.take(rows).fields()
+    return placed(values.size, [(rows, fields[0])]) if fields else values
 
 
 def _converted(blobs: Blobs, rows: Array, format: Format, place: Place) -> list[tuple[Array, Keys]]:

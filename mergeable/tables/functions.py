@@ -21,7 +21,13 @@ from mergeable.tables.cells import Cells
 from mergeable.tables.combining import combine_cells
 from mergeable.tables.packing import cells_to_arrow, sketch_cells
 from mergeable.tables.reading import blocks, cell_columns, rolled_blocks
-from mergeable.tables.sheet import column_formats, column_names, require_distinct, roll_together
+from mergeable.tables.sheet import (
+    column_formats,
+    column_names,
+    require_distinct,
+    require_formatted,
+    roll_together,
+)
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 
@@ -56,8 +62,10 @@ def rollup(table: Any, by: Any = None, columns: Any = None, *, formats: Any = No
     rest = blocks(table, [*by, *names] if names else None)
     if (first := next(rest, None)) is None:
         return to_table(next(rolled_blocks(rest, by, names)), by, [None] * len(by))
-    names = names or cell_columns(first, by)
-    sheets = rolled_blocks(chain([first], rest), by, names, None, column_formats(formats, names))
+    foreign = column_formats(formats)
+    names = names or cell_columns(first, by, foreign)
+    require_formatted(foreign, names)
+    sheets = rolled_blocks(chain([first], rest), by, names, None, foreign)
     return to_table(roll_together(sheets), by, key_types(first, by))
 
 
@@ -97,7 +105,8 @@ def import_cells(cells: Any, format: str) -> pa.Array:
     >>> query(import_cells(theirs, "kll:int64"), "max").to_pylist()
     [4, None]
     """
-    return cells_to_arrow(Cells(_column(cells), "row {}".format, cell_format(format)).values)
+    foreign = cell_format(format)
+    return cells_to_arrow(Cells(_column(cells, foreign.in_struct), "row {}".format, foreign).values)
 
 
 def export_cells(cells: Any, format: str) -> pa.Array:
@@ -114,13 +123,14 @@ def _is_one(cells: Any) -> bool:
     return isinstance(cells, Sketch | bytes)
 
 
-def _column(cells: Any) -> Keys:
+def _column(cells: Any, in_struct: bool = False) -> Keys:
     if _is_one(cells):
         return (
             Keys.of_pairs([(Kind.BYTES, cells)]) if type(cells) is bytes else sketch_cells([cells])
         )
     column = open_source(cells).read(2**62)
-    if isinstance(column, Table):  # as a DuckDB result is
+    is_struct = in_struct and isinstance(column, Table) and len(column.fields) > 1
+    if isinstance(column, Table) and not is_struct:  # as a DuckDB result is
         if len(column.fields) != 1:
             raise BadTypeError(f"expected one column of cells, not a table of {len(column.fields)}")
         column = column.fields[0]

@@ -8,7 +8,7 @@ import numpy as np
 from mergeable.compose.groups.flat import FlatGroups
 from mergeable.core.arrays import Array
 from mergeable.core.errors import naming
-from mergeable.core.runs import Runs
+from mergeable.core.runs import Runs, alike
 from mergeable.protocol.flat import check_merged_totals
 from mergeable.tables.cells import Cells, span
 from mergeable.tables.packing import end_to_end, flat_cells, placed, sketch_cells
@@ -38,8 +38,8 @@ def _merged_pieces(cells: Cells, numbers: Array, identities: Array) -> Iterator[
         some = Runs(runs.groups[first:last] - done, runs.sizes[first:last])
         rows = ordered[runs.bounds[first] : runs.bounds[last]]
         parts = [
-            (alike.groups, _all_at_once(cells, alike, own, identities[done + alike.groups]))
-            for alike, own in _by_templates(cells, some, rows)
+            (same.groups, _all_at_once(cells, same, own, identities[done + same.groups]))
+            for same, own in _by_templates(cells, some, rows)
         ]
         yield placed(stop - done, parts)
         first, done = last, stop
@@ -60,22 +60,21 @@ def _by_templates(cells: Cells, runs: Runs, rows: Array) -> list[tuple[Runs, Arr
 
 def split(rows: Array, codes: Array) -> list[Array]:
     """The rows that have each code."""
-    if not len(rows) or codes.min() == codes.max():
-        return [rows] if len(rows) else []
-    runs = Runs.of(codes, int(codes.max()) + 1)
-    return np.split(rows[runs.rows], runs.bounds[1:-1])
+    return [rows if len(places) == len(rows) else rows[places] for _, places in alike(codes)]
 
 
 def _all_at_once(cells: Cells, runs: Runs, rows: Array, identities: Array) -> Keys:
     """A cell for each run of the rows."""
     runs = Runs(np.arange(len(runs)), runs.sizes)
-    alike = [(runs, rows)]
+    classes = [(runs, rows)]
     if len(cells.templates) > 1:
         parts = split(np.arange(len(rows)), cells.codes[rows])
-        alike = sorted(((runs.keep(some), rows[some]) for some in parts), key=lambda p: p[1].min())
-    groups = FlatGroups(_common_template(cells, [own.min() for _, own in alike]))
+        classes = sorted(
+            ((runs.keep(some), rows[some]) for some in parts), key=lambda p: p[1].min()
+        )
+    groups = FlatGroups(_common_template(cells, [own.min() for _, own in classes]))
     groups.grow(identities)
-    for some, own in alike:
+    for some, own in classes:
         done = 0
         for piece in cells.pieces(own):
             _take_in(groups, cells, some.between(done, done + len(piece)), piece)

@@ -1,6 +1,6 @@
 """From a sketch table in any container to a sheet."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import Any
 
 from mergeable.core.errors import BadTypeError, BadValueError
@@ -27,11 +27,15 @@ def named_fields(block: Column) -> Table:
     return table
 
 
-def cell_columns(block: Column, by: Sequence[Any]) -> list[Any]:
-    """The names of the binary columns that are no keys."""
+def cell_columns(block: Column, by: Sequence[Any], foreign: Container[Any] = ()) -> list[Any]:
+    """The names of the binary columns that are no keys, and of those known to be foreign."""
     table = named_fields(block)
     described = zip(table.names or (), table.fields, table.dtypes, strict=True)
-    names = [name for name, f, dtype in described if name not in by and holds_cells(f, dtype)]
+    names = [
+        name
+        for name, f, dtype in described
+        if name not in by and (name in foreign or holds_cells(f, dtype))
+    ]
     if not names:
         raise BadValueError(f"no column of {list(table.names or ())} holds sketches, as bytes")
     return names

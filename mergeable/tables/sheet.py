@@ -134,14 +134,16 @@ def column_names(what: str, given: Any) -> list[Any]:
     return names
 
 
-def column_formats(given: Any, columns: Sequence[Any]) -> Formats:
+def column_formats(given: Any) -> Formats:
     """An argument that names the format of some of the columns, or is None."""
     if not isinstance(given, Mapping | None):
         raise BadTypeError("formats is a dict, such as {'latency': 'kll:float64'}")
-    if given:
-        with naming("formats"):
-            find_columns(list(given), columns)
     return {name: cell_format(text) for name, text in (given or {}).items()}
+
+
+def require_formatted(formats: Formats, columns: Sequence[Any]) -> None:
+    with naming("formats"):
+        find_columns(list(formats), columns)
 
 
 def require_distinct(by: Sequence[Any], columns: Iterable[Any]) -> None:

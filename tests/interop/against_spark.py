@@ -24,7 +24,7 @@ SKETCHES = """
     SELECT size, hll_sketch_agg(x) AS hll, hll_sketch_agg(string(x)) AS hll_text,
            theta_sketch_agg(x) AS theta, kll_sketch_agg_bigint(x) AS int64,
            kll_sketch_agg_float(float(x)) AS float32, kll_sketch_agg_double(double(x)) AS float64,
-           approx_top_k_accumulate(x % 50, 100).sketch AS top,
+           approx_top_k_accumulate(x % 50, 100) AS top,
            approx_top_k_accumulate(string(x % 50), 100).sketch AS top_text
     FROM {rows} GROUP BY size ORDER BY size
 """
@@ -116,8 +116,9 @@ def test_top_k(spark, tmp_path, item_type, name):
         """WITH theirs AS (SELECT approx_top_k_accumulate(x, 100) AS s FROM {rows})
            SELECT approx_top_k_estimate(approx_top_k_combine(s, 100), 3) FROM (
                SELECT s FROM theirs UNION ALL
-               SELECT named_struct('sketch', cell, 'maxItemsTracked', 100, 'itemDataType',
-                   s.itemDataType, 'itemDataTypeDDL', s.itemDataTypeDDL) FROM theirs, {ours})""",
+               SELECT named_struct('sketch', cell, 'maxItemsTracked', 100,
+                   'itemDataType', CAST(NULL AS NAME), 'itemDataTypeDDL', 'item NAME')
+               FROM {ours})""".replace("NAME", name),
         rows=frame(spark, pa.table({"x": values}), tmp_path),
         ours=frame(spark, pa.table({"cell": cell}), tmp_path),
     ).collect()

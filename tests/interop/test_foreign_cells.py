@@ -57,6 +57,38 @@ def test_sparks_cells_answer():
         assert answers(cells, "nulls") == [1] * 4
 
 
+def test_sparks_structs_of_top_items(run):
+    format, structs = (
+        FORMATS["top"],
+        pa.concat_arrays([*SPARK["top"].chunks, pa.nulls(1, SPARK["top"].type)]),
+    )
+    assert answers(tables.import_cells(structs, format), "total") == [*SIZES, None]
+    assert structs.to_pandas().sketch.import_cells(format).sketch.query("total")[3] == 5000
+    total = tables.rollup(SPARK.select(["top"]), formats={"top": format})
+    assert answers(total["top"], "total") == [sum(SIZES)]
+    run(f"rollup SPARK --column top --from top={format} -o total.parquet")
+    assert pq.read_table("total.parquet")["top"] == total["top"]
+    rows = run(f"answer SPARK --from top={format} -q top.total")
+    assert [row["top.total"] for row in rows] == SIZES
+
+
+def test_integers_that_one_partition_has_as_floats(tmp_path):
+    pq.write_table(pa.table({"id": range(999)}), tmp_path / "a.parquet")
+    pq.write_table(pa.table({"id": [None, *range(999)]}), tmp_path / "b.parquet")
+    frame = dd.read_parquet(tmp_path)
+    for blank in mg.KMV(hash="datasketches"), mg.KMV(hash="iceberg"):
+        for data, plan in (frame["id"], blank), (frame, blank.on("id")):
+            total = mergeable.dask.sketch(data, plan).compute()
+            assert (total | blank.copy().update(range(999))).estimate() == 999
+
+
+def test_a_files_strings_stay_strings_with_no_note(tmp_path, caplog):
+    pq.write_table(pa.table({"zip": ["10001"]}), path := tmp_path / "a.parquet")
+    blank = mg.HyperLogLog(hash="datasketches")
+    assert mergeable.dask.sketch(path, blank.on("zip")).compute() == blank.update(["10001"])
+    assert not caplog.records
+
+
 def test_sparks_cells_and_ours_count_a_value_once():
     xs = {"size": np.repeat(SIZES, SIZES), "x": np.concatenate([np.arange(n) + 1 for n in SIZES])}
     plan = mg.Bundle(
@@ -75,6 +107,7 @@ def test_sparks_cells_and_ours_count_a_value_once():
     assert answers(tables.combine(SPARK["theta"][1:], ours["theta"], "-"), "estimate") == [0] * 3
 
 
+@pytest.mark.filterwarnings("ignore:a MisraGries has no item")
 @pytest.mark.parametrize("format", PLANS)
 def test_a_column_is_as_each_of_its_cells(format, monkeypatch):
     monkeypatch.setattr("mergeable.tables.pieces.MOST_CELLS", 7)
@@ -110,7 +143,7 @@ def test_errors_name_the_place_and_the_remedy():
     good, own = SPARK["hll"][2].as_py(), mg.HyperLogLog(12).update([1]).serialize()
     for attempt, error, message in [
         (lambda: tables.rollup(SPARK), mg.FormatError, "column 'int64', row 0: .*kll:int64"),
-        (lambda: answers(SPARK["top"], "top"), mg.FormatError, "row 0: .*frequent-items:str"),
+        (lambda: answers(SPARK["top_text"], "top"), mg.FormatError, "row 0: .*frequent-items:str"),
         (lambda: answers([good, good[:-1]], "n"), mg.FormatError, "row 1: .*cut short"),
         (lambda: tables.rollup({"c": [good, own]}), mg.IncompatibleError, "row 1: .*hash differs"),
         (lambda: tables.export_cells([good, own], "hll"), mg.IncompatibleError, "row 1: hash"),
@@ -119,12 +152,18 @@ def test_errors_name_the_place_and_the_remedy():
             TypeError,
             "row 0: .*Morris",
         ),
-        (lambda: tables.import_cells(SPARK["int64"], "kll:float64"), ValueError, "row 1: .*int64"),
+        (
+            lambda: tables.import_cells(SPARK["int64"], "kll:float64"),
+            ValueError,
+            "row 1: .*integers",
+        ),
         (lambda: tables.import_cells(SPARK["hll"], "theta"), mg.FormatError, "row 0"),
         (lambda: tables.import_cells(SPARK["theta"], "iceberg"), ValueError, "iceberg:int"),
         (lambda: tables.import_cells([], "kll"), ValueError, "item_type must"),
         (lambda: tables.import_cells([], "hl"), ValueError, "the formats are hll"),
         (lambda: tables.import_cells([], "theta:size=3"), ValueError, "it takes k, seed"),
+        (lambda: tables.import_cells([], "theta:k=1"), ValueError, "k must be"),
+        (lambda: tables.export_cells(SPARK["theta"], "theta:seed=5"), ValueError, "seed differs"),
         (lambda: tables.import_cells([], "puffin"), ValueError, "whole file"),
         (lambda: tables.rollup(SPARK, formats={"ms": "hll"}), ValueError, "no column 'ms'"),
     ]:
@@ -137,6 +176,7 @@ def test_on_dask(split_out, tmp_path):
     for source in str(PATH), dd.read_parquet(PATH).repartition(npartitions=3):
         total = mergeable.dask.rollup(source, "size", formats=FORMATS, split_out=split_out)
         total["float64"] = total["float64"].sketch.export_cells("kll:float64")
+        assert sorted(total["top"].sketch.query("total").compute()) == SIZES
         total.to_parquet(tmp_path / "out", write_index=False, overwrite=True)
         back = dd.read_parquet(tmp_path / "out")["float64"]
         assert sorted(ds.kll_doubles_sketch.deserialize(c).n for c in back.compute()) == SIZES
@@ -178,8 +218,9 @@ def test_the_commands_on_tables(run):
 
 
 def test_the_commands_on_files(run):
-    for name in "hll", "int64", "top":
+    for name in "hll", "int64":
         Path(name).write_bytes(SPARK[name][2].as_py())
+    Path("top").write_bytes(SPARK["top"][2]["sketch"].as_py())
     specs = "-s u=hll(x,hash=datasketches) -s q=kll(x) -s t=misra-gries(x) -s d=dd-sketch(x)"
     run(f"build rows.parquet {specs} -o ours")
     assert "--only" in run("merge ours --to hll -o out", fails=True)

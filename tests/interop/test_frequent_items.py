@@ -47,6 +47,7 @@ def test_every_java_file(public_data):
                 )
 
 
+@pytest.mark.filterwarnings("ignore:a MisraGries has no item")
 @pytest.mark.parametrize("size", [0, 1, 40, 30_000])
 @pytest.mark.parametrize("k", [1, 6, 7, 48, 1000])
 def test_bounds_hold_after_merges_on_either_side(size, k):
@@ -76,7 +77,9 @@ def test_their_error_may_be_more_than_ours_could():
 def test_a_sketch_with_no_counter_left_keeps_its_error():
     own = mg.MisraGries(6).update(range(7))
     assert not counts(own)
-    assert from_frequent_items(to_frequent_items(own, "int64"), "int64").bounds(3) == (0, 1)
+    with pytest.warns(UserWarning, match="no item left"):
+        data = to_frequent_items(own, "int64")
+    assert from_frequent_items(data, "int64").bounds(3) == (0, 1)
 
 
 @pytest.mark.parametrize("values", [[None], [-(2**63), 5, 5, None, None]])

@@ -107,7 +107,8 @@ def test_python_and_numpy_values_have_their_natural_types():
     assert ours(pd.array([1, None], "Int32")) == ours(pa.array([1, None], pa.int32()))
     assert ours(np.array(["2024-01-01"], "M8[D]")) == ours([date(2024, 1, 1)])
     assert ours(["a"]).add("b").add("a").estimate() == 2
-    for wrong in [1, "a"], [(1, 2)], pd.to_timedelta(["1s"]), [2**64], np.array([2**63], "u8"):
+    cut = [[None, pd.Timestamp(1)], [date(2024, 1, 1), datetime(2024, 1, 1, 5)]]
+    for wrong in [1, "a"], [(1, 2)], pd.to_timedelta(["1s"]), [2**64], np.uint64([2**63]), *cut:
         with refused(sketch := ours([]), TypeError, "Iceberg's types"):
             sketch.update(wrong)
 
@@ -177,6 +178,10 @@ def test_a_stated_type_must_be_the_sketchs(path):
         write_puffin(path, {1: ours([1])}, types={1: "int"}, **SNAPSHOT)
     with pytest.raises(mg.IncompatibleError, match="hash differs"):
         write_puffin(path, {1: mg.KMV(hash="datasketches")}, **SNAPSHOT)
+    with pytest.raises(mg.IncompatibleError, match="field 1: hash differs"):
+        write_puffin(path, {1: ours([1])}, types={"1": "int"}, **SNAPSHOT)
+    with pytest.raises(ValueError, match="by field id, not by 'id'"):
+        write_puffin(path, {1: ours([1])}, types={"id": "int"}, **SNAPSHOT)
     assert not path.exists()
     write_puffin(path, {1: ours([1]).serialize()}, **SNAPSHOT)
     with pytest.raises(mg.IncompatibleError, match="field 1: hash differs"):

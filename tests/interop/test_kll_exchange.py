@@ -105,6 +105,14 @@ def test_a_wrong_item_type_is_noticed(written, read, values):
         from_kll(to_kll(mg.KLL().update(values), written), read)
 
 
+def test_nanoseconds_and_int32_are_not_taken_for_floats():
+    (narrow := ds.kll_ints_sketch()).update(np.arange(1, 99, dtype="i4"))
+    stamps = to_kll(mg.KLL().update([17 * 10**17]), "int64")
+    for data, item_type in (narrow.serialize(), "float32"), (stamps, "float64"):
+        with pytest.raises(mg.FormatError, match="look like integers"):
+            from_kll(data, item_type)
+
+
 def test_what_cannot_cross():
     data = theirs([1, 2]).serialize()
     with pytest.raises(ValueError, match="do not say what its items are"):

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from google.protobuf.json_format import MessageToDict, MessageToJson
 from opentelemetry.exporter.otlp.proto.common.metrics_encoder import encode_metrics
+from opentelemetry.proto.metrics.v1.metrics_pb2 import ExponentialHistogram
 from opentelemetry.proto.metrics.v1.metrics_pb2 import ExponentialHistogramDataPoint as Point
 from opentelemetry.sdk.metrics import MeterProvider
 from opentelemetry.sdk.metrics.export import InMemoryMetricReader
@@ -71,13 +72,25 @@ def test_a_coarse_point_widens_the_error_of_a_merge():
     assert encloses(both, [*first, *second]) and both.n == 14_000
 
 
-@pytest.mark.parametrize("values", [[], [0], [-3.5, -1e300, 0, 5e-324, 7, 1.7e308], [-2, -1]])
+@pytest.mark.parametrize("values", [[], [0], [-3.5, -1e300, 0, 3e-308, 7, 1.7e308], [-2, -1]])
 def test_round_trips(values):
     sketch = mg.DDSketch().update(np.array(values, float))
     back = from_otlp(point := to_otlp(sketch, 10**6))
     assert back == sketch and point.count == len(values)
     assert sum(point.negative.bucket_counts) == sum(value < 0 for value in values)
     assert to_otlp(sketch).scale == (2 if len(values) > 2 else 6)
+
+
+def test_a_point_of_zeros_costs_no_accuracy():
+    point, _ = recorded([0])
+    assert point.scale < 6 and from_otlp(point) == mg.DDSketch().update([0.0])
+
+
+@pytest.mark.parametrize("max_size", [2, 160])
+def test_subnormal_values(max_size):
+    assert encloses(
+        from_otlp(recorded(values := [1e-320, 1e-320, 1], max_size=max_size)[0]), values
+    )
 
 
 def test_durations_are_nanoseconds():
@@ -125,6 +138,7 @@ def test_any_valid_protobuf_is_read():
         (Point(count=1, zero_count=1, min=5, max=6), "not in its bucket"),
         (Point(count=1, positive={"offset": 9999, "bucket_counts": [1]}), "bucket is out of range"),
         ({"resourceMetrics": []}, "dataPoints"),
+        (ExponentialHistogram(data_points=[Point(count=1)]).SerializeToString(), "dataPoints"),
         ({"count": 2, "bucketCounts": [2], "explicitBounds": []}, "dataPoints"),
         ({"count": 1.5}, "not whole"),
         (b"\x21\x01", "protobuf"),

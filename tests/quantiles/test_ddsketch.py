@@ -135,3 +135,21 @@ def test_the_accessors_tails_of_decimals_and_of_ages():
         )
     ages = pd.Series(np.array([1, 2, 10**11], "m8[s]"))  # too long for a DDSketch
     assert ages.sketch.quantiles(0.99) == ages[2]
+
+
+def test_tails_of_a_large_group_that_a_sample_of_the_rows_misses():
+    values = DATA["lognormal"]
+    keys = np.where(np.arange(len(values)) % 32, -1, np.arange(len(values)))
+    answers = pd.DataFrame({"x": values, "k": keys}).sketch.quantiles(0.999, "x", by="k")
+    assert answers[-1] == pytest.approx(exact(values[keys < 0], 0.999), rel=0.011)
+    assert answers[32] == values[32]
+
+
+@pytest.mark.parametrize(("dtype", "top"), [("int64", 9e18), ("uint64", 1.8e19)])
+def test_the_accessors_tails_of_huge_integers(dtype, top):
+    values = np.minimum(DATA["lognormal"] * 1e14, top).astype(dtype)
+    answer = pd.Series(values).sketch.quantiles(0.999)
+    assert answer == pytest.approx(int(exact(values, 0.999)), rel=0.011)
+    same = pd.Series(np.full(9999, np.iinfo(dtype).max - 2**20 - 1, dtype))
+    same[::2] -= 2
+    assert same.sketch.quantiles(0.999) == same[1]

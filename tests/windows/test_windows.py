@@ -274,3 +274,11 @@ def test_parts_numbered_from_their_own_start_are_refused():
     a, b = (part.update(range(50), at=range(50)) for part in mg.ChainSample().spawn(2))
     with refused(a, mg.IncompatibleError, "overlap"):
         a.merge(b)
+
+
+@pytest.mark.parametrize("blank", [mg.KLL(), mg.DDSketch(), mg.KMV(hash="iceberg")])
+def test_a_second_type_is_refused_though_the_oldest_pane_has_no_weight(blank):
+    window = mg.Windowed(blank, 10, 1).update([1, 2, 3], [0, 1, 1])
+    other = ["a"] if isinstance(blank, mg.KMV) else np.array([1], "m8[s]")
+    with refused(window, mg.SketchError):
+        window.update(other)

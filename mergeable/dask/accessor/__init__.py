@@ -15,6 +15,7 @@ from mergeable.distinct.hyperloglog import HyperLogLog
 from mergeable.frequency.misragries import MisraGries
 from mergeable.ingest.batches import query_fractions
 from mergeable.quantiles.kll import KLL
+from mergeable.quantiles.tails import reach_a_tail
 from mergeable.sampling.reservoir import Reservoir
 
 
@@ -73,7 +74,10 @@ class SketchAccessor:
         fractions, many = query_fractions("qs", qs)
         if many and not len(fractions):
             raise BadValueError("qs is empty")
-        return Quantiles(chosen.layout, KLL(k), tuple(fractions.tolist()), many).run(chosen.frame)
+        wanted = tuple(fractions.tolist())
+        return Quantiles(chosen.layout, KLL(k), wanted, many, reach_a_tail(wanted)).run(
+            chosen.frame
+        )
 
     def sample(
         self,

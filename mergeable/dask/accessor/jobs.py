@@ -55,8 +55,7 @@ class Job(ABC):
     sketch: Sketch
 
     def run(self, frame: Any) -> Any:
-        by = [f"by[{i}]" for i in range(len(self.layout.keys))]
-        plan = self._plan(by or None)  # once, so that a retried task draws the same numbers
+        plan = self._plan(self._by())  # once, so that a retried task draws the same numbers
         if not isinstance(frame, dd.DataFrame):
             return self._finish(self._fold(frame, None, plan))
         graph = Graph(frame.to_delayed(), type(self.sketch).__name__.lower(), self, plan)
@@ -65,6 +64,9 @@ class Job(ABC):
         )
         total = graph.add(graph.name("merge"), self._merge, *level)
         return graph.result(graph.add(graph.name("answer"), self._finish, total))
+
+    def _by(self) -> list[str] | None:
+        return [f"by[{i}]" for i in range(len(self.layout.keys))] or None
 
     def _fold(self, frame: Any, index: int | None, plan: Sketch) -> Part:
         with nullcontext() if index is None else naming(f"partition {index}"):

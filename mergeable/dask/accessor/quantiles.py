@@ -1,6 +1,6 @@
 """The accessor's `quantiles` as a job."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,14 @@ from mergeable.core.arrays import Array, ranges
 from mergeable.core.errors import BadValueError
 from mergeable.dask.accessor.jobs import Job, Part, ask
 from mergeable.dask.accessor.labels import Groups, in_dtype, with_level
+from mergeable.frequency.misragries import MisraGries
 from mergeable.ingest.ordinals import ScaledValues
 from mergeable.protocol.sketch import Sketch
 from mergeable.quantiles.ddsketch import DDSketch
-from mergeable.quantiles.tails import reach_a_tail, sharpened
+from mergeable.quantiles.tails import sharpened
 from mergeable.sampling.schema import series
 
+_STRIDE = 32
 _NUMBERS = {"decimal", "integer", "floating", "mixed-integer-float"}
 _QUANTITIES = _NUMBERS | {"date", "datetime", "timedelta", "empty"}
 
@@ -26,6 +28,23 @@ _QUANTITIES = _NUMBERS | {"date", "datetime", "timedelta", "empty"}
 class Quantiles(Job):
     qs: tuple[float, ...]
     many: bool
+    tails: bool  # whether a DDSketch goes beside each KLL
+
+    def run(self, frame: Any) -> Any:
+        if self.tails and isinstance(frame, pd.DataFrame) and self._groups_seem_small(frame):
+            plain = replace(self, tails=False)
+            part = plain._fold(frame, None, plain._plan(self._by()))
+            if not any(ask(part.sketch, f"{name}.rank_error").any() for name in self._names()):
+                return plain._finish(part)
+        return super().run(frame)
+
+    def _groups_seem_small(self, frame: Any) -> bool:
+        """Whether KLL is likely to hold all the rows of each, and so to need no help."""
+        if not self.layout.keys or not len(frame):
+            return False
+        sample = {i: key.of(frame)[::_STRIDE] for i, key in enumerate(self.layout.keys)}
+        commonest = MisraGries(len(frame) // _STRIDE + 1).update(sample).top(1)[0]
+        return bool(commonest.estimate * _STRIDE <= 3 * self.sketch._parameters()["k"])
 
     def _fold(self, frame: Any, index: int | None, plan: Sketch) -> Part:
         part = super()._fold(frame, index, plan)
@@ -44,19 +63,19 @@ class Quantiles(Job):
             name: blank if place in unfit else _coded(table[name])
             for name, place in zip(table, self.layout.values, strict=True)
         }
-        for name in table if reach_a_tail(self.qs) else ():
+        for name in table if self.tails else ():
             coded[_tail(name)] = _measurable(table[name])
         return coded
 
     def _plan(self, by: list[str] | None) -> Sketch:
         members = {name: self.sketch.on(name) for name in self._names()}
-        if reach_a_tail(self.qs):
+        if self.tails:
             members |= {_tail(name): DDSketch().on(_tail(name)) for name in self._names()}
         return Bundle(**members).on(by=by)
 
     def _answers(self, sketch: Any, name: str) -> ScaledValues:
         answers: ScaledValues = ask(sketch, f"{name}.quantile", list(self.qs))
-        if not reach_a_tail(self.qs):
+        if not self.tails:
             return answers
         inexact = ask(sketch, f"{name}.rank_error") > 0
         inexact &= ask(sketch, f"{name}.total") == ask(sketch, f"{_tail(name)}.total")

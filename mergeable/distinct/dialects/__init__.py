@@ -1,15 +1,7 @@
 """The hashes that a distinct counter can use: ours, and those of other systems, a file each."""
 
-from typing import Any, Self
-
-from mergeable.core import checks
-from mergeable.core.errors import IncompatibleError
 from mergeable.distinct.dialects import datasketches, iceberg
 from mergeable.distinct.dialects.dialect import Dialect
-from mergeable.ingest.batches import Batch
-from mergeable.ingest.weights import Weights
-from mergeable.protocol.buffered import Buffered
-from mergeable.protocol.flat import OneGroup
 
 OURS = "xxh3"
 DIALECTS: dict[str, Dialect] = {
@@ -17,39 +9,3 @@ DIALECTS: dict[str, Dialect] = {
     "datasketches-utf16": datasketches.UTF16,
     "iceberg": iceberg.ICEBERG,
 }
-
-
-class Hashing(OneGroup, Buffered):
-    """A distinct counter with a choice of hash. Its `Flat` has the column `uncounted`."""
-
-    _weights = Weights.REALS
-    _usual_query = "estimate"
-
-    def _use_hash(self, hash: str, seed: int | None, choices: tuple[str, ...]) -> None:
-        self.hash: str = checks.choice("hash", hash, (OURS, *choices))
-        usual_seed = 0
-        if hash != OURS:
-            usual_seed, self._hash_name = DIALECTS[hash].seed, DIALECTS[hash].stored_name
-        self.seed = checks.seed(usual_seed if seed is None else seed)
-
-    def __or__(self, other: Self) -> Self:
-        return self + other
-
-    def _check_compatible(self, other: Any, may_differ: tuple[str, ...] = ()) -> None:
-        alike = isinstance(other, Hashing) and other._type_name == self._type_name
-        if alike and other.hash != self.hash:  # before the seeds, which follow from it
-            raise IncompatibleError(
-                f"cannot combine {type(self).__name__} sketches: hash differs, "
-                f"{self.hash!r} and {other.hash!r}"
-            )
-        super()._check_compatible(other, may_differ)
-
-    def _holds_data(self) -> bool:
-        return super()._holds_data() or bool(self._flat.uncounted.at(0))
-
-    def _may_buffer(self, cls: type) -> bool:
-        certain = self.hash == OURS or cls in DIALECTS[self.hash].never_refuses
-        return certain and super()._may_buffer(cls)
-
-    def _takes_long_blocks(self, batch: Batch) -> bool:
-        return self.hash == OURS and batch.values.is_light()

@@ -36,7 +36,6 @@ def _as_utf16(column: Column) -> Encoded:
 
 def _native_keys(column: Column) -> Keys:
     """Keys in which a float that is whole is still a float."""
-    column = column.as_written()
     numbers = column.native()
     if numbers is not None and numbers.dtype.kind == "f":
         return _float_keys(numbers)

@@ -13,11 +13,14 @@ import pyarrow as pa
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError
 from mergeable.distinct.dialects.dialect import Dialect, Encoded
+from mergeable.ingest.buffers import from_arrow
 from mergeable.ingest.columns import Column
+from mergeable.ingest.objects import ObjectColumn
 from mergeable.values.encoders import arrow_keys, arrow_numbers, decimal_limbs, fixed_width
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 
+_NONE = np.zeros(0, np.int64)
 UNSTATED = "unstated "  # and a digest of the sketch, which is sure to suit only itself
 
 # Types whose values have the same bytes go by one name.
@@ -55,12 +58,21 @@ def join_types(a: str, b: str) -> str:
 
 def _encode(column: Column) -> Encoded:
     try:
-        return _from_arrow(column.as_written().to_arrow())
+        array = column.to_arrow()
+        if pa.types.is_temporal(array.type) and isinstance(column.resolve(_NONE)[0], ObjectColumn):
+            _require_same(column, array)
+        return _from_arrow(array)
     except (pa.ArrowException, OverflowError, UnicodeError) as error:
         raise BadTypeError(
             f"hash='iceberg' takes a column of one of Iceberg's types, and this is none ({error}); "
             "cast it, for files as with --type"
         ) from None
+
+
+def _require_same(column: Column, array: pa.Array) -> None:
+    """Arrow cuts Python's times down to the type that it infers from the first."""
+    if (column.hashes(0) != from_arrow(array).hashes(0)).any():
+        raise pa.ArrowInvalid(f"some values do not fit {array.type}")
 
 
 def _from_arrow(array: pa.Array) -> Encoded:
