@@ -93,7 +93,9 @@ def test_a_golden_cell_opens_and_rolls_up(name):
 @pytest.mark.parametrize("suffix", ["sketch", "cell"])
 @pytest.mark.parametrize("name", IMPORTS)
 def test_what_was_imported_opens_whole(name, suffix):
-    assert mg.load(GOLDEN / "imported" / f"{name}.{suffix}") == imported(name)
+    stored, new = mg.load(GOLDEN / "imported" / f"{name}.{suffix}"), imported(name)
+    assert stored._agrees(new) and (stored + new).n == 2 * new.n
+    assert name != "rough" or stored.bounds(0) == (-0.5, 0.5)
 
 
 def test_pickled_answers_open():

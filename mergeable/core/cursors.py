@@ -83,7 +83,7 @@ class Reader:
     def raw(self, lengths: Array) -> Array:
         self._require_room(lengths)
         data = np.empty(lengths.sum(), np.uint8)
-        _read_raw(self._data, self._cursors, frozen(lengths), data)
+        read_raw(self._data, self._cursors, frozen(lengths), data)
         return data
 
     def left(self) -> Array:
@@ -144,7 +144,8 @@ def _read_varints(data: Array, cursors: Array, ends: Array, counts: Any, words: 
 
 
 @kernel
-def _read_raw(data: Array, cursors: Array, lengths: Array, target: Array) -> None:
+def read_raw(data: Array, cursors: Array, lengths: Array, target: Array) -> None:
+    """Copy so many bytes from each cursor, unchecked, and move it on."""
     at = address(target)
     for r in range(len(cursors)):
         copy_bytes(address(data) + cursors[r], at, lengths[r])

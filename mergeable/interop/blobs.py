@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mergeable.core.arrays import Array, frozen, starts
-from mergeable.core.cursors import Reader
+from mergeable.core.cursors import read_raw
 from mergeable.core.errors import FormatError
 from mergeable.values.keys import Keys
 
@@ -43,12 +43,15 @@ class Blobs:
         """So many values from so far into each, end to end."""
         lengths = counts.astype(np.int64) * np.dtype(dtype).itemsize
         self.require((lengths == 0) | (at + lengths <= self.sizes), "it is cut short")
-        firsts = self.firsts + np.where(lengths, at, 0)
-        return Reader(self.data, firsts, firsts + lengths).raw(lengths).view(dtype)
+        values = np.empty(lengths.sum(), np.uint8)
+        read_raw(self.data, self.firsts + at, frozen(lengths), values)
+        return values.view(dtype)
 
     def field(self, dtype: DTypeLike, at: Any = 0, where: Array | None = None) -> Array:
         """One value from each, or from some, with zeros for the others."""
-        where = np.ones(len(self), bool) if where is None else where
+        if where is None or where.all():
+            return self.lists(dtype, at, np.ones(len(self), np.int64))
         values = np.zeros(len(self), dtype)
-        values[where] = self.lists(dtype, at, where)
+        if where.any():
+            values[where] = self.lists(dtype, at, where)
         return values

@@ -1,8 +1,7 @@
 """What each foreign format does: it reads and writes many sketches at once, or just one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 from mergeable.compose.composite import unbound
 from mergeable.core.arrays import Array
@@ -14,20 +13,6 @@ from mergeable.protocol.sketch import require_sketch
 Bytes = bytes | bytearray | memoryview
 
 
-class Part(NamedTuple):
-    """The blobs that make sketches of equal parameters, as a group each."""
-
-    rows: Array
-    template: Groupable
-    flat: Any
-
-    @staticmethod
-    def blank(rows: Array, template: Groupable) -> "Part":
-        flat = template._as_group().take(FIRST[:0])
-        flat.resize(len(rows))
-        return Part(rows, template, flat)
-
-
 class Format(ABC):
     """A subclass is a dataclass of what its bytes do not say. `formats.py` lists them by name."""
 
@@ -36,11 +21,24 @@ class Format(ABC):
     in_struct: ClassVar[bool] = False  # whether a table may have it as a struct's first field
 
     @abstractmethod
-    def read(self, blobs: Blobs) -> Iterator[Part]: ...
+    def sizes(self, blobs: Blobs) -> Array:
+        """Check the preambles, and give the parameter in which the sketches may differ."""
+
+    @abstractmethod
+    def template(self, size: int) -> Any:
+        """The empty sketch of ours for blobs of that size."""
+
+    @abstractmethod
+    def fill(self, template: Any, flat: Any, blobs: Blobs) -> None:
+        """Give each empty group the content of a blob whose preamble has been checked."""
 
     @abstractmethod
     def write(self, template: Any, flat: Any) -> tuple[Array, Array]:
         """The bounds and the bytes of a blob for each group."""
+
+    def read(self, template: Groupable, blobs: Blobs) -> Flat:
+        self.fill(template, flat := blank_groups(template, len(blobs)), blobs)
+        return flat
 
     def write_checked(self, template: Any, flat: Flat) -> tuple[Array, Array]:
         self.require_ours(template)
@@ -68,10 +66,17 @@ class Format(ABC):
     def load(self, data: Bytes) -> Any:
         if not isinstance(data, Bytes):
             raise BadTypeError(f"expected the bytes of one {self.what}, not {type(data).__name__}")
-        ((_, template, flat),) = self.read(Blobs.one(self.what, bytes(data)))
-        return template._of_group(flat)
+        blobs = Blobs.one(self.what, bytes(data))
+        template = self.template(self.sizes(blobs).item())
+        return template._of_group(self.read(template, blobs))
 
     def dump(self, sketch: Any) -> bytes:
         self.require_ours(sketch := unbound(require_sketch(sketch)))
         sketch = sketch.copy()  # which no other thread can change
         return self.write(sketch, sketch._as_group())[1].tobytes()
+
+
+def blank_groups(template: Groupable, count: int) -> Any:
+    flat = template._as_group().take(FIRST[:0])
+    flat.resize(count)
+    return flat

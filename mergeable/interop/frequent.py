@@ -4,7 +4,6 @@ After the preamble come the counts, and then the items: integers, or strings beh
 """
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -15,10 +14,10 @@ from mergeable.core.cursors import Writer
 from mergeable.core.errors import BadTypeError
 from mergeable.core.fields import Budget, Fields
 from mergeable.core.jit import address, i64, kernel, load32
-from mergeable.core.runs import Runs, alike
+from mergeable.core.runs import Runs
 from mergeable.frequency.misragries import Counters, MisraGries
 from mergeable.interop.blobs import Blobs
-from mergeable.interop.format import Bytes, Format, Part
+from mergeable.interop.format import Bytes, Format, blank_groups
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 
@@ -83,17 +82,27 @@ class FrequentItems(Format):
         if self.k is not None:
             MisraGries(self.k)  # which checks it
 
-    def read(self, blobs: Blobs) -> Iterator[Part]:
+    def sizes(self, blobs: Blobs) -> Array:
         head = blobs.field(_HEADER)
         blobs.require((head["family"] == FAMILY) & (head["version"] == 1), "it is something else")
         empty = head["flags"] & _EMPTY > 0
         sound = (head["words"] & 63 == np.where(empty, 1, 4)) & (head["most_slots"] <= 28)
         blobs.require(sound, "the preamble is damaged")
-        for most_slots, rows in alike(np.maximum(head["most_slots"], 3)):
-            part = Part.blank(rows, MisraGries(3 << most_slots - 2))
-            columns = self._columns(blobs.take(rows), empty[rows])
-            part.flat.load(Fields(columns, Budget(), (self.what,)))
-            yield part if self.k is None else _resized(part, self.k)
+        return 3 << np.maximum(head["most_slots"], 3).astype(np.int64) - 2
+
+    def template(self, size: int) -> MisraGries:
+        return MisraGries(size if self.k is None else self.k)
+
+    def fill(self, template: MisraGries, flat: Counters, blobs: Blobs) -> None:
+        empty, capacity = blobs.field(_HEADER)["flags"] & _EMPTY > 0, self.sizes(blobs).max()
+        state = Fields(self._columns(blobs, empty), Budget(), (self.what,))
+        if capacity <= template.k:
+            return flat.load(state)
+        larger = blank_groups(MisraGries(capacity), len(blobs))
+        larger.load(state)
+        flat.merge(Runs.of(flat.everyone(), len(flat)), larger)
+        flat.n, flat.nulls = larger.n, larger.nulls
+        flat.settle()
 
     def _columns(self, blobs: Blobs, empty: Array) -> dict[str, Any]:
         sums = blobs.field(_SUMS, _HEADER.itemsize, ~empty)
@@ -161,14 +170,6 @@ class SparkTopK(FrequentItems):
 def _slots_for(items: Any) -> Array:
     """The logarithm of the smallest table that so many items fill to three quarters at most."""
     return np.maximum(np.frexp((4 * items - 1) // 3)[1], 3)
-
-
-def _resized(part: Part, k: int) -> Part:
-    resized, everyone = Part.blank(part.rows, MisraGries(k)), part.flat.everyone()
-    resized.flat.merge(Runs.of(everyone, len(everyone)), part.flat)
-    resized.flat.n, resized.flat.nulls = part.flat.n, part.flat.nulls
-    resized.flat.settle()
-    return resized
 
 
 def _written(items: Keys, *, with_lengths: bool) -> tuple[Array, Array]:

@@ -4,7 +4,6 @@ A small one is a list or a hash set of coupons. A large one is an array of regis
 8 bits. Each form is compact, or updatable and then has its free slots too.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +18,7 @@ from mergeable.core.runs import alike
 from mergeable.distinct.hyperloglog import HyperLogLog
 from mergeable.distinct.hyperloglogs import HyperLogLogs
 from mergeable.interop.blobs import Blobs
-from mergeable.interop.format import Bytes, Format, Part
+from mergeable.interop.format import Bytes, Format
 
 _HEADER = np.dtype(
     [
@@ -73,24 +72,28 @@ class Hll(Format):
     def __post_init__(self) -> None:
         checks.choice("hash", self.hash, _HASHES)
 
-    def read(self, blobs: Blobs) -> Iterator[Part]:
+    def sizes(self, blobs: Blobs) -> Array:
         head = blobs.field(_HEADER)
         blobs.require((head["family"] == FAMILY) & (head["version"] == 1), "it is something else")
         forms, widths = head["mode"] & 3, head["mode"] >> 2
         sound = (head["ints"] == _INTS[forms]) & (forms <= _ARRAY) & (widths <= _EIGHT_BITS)
         blobs.require(sound & (head["slots"] <= 26), "the preamble is damaged")
         blobs.require(head["precision"] - 4 <= 17, "the precision is out of range")
-        for precision, rows in alike(head["precision"]):
-            part = Part.blank(rows, HyperLogLog(precision, hash=self.hash))
-            for width, groups in alike(np.where(forms[rows] == _ARRAY, widths[rows], 3)):
-                some, own = blobs.take(rows[groups]), head[rows[groups]]
-                if width <= _EIGHT_BITS:
-                    _put_registers(part.flat, groups, _registers(some, own, precision, width))
-                else:
-                    part.flat.add(groups, *_coupons(some, own))
-            part.flat.n[part.flat.everyone()] = least = part.flat.fewest()
-            part.flat.uncounted[part.flat.everyone()] = least > 0
-            yield part
+        return head["precision"]
+
+    def template(self, size: int) -> HyperLogLog:
+        return HyperLogLog(size, hash=self.hash)
+
+    def fill(self, template: HyperLogLog, flat: HyperLogLogs, blobs: Blobs) -> None:
+        head = blobs.field(_HEADER)
+        for width, groups in alike(np.where(head["mode"] & 3 == _ARRAY, head["mode"] >> 2, 3)):
+            some, own = blobs.take(groups), head.take(groups)
+            if width <= _EIGHT_BITS:
+                _put_registers(flat, groups, _registers(some, own, template.precision, width))
+            else:
+                flat.add(groups, *_coupons(some, own))
+        flat.n[flat.everyone()] = least = flat.fewest()
+        flat.uncounted[flat.everyone()] = least > 0
 
     def write(self, template: HyperLogLog, flat: HyperLogLogs) -> tuple[Array, Array]:
         self.require_hash(template, self.hash)
@@ -130,10 +133,12 @@ def _entries(blobs: Blobs, head: Array, at: Array | int, counts: Array, hashed: 
     scattered = hashed & (head["flags"] & _COMPACT == 0) & (counts > 0)
     slots = np.where(scattered, 1 << head["slots"].astype(np.int64), counts)
     coupons = blobs.lists(np.uint32, at, slots)
-    found = run_sums((coupons > 0).astype(np.int64), starts(slots))
-    blobs.require(found == counts, "the number of entries is wrong")
-    blobs.require(coupons[coupons > 0] >> 26, "an entry has no rank")
-    return coupons[coupons > 0]
+    if scattered.any():
+        found = run_sums((coupons > 0).astype(np.int64), starts(slots))
+        blobs.require(found == counts, "the number of entries is wrong")
+        coupons = coupons[coupons > 0]
+    blobs.require(coupons >> 26, "an entry has no rank")
+    return coupons
 
 
 def _registers(blobs: Blobs, head: Array, precision: int, width: int) -> Array:

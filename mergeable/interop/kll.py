@@ -4,7 +4,6 @@ After the preamble come the offset of each level, the least and the greatest val
 lowest level first. The offsets are into a buffer that the items fill from its end.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -14,10 +13,9 @@ import numpy as np
 from mergeable.core.arrays import Array, ranges, starts
 from mergeable.core.cursors import Writer
 from mergeable.core.errors import BadTypeError, BadValueError
-from mergeable.core.runs import alike
 from mergeable.ingest.ordinals import Ordinals, Scale, float_codes
 from mergeable.interop.blobs import Blobs
-from mergeable.interop.format import Bytes, Format, Part
+from mergeable.interop.format import Bytes, Format
 from mergeable.quantiles.kll import KLL
 from mergeable.quantiles.klls import KLLs
 from mergeable.quantiles.levels import HEIGHT, Levels, levels_of, put_levels
@@ -75,7 +73,7 @@ class Kll(Format):
     def __post_init__(self) -> None:
         self.require_item_type(self.item_type, ITEM_TYPES)
 
-    def read(self, blobs: Blobs) -> Iterator[Part]:
+    def sizes(self, blobs: Blobs) -> Array:
         head = blobs.field(_HEADER)
         blobs.require(head["family"] == FAMILY, "it is something else")
         blobs.require(head["version"] - 1 < 2, "expected the compact form, of version 1 or 2")
@@ -84,14 +82,17 @@ class Kll(Format):
         sound &= (head["narrowest"] == _NARROWEST) & (head["k"] >= _NARROWEST)
         blobs.require(sound, "the preamble is damaged")
         blobs.require(blobs.sizes[empty] == _HEADER.itemsize, "it is empty but has items")
-        scale = Scale(Kind.INT if self.item_type == "int64" else Kind.FLOAT)
-        for k, rows in alike(head["k"]):
-            part, groups = Part.blank(rows, KLL(k)), np.flatnonzero(~empty[rows])
-            if len(groups):
-                single = head["flags"][rows[groups]] & _SINGLE > 0
-                levels = self._levels(blobs.take(rows[groups]), single, k)
-                put_levels(part.flat, groups, levels, scale)
-            yield part
+        return head["k"]
+
+    def template(self, size: int) -> KLL:
+        return KLL(size)
+
+    def fill(self, template: KLL, flat: KLLs, blobs: Blobs) -> None:
+        flags = blobs.field(_HEADER)["flags"]
+        if len(groups := np.flatnonzero(flags & _EMPTY == 0)):
+            levels = self._levels(blobs.take(groups), flags[groups] & _SINGLE > 0, template.k)
+            kind = Kind.INT if self.item_type == "int64" else Kind.FLOAT
+            put_levels(flat, groups, levels, Scale(kind))
 
     def _levels(self, blobs: Blobs, single: Array, k: int) -> Levels:
         counts = blobs.field(_COUNTS, _HEADER.itemsize, ~single)
@@ -100,8 +101,9 @@ class Kll(Format):
         sound = (heights >= 1) & (heights <= _TALLEST) & (totals > 0)
         blobs.require(sound & (counts["least_k"] >= _NARROWEST), "the preamble is damaged")
         sizes = _level_sizes(blobs, single, heights, _capacities(k)[heights - 1])
-        weights = (sizes @ 2.0 ** np.arange(HEIGHT), sizes @ (1 << np.arange(HEIGHT)))
-        blobs.require((weights[0] < 1.5 * totals) & (weights[1] == totals), "n is wrong")
+        weights = 1 << np.arange(heights.max())
+        unwrapped = (sizes * weights.astype(np.float64)).sum(axis=1) < 1.5 * totals
+        blobs.require(unwrapped & ((sizes * weights).sum(axis=1) == totals), "n is wrong")
 
         held, width = sizes.sum(axis=1), np.dtype(self.item_type).itemsize
         at = np.where(single, _HEADER.itemsize, _OFFSETS + 4 * heights)
@@ -173,9 +175,9 @@ class Kll(Format):
 
 
 def _level_sizes(blobs: Blobs, single: Array, heights: Array, capacities: Array) -> Array:
-    offsets = np.repeat(capacities, HEIGHT + 1).reshape(len(blobs), HEIGHT + 1)
-    stored = heights * ~single
-    offsets[np.arange(HEIGHT + 1) < stored[:, None]] = blobs.lists("u4", _OFFSETS, stored)
+    levels, stored = np.arange(heights.max() + 1), heights * ~single
+    offsets = np.repeat(capacities[:, None], len(levels), axis=1)
+    offsets[levels < stored[:, None]] = blobs.lists("u4", _OFFSETS, stored)
     offsets[single, 0] -= 1
     blobs.require((sizes := np.diff(offsets)) >= 0, "the levels are out of order")
     return sizes

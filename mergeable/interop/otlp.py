@@ -1,7 +1,6 @@
 """OpenTelemetry's exponential histograms, whose buckets lie on the same grid as a DDSketch's."""
 
 import json
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +9,9 @@ import numpy as np
 from mergeable.core import checks
 from mergeable.core.arrays import Array, frozen, run_sums
 from mergeable.core.errors import BadValueError, FormatError
-from mergeable.core.fields import Budget, Fields
 from mergeable.ingest.ordinals import Scale, float_codes
 from mergeable.interop.blobs import Blobs
-from mergeable.interop.format import Bytes, Format, Part
+from mergeable.interop.format import Bytes, Format
 from mergeable.interop.points import WHAT, Points, from_fields, from_protobuf, to_protobuf
 from mergeable.quantiles import grid
 from mergeable.quantiles.ddsketch import DDSketch
@@ -72,37 +70,18 @@ class Otlp(Format):
                 raise FormatError(f"not a valid {WHAT}: bad JSON ({error})") from None
         if isinstance(data, Bytes):
             return super().load(data)
-        _, template, flat = self._sketches(from_fields(data))
-        return template._of_group(flat)
+        sketch = self.template(0)
+        _fill(sketch._flat, from_fields(data))
+        return sketch
 
-    def read(self, blobs: Blobs) -> Iterator[Part]:
-        yield self._sketches(from_protobuf(blobs))
+    def sizes(self, blobs: Blobs) -> Array:
+        return np.zeros(len(blobs), np.int64)
 
-    def _sketches(self, points: Points) -> Part:
-        _check(points)
-        template, everyone = DDSketch(self.relative_error, self.max_bins), np.arange(len(points[0]))
-        flat, filled = Part.blank(everyone, template).flat, np.flatnonzero(points.counts)
-        finer, zeros = points.scales - flat.scale, np.flatnonzero(points.zero_counts)
-        keys = grid.keys_at(points.indices >> np.maximum(finer, 0)[points.owners], points.signs)
-        places = np.searchsorted(points.owners, zeros)
-        keys = np.insert(keys, places, 0)
-        weights = np.insert(points.weights, places, points.zero_counts[zeros]).astype(np.float64)
-        bounds = np.searchsorted(
-            np.insert(points.owners, places, zeros), np.append(filled, len(everyone))
-        )
-        # Zeros are exact at any scale.
-        halvings = (np.maximum(-finer, 0) * (points.counts > points.zero_counts))[filled]
-        flat.add(filled, bounds, frozen(keys), frozen(weights), halvings)
-        flat.n[everyone], flat.totals[everyone] = points.counts, points.counts
-        flat.blurs[zeros] = points.zero_thresholds[zeros]
-        # The SDKs count a subnormal value in the bucket of the least normal one.
-        sizes = np.abs([points.lows[filled], points.highs[filled]])
-        faint = filled[((sizes > 0) & (sizes < _LEAST)).any(axis=0)]
-        flat.blurs[faint] = np.maximum(flat.blurs[faint], _LEAST)
-        _put_extremes(flat, filled, points)
-        part = Part.blank(everyone, template)
-        part.flat.load(Fields(flat.dump(), Budget(), (WHAT,)))  # which checks the extremes
-        return part
+    def template(self, size: int) -> DDSketch:
+        return DDSketch(self.relative_error, self.max_bins)
+
+    def fill(self, template: DDSketch, flat: DDSketches, blobs: Blobs) -> None:
+        _fill(flat, from_protobuf(blobs))
 
     def write(self, template: DDSketch, flat: DDSketches) -> tuple[Array, Array]:
         most = template.max_bins if self.max_size is None else self.max_size
@@ -123,6 +102,29 @@ class Otlp(Format):
         totals, zero_counts = run_sums(counts, bounds), run_sums(counts * zero, bounds)
         each = totals, scales, zero_counts, blurs, lows, highs
         return to_protobuf(Points(*each, *(column[~zero] for column in buckets)))
+
+
+def _fill(flat: DDSketches, points: Points) -> None:
+    _check(points)
+    everyone, filled = flat.everyone(), np.flatnonzero(points.counts)
+    finer, zeros = points.scales - flat.scale, np.flatnonzero(points.zero_counts)
+    keys = grid.keys_at(points.indices >> np.maximum(finer, 0)[points.owners], points.signs)
+    places = np.searchsorted(points.owners, zeros)
+    keys = np.insert(keys, places, 0)
+    weights = np.insert(points.weights, places, points.zero_counts[zeros]).astype(np.float64)
+    bounds = np.searchsorted(
+        np.insert(points.owners, places, zeros), np.append(filled, len(everyone))
+    )
+    # Zeros are exact at any scale.
+    halvings = (np.maximum(-finer, 0) * (points.counts > points.zero_counts))[filled]
+    flat.add(filled, bounds, frozen(keys), frozen(weights), halvings)
+    flat.n[everyone], flat.totals[everyone] = points.counts, points.counts
+    flat.blurs[zeros] = points.zero_thresholds[zeros]
+    # The SDKs count a subnormal value in the bucket of the least normal one.
+    sizes = np.abs([points.lows[filled], points.highs[filled]])
+    faint = filled[((sizes > 0) & (sizes < _LEAST)).any(axis=0)]
+    flat.blurs[faint] = np.maximum(flat.blurs[faint], _LEAST)
+    _put_extremes(flat, filled, points)
 
 
 def _check(points: Points) -> None:
@@ -159,6 +161,8 @@ def _put_extremes(flat: DDSketches, groups: Array, points: Points) -> None:
     ends = np.where(np.isnan(given), np.clip([below, above], -_LARGEST, _LARGEST), given)
     flat.rough[groups] = np.isnan(given).any(axis=0)
     flat.extend(groups, Scale(Kind.FLOAT), *map(float_codes, ends))
+    if not ((ends[0] <= ends[1]).all() and flat.extremes_fit(groups, bounds, keys)):
+        raise FormatError(f"not a valid {WHAT}: an extreme is not in its bucket")
 
 
 def _narrowed(flat: DDSketches, most: int) -> DDSketches:

@@ -53,12 +53,13 @@ def from_protobuf(blobs: Blobs) -> Points:
     negative, numbers, reals = places & 1, words.view(np.int64), words.view(np.float64)
     indices = _signed(words[_POSITIVE + negative, owners]) + (places >> 1)
     recorded = numbers[_FLAGS] & _NO_RECORDED_VALUE == 0
+    listed = owners, 1 - 2 * negative, indices, weights
     return Points(
         numbers[_COUNT] * recorded,
         _signed(words[_SCALE]),
         numbers[_ZERO_COUNT] * recorded,
         *reals[[_ZERO_THRESHOLD, _MIN, _MAX]],
-        *(column[recorded[owners]] for column in (owners, 1 - 2 * negative, indices, weights)),
+        *(listed if recorded.all() else (column[recorded[owners]] for column in listed)),
     )
 
 
@@ -216,6 +217,9 @@ def _parse_buckets(
 ) -> tuple[int, int]:
     packed_until = at
     while at < stop:
+        if at + 8 <= packed_until and not load64(at):  # most buckets of a small point are empty
+            at, place = at + 8, place + 16
+            continue
         if at < packed_until:
             number, wire = _BUCKET_COUNTS, _VARINT
             value, at = read_varint(at, packed_until)

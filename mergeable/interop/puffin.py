@@ -6,7 +6,7 @@ four bytes of flags, and the magic again.
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,8 +32,8 @@ from mergeable.distinct.dialects.iceberg import UNSTATED, join_types, type_named
 from mergeable.distinct.kmv import KMV
 from mergeable.distinct.kmvs import TypedKMVs
 from mergeable.interop.blobs import Blobs
-from mergeable.interop.format import Format, Part
-from mergeable.interop.theta import read_thetas, write_thetas
+from mergeable.interop.format import Format
+from mergeable.interop.theta import Theta, write_thetas
 
 MAGIC = b"PFA1"
 _THETA = "apache-datasketches-theta-v1"
@@ -105,16 +105,21 @@ class Iceberg(Format):
 
     what, ours = "Iceberg sketch", KMV
 
-    def read(self, blobs: Blobs) -> Iterator[Part]:
+    def sizes(self, blobs: Blobs) -> Array:
         if self.type is None:
             raise BadValueError(
                 "the bytes of an Iceberg sketch do not say its column's type, so the format must, "
                 "as in iceberg:int"
             )
-        kind = self.type if self.type.startswith(UNSTATED) else type_named(self.type)
-        for part in read_thetas(blobs, "iceberg", self.k, 9001):
-            part.flat.types.set(np.flatnonzero(part.flat.uncounted[part.flat.everyone()]), kind)
-            yield part
+        return Theta(self.k).sizes(blobs)
+
+    def template(self, size: int) -> KMV:
+        return KMV(size, hash="iceberg")
+
+    def fill(self, template: KMV, flat: TypedKMVs, blobs: Blobs) -> None:
+        Theta(self.k).fill(template, flat, blobs)
+        kind = self.type if str(self.type).startswith(UNSTATED) else type_named(self.type)
+        flat.types.set(np.flatnonzero(flat.uncounted[flat.everyone()]), str(kind))
 
     def write(self, template: KMV, flat: TypedKMVs) -> tuple[Array, Array]:
         self.require_hash(template, "iceberg")

@@ -1,22 +1,21 @@
 """Apache DataSketches' compact Theta sketches, as Spark, Druid and Iceberg store them."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mergeable.core import checks
+from mergeable.core.arena import Arena
 from mergeable.core.arrays import Array, frozen, starts
 from mergeable.core.cursors import Writer
 from mergeable.core.errors import IncompatibleError
 from mergeable.core.jit import kernel, u64
-from mergeable.core.runs import alike
+from mergeable.core.sorting import ascend_within
 from mergeable.distinct.kmv import KMV
 from mergeable.distinct.kmvs import ALL, KMVs
 from mergeable.ingest.buffers import NumpyColumn
 from mergeable.interop.blobs import Blobs
-from mergeable.interop.format import Bytes, Format, Part
+from mergeable.interop.format import Bytes, Format
 from mergeable.values.murmur import murmur_hashes
 
 _HEADER = np.dtype(
@@ -61,10 +60,47 @@ class Theta(Format):
     what, ours = "Theta sketch", KMV
 
     def __post_init__(self) -> None:
-        KMV(4096 if self.k is None else self.k, seed=self.seed)  # which checks them
+        self.template(4096 if self.k is None else self.k)  # which checks them
 
-    def read(self, blobs: Blobs) -> Iterator[Part]:
-        return read_thetas(blobs, "datasketches", self.k, 9001 if self.seed is None else self.seed)
+    def sizes(self, blobs: Blobs) -> Array:
+        head = blobs.field(_HEADER)
+        words, versions = head["words"].astype(np.int64), head["version"]
+        known = (head["family"] == FAMILY) & ((versions == 3) | (versions == 4))
+        blobs.require(known, "expected a compact sketch of serial version 3 or 4")
+        sound = (words >= 1) & (words <= 3) & (head["flags"] & _BIG_ENDIAN == 0)
+        blobs.require(sound & (blobs.sizes >= 8 * words), "the preamble is damaged")
+        empty, seed = _are_empty(blobs, head), self.template(4096).seed
+        if (head["seed_hash"][~empty] != _seed_hash(seed)).any():
+            raise IncompatibleError(
+                f"seed differs: the Theta sketch was not built with seed {seed}; "
+                "pass its seed to from_theta, or as in theta:seed=5"
+            )
+        needed = np.maximum(_counts(blobs, head, empty) + 1, 4096)
+        return needed if self.k is None else np.full(len(blobs), self.k)
+
+    def template(self, size: int) -> KMV:
+        return KMV(size, seed=self.seed, hash="datasketches")
+
+    def fill(self, template: KMV, flat: KMVs, blobs: Blobs) -> None:
+        head, everyone = blobs.field(_HEADER), flat.everyone()
+        words, empty = head["words"].astype(np.int64), _are_empty(blobs, head)
+        has_theta = ~empty & (words == np.where(head["version"] == 3, 3, 2))
+        thetas = np.where(has_theta, blobs.field("i8", 8 * words - 8, has_theta), ALL)
+        blobs.require(thetas > 0, "theta is out of range")
+        counts = _counts(blobs, head, empty)
+        hashes, bounds = _entries(blobs, head, counts), starts(counts)
+        if not ascend_within(hashes, counts):
+            hashes = hashes[np.lexsort((hashes, np.repeat(everyone, counts)))]
+            blobs.require(ascend_within(hashes, counts), "an entry is repeated")
+        lowest, highest = hashes[bounds[:-1][counts > 0]], hashes[bounds[1:][counts > 0] - 1]
+        inside = (lowest > 0) & (highest < thetas[counts > 0].view(u64))
+        blobs.require(inside, "an entry is out of range")
+        flat.theta[everyone], flat.n[everyone] = thetas, counts
+        flat.uncounted[everyone] = (counts > 0) | (thetas < ALL)
+        if counts.max() < flat.k:
+            flat.sets = Arena.of(counts, hashes)
+        else:
+            flat.keep(everyone, bounds, frozen(hashes))
 
     def write(self, template: KMV, flat: KMVs) -> tuple[Array, Array]:
         self.require_hash(template, "datasketches")
@@ -73,39 +109,6 @@ class Theta(Format):
                 f"seed differs: the sketch has {template.seed}, not {self.seed}"
             )
         return write_thetas(flat)
-
-
-def read_thetas(blobs: Blobs, hash: str, k: int | None, seed: int) -> Iterator[Part]:
-    head = blobs.field(_HEADER)
-    words, plain = head["words"].astype(np.int64), head["version"] == 3
-    known = (head["family"] == FAMILY) & (plain | (head["version"] == 4))
-    blobs.require(known, "expected a compact sketch of serial version 3 or 4")
-    sound = (words >= 1) & (words <= 3) & (head["flags"] & _BIG_ENDIAN == 0)
-    blobs.require(sound & (blobs.sizes >= 8 * words), "the preamble is damaged")
-    empty = _are_empty(blobs, head)
-    if (head["seed_hash"][~empty] != _seed_hash(checks.seed(seed))).any():
-        raise IncompatibleError(
-            f"seed differs: the Theta sketch was not built with seed {seed}; "
-            "pass its seed to from_theta, or as in theta:seed=5"
-        )
-    has_theta = ~empty & (words == np.where(plain, 3, 2))
-    thetas = np.where(has_theta, blobs.field("i8", 8 * words - 8, has_theta), ALL)
-    blobs.require(thetas > 0, "theta is out of range")
-    counts = _counts(blobs, head, empty)
-    for needed, rows in alike(np.maximum(counts + 1, 4096)):
-        template = KMV(needed if k is None else k, seed=seed, hash=hash)
-        flat = Part.blank(rows, template).flat
-        flat.k = max(template.k, needed)  # at first, so that every entry is checked
-        hashes = _entries(blobs.take(rows), head[rows], counts[rows])
-        inside = (hashes > 0) & (hashes < np.repeat(thetas[rows].view(u64), counts[rows]))
-        blobs.require(inside, "an entry is out of range")
-        everyone = flat.everyone()
-        flat.theta[everyone], flat.n[everyone] = thetas[rows], counts[rows]
-        flat.uncounted[everyone] = (counts[rows] > 0) | (thetas[rows] < ALL)
-        flat.keep(everyone, starts(counts[rows]), frozen(hashes))
-        blobs.require(flat.sizes() == counts[rows], "an entry is repeated")
-        flat.narrow(template.k)
-        yield Part(rows, template, flat)
 
 
 def write_thetas(flat: KMVs) -> tuple[Array, Array]:
@@ -125,7 +128,9 @@ def _are_empty(blobs: Blobs, head: Array) -> Array:
     short, flagged = head["words"] == 1, head["flags"] & _EMPTY > 0
     blobs.require(blobs.field("u4", 8, flagged & ~short) == 0, "it is empty but has entries")
     unsure = short & (head["version"] == 3) & (head["flags"] & _SINGLE == 0)
-    return flagged | (unsure & (_first_bytes(blobs, 8, np.clip(blobs.sizes - 8, 0, 8)) == 0))
+    return flagged | (
+        unsure & (_first_bytes(blobs, 8, np.clip(blobs.sizes - 8, 0, 8) * unsure) == 0)
+    )
 
 
 def _counts(blobs: Blobs, head: Array, empty: Array) -> Array:
@@ -142,6 +147,8 @@ def _counts(blobs: Blobs, head: Array, empty: Array) -> Array:
 
 def _first_bytes(blobs: Blobs, at: Any, lengths: Array) -> Array:
     """An integer of up to eight bytes from each."""
+    if not lengths.any():
+        return np.zeros(len(blobs), np.int64)
     digits = np.zeros((len(blobs), 8), np.uint8)
     digits[np.arange(8) < lengths[:, None]] = blobs.lists("u1", at, lengths)
     return digits.view(np.int64)[:, 0]

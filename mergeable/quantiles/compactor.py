@@ -306,8 +306,11 @@ def update(
 
 
 @kernel
-def merge(state: Array, other: Array, most: int, scratch: Array) -> None:
-    """Take in another state. `state` needs room for the items of both, and for `most` + 1."""
+def merge(state: Array, other: Array, most: int, room: int, scratch: Array) -> None:
+    """Take in another state, and go down to `most` items if there are more than `room`.
+
+    `state` needs space for the items of both, and for `room` + 1.
+    """
     if not other[TOTAL]:
         return
     if not state[TOTAL]:
@@ -321,7 +324,7 @@ def merge(state: Array, other: Array, most: int, scratch: Array) -> None:
         other_end -= theirs
         for i in range(theirs):
             state[end + other_end - HEAD + i] = other[other_end + i]
-        for i in range(end - 1, end - ours - 1, -1):
+        for i in range(end - 1, end - ours - 1 if other_end > HEAD else end, -1):
             state[i + other_end - HEAD] = state[i]
         end -= ours
         sizes[level] += theirs
@@ -337,28 +340,40 @@ def merge(state: Array, other: Array, most: int, scratch: Array) -> None:
     state.view(np.float64)[VARIANCE] = a + b + together
     low, high = min(state[ORIGIN], other[ORIGIN]), max(state[ORIGIN], other[ORIGIN])
     state[ORIGIN] = low if low > _UNERRING else high
-    compact(state, most, scratch)
-    _insert(state, other[CANDIDATE], other[FILLED], most, most, scratch)
+    if state[SIZE] > room:
+        compact(state, most, scratch)
+    _insert(state, other[CANDIDATE], other[FILLED], most, room, scratch)
     state[SLACK] = min(state[SLACK], state[TOTAL])
 
 
 @kernel
-def fit(state: Array, capacities: Array, grounded: bool, scratch: Array) -> None:
+def adopt(state: Array, sizes: Array, items: Array, most: int, scratch: Array) -> None:
+    """Put another system's levels, lowest first, in a state that has the rest of its header."""
+    state[SIZE] = len(items)
+    for level in range(len(sizes)):
+        _sizes(state)[level] = sizes[level]
+    for i in range(len(items)):
+        state[u64(HEAD + i)] = items[u64(len(items) - 1 - i)]
+    if state[VARIANCE]:
+        state[ORIGIN] = (_digest(items) >> u64(1)) | u64(2)
+    compact(state, most, scratch)
+
+
+@kernel
+def fit(state: Array, capacities: Array, scratch: Array) -> None:
     """Leave nothing but sorted levels, with at most `capacities[h]` items if h is the highest.
 
-    If `grounded`, level 0 is not left empty. `state` needs room for two more items on each level.
+    Level 0 is not left empty. `state` needs room for two more items on each level.
     """
     for level in range(bit_length(state[FILLED])):
         if state[FILLED] >> level & 1:
             _push(state, state[CANDIDATE], level)
     state[SLACK] += state[FILLED]
     state[FILLED] = state[TARGET] = state[CANDIDATE] = 0
-    if state[VARIANCE] and not state[ORIGIN]:  # it was compacted by another system
-        state[ORIGIN] = (_digest(state[HEAD : HEAD + state[SIZE]]) >> u64(1)) | u64(2)
     lowest = 0
     while state[SIZE]:
         lowest, highest = 0, bit_length(state[TOTAL]) - 1
-        while grounded and not _sizes(state)[lowest]:
+        while not _sizes(state)[lowest]:
             lowest += 1
         while not _sizes(state)[highest]:
             highest -= 1

@@ -266,13 +266,19 @@ class DDSketches(Flat):
             state.require((known or blank) and (low <= high).all(), "a value is outside its scale")
             state.require((filled[groups] == known).all(), "buckets and extremes do not agree")
             state.require(units.kind is Kind.FLOAT or not self.rough[groups].any(), "rough is set")
-        ends, halvings = self.extremes()[:, filled, 0], self.halvings[self.everyone()][filled]
-        blurs = self.blurs[self.everyone()][filled]
-        for end, place in zip(ends, (bounds[:-1], bounds[1:] - 1), strict=True):
-            apart = grid.coarsened(grid.keys_of(end, self.scale), halvings) - keys[place[filled]]
-            # Among values that count as zero, and those as small, the order is not known.
-            blurred = (np.abs(end) <= blurs) & (blurs > 0)
-            state.require((blurred | (np.abs(apart) <= 1)).all(), "an extreme is not in its bucket")
+        fitting = self.extremes_fit(np.flatnonzero(filled), np.unique(bounds), keys)
+        state.require(fitting, "an extreme is not in its bucket")
+
+    def extremes_fit(self, groups: Array, bounds: Array, keys: Array) -> bool:
+        """Whether those of groups that are not empty are at their outermost keys, or next to."""
+        ends, blurs = self.extremes()[:, groups, 0], self.blurs[groups]
+        own = grid.keys_of(ends.ravel(), self.scale).reshape(ends.shape)
+        apart = (
+            grid.coarsened(own, self.halvings[groups])
+            - keys[np.array([bounds[:-1], bounds[1:] - 1])]
+        )
+        # Among values that count as zero, and those as small, the order is not known.
+        return bool(((np.abs(apart) <= 1) | ((np.abs(ends) <= blurs) & (blurs > 0))).all())
 
 
 _MEASURABLE = Kind.INT, Kind.UINT, Kind.FLOAT, Kind.DURATION

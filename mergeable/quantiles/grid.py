@@ -50,7 +50,7 @@ def coarsened(keys: Array, halvings: Array) -> Array:
 def are_keys(keys: Array, scales: Array) -> bool:
     """Whether floats can have these keys."""
     sizes = np.abs(keys.astype(np.float64))
-    within = np.abs(sizes - _OFFSET) <= 1075 * 2.0**scales + 1
+    within = np.abs(sizes - _OFFSET) <= np.ldexp(1075.0, scales.astype(np.int32)) + 1
     return bool((within | (sizes == 0) | (sizes == INFINITE)).all())
 
 

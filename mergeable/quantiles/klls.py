@@ -32,9 +32,8 @@ from mergeable.quantiles.compactor import (
     unpack,
 )
 
-_PATIENCE = (
-    4  # times as many items are held within an update: compacting later is cheaper and closer
-)
+# Times as many items are held within an update or a merge: compacting later is cheaper and closer.
+_PATIENCE = 4
 _MOST_PUSHES = 65  # how many items one weighted value can become
 
 
@@ -98,7 +97,9 @@ class KLLs(Flat):
         theirs = other.states.sizes(other.everyone())
         sampled = (other.totals[other.everyone()] > theirs) * _MOST_PUSHES  # it may have a window
         work = self._make_room(
-            runs.groups, runs.reduce(np.add, theirs + sampled), 2 * self.most + _MOST_PUSHES
+            runs.groups,
+            runs.reduce(np.add, theirs + sampled),
+            (_PATIENCE + 1) * self.most + _MOST_PUSHES,
         )
         second = np.empty(HEAD + theirs.max(initial=0), np.int64)
         _merge(
@@ -345,9 +346,11 @@ def _merge(
     (arena, groups, key), (state, scratch) = held, work
     for r in range(len(groups)):
         unpack(segment(arena, groups[r]), state, key)
-        for source in sources[bounds[r] : bounds[r + 1]]:
-            unpack(segment(others, source), second, key)
-            compactor.merge(state, second, most, scratch)
+        for i in range(bounds[r], bounds[r + 1]):
+            unpack(segment(others, sources[i]), second, key)
+            room = most * (_PATIENCE if i + 1 < bounds[r + 1] else 1)
+            compactor.merge(state, second, most, room, scratch)
+        compactor.compact(state, most, scratch)
         pack(arena, groups[r], state[: HEAD + state[SIZE]])
 
 

@@ -15,7 +15,7 @@ from mergeable.interop.format import Format
 from mergeable.protocol.cells import Spans, find_parts, read_cells
 from mergeable.protocol.flat import FIRST, Flat
 from mergeable.tables import pieces
-from mergeable.tables.foreign import as_ours, unwrapped
+from mergeable.tables.foreign import Foreign, find_foreign, unwrapped
 from mergeable.tables.packing import flat_cells, is_flat, placed
 from mergeable.tables.pieces import Place, blaming
 from mergeable.values.keys import Keys
@@ -24,39 +24,52 @@ from mergeable.values.kinds import Kind
 
 
 class Cells:
-    """`rows` are those that are not null. If `flat`, all those are compact cells, and `codes` gives
-    the place in `templates` of each one's empty sketch. Otherwise they are opened one by one.
-
-    Foreign cells, in the `format` or in one that is evident, have become ours in `values`.
+    """`rows` are those that are not null. If `flat`, all those are compact cells or foreign ones,
+    and `codes` gives the place in `templates` of each one's empty sketch. Otherwise they are opened
+    one by one. Foreign cells are in the `format`, or in one that is evident.
     """
 
     def __init__(self, values: Keys, place: Place, format: Format | None = None) -> None:
         if format is not None and format.in_struct:
             values = unwrapped(values)
-        self.size, self.place, self.values = values.size, place, values
+        self.size, self.place, self._values = values.size, place, values
         kinds = values.all_kinds()
         self.rows = np.flatnonzero(kinds)
         if len(wrong := np.flatnonzero((kinds > 0) & (kinds != int(Kind.BYTES)))):
             found = type(values.take(wrong[:1]).to_list()[0]).__name__
             raise BadTypeError(f"{place(wrong[0])}: a cell is bytes, not {found}")
-        self._parts = find_parts(values)
-        if len(odd := self._not_compact()):
-            self._replace(as_ours(values, odd, format, place))
-        self.flat = not len(odd) or self._make_compact(self._not_compact())
-        self._sizes, self.nbytes = self._parts.end - self._parts.fields, len(self.values.data)
+        self._parts, self.nbytes = find_parts(values), len(values.data)
+        odd, foreign = self.rows[self._parts.end[span(self.rows)] == 0], list[Foreign]()
+        if len(odd) and (foreign := find_foreign(values, odd, format, place)):
+            odd = odd[~np.isin(odd, np.concatenate([each.rows for each in foreign]), kind="table")]
         self.templates: list[Any] = []
-        self.codes = np.zeros(self.size, np.int32)
-        if self.flat and len(self.rows):
+        self.codes, self._foreign = np.zeros(self.size, np.int32), dict[int, Foreign]()
+        self.flat = self._make_compact(odd)
+        self._sizes = self._parts.end - self._parts.fields
+        if self.flat and self._parts.novel.any():
             self._read_headers()
+        elif not self.flat:
+            self.templates.append(None)  # the code of our own cells, which is zero
+        for each in foreign:
+            self.codes[each.rows] = code = len(self.templates)
+            self._sizes[each.rows] = each.column.sizes[each.rows]
+            self._foreign[code] = each
+            self.templates.append(each.template)
 
     def sketch(self, row: int) -> Any:
         """One cell's sketch; None if it is null."""
-        ((kind, data),) = self.values.take(np.array([row])).pairs()
+        ((kind, data),) = self._values.take(np.array([row])).pairs()
+        if kind and self.is_foreign(row):
+            return self.template(row)._of_group(self.open(np.array([row])))
         with naming(self.place(row)):
             return unbound(deserialize(data)) if kind else None
 
+    def is_foreign(self, row: int) -> bool:
+        return bool(self._foreign) and int(self.codes[row]) in self._foreign
+
     def spans(self, rows: Array) -> Spans:
-        return Spans(self.values.data, self._parts.fields[rows], self._parts.end[rows])
+        """Of compact cells."""
+        return Spans(self._values.data, self._parts.fields[rows], self._parts.end[rows])
 
     def template(self, row: int) -> Any:
         return self.templates[self.codes[row]]
@@ -71,6 +84,16 @@ class Cells:
     def open(self, rows: Array) -> Any:
         """Cells that have one template, as a `Flat` with a group for each."""
         return blaming(rows, self.place, self._read)
+
+    def imported(self) -> Keys:
+        """The column with a compact cell for each foreign one."""
+        parts = [
+            (piece, flat_cells(each.template, self.open(piece)))
+            for each in self._foreign.values()
+            for piece in self.pieces(each.rows)
+        ]
+        ours = self.rows[~np.isin(self.codes[self.rows], list(self._foreign))]
+        return placed(self.size, [(ours, self._values.take(ours)), *parts] if len(ours) else parts)
 
     def written(self, format: Format) -> Keys:
         """The column in a foreign format."""
@@ -95,6 +118,8 @@ class Cells:
                 yield Kind.BYTES, format.dump(sketch)
 
     def _read(self, rows: Array) -> Flat:
+        if self.is_foreign(rows[0]):
+            return self._foreign[self.codes[rows[0]]].read(rows)
         flat: Flat = self.template(rows[0])._as_group().take(FIRST[:0])
         read_cells(flat, self.spans(rows), Budget(MAX_BYTES))
         return flat
@@ -106,26 +131,16 @@ class Cells:
             if not is_flat(sketch := self.sketch(row)):
                 return False
             compact.append(flat_cells(sketch, sketch._as_group()))
-        self._replace([(rows, Keys.concatenate(compact))] if compact else [])
+        if compact:
+            parts = [(np.arange(self.size), self._values), (rows, Keys.concatenate(compact))]
+            self._values = Keys.scatter(self.size, parts)
+            self._parts = find_parts(self._values)
         return True
-
-    def _not_compact(self) -> Array:
-        return self.rows[self._parts.end[span(self.rows)] == 0]
-
-    def _replace(self, parts: list[tuple[Array, Keys]]) -> None:
-        if parts:
-            kept = np.zeros(self.size, bool)
-            kept[self.rows] = True
-            kept[np.concatenate([rows for rows, _ in parts])] = False
-            if len(rows := np.flatnonzero(kept)):
-                parts = [(rows, self.values.take(rows)), *parts]
-            self.values = placed(self.size, parts)
-            self._parts = find_parts(self.values)
 
     def _read_headers(self) -> None:
         rows, table = np.flatnonzero(self._parts.novel), KeyTable()
         edges = np.column_stack([self._parts.header[rows], self._parts.fields[rows]]).ravel()
-        spans = Keys.of_bytes(Kind.BYTES, edges, self.values.data)
+        spans = Keys.of_bytes(Kind.BYTES, edges, self._values.data)
         codes = table.intern(Keys.concatenate([spans.take(np.arange(0, len(edges), 2))]))
         if len(table) > 1:
             self.codes = codes[np.cumsum(self._parts.novel) - 1]

@@ -106,7 +106,9 @@ def import_cells(cells: Any, format: str) -> pa.Array:
     [4, None]
     """
     foreign = cell_format(format)
-    return cells_to_arrow(Cells(_column(cells, foreign.in_struct), "row {}".format, foreign).values)
+    return cells_to_arrow(
+        Cells(_column(cells, foreign.in_struct), "row {}".format, foreign).imported()
+    )
 
 
 def export_cells(cells: Any, format: str) -> pa.Array:

@@ -84,7 +84,8 @@ def _all_at_once(cells: Cells, runs: Runs, rows: Array, identities: Array) -> Ke
 
 
 def _take_in(groups: FlatGroups, cells: Cells, runs: Runs, rows: Array) -> None:
-    if groups.flat.merge_cells(runs, cells.spans(rows), cells.template(rows[0])._as_group()):
+    blank = cells.template(rows[0])._as_group()
+    if not cells.is_foreign(rows[0]) and groups.flat.merge_cells(runs, cells.spans(rows), blank):
         return
     opened = cells.open(rows)
 

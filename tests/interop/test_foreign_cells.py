@@ -248,3 +248,10 @@ def test_the_commands_on_puffin_files(run):
     assert run("query stats 1 distinct")["estimate"] == 40
     assert run("compare stats ours").keys() == {"1", "2"}
     assert "hash differs" in run("show stats --from puffin:1=long", fails=True)
+
+
+def test_foreign_cells_beside_ones_that_are_opened_one_by_one():
+    cells = [mg.Morris().serialize(), SPARK["hll"][2].as_py(), None, SPARK["theta"][1].as_py()]
+    assert answers(cells, "estimate") == [0, 30, None, 1]
+    assert answers(tables.import_cells(cells[:3], "hll"), "estimate") == [0, 30, None]
+    assert answers(tables.rollup({"k": range(4), "c": cells}, "k")["c"], "n") == [0, 30, None, 1]

@@ -40,7 +40,7 @@ def _native_keys(column: Column) -> Keys:
     if numbers is not None and numbers.dtype.kind == "f":
         return _float_keys(numbers)
     keys = column.keys()
-    kinds = keys.all_kinds()
+    kinds = keys.kinds if len(keys.kinds) == 1 else keys.all_kinds()
     met = {label for _, label in keys.styles}
     if "decimal" in met or not np.isin(kinds, _HASHABLE).all():
         other = np.flatnonzero(~np.isin(kinds, _HASHABLE))[:1]
