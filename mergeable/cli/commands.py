@@ -1,11 +1,12 @@
 """What each command does. Those that only read stored sketches never import dask."""
 
+import warnings
 from typing import Any
 
 from mergeable._catalog import KMV, Bundle, load
 from mergeable.cli import stored
 from mergeable.cli.destinations import check_output
-from mergeable.cli.output import emit, progress
+from mergeable.cli.output import emit, note, progress
 from mergeable.cli.union import are_profiles, unite
 from mergeable.compose.composite import unbound
 from mergeable.core import storage
@@ -131,7 +132,11 @@ def _as_bytes(sketch: Any, to: str | None) -> bytes:
             f"the format holds one sketch, and here are {', '.join(names)}; choose one with "
             "merge --only NAME"
         )
-    return format.dump(_only_sketch(sketch))
+    with warnings.catch_warnings(record=True) as caught:
+        data = format.dump(_only_sketch(sketch))
+    for warning in caught:
+        note(str(warning.message))
+    return data
 
 
 def _only_sketch(sketch: Any) -> Any:

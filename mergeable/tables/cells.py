@@ -14,10 +14,9 @@ from mergeable.core.state import MAX_BYTES, cell_template, deserialize
 from mergeable.interop.format import Format
 from mergeable.protocol.cells import Spans, find_parts, read_cells
 from mergeable.protocol.flat import FIRST, Flat
-from mergeable.tables import pieces
 from mergeable.tables.foreign import Foreign, find_foreign, unwrapped
 from mergeable.tables.packing import flat_cells, is_flat, placed
-from mergeable.tables.pieces import Place, blaming
+from mergeable.tables.pieces import MOST_BYTES, MOST_CELLS, Place, blaming
 from mergeable.values.keys import Keys
 from mergeable.values.keytable import KeyTable
 from mergeable.values.kinds import Kind
@@ -39,22 +38,21 @@ class Cells:
             found = type(values.take(wrong[:1]).to_list()[0]).__name__
             raise BadTypeError(f"{place(wrong[0])}: a cell is bytes, not {found}")
         self._parts, self.nbytes = find_parts(values), len(values.data)
-        odd, foreign = self.rows[self._parts.end[span(self.rows)] == 0], list[Foreign]()
-        if len(odd) and (foreign := find_foreign(values, odd, format, place)):
-            odd = odd[~np.isin(odd, np.concatenate([each.rows for each in foreign]), kind="table")]
         self.templates: list[Any] = []
         self.codes, self._foreign = np.zeros(self.size, np.int32), dict[int, Foreign]()
-        self.flat = self._make_compact(odd)
+        others = self.rows[self._parts.end[span(self.rows)] == 0]
+        foreign = find_foreign(values, others, format, place) if len(others) else []
+        if foreign:
+            others = others[~np.isin(others, np.concatenate([each.rows for each in foreign]))]
+        self.flat = self._make_compact(others)
         self._sizes = self._parts.end - self._parts.fields
-        if self.flat and self._parts.novel.any():
+        if not self.flat:
+            self.templates.append(None)  # for our own cells, whose codes stay zero
+        elif self._parts.novel.any():
             self._read_headers()
-        elif not self.flat:
-            self.templates.append(None)  # the code of our own cells, which is zero
         for each in foreign:
-            self.codes[each.rows] = code = len(self.templates)
-            self._sizes[each.rows] = each.column.sizes[each.rows]
-            self._foreign[code] = each
-            self.templates.append(each.template)
+            self._enter(each)
+        self._largest = int(self._sizes.max(initial=0))
 
     def sketch(self, row: int) -> Any:
         """One cell's sketch; None if it is null."""
@@ -76,10 +74,15 @@ class Cells:
 
     def pieces(self, rows: Array) -> Iterator[Array]:
         """Some rows, in pieces that are small enough to open together."""
-        return pieces.pieces(rows, self._sizes)
+        while len(rows):
+            yield (piece := self.first_piece(rows))
+            rows = rows[len(piece) :]
 
     def first_piece(self, rows: Array) -> Array:
-        return pieces.first_piece(rows, self._sizes)
+        piece = rows[:MOST_CELLS]
+        if self._largest * len(piece) <= MOST_BYTES:
+            return piece
+        return piece[: max(np.searchsorted(np.cumsum(self._sizes[piece]), MOST_BYTES), 1)]
 
     def open(self, rows: Array) -> Any:
         """Cells that have one template, as a `Flat` with a group for each."""
@@ -136,6 +139,12 @@ class Cells:
             self._values = Keys.scatter(self.size, parts)
             self._parts = find_parts(self._values)
         return True
+
+    def _enter(self, foreign: Foreign) -> None:
+        self.codes[foreign.rows] = code = len(self.templates)
+        self._sizes[foreign.rows] = foreign.column.sizes[foreign.rows]
+        self._foreign[code] = foreign
+        self.templates.append(foreign.template)
 
     def _read_headers(self) -> None:
         rows, table = np.flatnonzero(self._parts.novel), KeyTable()

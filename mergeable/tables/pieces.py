@@ -1,9 +1,7 @@
 """Working through a column of cells many at a time, and naming the row at fault."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TypeVar
-
-import numpy as np
 
 from mergeable.core.arrays import Array
 from mergeable.core.errors import SketchError, naming
@@ -12,18 +10,6 @@ T = TypeVar("T")
 Place = Callable[[int], str]  # how an error message refers to a row
 
 MOST_CELLS, MOST_BYTES = 2**15, 2**25  # that are open at a time
-
-
-def pieces(rows: Array, sizes: Array) -> Iterator[Array]:
-    """Some rows, in pieces that are small enough to open together. `sizes` has every row's."""
-    while len(rows):
-        yield (piece := first_piece(rows, sizes))
-        rows = rows[len(piece) :]
-
-
-def first_piece(rows: Array, sizes: Array) -> Array:
-    piece = rows[:MOST_CELLS]
-    return piece[: max(np.searchsorted(np.cumsum(sizes[piece]), MOST_BYTES), 1)]
 
 
 def blaming(rows: Array, place: Place, attempt: Callable[[Array], T]) -> T:

@@ -110,7 +110,7 @@ def test_sparks_cells_and_ours_count_a_value_once():
 @pytest.mark.filterwarnings("ignore:a MisraGries has no item")
 @pytest.mark.parametrize("format", PLANS)
 def test_a_column_is_as_each_of_its_cells(format, monkeypatch):
-    monkeypatch.setattr("mergeable.tables.pieces.MOST_CELLS", 7)
+    monkeypatch.setattr("mergeable.tables.cells.MOST_CELLS", 7)
     random = np.random.default_rng(0)
     x = pd.array(random.zipf(1.1, 4000) % 999 - 9, "Int64")
     x[(keys := np.minimum(random.zipf(1.4, 4000), 40)) % 9 == 0] = None

@@ -15,7 +15,7 @@ import xxhash
 from support import fits
 
 import mergeable as mg
-from mergeable.tables import aggregate, combine, packing, pieces, query, rollup
+from mergeable.tables import aggregate, cells, combine, packing, query, rollup
 
 RANDOM = np.random.default_rng(0)
 N = 20_000
@@ -107,7 +107,7 @@ def test_a_table_that_another_engine_rewrote_rolls_up_as_the_raw_rows(cube, tmp_
 
 def test_small_pieces_change_no_byte(cube, monkeypatch):
     whole = rollup(cube, "day", list(EXACT))
-    monkeypatch.setattr(pieces, "MOST_CELLS", 7)
+    monkeypatch.setattr(cells, "MOST_CELLS", 7)
     monkeypatch.setattr(packing, "MOST_CELLS", 7)
     assert rollup(cube, "day", list(EXACT)) == whole
 
