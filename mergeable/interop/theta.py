@@ -73,7 +73,7 @@ class Theta(Format):
         if (head["seed_hash"][~empty] != _seed_hash(seed)).any():
             raise IncompatibleError(
                 f"seed differs: the Theta sketch was not built with seed {seed}; "
-                "pass its seed to from_theta, or as in theta:seed=5"
+                "pass its seed to from_theta, or import it in a format such as theta:seed=5"
             )
         needed = np.maximum(_counts(blobs, head, empty) + 1, 4096)
         return needed if self.k is None else np.full(len(blobs), self.k)

@@ -1,6 +1,9 @@
 """A query's answer for each cell of a column, as an Arrow array."""
 
+import re
 from collections.abc import Mapping
+from datetime import date, time, timedelta
+from functools import reduce
 from inspect import signature
 from typing import Any
 
@@ -14,11 +17,12 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, BadValueError, naming
 from mergeable.core.interval import Interval
 from mergeable.frequency.heavy import HeavyHitters
-from mergeable.ingest.ordinals import ScaledValues
+from mergeable.ingest.ordinals import Scale, ScaledValues
 from mergeable.protocol.sketch import Sketch
 from mergeable.tables.arrow import to_array, whole
 from mergeable.tables.cells import Cells
 from mergeable.tables.merging import split
+from mergeable.values.kinds import Kind
 
 _NO_QUERIES = ("add", "update", "merge", "save")
 
@@ -74,13 +78,28 @@ def _from_columns(answers: Any) -> pa.Array:
     if isinstance(answers, np.ndarray):
         return _shaped(pa.array(answers.ravel(), from_pandas=True), answers.shape)
     if isinstance(answers, ScaledValues):
-        return _shaped(whole(pa.array(scaled_series(answers.flattened()))), answers.codes.shape)
+        return _shaped(_from_scaled(answers.flattened()), answers.codes.shape)
     if isinstance(answers, HeavyHitters):
         fields = [to_array(answers.items, None, "the answer"), *[answers.lower] * 2, answers.upper]
         entries = pa.StructArray.from_arrays(fields, ["item", "estimate", "lower", "upper"])
     else:
         entries = _from_objects(answers.to_list())
     return pa.ListArray.from_arrays(answers.bounds, entries)
+
+
+def _from_scaled(values: ScaledValues) -> pa.Array:
+    """Arrow would bend values of several kinds to the type of the first."""
+    filled = [(scale, groups) for scale, groups in values.scales if scale.kind]
+    try:
+        common = reduce(Scale.join, (scale for scale, _ in filled), Scale())
+        if len(filled) > 1 and common.kind > Kind.FLOAT:
+            codes = values.codes.copy()
+            for scale, groups in filled:
+                codes[groups] = scale.convert(codes[groups], common)
+            values = ScaledValues(codes, [(common, np.sort(np.hstack([g for _, g in filled])))])
+        return whole(pa.array(scaled_series(values)))
+    except (BadTypeError, pa.ArrowException, OverflowError) as error:
+        raise BadTypeError(f"the answers have no common type: {error}") from None
 
 
 def _shaped(values: pa.Array, shape: tuple[int, ...]) -> pa.Array:
@@ -91,9 +110,22 @@ def _shaped(values: pa.Array, shape: tuple[int, ...]) -> pa.Array:
 
 def _from_objects(answers: list[Any]) -> pa.Array:
     try:
-        return whole(pa.array(list(map(_plain, answers)), from_pandas=True))
+        array = whole(pa.array(plain := list(map(_plain, answers)), from_pandas=True))
+        if re.search("date|time|duration", str(array.type)):
+            _require_same_times(plain, array.to_pylist())
+        return array
     except (pa.ArrowException, OverflowError) as error:
         raise BadTypeError(f"the answers do not fit one Arrow type: {error}") from None
+
+
+def _require_same_times(given: Any, converted: Any) -> None:
+    if isinstance(converted, dict):
+        given, converted = [given.get(name) for name in converted], list(converted.values())
+    if isinstance(converted, list):
+        for pair in zip(given, converted, strict=True):
+            _require_same_times(*pair)
+    elif isinstance(converted, date | time | timedelta) and converted != given:
+        raise pa.ArrowInvalid(f"{given!r} would become {converted!r}")
 
 
 def _plain(answer: Any) -> Any:

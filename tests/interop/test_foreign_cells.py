@@ -255,3 +255,12 @@ def test_foreign_cells_beside_ones_that_are_opened_one_by_one():
     assert answers(cells, "estimate") == [0, 30, None, 1]
     assert answers(tables.import_cells(cells[:3], "hll"), "estimate") == [0, 30, None]
     assert answers(tables.rollup({"k": range(4), "c": cells}, "k")["c"], "n") == [0, 30, None, 1]
+
+
+def test_the_lazy_accessor_names_the_partition():
+    good = SPARK["hll"][2].as_py()
+    column = pd.Series([good] * 7 + [good[:-1], good], name="c", dtype=pd.ArrowDtype(pa.binary()))
+    lazy = dd.from_pandas(column, 3).sketch
+    for result in lazy.query("n"), lazy.import_cells("hll"), lazy.combine(good, "|"):
+        with pytest.raises(mg.FormatError, match=r"column 'c', partition 2: (a, )?row 1"):
+            result.compute()

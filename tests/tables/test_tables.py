@@ -1,6 +1,6 @@
 """Sketch tables in memory, against sketches of the raw rows and against exact answers."""
 
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 from itertools import product
 
@@ -317,3 +317,30 @@ def test_bins_and_periods_are_keys():
     rows["p"] = pd.PeriodIndex(["2024-02", "2024-01"], freq="M")
     assert aggregate(rows, mg.KMV().on("x"), "k")["k"].null_count == 1
     assert aggregate(rows, mg.KMV().on("x"), "p").to_pandas()["p"].is_monotonic_increasing
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        (datetime(2024, 1, 1), 1704153600),
+        (timedelta(2), 1500),
+        (date(2024, 1, 1), datetime(2024, 1, 2, 15, 30)),
+        (datetime(2024, 1, 1, tzinfo=UTC), datetime(2024, 1, 2)),
+        (1704153600123456789, 0.5),
+        (-1, 2**63 + 1),
+    ],
+)
+def test_answers_of_two_kinds_are_never_bent_to_one(pair):
+    for values in pair, pair[::-1]:
+        for blank, question in (mg.KLL(), "max"), (mg.DistinctSample(), "sample"):
+            column = [blank.copy().add(value).serialize() for value in values]
+            with pytest.raises(mg.SketchError, match="type"):
+                query(column, question)
+
+
+def test_answers_in_two_zones_are_the_same_instants():
+    values = [
+        pd.Timestamp("2024-01-01 00:00:00.000000001", tz=zone) for zone in ("Asia/Tokyo", "UTC")
+    ]
+    column = [mg.KLL().add(value).serialize() for value in values]
+    assert query([*column, mg.KLL().serialize()], "max").to_pylist() == [*values, None]

@@ -1,5 +1,7 @@
 """The accessor's calls on a Series of cells."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dask.dataframe as dd
@@ -8,7 +10,7 @@ import pyarrow as pa
 
 from mergeable import tables
 from mergeable.core import checks
-from mergeable.core.errors import BadTypeError, BadValueError
+from mergeable.core.errors import BadTypeError, BadValueError, naming
 from mergeable.ingest.sources import is_batch
 from mergeable.interop.formats import cell_format
 from mergeable.tables.arrow import CELL, to_series
@@ -25,9 +27,7 @@ def query(cells: Any, name: str, arguments: tuple[Any, ...], dtype: Any) -> Any:
         if name in _LISTS or any(map(is_batch, arguments)):
             guess = object
         meta = cells.name, guess if dtype is None else dtype
-        return cells.map_partitions(
-            query, name=name, arguments=arguments, dtype=dtype, meta=meta, enforce_metadata=False
-        )
+        return _lazily(cells, partial(query, name=name, arguments=arguments, dtype=dtype), meta)
     answers = to_series(tables.query(cells, name, *arguments), cells.index).rename(cells.name)
     return answers if dtype is None else answers.astype(dtype)
 
@@ -39,9 +39,7 @@ def combine(cells: Any, other: Any, operator: str) -> Any:
             return _combine_lazily(cells, other, operator)
         if isinstance(other, pd.Series):
             raise BadTypeError("make a pandas Series a dask one before combining it with one")
-        return cells.map_partitions(
-            combine, other=other, operator=operator, meta=(cells.name, CELL)
-        )
+        return _lazily(cells, partial(combine, other=other, operator=operator), (cells.name, CELL))
     if isinstance(other, pd.Series) and not cells.index.equals(other.index):
         cells, other = _one_row_a_label(cells).align(_one_row_a_label(other))
     return to_series(tables.combine(cells, other, operator), cells.index).rename(cells.name)
@@ -51,8 +49,19 @@ def convert(cells: Any, function: str, format: str) -> Any:
     """By the function of this name in `mergeable.tables`."""
     cell_format(format)
     if isinstance(_series(cells), dd.Series):
-        return cells.map_partitions(convert, function, format, meta=(cells.name, CELL))
+        return _lazily(
+            cells, partial(convert, function=function, format=format), (cells.name, CELL)
+        )
     return to_series(getattr(tables, function)(cells, format), cells.index).rename(cells.name)
+
+
+def _lazily(cells: Any, step: Callable[[Any], Any], meta: Any) -> Any:
+    return cells.map_partitions(_in_partition, step, meta=meta, enforce_metadata=False)
+
+
+def _in_partition(cells: Any, step: Callable[[Any], Any], partition_info: Any = None) -> Any:
+    with naming(f"column {cells.name!r}, partition {partition_info['number']}"):
+        return step(cells)
 
 
 def _combine_lazily(cells: Any, other: Any, operator: str) -> Any:
