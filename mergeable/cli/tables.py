@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections.abc import Callable
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -34,7 +35,9 @@ def aggregate(
     from mergeable.cli.specs import column, parse_plan
 
     plan, keys = parse_plan(specs), list(map(column, by))
-    _converted(pa.table({name: [plan[name].serialize()] for name in plan}), target.to)  # fail early
+    if to := _formats("--to", target.to):  # fail early, on empty sketches
+        blanks = pa.table({name: [plan[name].serialize()] for name in plan})
+        _converted(blanks, to, tables.export_cells)
     _write_table(paths, target, flags, "aggregate", plan, keys)
 
 
@@ -68,10 +71,9 @@ def _formats(flag: str, texts: list[str] | None) -> dict[str, str]:
     return formats
 
 
-def _converted(table: pa.Table, texts: list[str] | None, *, importing: bool = False) -> pa.Table:
-    """With foreign cells in the columns that `--to` names, or ours in those of `--from`."""
-    formats = _formats("--from" if importing else "--to", texts)
-    convert = tables.import_cells if importing else tables.export_cells
+def _converted(
+    table: pa.Table, formats: dict[str, str], convert: Callable[[Any, str], Any]
+) -> pa.Table:
     for place, (name, format) in zip(
         find_columns(list(formats), table.column_names), formats.items(), strict=True
     ):
@@ -80,8 +82,9 @@ def _converted(table: pa.Table, texts: list[str] | None, *, importing: bool = Fa
     return table
 
 
-def _write_part(frame: Any, place: str, to: list[str] | None) -> int:
-    return write_part(_converted(pa.Table.from_pandas(frame, preserve_index=False), to), place)
+def _write_part(frame: Any, place: str, to: dict[str, str]) -> int:
+    table = pa.Table.from_pandas(frame, preserve_index=False)
+    return write_part(_converted(table, to, tables.export_cells), place)
 
 
 def _write_table(
@@ -102,8 +105,9 @@ def _write_table(
     with job.running() as compute, publishing(target.path, target.split_out) as places:
         make = getattr(mergeable.dask, function)
         table = make(job.input, *arguments, split_out=target.split_out, **keywords)
-        find_columns(list(_formats("--to", target.to)), list(table.columns))
-        writes = map(delayed(_write_part), table.to_delayed(), places, repeat(target.to))
+        to = _formats("--to", target.to)
+        find_columns(list(to), list(table.columns))
+        writes = map(delayed(_write_part), table.to_delayed(), places, repeat(to))
         rows = compute(delayed(sum)(list(writes)))
     emit(
         {"output": hide_secrets(target.path), "files": len(job.input.files), "keys": rows},
@@ -141,7 +145,7 @@ def answer(
             report(done, len(readers))
             with naming(reader.file.name), reading():
                 for table in map(_as_arrow, filter(len, reader.tables(None))):
-                    table = _converted(table, source, importing=True)
+                    table = _converted(table, _formats("--from", source), tables.import_cells)
                     questions = questions or _headlines(table)
                     parts.append(_answers(table, questions))
     answers = pa.concat_tables(parts or [pa.table({})], promote_options="permissive")

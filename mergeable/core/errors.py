@@ -59,3 +59,12 @@ def naming(place: str) -> Iterator[None]:
     except SketchError as error:
         error.args = (f"{place}: {error}",)
         raise
+
+
+@contextmanager
+def combining(name: str) -> Iterator[None]:
+    """Values whose types do not go together make two sketches of the class `name` incompatible."""
+    try:
+        yield
+    except BadTypeError as error:
+        raise IncompatibleError(f"cannot combine {name} sketches: {error}") from None

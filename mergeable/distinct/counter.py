@@ -12,7 +12,7 @@ from mergeable.protocol.flat import OneGroup
 
 
 class DistinctCounter(OneGroup, Buffered):
-    """Its `Flat` has the column `uncounted`."""
+    """Its `Flat` is a `DistinctCounters`."""
 
     _weights = Weights.REALS
     _usual_query = "estimate"

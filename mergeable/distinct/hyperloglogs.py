@@ -12,59 +12,47 @@ from mergeable.core.arrays import Array, frozen, starts
 from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval
 from mergeable.core.jit import inline, inline_view, kernel, u64
-from mergeable.core.pergroup import Numbers, dump_lists, load_lists
+from mergeable.core.pergroup import dump_lists, load_lists
 from mergeable.core.runs import Runs
 from mergeable.core.sorting import ascend_within
 from mergeable.distinct import hashset, registers
-from mergeable.distinct.dialects import DIALECTS, OURS
+from mergeable.distinct.counters import DistinctCounters
+from mergeable.distinct.dialects import OURS
+from mergeable.distinct.dialects.dialect import Encoded
 from mergeable.distinct.hashset import NO_LIMIT, collect, unite
 from mergeable.distinct.pooling import pool_sets
 from mergeable.distinct.registers import Shape
-from mergeable.ingest.blocks import Block
 from mergeable.protocol import cells
-from mergeable.protocol.flat import Flat, weighted
 from mergeable.values.hashing import OPEN, Sieve
 from mergeable.values.murmur import murmur_coupons
 
 _SAME_COUPON = 1 / (3 * 2**26)  # the chance that two values share one
 
 
-class HyperLogLogs(Flat):
+class HyperLogLogs(DistinctCounters):
     """A group's segment is its ascending hashes while it has few. From then on it is dense: its
     registers, which take more words than the hashes could.
     """
 
-    queries = ("estimate", "bounds")
-
     def __init__(self, precision: int, seed: int, hash: str) -> None:
-        super().__init__()
-        self.shape, self.seed, self.hash = Shape.of(precision, hash != OURS), seed, hash
-        self.sets = Arena()
-        self.uncounted = Numbers(np.int64)  # 1 if n is unknown, as in an HLL sketch
+        super().__init__(seed, hash)
+        self.shape = Shape.of(precision, hash != OURS)
 
-    def check(self, runs: Runs, block: Block) -> None:
-        if self.hash != OURS:
-            DIALECTS[self.hash].encode(block.values)
+    def _fold_hashes(self, groups: Array, bounds: Array, hashes: Array) -> None:
+        self.add(groups, bounds, hashes)
 
-    def fold(self, runs: Runs, block: Block) -> None:
-        runs, block = weighted(runs, block)
-        if not len(runs):
-            return
-        if self.hash != OURS:
-            coupons = murmur_coupons(DIALECTS[self.hash].encode(block.values).keys, self.seed)
-            if coupons.max() == NO_LIMIT:
-                counted = np.flatnonzero(coupons != NO_LIMIT)
-                runs, coupons = runs.keep(counted), coupons[counted]
-            self.add(runs.groups, runs.bounds, runs.arrange(coupons))
-        elif len(runs) > 1:
-            self.add(runs.groups, runs.bounds, runs.arrange(block.hashes(self.seed)))
+    def _fold_sifted(self, groups: Array, hashes: Array) -> None:
+        if (dense := self._registers_of(groups.item())) is None:
+            super()._fold_sifted(groups, hashes)
         else:
-            group = runs.groups.item()
-            for hashes in block.sift(self.seed, lambda: self._sieve(group), self.n.at(group)):
-                if (dense := self._registers_of(group)) is None:
-                    self.add(runs.groups, np.array([0, len(hashes)]), hashes)
-                else:
-                    registers.note_all(dense, self.shape, hashes)
+            registers.note_all(dense, self.shape, hashes)
+
+    def _fold_encoded(self, runs: Runs, values: Encoded) -> None:
+        coupons = murmur_coupons(values.keys, self.seed)
+        if coupons.max() == NO_LIMIT:
+            counted = np.flatnonzero(coupons != NO_LIMIT)
+            runs, coupons = runs.keep(counted), coupons[counted]
+        self.add(runs.groups, runs.bounds, runs.arrange(coupons))
 
     def _registers_of(self, group: int) -> Array | None:
         words = self.sets.view(group)

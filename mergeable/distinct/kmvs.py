@@ -14,14 +14,13 @@ from mergeable.core.pergroup import Numbers, Tags, dump_lists, load_lists
 from mergeable.core.runs import Runs
 from mergeable.core.sorting import ascend_within
 from mergeable.distinct import hashset
-from mergeable.distinct.dialects import DIALECTS, OURS
+from mergeable.distinct.counters import DistinctCounters
 from mergeable.distinct.dialects.dialect import Encoded
 from mergeable.distinct.dialects.iceberg import join_types
 from mergeable.distinct.hashset import collect, unite
 from mergeable.distinct.pooling import pool_sets
 from mergeable.ingest.blocks import Block
 from mergeable.protocol import cells
-from mergeable.protocol.flat import Flat, weighted
 from mergeable.values.hashing import OPEN, Sieve
 from mergeable.values.murmur import murmur_hashes
 
@@ -30,38 +29,21 @@ from mergeable.values.murmur import murmur_hashes
 ALL = 2**63 - 1
 
 
-class KMVs(Flat):
+class KMVs(DistinctCounters):
     """A group's segment is every hash below its theta, ascending: fewer than k."""
 
-    queries = ("estimate", "bounds")
-
     def __init__(self, k: int, seed: int, hash: str) -> None:
-        super().__init__()
-        self.k, self.seed, self.hash, self.sets = k, seed, hash, Arena()
+        super().__init__(seed, hash)
+        self.k = k
         self.theta = Numbers(np.int64, ALL)  # the k-th smallest hash, once there is one
-        self.uncounted = Numbers(np.int64)  # 1 if n is unknown, as in a Theta sketch
         # What the operands of an intersection or a difference showed for certain:
         self.least = Numbers(np.int64, -1)  # there are this many values, whatever the hashes show
         self.excess = Numbers(np.int64)  # so many of the n are not among them
 
-    def check(self, runs: Runs, block: Block) -> None:
-        if self.hash != OURS:
-            DIALECTS[self.hash].encode(block.values)
+    def _fold_hashes(self, groups: Array, bounds: Array, hashes: Array) -> None:
+        self.keep(groups, bounds, hashes, shift=1)
 
-    def fold(self, runs: Runs, block: Block) -> None:
-        runs, block = weighted(runs, block)
-        if not len(runs):
-            return
-        if self.hash != OURS:
-            self._keep_encoded(runs, DIALECTS[self.hash].encode(block.values))
-        elif len(runs) > 1:
-            self.keep(runs.groups, runs.bounds, runs.arrange(block.hashes(self.seed)), shift=1)
-        else:
-            group = runs.groups.item()
-            for hashes in block.sift(self.seed, lambda: self._sieve(group), self.n.at(group)):
-                self.keep(runs.groups, np.array([0, len(hashes)]), hashes, shift=1)
-
-    def _keep_encoded(self, runs: Runs, values: Encoded) -> None:
+    def _fold_encoded(self, runs: Runs, values: Encoded) -> None:
         hashes = runs.arrange(murmur_hashes(values.keys, self.seed))
         self.keep(runs.groups, runs.bounds, hashes, shift=1)
 
@@ -200,11 +182,11 @@ class TypedKMVs(KMVs):
         self.types: Tags[str] = Tags("", join_types)
 
     def check(self, runs: Runs, block: Block) -> None:
-        self.types.check(runs.groups, DIALECTS[self.hash].encode(block.values).type)
+        self.types.check(runs.groups, self._encode(block).type)
 
-    def _keep_encoded(self, runs: Runs, values: Encoded) -> None:
+    def _fold_encoded(self, runs: Runs, values: Encoded) -> None:
         self.types.join(runs.groups, values.type)
-        super()._keep_encoded(runs, values)
+        super()._fold_encoded(runs, values)
 
     def check_other(self, runs: Runs, other: Self) -> None:
         self.types.check_merge(runs, other.types)

@@ -11,6 +11,11 @@ from mergeable.core.errors import FormatError
 from mergeable.values.keys import Keys
 
 
+def require_valid(what: str, condition: Any, problem: str) -> None:
+    if not np.all(condition):
+        raise FormatError(f"not a valid {what}: {problem}")
+
+
 class Blobs:
     """Each lies from one of `firsts` for one of `sizes`. Nothing in them is trusted."""
 
@@ -36,8 +41,7 @@ class Blobs:
         return Blobs(self.what, self.data, self.firsts[rows], self.sizes[rows])
 
     def require(self, condition: Any, problem: str) -> None:
-        if not np.all(condition):
-            raise FormatError(f"not a valid {self.what}: {problem}")
+        require_valid(self.what, condition, problem)
 
     def lists(self, dtype: DTypeLike, at: Any, counts: Array) -> Array:
         """So many values from so far into each, end to end."""

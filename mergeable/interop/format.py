@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
+import numpy as np
+
 from mergeable.compose.composite import unbound
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError
@@ -80,3 +82,10 @@ def blank_groups(template: Groupable, count: int) -> Any:
     flat = template._as_group().take(FIRST[:0])
     flat.resize(count)
     return flat
+
+
+def slots_for(items: Any, least: int) -> Array:
+    """The logarithm of the smallest of DataSketches' hash tables that so many items fill to three
+    quarters at most. It is never below `least`.
+    """
+    return np.maximum(np.frexp((4 * items - 1) // 3)[1], least)

@@ -17,7 +17,7 @@ from mergeable.core.jit import address, i64, kernel, load32
 from mergeable.core.runs import Runs
 from mergeable.frequency.misragries import Counters, MisraGries
 from mergeable.interop.blobs import Blobs
-from mergeable.interop.format import Bytes, Format, blank_groups
+from mergeable.interop.format import Bytes, Format, blank_groups, slots_for
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 
@@ -109,20 +109,16 @@ class FrequentItems(Format):
         sizes = sums["size"].astype(np.int64)
         counts = blobs.lists("i8", _COUNTS, sizes)
         at = np.where(empty, _HEADER.itemsize, _COUNTS + 8 * sizes)
-        if self.item_type == "int64":
-            lengths, firsts, ends = np.zeros(0), np.zeros(0), at + 8 * sizes
-        else:
-            lengths, firsts, ends = _find_strings(blobs, at, sizes)
-        blobs.require(
-            (ends == blobs.sizes) | (ends + 8 == blobs.sizes),
-            f"its length does not suit its items; is item_type={self.item_type!r} right?",
-        )
         items = {"integers": np.zeros(0, np.int64)}
         if self.item_type == "int64":
+            self._require_ends(blobs, ends := at + 8 * sizes)
             items = {"integers": blobs.lists("i8", at, sizes)}
-        elif len(lengths):
-            payloads = Blobs(blobs.what, blobs.data, firsts, lengths).lists("u1", 0, lengths)
-            items = {"kinds": np.array([Kind.TEXT]), "lengths": lengths, "payloads": payloads}
+        else:
+            lengths, firsts, ends = _find_strings(blobs, at, sizes)
+            self._require_ends(blobs, ends)
+            if len(lengths):
+                payloads = Blobs(blobs.what, blobs.data, firsts, lengths).lists("u1", 0, lengths)
+                items = {"kinds": np.array([Kind.TEXT]), "lengths": lengths, "payloads": payloads}
         return {
             "n": sums["total"],
             "nulls": blobs.field(">i8", ends, ends < blobs.sizes),
@@ -132,6 +128,12 @@ class FrequentItems(Format):
             "items": items,
             "styles": {"tags": [{"styles": [["int"]] if self.item_type == "int64" else []}]},
         }
+
+    def _require_ends(self, blobs: Blobs, ends: Array) -> None:
+        blobs.require(
+            (ends == blobs.sizes) | (ends + 8 == blobs.sizes),
+            f"its length does not suit its items; is item_type={self.item_type!r} right?",
+        )
 
     def write(self, template: MisraGries, flat: Counters) -> tuple[Array, Array]:
         if template.dtype != "int64":
@@ -150,7 +152,7 @@ class FrequentItems(Format):
             warnings.warn(_NO_ITEMS, stacklevel=2)
         head, sums = np.zeros(len(flat), _HEADER), np.zeros(len(flat), _SUMS)
         head["words"], head["version"], head["family"] = np.where(filled, 4, 1), 1, FAMILY
-        head["most_slots"], head["slots"] = _slots_for(template.k), _slots_for(sizes)
+        head["most_slots"], head["slots"] = slots_for(template.k, 3), slots_for(sizes, 3)
         head["flags"] = _EMPTY * ~filled
         sums["size"], sums["total"], sums["error"] = sizes, flat.total(), flat.max_error()
         writer.lists(head, np.ones(len(flat)))
@@ -165,11 +167,6 @@ class FrequentItems(Format):
 
 class SparkTopK(FrequentItems):
     writes_nulls = in_struct = True
-
-
-def _slots_for(items: Any) -> Array:
-    """The logarithm of the smallest table that so many items fill to three quarters at most."""
-    return np.maximum(np.frexp((4 * items - 1) // 3)[1], 3)
 
 
 def _written(items: Keys, *, with_lengths: bool) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from mergeable.core.runs import alike
 from mergeable.distinct.hyperloglog import HyperLogLog
 from mergeable.distinct.hyperloglogs import HyperLogLogs
 from mergeable.interop.blobs import Blobs
-from mergeable.interop.format import Bytes, Format
+from mergeable.interop.format import Bytes, Format, slots_for
 
 _HEADER = np.dtype(
     [
@@ -105,8 +105,7 @@ class Hll(Format):
         head, writer = np.zeros(len(flat), _HEADER), Writer(len(flat))
         head["ints"], head["version"], head["family"] = _INTS[forms], 1, FAMILY
         head["precision"], head["mode"] = template.precision, forms | _EIGHT_BITS << 2
-        table = np.maximum(np.frexp((4 * counts - 1) // 3)[1], 5)  # at most three quarters full
-        head["slots"] = np.choose(forms, [3, table, 0])
+        head["slots"] = np.choose(forms, [3, slots_for(counts, 5), 0])
         # Their best estimate needs the order of arrival, which this flag says is not known.
         head["flags"] = _COMPACT | np.where(dense, _OUT_OF_ORDER, _EMPTY * (counts == 0))
         head["least"] = counts * (forms == _LIST)

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from mergeable.core import checks
 from mergeable.core.arrays import Array, frozen, run_sums
 from mergeable.core.errors import BadValueError, FormatError
 from mergeable.ingest.ordinals import Scale, float_codes
-from mergeable.interop.blobs import Blobs
+from mergeable.interop.blobs import Blobs, require_valid
 from mergeable.interop.format import Bytes, Format
 from mergeable.interop.points import WHAT, Points, from_fields, from_protobuf, to_protobuf
 from mergeable.quantiles import grid
@@ -20,6 +21,7 @@ from mergeable.values.kinds import Kind
 
 _FINEST = 20  # of OpenTelemetry's SDKs
 _LEAST, _LARGEST = np.finfo(np.float64).tiny, np.finfo(np.float64).max
+_require = partial(require_valid, WHAT)
 
 
 def from_otlp(point: Any, relative_error: float = 0.01, max_bins: int = 13_000) -> DDSketch:
@@ -128,25 +130,25 @@ def _fill(flat: DDSketches, points: Points) -> None:
 
 
 def _check(points: Points) -> None:
-    def require(condition: Any, problem: str) -> None:
-        if not np.all(condition):
-            raise FormatError(f"not a valid {WHAT}: {problem}")
-
     filled = points.counts > 0
     known = (points.scales >= grid.COARSEST) & (points.scales <= _FINEST)
-    require(known[filled], "the scale is out of range")
-    require(points.weights > 0, "a count is out of range")
-    require((points.zero_counts >= 0) & (points.counts >= 0), "a count is out of range")
+    _require(known[filled], "the scale is out of range")
+    _require(points.weights > 0, "a count is out of range")
+    _require((points.zero_counts >= 0) & (points.counts >= 0), "a count is out of range")
     bounds = np.searchsorted(points.owners, np.arange(len(points.counts) + 1))
     roughly = run_sums(points.weights.astype(np.float64), bounds) + points.zero_counts
     exactly = run_sums(points.weights, bounds) + points.zero_counts
-    require((exactly == points.counts) & (roughly < 1e19), "the buckets do not add up to the count")
+    _require(
+        (exactly == points.counts) & (roughly < 1e19), "the buckets do not add up to the count"
+    )
     steps = 0.5 ** points.scales[points.owners]  # a bucket must have room for some float
-    require((points.indices + 1) * steps >= -1074, "a bucket is out of range")
-    require(points.indices * steps < 1024, "a bucket is out of range")
-    require((points.zero_thresholds >= 0) & (points.zero_thresholds <= _LARGEST), "a bad threshold")
-    require(~(points.lows > points.highs)[filled], "the minimum is above the maximum")
-    require(~np.isinf([points.lows[filled], points.highs[filled]]), "an extreme is infinite")
+    _require((points.indices + 1) * steps >= -1074, "a bucket is out of range")
+    _require(points.indices * steps < 1024, "a bucket is out of range")
+    _require(
+        (points.zero_thresholds >= 0) & (points.zero_thresholds <= _LARGEST), "a bad threshold"
+    )
+    _require(~(points.lows > points.highs)[filled], "the minimum is above the maximum")
+    _require(~np.isinf([points.lows[filled], points.highs[filled]]), "an extreme is infinite")
 
 
 def _put_extremes(flat: DDSketches, groups: Array, points: Points) -> None:
@@ -161,8 +163,8 @@ def _put_extremes(flat: DDSketches, groups: Array, points: Points) -> None:
     ends = np.where(np.isnan(given), np.clip([below, above], -_LARGEST, _LARGEST), given)
     flat.rough[groups] = np.isnan(given).any(axis=0)
     flat.extend(groups, Scale(Kind.FLOAT), *map(float_codes, ends))
-    if not ((ends[0] <= ends[1]).all() and flat.extremes_fit(groups, bounds, keys)):
-        raise FormatError(f"not a valid {WHAT}: an extreme is not in its bucket")
+    fit = (ends[0] <= ends[1]).all() and flat.extremes_fit(groups, bounds, keys)
+    _require(fit, "an extreme is not in its bucket")
 
 
 def _narrowed(flat: DDSketches, most: int) -> DDSketches:
@@ -171,8 +173,9 @@ def _narrowed(flat: DDSketches, most: int) -> DDSketches:
     if (np.abs(keys) == grid.INFINITE).any():
         raise BadValueError("OpenTelemetry has no bucket for infinity, which this sketch has seen")
     owners, more = np.repeat(flat.everyone(), np.diff(bounds)), np.zeros(len(flat), np.int64)
+    indices = grid.indices_of(keys)
     for some in map(np.flatnonzero, (keys > 0, keys < 0)):
-        firsts, indices = np.flatnonzero(np.diff(owners[some], prepend=-1)), grid.indices_of(keys)
+        firsts = np.flatnonzero(np.diff(owners[some], prepend=-1))
         low, high = (choice.reduceat(indices[some], firsts) for choice in (np.minimum, np.maximum))
         groups = owners[some[firsts]]
         while (wide := (high >> more[groups]) - (low >> more[groups]) >= most).any():

@@ -160,11 +160,10 @@ class Puffin:
 def _type_of(types: Any, number: int) -> str | None:
     if hasattr(types, "find_type"):
         try:
-            return type_named(types.find_type(number))
-        except ValueError as error:
-            if isinstance(error, BadValueError):
-                raise
+            kind = types.find_type(number)
+        except ValueError:
             return None  # the column has since been dropped
+        return type_named(kind)
     if types is not None and not isinstance(types, Mapping):
         raise BadTypeError(f"types is a dict or a PyIceberg schema, not {type(types).__name__}")
     if odd := [key for key in types or {} if not re.fullmatch("[0-9]+", str(key))]:

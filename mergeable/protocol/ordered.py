@@ -4,7 +4,7 @@ from abc import abstractmethod
 from typing import Any, Self
 
 from mergeable.core.arrays import Array
-from mergeable.core.errors import BadTypeError, IncompatibleError
+from mergeable.core.errors import combining
 from mergeable.core.fields import Fields
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.ordinals import Ordinals, Scale
@@ -29,12 +29,8 @@ class OfOrdinals(Sketch):
         self._joined(block.ordinals())
 
     def _check_other(self, other: Self) -> None:
-        try:
+        with combining(type(self).__name__):
             self._joined(Ordinals(other._held(), other._scale))
-        except BadTypeError as error:
-            raise IncompatibleError(
-                f"cannot combine {type(self).__name__} sketches: {error}"
-            ) from None
 
     def _awaits_type(self) -> bool:
         return not self._scale.kind

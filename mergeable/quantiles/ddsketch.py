@@ -9,20 +9,16 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import BadValueError
 from mergeable.core.interval import Interval, estimated
 from mergeable.core.turns import in_turn
-from mergeable.ingest.blocks import Takes
 from mergeable.ingest.ordinals import Ordinals, as_ordinals
 from mergeable.ingest.weights import Weights
-from mergeable.protocol.buffered import Buffered
-from mergeable.protocol.flat import (
-    OneGroup,
-    first_answer,
-)
+from mergeable.protocol.flat import first_answer
 from mergeable.quantiles import grid
+from mergeable.quantiles.base import QuantileSketch
 from mergeable.quantiles.bins import even_edges, given_edges
 from mergeable.quantiles.ddsketches import DDSketches, in_units
 
 
-class DDSketch(OneGroup, Buffered):
+class DDSketch(QuantileSketch):
     """Estimates quantiles of numbers or durations, each within a share of its true value.
 
     That always holds, at p99.9 as at the median, and after any merges. So this is the sketch for
@@ -46,7 +42,6 @@ class DDSketch(OneGroup, Buffered):
     guarantees", 2019; joining all neighbours is from Epicoco and others, "UDDSketch", 2020.
     """
 
-    _takes = Takes.ORDINALS
     _weights = Weights.REALS
     _usual_query = "quantile(0.99)"
 
@@ -69,18 +64,6 @@ class DDSketch(OneGroup, Buffered):
     def total(self) -> float:
         """The sum of all weights."""
         return self._flat.totals.at(0)
-
-    @property
-    @in_turn
-    def min(self) -> Any:
-        """The smallest value, exactly; NaN when empty."""
-        return self._flat.min().of_first()
-
-    @property
-    @in_turn
-    def max(self) -> Any:
-        """The largest value, exactly; NaN when empty."""
-        return self._flat.max().of_first()
 
     @in_turn
     def quantile(self, q: Any) -> Any:
@@ -116,9 +99,6 @@ class DDSketch(OneGroup, Buffered):
     def _even_edges(self, bins: int) -> Ordinals:
         low, high = (end.item() for end in self._flat.extremes()) if self.total else (0.0, 1.0)
         return in_units(even_edges(low, high, bins), self._flat.units.at(0))
-
-    def _awaits_type(self) -> bool:
-        return not self._flat.totals.at(0)
 
     def _may_buffer(self, cls: type) -> bool:
         return self._built_in and cls is float and self.total.is_integer() and self.total < 2**52

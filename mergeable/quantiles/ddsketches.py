@@ -8,7 +8,7 @@ import numpy as np
 from mergeable.core import checks
 from mergeable.core.arena import Arena, allot, segment
 from mergeable.core.arrays import Array, frozen, power_of_two, run_sums, starts
-from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError
+from mergeable.core.errors import BadTypeError, BadValueError, combining
 from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval
 from mergeable.core.jit import bit_length, i64, inline, kernel, u64
@@ -68,10 +68,8 @@ class DDSketches(Flat):
 
     def check_other(self, runs: Runs, other: Self) -> None:
         check_merged_totals(self.totals, runs, other.totals)
-        try:
+        with combining("DDSketch"):
             self.units.check_merge(runs, other.units)
-        except BadTypeError as error:
-            raise IncompatibleError(f"cannot combine DDSketch sketches: {error}") from None
 
     def merge(self, runs: Runs, other: Self) -> None:
         bounds, keys, weights = other.read(runs.rows)

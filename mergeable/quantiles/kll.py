@@ -15,11 +15,10 @@ from mergeable.core.pergroup import one_list
 from mergeable.core.random import Stream
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import query_column
-from mergeable.ingest.blocks import Takes
 from mergeable.ingest.ordinals import Ordinals, as_ordinals
 from mergeable.ingest.weights import Weights
-from mergeable.protocol.buffered import Buffered
-from mergeable.protocol.flat import FIRST, OneGroup, first_answer
+from mergeable.protocol.flat import FIRST, first_answer
+from mergeable.quantiles.base import QuantileSketch
 from mergeable.quantiles.bins import even_edges, given_edges
 from mergeable.quantiles.compactor import HEAD, KEY
 from mergeable.quantiles.klls import KLLs
@@ -28,7 +27,7 @@ from mergeable.values.kinds import Kind
 _SHOWN = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 
 
-class KLL(OneGroup, Buffered):
+class KLL(QuantileSketch):
     """Estimates quantiles and ranks of numbers, timestamps, dates or durations.
 
     At k=200 a rank is off by at most about 1.3% with 99% confidence, after any merges; the error
@@ -53,7 +52,6 @@ class KLL(OneGroup, Buffered):
     small space and update time", 2019.
     """
 
-    _takes = Takes.ORDINALS
     _weights = Weights.COUNTS
     _may_differ = ("seed",)
     _usual_query = "quantile(0.5)"
@@ -78,18 +76,6 @@ class KLL(OneGroup, Buffered):
     def total(self) -> int:
         """The sum of all weights."""
         return self._flat.totals.at(0)
-
-    @property
-    @in_turn
-    def min(self) -> Any:
-        """The smallest value, exactly; NaN when empty."""
-        return self._flat.min().of_first()
-
-    @property
-    @in_turn
-    def max(self) -> Any:
-        """The largest value, exactly; NaN when empty."""
-        return self._flat.max().of_first()
 
     @in_turn
     def quantile(self, q: Any) -> Any:
@@ -148,9 +134,6 @@ class KLL(OneGroup, Buffered):
             return Ordinals(frozen(codes, np.int64), scale)
         low, high = (float(self.min), float(self.max)) if self.total else (0.0, 1.0)
         return as_ordinals(query_column(even_edges(low, high, bins))[0])
-
-    def _awaits_type(self) -> bool:
-        return not self._flat.totals.at(0)
 
     def _child(self, index: int) -> Self:
         child = self.copy()

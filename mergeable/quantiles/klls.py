@@ -7,7 +7,7 @@ import numpy as np
 from mergeable.core import checks
 from mergeable.core.arena import Arena, copy_words, segment
 from mergeable.core.arrays import Array, frozen, ranges, starts
-from mergeable.core.errors import BadTypeError, IncompatibleError
+from mergeable.core.errors import combining
 from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval
 from mergeable.core.jit import kernel
@@ -87,10 +87,8 @@ class KLLs(Flat):
 
     def check_other(self, runs: Runs, other: Self) -> None:
         check_merged_totals(self.totals, runs, other.totals)
-        try:
+        with combining("KLL"):
             self.scales.check_merge(runs, other.scales)
-        except BadTypeError as error:
-            raise IncompatibleError(f"cannot combine KLL sketches: {error}") from None
 
     def merge(self, runs: Runs, other: Self) -> None:
         other = self._aligned(runs, other)

@@ -19,12 +19,12 @@ def is_flat(sketch: Any) -> bool:
     return isinstance(sketch, Groupable) and sketch._built_in
 
 
-def flat_cells(template: Groupable, flat: Flat, groups: Array | None = None) -> Keys:
-    """A compact cell for each group of a `Flat`, or for some."""
+def flat_cells(template: Groupable, flat: Flat) -> Keys:
+    """A compact cell for each group of a `Flat`."""
     step = max(min(MOST_CELLS, MOST_BYTES * len(flat) // max(flat.nbytes, 1)), 1)
     parts: Iterable[Flat] = [flat]
-    if groups is not None or len(flat) > step:
-        groups = flat.everyone() if groups is None else groups
+    if len(flat) > step:
+        groups = flat.everyone()
         parts = (flat.take(groups[first : first + step]) for first in range(0, len(groups), step))
     header = template._cell_header()
     written = (write_cells(header, part) for part in parts if len(part))

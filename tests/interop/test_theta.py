@@ -98,10 +98,7 @@ def test_truncations_are_refused(compress):
 @pytest.mark.parametrize("size", [0, 1, 5, 9000])
 @pytest.mark.parametrize("compress", [False, True])
 def test_padding_is_passed_over(size, compress):
-    theirs = ds.update_theta_sketch(5)
-    for value in range(size):
-        theirs.update(value)
-    data = theirs.compact().serialize(compress)
+    data = theirs(range(size), lg_k=5).serialize(compress)
     for padded in (data + bytes(11), data + b"\xff" * 3):
         expected = ds.compact_theta_sketch.deserialize(padded).get_estimate()
         assert from_theta(padded).estimate() == pytest.approx(expected)
