@@ -267,7 +267,7 @@ def foreign_originals():
         for format, sketch in [
             *(
                 (f"kll:{kind}", mg.KLL(8).update(values))
-                for kind in ("int64", "float32", "float64")
+                for kind in ("int32", "int64", "float32", "float64")
             ),
             ("spark-top-k:int64", mg.MisraGries(6).update(values)),
             ("frequent-items:str:k=4", mg.MisraGries(6).update(map("é{}".format, values))),
@@ -288,7 +288,7 @@ def survive_import(sketch, format):
 @pytest.mark.parametrize(
     "name",
     [
-        *("hll", "kll:int64", "kll:float32", "kll:float64", "otlp", "iceberg:long"),
+        *("hll", "kll:int32", "kll:int64", "kll:float32", "kll:float64", "otlp", "iceberg:long"),
         *("spark-top-k:int64", "frequent-items:str:k=4"),
     ],
 )

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mergeable.core.arrays import Array, ranges, starts
+from mergeable.core.arrays import Array, ranges, run_sums, starts
 from mergeable.core.cursors import Writer
 from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.ingest.ordinals import Ordinals, Scale, float_codes
@@ -35,7 +35,7 @@ _HEADER = np.dtype(
 # Only in a sketch of several values. Its error is that of the least k among those merged into it.
 _COUNTS = np.dtype([("total", "i8"), ("least_k", "u2"), ("height", "u1"), ("unused", "u1")])
 FAMILY = 15
-ITEM_TYPES = "float32", "float64", "int64"
+ITEM_TYPES = "float32", "float64", "int32", "int64"
 _EMPTY, _SORTED, _SINGLE = 1, 2, 4
 _OFFSETS, _NARROWEST, _TALLEST = 20, 8, 61
 # Read as floats, integers are smaller than this: int32 up to 8 million, int64 up to 2 * 10^18.
@@ -46,17 +46,18 @@ _FACTOR, _POWER = 2.296, 0.9723  # DataSketches puts a rank's error, at 99%, at 
 def from_kll(data: Bytes, item_type: str | None = None) -> KLL:
     """A compact DataSketches KLL sketch as a `KLL` of the same `k`, with its error.
 
-    The bytes do not say what the items are, so `item_type` is needed: "float32", "float64" or
-    "int64". Spark calls them float, double and bigint.
+    The bytes do not say what the items are, so `item_type` is needed: "float32", "float64",
+    "int32" or "int64". Spark calls them float, double and bigint, and has no "int32", which is
+    that of DataSketches' `kll_ints_sketch`.
     """
     return Kll(item_type).load(data)
 
 
 def to_kll(sketch: KLL, item_type: str | None = None) -> bytes:
-    """A `KLL` of numbers as a compact DataSketches sketch of "float32", "float64" or "int64".
+    """A `KLL` of numbers as a compact DataSketches sketch, with an `item_type` as in `from_kll`.
 
-    Values are rounded to a float type. For "int64" they must be whole. DataSketches is exact only
-    up to `k` values, so a sketch of more may be compacted.
+    Values are rounded to a float type. For an integer type they must be whole, and fit it.
+    DataSketches is exact only up to `k` values, so a sketch of more may be compacted.
 
     >>> from_kll(to_kll(KLL().update([3, 1, 4]), "int64"), "int64").quantile(0.5)
     3
@@ -72,6 +73,10 @@ class Kll(Format):
 
     def __post_init__(self) -> None:
         self.require_item_type(self.item_type, ITEM_TYPES)
+
+    @property
+    def _holds_integers(self) -> bool:
+        return np.dtype(self.item_type).kind == "i"
 
     def sizes(self, blobs: Blobs) -> Array:
         head = blobs.field(_HEADER)
@@ -91,7 +96,7 @@ class Kll(Format):
         flags = blobs.field(_HEADER)["flags"]
         if len(groups := np.flatnonzero(flags & _EMPTY == 0)):
             levels = self._levels(blobs.take(groups), flags[groups] & _SINGLE > 0, template.k)
-            kind = Kind.INT if self.item_type == "int64" else Kind.FLOAT
+            kind = Kind.INT if self._holds_integers else Kind.FLOAT
             put_levels(flat, groups, levels, Scale(kind))
 
     def _levels(self, blobs: Blobs, single: Array, k: int) -> Levels:
@@ -116,10 +121,13 @@ class Kll(Format):
         items = blobs.lists(self.item_type, first, held)
         inside = (np.repeat(lows, held) <= items) & (items <= np.repeat(highs, held))
         blobs.require(inside, f"an item is NaN, or outside the extremes; {wrong_type}")
-        if self.item_type != "int64":
-            largest = np.maximum(-lows, highs)
-            plausible = (largest == 0) | (largest >= _LEAST_PLAUSIBLE[self.item_type])
-            blobs.require(plausible, f"its items look like integers; {wrong_type}")
+        if self._holds_integers:
+            items, lows, highs = (each.astype(np.int64) for each in (items, lows, highs))
+        else:
+            integers = _look_like_integers(items, held, np.maximum(-lows, highs))
+            other_type = self.item_type.replace("float", "int")
+            problem = f"its items look like integers, as of {other_type!r}; {wrong_type}"
+            blobs.require(~integers, problem)
             items, lows, highs = map(float_codes, (items, lows, highs))
         errors = np.where(heights > 1, _FACTOR / counts["least_k"] ** _POWER, 0)
         return Levels(sizes, items, totals, lows, highs, errors)
@@ -164,14 +172,27 @@ class Kll(Format):
                 f"DataSketches' KLL holds numbers, not {values.scale.describe()}; sketch them as "
                 "numbers, in the unit that the other system uses"
             )
-        if self.item_type == "int64":
-            return values.integers("for item_type='int64', values")
+        if self._holds_integers:
+            limits = np.iinfo(self.item_type)
+            what = f"for item_type={self.item_type!r}, values"
+            return values.integers(what, limits.min, limits.max)
         numbers = values.scale.decode(values.codes)
         with np.errstate(over="ignore"):
             items = numbers.astype(self.item_type)
         if len(large := numbers[np.isinf(items) & np.isfinite(numbers)]):
             raise BadValueError(f"{large[0]} is too large for float32; use float64")
         return items
+
+
+def _look_like_integers(items: Array, held: Array, largest: Array) -> Array:
+    """For each sketch, whether its floats are what integers of the same width would be read as."""
+    all_tiny = (largest > 0) & (largest < _LEAST_PLAUSIBLE[items.dtype.name])
+    # A few large integers may pass for floats, but the small ones are still subnormal.
+    bounds = starts(held)
+    nonzero = items != 0
+    subnormal = nonzero & (np.abs(items) < np.finfo(items.dtype).tiny)
+    subnormals = run_sums(subnormal.astype(np.int64), bounds)
+    return all_tiny | (2 * subnormals > run_sums(nonzero.astype(np.int64), bounds))
 
 
 def _level_sizes(blobs: Blobs, single: Array, heights: Array, capacities: Array) -> Array:

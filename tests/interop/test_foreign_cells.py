@@ -34,6 +34,7 @@ PLANS = {
     "theta:k=16": mg.KMV(16, hash="datasketches").on("x"),
     "iceberg:long:k=16": mg.KMV(16, hash="iceberg").on("x"),
     "kll:int64": mg.KLL(8).on("x"),
+    "kll:int32": mg.KLL(8).on("x"),
     "kll:float32": mg.KLL().on("x"),
     "frequent-items:str:k=9": mg.MisraGries(9).on("text"),
     "spark-top-k:int64": mg.MisraGries(6).on("x"),
@@ -235,6 +236,18 @@ def test_the_commands_on_files(run):
     Path("point.json").write_text('{"count": "2", "zeroCount": "2"}')
     run("merge point.json ours --only d --from otlp --to otlp -o out")
     assert to_otlp(from_otlp(Path("out").read_bytes())).count == 42
+
+
+def test_the_commands_on_their_sketch_of_32_bit_integers(run):
+    theirs = ds.kll_ints_sketch()
+    theirs.update(1_700_000_000)
+    Path("ints").write_bytes(theirs.serialize())
+    assert "kll:int32" in run("show ints", fails=True)
+    assert run("query ints . max --from kll:int32") == 1_700_000_000
+    pq.write_table(pa.table({"t": [theirs.serialize()] * 2}), "cells.parquet")
+    run("rollup cells.parquet --from t=kll:int32 --to t=kll:int32 -o all.parquet")
+    total = ds.kll_ints_sketch.deserialize(pq.read_table("all.parquet")["t"][0].as_py())
+    assert (total.n, total.get_max_value()) == (2, 1_700_000_000)
 
 
 def test_the_commands_on_puffin_files(run):

@@ -10,7 +10,11 @@ import pytest
 import mergeable as mg
 from mergeable.interop import from_kll, to_kll
 
-THEIRS = {"float32": ds.kll_floats_sketch, "float64": ds.kll_doubles_sketch}
+THEIRS = {
+    "float32": ds.kll_floats_sketch,
+    "float64": ds.kll_doubles_sketch,
+    "int32": ds.kll_ints_sketch,
+}
 QS = np.linspace(0.01, 0.99, 50) - 1e-7  # off the ties, which each side rounds its own way
 
 
@@ -97,7 +101,12 @@ def test_weights_and_large_integers():
 
 @pytest.mark.parametrize(
     ("written", "read"),
-    [("int64", "float64"), ("float64", "float32"), ("float32", "float64"), ("float32", "int64")],
+    [
+        *(("int64", read) for read in ("float64", "int32")),
+        *(("float64", read) for read in ("float32", "int32")),
+        *(("float32", read) for read in ("float64", "int64")),
+        *(("int32", read) for read in ("float32", "float64", "int64")),
+    ],
 )
 @pytest.mark.parametrize("values", [[5], range(-9, 900), range(1, 900)])
 def test_a_wrong_item_type_is_noticed(written, read, values):
@@ -113,6 +122,28 @@ def test_nanoseconds_and_int32_are_not_taken_for_floats():
             from_kll(data, item_type)
 
 
+@pytest.mark.parametrize("values", [[1_700_000_000], [-(2**31), -1, 0, 2**31 - 1]])
+def test_their_integers_come_and_go_as_they_are(values):
+    sketch = from_kll(theirs(values, "int32").serialize(), "int32")
+    assert sketch.quantile(np.linspace(0, 1, len(values))).tolist() == values
+    assert (sketch + mg.KLL().update([2**40])).max == 2**40
+    back = ds.kll_ints_sketch.deserialize(to_kll(sketch, "int32"))
+    assert [value for value, _ in back] == values
+
+
+@pytest.mark.parametrize(
+    ("values", "written", "read"),
+    [([12, 40, 95, 30_000_000], "int32", "float32"), ([-2.5, -1, 7], "float32", "int32")],
+)
+def test_a_wrong_type_of_the_right_width_is_noticed(values, written, read):
+    with pytest.raises(mg.FormatError, match="item_type"):
+        from_kll(theirs(values, written).serialize(), read)
+
+
+def test_a_few_subnormal_floats_are_still_floats():
+    assert from_kll(theirs([0, 0, 1e-44, 0.5], "float32").serialize(), "float32").max == 0.5
+
+
 def test_what_cannot_cross():
     data = theirs([1, 2]).serialize()
     with pytest.raises(ValueError, match="do not say what its items are"):
@@ -120,6 +151,7 @@ def test_what_cannot_cross():
     for sketch, item_type, problem in [
         (mg.KLL().update([0.5, 1]), "int64", "integers"),
         (mg.KLL().update([2**63]), "int64", "must be from"),
+        (mg.KLL().update([2**31]), "int32", "must be from"),
         (mg.KLL().update([1e300]), "float32", "too large"),
         (mg.KLL().update(pd.to_datetime(["2024"])), "int64", "timestamps"),
         (mg.KLL(2**16), "int64", "65,536"),
