@@ -77,16 +77,26 @@ class DDSketch(QuantileSketch):
 
     @in_turn
     def rank(self, x: Any) -> Any:
-        """The share of the weight at or below some value within the error of `x`. It is NaN when
-        empty, or for a null. Takes a batch.
+        """The share of the weight at or below `x`; NaN when empty or for a null. Takes a batch.
+
+        Every such value counts. So may those in the same bucket, up to twice `error` above `x`.
+
+        >>> DDSketch().update([100] * 90 + [900] * 10).rank(100)
+        0.9
         """
         return first_answer(self._flat.rank(x))
+
+    @in_turn
+    def cdf(self, xs: Any) -> Any:
+        """The rank of each of `xs`, as an array."""
+        return self.rank(list(xs) if isinstance(xs, tuple) else xs)
 
     @in_turn
     def histogram(self, bins: Any = 10) -> tuple[Array, Array]:
         """Estimated weights in bins, and the bins' edges, as `numpy.histogram` gives them.
 
-        `bins` is a number of equal bins from `min` to `max`, or ascending edges.
+        `bins` is a number of equal bins from `min` to `max`, or ascending edges. Values in the
+        same bucket as an edge count as equal to it.
         """
         column = given_edges(bins)
         edges = self._even_edges(bins) if column is None else as_ordinals(column, "bins")

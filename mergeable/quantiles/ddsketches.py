@@ -146,13 +146,17 @@ class DDSketches(Flat):
     def bounds(self, q: Any, confidence: float = 0.95) -> Interval:
         checks.fraction("confidence", confidence, closed=True)
         qs, many = query_fractions("q", q)
-        lower, upper = grid.edges(self._keys_at(qs), self._scales())
+        lowest, highest = self._possible_keys_at(qs)
+        lower = grid.edges(lowest, self._scales())[0]
+        upper = grid.edges(highest, self._scales())[1]
         blurs = self.blurs[self.everyone()][:, None]
         near = (lower < blurs) & (upper > -blurs)
-        edges = np.where(
-            near, [np.minimum(lower, -blurs), np.maximum(upper, blurs)], [lower, upper]
+        lower = np.where(near, np.minimum(lower, -blurs), lower)
+        upper = np.where(near, np.maximum(upper, blurs), upper)
+        return Interval(
+            self._answers(lower, qs, many, towards=-np.inf),
+            self._answers(upper, qs, many, towards=np.inf),
         )
-        return Interval(*(self._answers(edge, qs, many) for edge in edges))
 
     def rank(self, x: Any) -> Array:
         column, many = query_column(x)
@@ -165,12 +169,27 @@ class DDSketches(Flat):
         return ranks if many else ranks[:, 0]
 
     def weight_below(self, points: Ordinals, *, inclusive: bool) -> Array:
-        """For each group and point. A bucket's values count as the one that `quantile` gives."""
+        """For each group and point. The values in a point's own bucket count as equal to it, so a
+        value that is in the data is always at the point, and never below or above it.
+        """
         self.units.check(self.everyone(), _measurable(points.scale))
-        xs, halvings = _as_floats(points), self.halvings[self.everyone()][:, None]
+        xs = _as_floats(points)
+        halvings = self.halvings[self.everyone()][:, None]
         keys = grid.coarsened(grid.keys_of(xs, self.scale)[None], halvings)
-        middles = np.clip(grid.middle(keys, self._scales()), *self.extremes())
-        return self._weigh(keys - (middles > xs if inclusive else middles >= xs))
+        low, high = self.extremes()
+        if inclusive:
+            # A negative value may have been counted as zero, whose key is 0.
+            blurs = self.blurs[self.everyone()][:, None]
+            limits = np.where(xs >= -blurs, np.maximum(keys, 0), keys)
+            nothing = xs < low
+            everything = xs >= high
+        else:
+            limits = keys - 1
+            nothing = xs <= low
+            everything = xs > high
+        return self._weigh(
+            np.select([nothing, everything], [-grid.INFINITE - 1, grid.INFINITE], limits)
+        )
 
     def _weigh(self, limits: Array) -> Array:
         weights = np.zeros(limits.shape)
@@ -185,15 +204,45 @@ class DDSketches(Flat):
         _find_quantiles(self.buckets.buffers, frozen(qs), np.argsort(qs), keys)
         return keys
 
-    def _answers(self, values: Array, qs: Array, many: bool) -> ScaledValues:
+    def _possible_keys_at(self, qs: Array) -> tuple[Array, Array]:
+        """The lowest and the highest bucket that each quantile may be in. They differ only where
+        the weights' sums were rounded, and a rank is so near to q that this could matter.
+        """
+        keys = self._keys_at(qs)
+        bounds, _, weights = self.read(self.everyone())
+        inexact = (run_sums(~are_exact(weights), bounds) | ~are_exact(self.total()))[:, None]
+        if not inexact.any():
+            return keys, keys
+        lowest = np.where(inexact, self._keys_at(qs * (1 - ROUNDING)), keys)
+        highest = np.where(inexact, self._keys_at(qs * (1 + ROUNDING)), keys)
+        return lowest, highest
+
+    def _answers(
+        self, values: Array, qs: Array, many: bool, towards: float | None = None
+    ) -> ScaledValues:
+        """Values within each group's extremes, in its units. Bounds are rounded `towards` their
+        side where an integer has no float of its own.
+        """
         low, high = self.extremes()
-        values, exact = np.clip(values, low, high), self.rough[self.everyone()][:, None] == 0
-        values = np.where(exact & (qs == 0), low, np.where(exact & (qs == 1), high, values))
-        codes, scales = np.zeros(values.shape, np.int64), dict[Scale, list[Array]]()
+        exact = self.rough[self.everyone()][:, None] == 0
+        at_low = exact & (qs == 0)
+        at_high = exact & (qs == 1)
+        values = np.select([at_low, at_high], [low, high], np.clip(values, low, high))
+        codes = np.zeros(values.shape, np.int64)
+        scales: dict[Scale, list[Array]] = {}
         for units, groups in self.units.classes(self.everyone()):
-            own = in_units(values[groups].ravel(), units)
-            codes[groups] = own.codes.reshape(len(groups), len(qs))
-            scales.setdefault(own.scale if units.kind else units, []).append(groups)
+            own = values[groups]
+            if towards is not None and units.kind is not Kind.FLOAT:
+                own = np.where(np.abs(own) < 2**53, own, np.nextafter(own, towards))
+            answers = in_units(own.ravel(), units)
+            found = answers.codes.reshape(own.shape)
+            if units.kind is Kind.DURATION:  # whose extremes are known to the nanosecond
+                lows = self.lows[groups][:, None]
+                highs = self.highs[groups][:, None]
+                ends = [at_low[groups], at_high[groups], own >= 2.0**63, own <= -(2.0**63)]
+                found = np.select(ends, [lows, highs, highs, lows], np.clip(found, lows, highs))
+            codes[groups] = found
+            scales.setdefault(answers.scale if units.kind else units, []).append(groups)
         classes = [(scale, np.sort(np.concatenate(some))) for scale, some in scales.items()]
         return ScaledValues(codes if many else codes[:, 0], classes)
 
@@ -280,6 +329,12 @@ class DDSketches(Flat):
 
 
 _MEASURABLE = Kind.INT, Kind.UINT, Kind.FLOAT, Kind.DURATION
+ROUNDING = 1e-9  # the share by which a sum of many real weights may be off
+
+
+def are_exact(weights: Array) -> Array:
+    """Whether each sum of weights is a whole number that floats count without rounding."""
+    return (weights == np.floor(weights)) & (weights < 2**53)
 
 
 def _measurable(units: Scale) -> Scale:

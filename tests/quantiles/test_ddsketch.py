@@ -1,4 +1,6 @@
+import json
 from fractions import Fraction
+from itertools import accumulate
 
 import dask
 import dask.dataframe as dd
@@ -12,6 +14,7 @@ from hypothesis import strategies as st
 import mergeable as mg
 import mergeable.dask
 from mergeable import tables
+from mergeable.cli import main
 from mergeable.quantiles import grid
 
 QS = np.array([0, 0.001, 0.07, 0.5, 0.9, 0.99, 0.999, 1])
@@ -75,6 +78,60 @@ def test_ranks_and_histograms():
     assert np.allclose(counts, np.histogram(values, edges)[0], rtol=0.01)
     assert sketch.histogram(7)[0].sum() == len(values)
     assert np.isnan([sketch.rank(None), mg.DDSketch().rank(1), mg.DDSketch().quantile(0.5)]).all()
+
+
+@pytest.mark.parametrize("unit", [1, 0.01, np.timedelta64(1, "ms")])
+@pytest.mark.parametrize("blank", [mg.DDSketch(), mg.DDSketch(0.1)], ids=repr)
+def test_values_in_the_data_count_as_themselves(blank, unit):
+    prices = np.array([-900, -100, -64, -1, 0, 1, 30, 64, 100, 250, 900])
+    values = np.repeat(prices, np.arange(len(prices)) + 1)
+    sketch = blank.empty().update(values * unit)
+    truth = [np.mean(values <= price) for price in prices]
+    assert sketch.rank(prices * unit).tolist() == sketch.cdf(tuple(prices * unit)).tolist() == truth
+    assert sketch.rank(np.array([-901, 901]) * unit).tolist() == [0, 1]
+    for edges in prices, prices[2:-2], np.array([-999, -901, 100, 901, 999]):
+        assert sketch.histogram(edges * unit)[0].tolist() == np.histogram(values, edges)[0].tolist()
+
+
+@pytest.mark.parametrize("name", DATA)
+def test_a_rank_leaves_no_value_out(name):
+    values = np.sort(DATA[name])
+    sketch = mg.DDSketch().update(values)
+    points = values[::499]
+    assert (sketch.rank(points) >= np.searchsorted(values, points, "right") / len(values)).all()
+    assert (sketch.rank(sketch.quantile(QS)) >= QS).all()
+
+
+def test_the_rank_of_a_common_value_by_every_route(tmp_path, capsys):
+    rows = pd.DataFrame({"k": "a", "ms": [100] * 90 + [900] * 10})
+    assert mg.DDSketch().on("ms", by="k").update(rows).to_pandas("rank", 100).tolist() == [0.9]
+    cells = tables.aggregate(rows, mg.DDSketch().on("ms"), "k")["sketch"]
+    assert tables.query(cells, "rank", 100).to_pylist() == [0.9]
+    assert tables.query(cells, "cdf", [100, 900]).to_pylist() == [[0.9, 1]]
+    mg.DDSketch().update(rows["ms"]).save(tmp_path / "ms")
+    with pytest.raises(SystemExit):
+        main(["query", str(tmp_path / "ms"), ".", "rank", "100", "--json"])
+    assert json.loads(capsys.readouterr().out) == [{"value": 100, "estimate": 0.9}]
+
+
+@pytest.mark.parametrize("values", [[2**53 + 1, 2**62 + 1], [-(2**63) + 1, 2**55 - 1, 2**63 - 1]])
+def test_bounds_hold_integers_that_floats_round(values):
+    numbers = mg.DDSketch().update(values)
+    durations = mg.DDSketch().update(np.array(values, "m8[ns]"))
+    for q in 0, 0.3, 0.5, 0.9, 1:
+        truth = values[max(int(np.ceil(q * len(values))) - 1, 0)]
+        assert truth in numbers.bounds(q)
+        assert pd.Timedelta(truth) in durations.bounds(q)
+
+
+def test_bounds_hold_where_sums_of_weights_are_rounded():
+    values = 2.0 ** np.arange(200)
+    weights = np.random.default_rng(1).choice([0.1, 0.2, 0.7], len(values))
+    sketch = mg.DDSketch().update(values, weights)
+    sums = list(accumulate(map(Fraction, weights)))
+    for q in (float(part / sums[-1]) for part in sums):
+        place = next(i for i, part in enumerate(sums) if part >= Fraction(q) * sums[-1])
+        assert values[place] in sketch.bounds(q)
 
 
 def test_durations_infinities_large_integers_and_real_weights():
