@@ -23,13 +23,9 @@ class ColumnarReader(FileReader):
     def __init__(self, file: File, options: Options, compressed: bool) -> None:
         super().__init__(file, options)
         self._compressed, self._sizes = compressed, list[int]()
-        with self._open() as source:
-            schema = self._look(source)
-            if self._need_pandas(schema):
-                schema = self._look(source)
-        inside = {
-            path: kind for field in schema for path, kind in _fields((field.name,), field.type)
-        }
+        self._schema: pa.Schema | None = None
+        schema = self.stated_schema()
+        inside = _types_by_path(schema)
         self._paths = {".".join(path): path for path in inside if len(path) > 1}
         self.names, self.nested = schema.names, list(self._paths)
         self.parents = {".".join(path) for path, kind in inside.items() if pa.types.is_struct(kind)}
@@ -42,6 +38,27 @@ class ColumnarReader(FileReader):
     @abstractmethod
     def _blocks(self, source: Any, span: Any, paths: list[Path]) -> Iterator[Cells]:
         """Blocks of rows, with an array for each path."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A schema's metadata can be large, so it does not travel with each partition."""
+        return vars(self) | {"_schema": None}
+
+    def stated_schema(self) -> pa.Schema:
+        if self._schema is None:
+            with self._open() as source:
+                self._schema = self._look(source)
+                if self._need_pandas(self._schema):
+                    self._schema = self._look(source)
+        return self._schema
+
+    def stated_types(self) -> dict[Any, pa.DataType]:
+        types = _types_by_path(self.stated_schema())
+        own = set(self.needed())
+        return {
+            label: types[self._paths[self.name_at(place)]]
+            for label, place in zip(self.labels, self._places, strict=True)
+            if place in own
+        }
 
     def spans(self) -> list[Any]:
         """Runs of parts, each of about `block_size` bytes."""
@@ -92,6 +109,10 @@ def _register_pandas_types() -> None:
     import pandas as pd
 
     pa.array(pd.array([], "period[D]"))
+
+
+def _types_by_path(schema: pa.Schema) -> dict[Path, pa.DataType]:
+    return {path: kind for field in schema for path, kind in _fields((field.name,), field.type)}
 
 
 def _fields(path: Path, kind: pa.DataType) -> Iterator[tuple[Path, pa.DataType]]:

@@ -51,7 +51,11 @@ class ParquetReader(ColumnarReader):
             and field.name not in self._int96
             and b"ARROW:extension:name" not in (field.metadata or {})
         }
-        return parquet.schema_arrow
+        # Arrow's schema lacks the entries that a writer added to the footer after the first row.
+        footer = dict(parquet.metadata.metadata or {})
+        footer.pop(b"ARROW:schema", None)
+        schema = parquet.schema_arrow
+        return schema.with_metadata(footer | (schema.metadata or {}))
 
     def _blocks(self, source: Any, span: Any, paths: list[Path]) -> Iterator[Cells]:
         import pyarrow.parquet as pq

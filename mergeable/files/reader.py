@@ -70,6 +70,17 @@ class FileReader(ABC):
     def tables(self, span: Any) -> Iterator[Column]:
         return (self._table(*block) for block in self.cells(span))
 
+    def stated_schema(self) -> pa.Schema | None:
+        """A columnar file's own schema, with its key-value metadata. A text file states none."""
+        return None
+
+    def stated_types(self) -> dict[Any, pa.DataType] | None:
+        """The type that a columnar file states for each chosen column that it has, by label.
+
+        No rows are read. Folders' columns are not in a schema, and `Options.types` is not applied.
+        """
+        return None
+
     def all_names(self) -> list[Any]:
         return [*self.names, *self._folder_columns()]
 

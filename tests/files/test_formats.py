@@ -3,6 +3,7 @@
 import gzip
 import json
 import os
+import pickle
 from datetime import UTC, datetime
 
 import numpy as np
@@ -16,6 +17,10 @@ from support import counts, python
 import mergeable as mg
 from mergeable.dask import sketch
 from mergeable.files import parquet
+from mergeable.files.opening import open_files
+from mergeable.files.options import Options
+from mergeable.files.paths import find_files
+from mergeable.files.reader import Request
 
 TOP = mg.MisraGries()
 RECORDS = [{"actor": {"login": "a", "org": {"id": 1}}, "n": 1}, {"actor": None, "n": 2}] * 3
@@ -51,6 +56,26 @@ def test_nested_fields_in_every_format(tmp_path, name, packed):
     assert counts(result) == {("a", 1, 1): 3, (None, None, 2): 3}
     with pytest.raises(KeyError, match=r"no column 'actor\.name'"):
         sketch(path, TOP.on("actor.name")).compute()
+
+
+@pytest.mark.parametrize("write", [pq.write_table, feather.write_feather, orc.write_table])
+def test_a_file_of_no_rows_states_its_types(tmp_path, write):
+    (folder := tmp_path / "day=1").mkdir()
+    write(TABLE[:0], str(folder / "a"))
+    (folder / "b.csv").write_text("n,late\n1,2\n")
+    request = Request(["N", "actor.login", "day", "late"])
+    columnar, text = open_files(find_files([folder]), Options(), request)
+    for reader in (columnar, pickle.loads(pickle.dumps(columnar))):
+        assert reader.stated_types() == {"N": pa.int64(), "actor.login": pa.string()}
+        assert reader.stated_schema() == TABLE.schema
+    assert text.stated_types() is None and text.stated_schema() is None
+
+
+def test_a_parquet_schema_has_all_the_metadata(tmp_path):
+    with pq.ParquetWriter(tmp_path / "a.pq", TABLE.schema.with_metadata({"early": "1"})) as writer:
+        writer.add_key_value_metadata({"late": "2"})
+    (reader,) = open_files(find_files([tmp_path]), Options(), Request(["n"]))
+    assert reader.stated_schema().metadata == {b"early": b"1", b"late": b"2"}
 
 
 def test_a_large_json_array_is_read_in_blocks(read):
