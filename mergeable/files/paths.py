@@ -8,7 +8,9 @@ from typing import Any
 
 from mergeable.core.errors import BadValueError, NoFileError, naming
 from mergeable.core.storage import discreetly, hide_secrets, is_url
-from mergeable.files.file import File, Pipe, Version, is_hidden, local_version
+from mergeable.files.file import File, Pipe, Version, local_version
+from mergeable.files.listing import is_web, local_files, remote_files
+from mergeable.files.notes import Notes
 
 
 def find_files(locations: Iterable[Any], storage_options: Mapping[str, Any] = {}) -> list[File]:
@@ -35,7 +37,7 @@ def _expand(location: str, options: Mapping[str, Any]) -> list[File]:
     if local and os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
         return [_piped(location, open(path, "rb"))]
     filesystem.invalidate_cache()  # fsspec remembers listings for as long as the process lives
-    found = _matching(filesystem, path)
+    found = dict.fromkeys(local_files(path, Notes())) if local else remote_files(filesystem, path)
     if not found:
         noun = (
             "files"
@@ -52,34 +54,11 @@ def _expand(location: str, options: Mapping[str, Any]) -> list[File]:
     return [_remote(filesystem, *each, archives[0], location) for each in found.items()]
 
 
-def _matching(filesystem: Any, path: str) -> dict[str, Any]:
-    """The paths of the files, in order, with their details if a listing gave those."""
-    if _is_web(path) and not re.search(r"\*|/$", path.partition("?")[0]):
-        return {path: None}  # a question mark starts a query here, and a page is no folder
-    is_pattern = re.search(r"[*?\[]", path) and not filesystem.exists(path)
-    found: dict[str, Any] = {}
-    for match in sorted(filesystem.glob(path)) if is_pattern else [path]:
-        if not filesystem.isdir(match):
-            hidden = is_hidden(os.path.basename(match)) and not is_hidden(os.path.basename(path))
-            if not hidden and (is_pattern or filesystem.exists(match)):
-                found[match] = None
-        elif not (is_pattern and "**" in path):
-            inside = filesystem.find(match, detail=True)
-            for name in sorted(inside):
-                if not is_hidden(name[len(match) :]) and not name.endswith("/"):
-                    found[name] = None if _is_web(path) else inside[name]
-    return found
-
-
 def _options_within(location: str, options: Mapping[str, Any]) -> Mapping[str, Any]:
     """A chain of URLs has the options of each under its protocol's name."""
     if "::" in location:
         return {name: own for name, own in options.items() if f"{name}://" in location}
     return options.get(location.partition("://")[0], {})
-
-
-def _is_web(path: str) -> bool:
-    return path.startswith(("http://", "https://"))
 
 
 def _shown(path: str, location: str) -> str:
@@ -106,7 +85,7 @@ def _remote(filesystem: Any, path: str, details: Any, archive: File | None, give
         except FileNotFoundError as error:
             cause = hide_secrets(f" ({error.__cause__})") if error.__cause__ else ""
             raise NoFileError(f"no such file{cause}") from None
-    seekable = not _is_web(path) or _has_ranges(filesystem, path, version.size)
+    seekable = not is_web(path) or _has_ranges(filesystem, path, version.size)
     return File(name, url, path, url, version, filesystem, seekable, archive)
 
 
