@@ -1,8 +1,6 @@
 """`sketch`: the graph that builds a sketch for each partition and merges them in a tree."""
 
-import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +16,7 @@ from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.errors import ClockWarning, MissingError, naming
 from mergeable.core.state import walk
+from mergeable.core.warning import warn_the_client
 from mergeable.dask.graph import Graph
 from mergeable.dask.partitions import partitions
 from mergeable.dask.transit import InTransit
@@ -164,15 +163,8 @@ def _finish(*parts: _Part) -> Any:
         raise next(iter(merged.absent.values()))
     total = merged.sketch
     if dropped := sum(part._dropped for part in walk(total)):
-        _warn_the_client(
-            f"{dropped:,} rows were dropped for their times; see the sketch's `dropped` and `now`"
+        warn_the_client(
+            f"{dropped:,} rows were dropped for their times; see the sketch's `dropped` and `now`",
+            ClockWarning,
         )
     return unbound(total)
-
-
-def _warn_the_client(message: str) -> None:
-    """On a cluster, the warnings of the other tasks reach only the workers' logs."""
-    if (distributed := sys.modules.get("distributed")) is not None:
-        with suppress(ValueError):  # this is no worker
-            distributed.get_worker()
-            distributed.warn(message, ClockWarning)

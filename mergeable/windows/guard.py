@@ -1,14 +1,13 @@
 """Keeps one wrong time from silently emptying a window."""
 
-import inspect
 import time
-import warnings
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
+from mergeable.core import warning
 from mergeable.core.arrays import Array
 from mergeable.core.errors import ClockWarning, SketchError
 from mergeable.ingest.batches import Batch
@@ -126,8 +125,4 @@ def warn_of_late_part() -> None:
 
 
 def warn(problem: str) -> None:
-    """Warn from the line of the user's code that called the library."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("mergeable."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(problem, ClockWarning, stacklevel=level)
+    warning.warn(problem, ClockWarning)
