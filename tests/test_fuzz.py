@@ -37,6 +37,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::RuntimeWarning",  # absurd floats overflow
     "ignore::mergeable.ClockWarning",
     "ignore:a MisraGries has no item",
+    "ignore:.*OpenTelemetry point's count",
 )
 
 MAX_BYTES = 2**22

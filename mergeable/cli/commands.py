@@ -1,12 +1,11 @@
 """What each command does. Those that only read stored sketches never import dask."""
 
-import warnings
 from typing import Any
 
 from mergeable._catalog import KMV, Bundle, load
 from mergeable.cli import stored
 from mergeable.cli.destinations import check_output
-from mergeable.cli.output import emit, note, progress
+from mergeable.cli.output import emit, notes_afterwards, progress
 from mergeable.cli.union import are_profiles, unite
 from mergeable.compose.composite import unbound
 from mergeable.core import storage
@@ -37,6 +36,7 @@ def build(
     _save(out, _as_bytes(result, to), {"files": len(job.input.files), "rows": result.n}, as_json)
 
 
+@notes_afterwards()
 def merge(
     paths: list[str], out: str, source: str | None, to: str | None, only: str | None, as_json: bool
 ) -> None:
@@ -57,11 +57,13 @@ def merge(
     _save(out, _as_bytes(total, to), {"files": len(files), "rows": total.n}, as_json)
 
 
+@notes_afterwards()
 def show(path: str, source: str | None, as_json: bool) -> None:
     found = stored.members(load(path, format=source))
     emit({name: stored.describe(sketch) for name, sketch in found.items()}, as_json)
 
 
+@notes_afterwards()
 def query(
     path: str,
     source: str | None,
@@ -83,6 +85,7 @@ def query(
     emit(ask(stored.member(load(path, format=source), name), question, group), as_json)
 
 
+@notes_afterwards()
 def compare(path_a: str, path_b: str, source: str | None, as_json: bool) -> None:
     from mergeable.cli.comparisons import differences
 
@@ -132,11 +135,8 @@ def _as_bytes(sketch: Any, to: str | None) -> bytes:
             f"the format holds one sketch, and here are {', '.join(names)}; choose one with "
             "merge --only NAME"
         )
-    with warnings.catch_warnings(record=True) as caught:
-        data = format.dump(_only_sketch(sketch))
-    for warning in caught:
-        note(str(warning.message))
-    return data
+    with notes_afterwards():
+        return format.dump(_only_sketch(sketch))
 
 
 def _only_sketch(sketch: Any) -> Any:

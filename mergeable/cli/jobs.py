@@ -3,24 +3,20 @@
 import logging
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from logging.handlers import BufferingHandler
 from typing import Any
 
-from mergeable.cli.output import note, progress
+from mergeable.cli.output import note, notes_afterwards, progress
 from mergeable.core import checks
 from mergeable.core.cache import when_compiling
 from mergeable.core.errors import BadValueError
-from mergeable.files.notes import log
 from mergeable.files.options import Options
 from mergeable.files.paths import find_files
 from mergeable.files.pieces import Files
 from mergeable.files.reader import Request
 
-_MOST_NOTES = 5
 COMPILING = "compiling for this processor, which happens once for each kind of sketch and column"
 
 
@@ -135,24 +131,3 @@ def _announcing_compilation() -> Iterator[None]:
             yield
     finally:
         timer.cancel()
-
-
-@contextmanager
-def notes_afterwards() -> Iterator[None]:
-    """Hold the readers' notes back, so that a failure is still one line."""
-    if any(isinstance(handler, BufferingHandler) for handler in log.handlers):
-        yield
-        return
-    handler = BufferingHandler(10**9)
-    log.addHandler(handler)
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            yield
-    finally:
-        log.removeHandler(handler)
-    notes = [record.getMessage() for record in handler.buffer]
-    notes = list(dict.fromkeys([*notes, *(str(warning.message) for warning in caught)]))
-    if len(notes) > _MOST_NOTES:
-        notes[_MOST_NOTES:] = [f"and {len(notes) - _MOST_NOTES:,} more such notes"]
-    for message in notes:
-        note(message)

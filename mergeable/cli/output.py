@@ -3,9 +3,11 @@
 import json
 import math
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import date, time
+from logging.handlers import BufferingHandler
 from typing import Any
 
 from rich import box
@@ -15,6 +17,9 @@ from rich.text import Text
 
 from mergeable.core.display import ITEMS, cell, is_section, is_table, printable
 from mergeable.core.storage import hide_secrets
+from mergeable.files.notes import log
+
+_MOST_NOTES = 5
 
 
 def emit(answer: Any, as_json: bool) -> None:
@@ -29,6 +34,27 @@ def emit(answer: Any, as_json: bool) -> None:
 
 def note(message: str) -> None:
     print(f"note: {printable(hide_secrets(message))}", file=sys.stderr)
+
+
+@contextmanager
+def notes_afterwards() -> Iterator[None]:
+    """Hold notes and warnings back, so that a failure is still one line."""
+    if any(isinstance(handler, BufferingHandler) for handler in log.handlers):
+        yield
+        return
+    handler = BufferingHandler(10**9)
+    log.addHandler(handler)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            yield
+    finally:
+        log.removeHandler(handler)
+    notes = [record.getMessage() for record in handler.buffer]
+    notes = list(dict.fromkeys([*notes, *(str(warning.message) for warning in caught)]))
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = [f"and {len(notes) - _MOST_NOTES:,} more such notes"]
+    for message in notes:
+        note(message)
 
 
 @contextmanager

@@ -7,8 +7,8 @@ import numpy as np
 
 from mergeable.cli.destinations import check_output
 from mergeable.cli.exact import QUANTILES, exact_profile
-from mergeable.cli.jobs import Job, notes_afterwards
-from mergeable.cli.output import emit, note
+from mergeable.cli.jobs import Job
+from mergeable.cli.output import emit, note, notes_afterwards
 from mergeable.cli.summary import as_table
 from mergeable.cli.survey import Survey, survey
 from mergeable.core import storage

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from mergeable import tables
-from mergeable.cli.output import Records, emit, progress
+from mergeable.cli.output import Records, emit, notes_afterwards, progress
 from mergeable.cli.publishing import check_destination, publishing, write_part
 from mergeable.core.errors import BadValueError, naming
 from mergeable.core.storage import hide_secrets
@@ -134,6 +134,7 @@ class Question(NamedTuple):
         return Question(match["name"] or text.strip(), match["column"], match["query"], arguments)
 
 
+@notes_afterwards()
 def answer(
     paths: list[str], texts: list[str], source: list[str] | None, out: str | None, as_json: bool
 ) -> None:

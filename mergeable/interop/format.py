@@ -1,18 +1,27 @@
 """What each foreign format does: it reads and writes many sketches at once, or just one."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from mergeable.compose.composite import unbound
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError
+from mergeable.core.warning import warn
 from mergeable.interop.blobs import Blobs
 from mergeable.protocol.flat import FIRST, Flat, Groupable
 from mergeable.protocol.sketch import require_sketch
 
 Bytes = bytes | bytearray | memoryview
+
+
+class Doubt(NamedTuple):
+    """Blobs that were read although something is wrong with them."""
+
+    rows: Array  # at least one
+    problem: str  # of the first row
 
 
 class Format(ABC):
@@ -31,16 +40,29 @@ class Format(ABC):
         """The empty sketch of ours for blobs of that size."""
 
     @abstractmethod
-    def fill(self, template: Any, flat: Any, blobs: Blobs) -> None:
+    def fill(self, template: Any, flat: Any, blobs: Blobs) -> Doubt | None:
         """Give each empty group the content of a blob whose preamble has been checked."""
 
     @abstractmethod
     def write(self, template: Any, flat: Any) -> tuple[Array, Array]:
         """The bounds and the bytes of a blob for each group."""
 
-    def read(self, template: Groupable, blobs: Blobs) -> Flat:
-        self.fill(template, flat := blank_groups(template, len(blobs)), blobs)
-        return flat
+    def read(self, template: Groupable, blobs: Blobs) -> tuple[Flat, Doubt | None]:
+        flat = blank_groups(template, len(blobs))
+        return flat, self.fill(template, flat, blobs)
+
+    def warn(self, problem: str) -> None:
+        """Tell the user of a `Doubt`."""
+        warn(problem)
+
+    def warn_of_rows(self, doubts: list[Doubt], place: Callable[[int], str]) -> None:
+        """Give one warning for the doubts about a column. It names one row, and counts all."""
+        if not doubts:
+            return
+        first = min(doubts, key=lambda doubt: doubt.rows[0])
+        count = len(np.unique(np.concatenate([doubt.rows for doubt in doubts])))
+        others = f"At least {count:,} are like this" if count > 1 else "Others may be like this"
+        self.warn(f"{place(first.rows[0])}: {first.problem}. {others}; only one is reported")
 
     def write_checked(self, template: Any, flat: Flat) -> tuple[Array, Array]:
         self.require_ours(template)
@@ -65,12 +87,20 @@ class Format(ABC):
                 f"it is one of {', '.join(map(repr, choices))}, not {item_type!r}"
             )
 
-    def load(self, data: Bytes) -> Any:
+    def load(self, data: Bytes, name: str = "") -> Any:
+        """One sketch. A warning starts with the `name` of its file, if it has one."""
+        flat, template, doubt = self._read_one(data)
+        if doubt is not None:
+            warn(f"{name}: {doubt.problem}" if name else doubt.problem)
+        return template._of_group(flat)
+
+    def _read_one(self, data: Bytes) -> tuple[Flat, Any, Doubt | None]:
         if not isinstance(data, Bytes):
             raise BadTypeError(f"expected the bytes of one {self.what}, not {type(data).__name__}")
         blobs = Blobs.one(self.what, bytes(data))
         template = self.template(self.sizes(blobs).item())
-        return template._of_group(self.read(template, blobs))
+        flat, doubt = self.read(template, blobs)
+        return flat, template, doubt
 
     def dump(self, sketch: Any) -> bytes:
         self.require_ours(sketch := unbound(require_sketch(sketch)))

@@ -37,7 +37,8 @@ def file_format(text: str) -> Format | Puffin:
     name, *words = map(str.strip, text.split(":"))
     if name not in FORMATS:
         raise BadValueError(f"unknown format {name!r}; the formats are {', '.join(FORMATS)}")
-    known = [field.name for field in dataclasses.fields(FORMATS[name]) if field.name != "types"]
+    fields = dataclasses.fields(FORMATS[name])
+    known = [field.name for field in fields if field.init and field.name != "types"]
     given: dict[str, Any] = {}
     with naming(f"format {text!r}"):
         for place, word in enumerate(words):
@@ -52,7 +53,10 @@ def file_format(text: str) -> Format | Puffin:
         return FORMATS[name](**given)
 
 
-def cell_format(text: str) -> Format:
+def cell_format(text: str | Format) -> Format:
+    """A job of many tasks passes them all one `Format`, which then warns only once."""
+    if isinstance(text, Format):
+        return text
     if isinstance(format := file_format(text), Puffin):
         raise BadValueError("puffin is a whole file; a cell with one of its blobs is iceberg:TYPE")
     return format

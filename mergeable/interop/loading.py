@@ -24,7 +24,8 @@ def load(
     `storage_options` go to the URL's file system. Raises `FormatError` as `deserialize` does.
     """
     given = None if format is None else file_format(format)
-    with naming(storage.hide_secrets(str(path))):
+    shown = storage.hide_secrets(str(path))
+    with naming(shown):
         data = storage.read(path, lambda start: bool(given or _is_known(start)), storage_options)
         if data.startswith(MAGIC) or not (given or _is_known(data)):
             return deserialize(data, max_bytes=max_bytes)
@@ -34,7 +35,7 @@ def load(
             given = evident_format(name, "as format= or with --from")
         if given is None or isinstance(given, puffin.Puffin):
             return (given or puffin.Puffin()).load(data, max_bytes)
-        return given.load(data)
+        return given.load(data, shown)
 
 
 def _is_known(start: bytes) -> bool:

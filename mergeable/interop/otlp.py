@@ -1,8 +1,8 @@
 """OpenTelemetry's exponential histograms, whose buckets lie on the same grid as a DDSketch's."""
 
 import json
-from dataclasses import dataclass
-from functools import partial
+import re
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,17 @@ import numpy as np
 from mergeable.core import checks
 from mergeable.core.arrays import Array, frozen, run_sums
 from mergeable.core.errors import BadValueError, FormatError
-from mergeable.ingest.ordinals import Scale, float_codes
-from mergeable.interop.blobs import Blobs, require_valid
-from mergeable.interop.format import Bytes, Format
+from mergeable.core.warning import FirstOnly
+from mergeable.interop.blobs import Blobs
+from mergeable.interop.format import Bytes, Doubt, Format, blank_groups
+from mergeable.interop.otlp_filling import fill_from_points
 from mergeable.interop.points import WHAT, Points, from_fields, from_protobuf, to_protobuf
+from mergeable.protocol.flat import Flat
 from mergeable.quantiles import grid
 from mergeable.quantiles.ddsketch import DDSketch
 from mergeable.quantiles.ddsketches import DDSketches
-from mergeable.values.kinds import Kind
 
-_FINEST = 20  # of OpenTelemetry's SDKs
-_LEAST, _LARGEST = np.finfo(np.float64).tiny, np.finfo(np.float64).max
-_require = partial(require_valid, WHAT)
+_JSON_START = re.compile(rb'(\xef\xbb\xbf)?\s*\{\s*("[\w.-]*"\s*:|\})')
 
 
 def from_otlp(point: Any, relative_error: float = 0.01, max_bins: int = 13_000) -> DDSketch:
@@ -30,7 +29,10 @@ def from_otlp(point: Any, relative_error: float = 0.01, max_bins: int = 13_000) 
     `point` is an `ExponentialHistogramDataPoint`: the protobuf message or its bytes, the SDK's
     object, or OTLP's JSON as text or a dict. If its scale is too coarse for `relative_error`, the
     sketch's `error` says what holds. Without a minimum and a maximum, `min` and `max` are only
-    within that error. Merge points of delta temporality; cumulative ones repeat their past.
+    within that error. If its `count` is not what its buckets hold, they are read, with a warning.
+
+    Merge points of delta temporality. Cumulative ones repeat their past, so subtract them instead.
+    `mergeable.tables.read_otlp` reads a whole export request.
 
     >>> point = {"count": "3", "scale": 0, "positive": {"offset": 3, "bucketCounts": ["2", "1"]}}
     >>> [round(end) for end in from_otlp(point).bounds(0.5)]
@@ -59,22 +61,29 @@ class Otlp(Format):
     relative_error: float = 0.01
     max_bins: int = 13_000
     max_size: int | None = None
+    _warnings: FirstOnly = field(default_factory=FirstOnly, init=False, compare=False, repr=False)
 
     what, ours = WHAT, DDSketch
 
-    def load(self, data: Any) -> Any:
+    def warn(self, problem: str) -> None:
+        self._warnings.warn(problem)
+
+    def read_points(self, points: Points) -> tuple[Flat, Doubt | None]:
+        flat = blank_groups(self.template(0), len(points.counts))
+        return flat, fill_from_points(flat, points)
+
+    def _read_one(self, data: Any) -> tuple[Flat, Any, Doubt | None]:
         if hasattr(data, "SerializeToString") and hasattr(data, "zero_count"):
             data = data.SerializeToString()
-        if isinstance(data, str) or (isinstance(data, Bytes) and bytes(data[:1]) == b"{"):
+        if isinstance(data, str) or (isinstance(data, Bytes) and is_json(bytes(data))):
             try:
                 data = json.loads(data if isinstance(data, str) else bytes(data))
             except (ValueError, RecursionError) as error:
                 raise FormatError(f"not a valid {WHAT}: bad JSON ({error})") from None
         if isinstance(data, Bytes):
-            return super().load(data)
-        sketch = self.template(0)
-        _fill(sketch._flat, from_fields(data))
-        return sketch
+            return super()._read_one(data)
+        flat, doubt = self.read_points(from_fields([data]))
+        return flat, self.template(0), doubt
 
     def sizes(self, blobs: Blobs) -> Array:
         return np.zeros(len(blobs), np.int64)
@@ -82,8 +91,8 @@ class Otlp(Format):
     def template(self, size: int) -> DDSketch:
         return DDSketch(self.relative_error, self.max_bins)
 
-    def fill(self, template: DDSketch, flat: DDSketches, blobs: Blobs) -> None:
-        _fill(flat, from_protobuf(blobs))
+    def fill(self, template: DDSketch, flat: DDSketches, blobs: Blobs) -> Doubt | None:
+        return fill_from_points(flat, from_protobuf(blobs))
 
     def write(self, template: DDSketch, flat: DDSketches) -> tuple[Array, Array]:
         most = template.max_bins if self.max_size is None else self.max_size
@@ -106,65 +115,13 @@ class Otlp(Format):
         return to_protobuf(Points(*each, *(column[~zero] for column in buckets)))
 
 
-def _fill(flat: DDSketches, points: Points) -> None:
-    _check(points)
-    everyone, filled = flat.everyone(), np.flatnonzero(points.counts)
-    finer, zeros = points.scales - flat.scale, np.flatnonzero(points.zero_counts)
-    keys = grid.keys_at(points.indices >> np.maximum(finer, 0)[points.owners], points.signs)
-    places = np.searchsorted(points.owners, zeros)
-    keys = np.insert(keys, places, 0)
-    weights = np.insert(points.weights, places, points.zero_counts[zeros]).astype(np.float64)
-    bounds = np.searchsorted(
-        np.insert(points.owners, places, zeros), np.append(filled, len(everyone))
-    )
-    # Zeros are exact at any scale.
-    halvings = (np.maximum(-finer, 0) * (points.counts > points.zero_counts))[filled]
-    flat.add(filled, bounds, frozen(keys), frozen(weights), halvings)
-    flat.n[everyone], flat.totals[everyone] = points.counts, points.counts
-    flat.blurs[zeros] = points.zero_thresholds[zeros]
-    # The SDKs count a subnormal value in the bucket of the least normal one.
-    sizes = np.abs([points.lows[filled], points.highs[filled]])
-    faint = filled[((sizes > 0) & (sizes < _LEAST)).any(axis=0)]
-    flat.blurs[faint] = np.maximum(flat.blurs[faint], _LEAST)
-    _put_extremes(flat, filled, points)
+def is_json(data: bytes) -> bool:
+    """Whether bytes are JSON rather than protobuf.
 
-
-def _check(points: Points) -> None:
-    filled = points.counts > 0
-    known = (points.scales >= grid.COARSEST) & (points.scales <= _FINEST)
-    _require(known[filled], "the scale is out of range")
-    _require(points.weights > 0, "a count is out of range")
-    _require((points.zero_counts >= 0) & (points.counts >= 0), "a count is out of range")
-    bounds = np.searchsorted(points.owners, np.arange(len(points.counts) + 1))
-    roughly = run_sums(points.weights.astype(np.float64), bounds) + points.zero_counts
-    exactly = run_sums(points.weights, bounds) + points.zero_counts
-    _require(
-        (exactly == points.counts) & (roughly < 1e19), "the buckets do not add up to the count"
-    )
-    steps = 0.5 ** points.scales[points.owners]  # a bucket must have room for some float
-    _require((points.indices + 1) * steps >= -1074, "a bucket is out of range")
-    _require(points.indices * steps < 1024, "a bucket is out of range")
-    _require(
-        (points.zero_thresholds >= 0) & (points.zero_thresholds <= _LARGEST), "a bad threshold"
-    )
-    _require(~(points.lows > points.highs)[filled], "the minimum is above the maximum")
-    _require(~np.isinf([points.lows[filled], points.highs[filled]]), "an extreme is infinite")
-
-
-def _put_extremes(flat: DDSketches, groups: Array, points: Points) -> None:
-    """Where one is not given, the outer edge of its bucket stands for it."""
-    if not len(groups):
-        return
-    (bounds, keys, _), blurs = flat.read(groups), flat.blurs[groups]
-    scales = flat.scale - flat.halvings[groups]
-    below = np.minimum(grid.edges(keys[bounds[:-1]], scales)[0], np.where(blurs, -blurs, np.inf))
-    above = np.maximum(grid.edges(keys[bounds[1:] - 1], scales)[1], np.where(blurs, blurs, -np.inf))
-    given = np.array([points.lows[groups], points.highs[groups]])
-    ends = np.where(np.isnan(given), np.clip([below, above], -_LARGEST, _LARGEST), given)
-    flat.rough[groups] = np.isnan(given).any(axis=0)
-    flat.extend(groups, Scale(Kind.FLOAT), *map(float_codes, ends))
-    fit = (ends[0] <= ends[1]).all() and flat.extremes_fit(groups, bounds, keys)
-    _require(fit, "an extreme is not in its bucket")
+    A message whose first field has 123 bytes also starts with a line break and a brace. But its
+    text does not go on with a quoted name and a colon.
+    """
+    return data.startswith(b"{") or _JSON_START.match(data) is not None
 
 
 def _narrowed(flat: DDSketches, most: int) -> DDSketches:

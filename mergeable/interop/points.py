@@ -1,7 +1,9 @@
 """OpenTelemetry's exponential histogram data points: as protobuf bytes, or as named fields."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +25,10 @@ _VARINT, _WORD, _SIZED, _HALF_WORD = 0, 1, 2, 5  # how a field's value is writte
 _WIRE = np.array([-1, _SIZED, *[_WORD] * 4, _VARINT, _WORD, _SIZED, _SIZED, _VARINT, _SIZED])
 _WIRE = np.append(_WIRE, [_WORD] * 3)
 _NO_RECORDED_VALUE = 1
-_ONE_POINT = "expected one of a metric's dataPoints"
+_ONE_POINT = "expected one of a metric's dataPoints (tables.read_otlp reads a whole request)"
+_FIELDS = "attributes startTimeUnixNano timeUnixNano count sum scale zeroCount positive negative"
+_FIELDS += " flags exemplars min max zeroThreshold"
+_FIELDS_OF_OTHER_POINTS = "bucketCounts explicitBounds quantileValues asDouble asInt"
 
 
 class Points(NamedTuple):
@@ -82,52 +87,89 @@ def to_protobuf(points: Points) -> tuple[Array, Array]:
     return writer.finish()
 
 
-def from_fields(point: Any) -> Points:
-    """One point: an object of the SDK, or a dict as in OTLP's JSON, where counts are strings."""
-    if isinstance(point, Mapping):
+def from_fields(points: Sequence[Any]) -> Points:
+    """Objects of the SDK, or dicts as in OTLP's JSON, where counts may be strings."""
+    for point in points:
         _require_point(point)
-    elif not hasattr(point, "positive"):
-        raise BadTypeError(f"expected one {WHAT} data point, not {type(point).__name__}")
     try:
-        recorded = not _whole(_get(point, "flags")) & _NO_RECORDED_VALUE
-        columns = [np.zeros((4, 0), np.int64)]
-        for name, sign in [("positive", 1), ("negative", -1)] if recorded else []:
-            buckets = _get(point, name, {})
-            counts = np.array(list(map(_whole, _get(buckets, "bucket_counts", []))), np.int64)
-            used, offset = np.flatnonzero(counts), np.int32(_whole(_get(buckets, "offset")))
-            columns.append(np.array([0 * used, 0 * used + sign, used + offset, counts[used]]))
-        whole = [_whole(_get(point, name)) for name in ("count", "scale", "zero_count")]
-        real = [_get(point, "zero_threshold"), *(_get(point, n, math.nan) for n in ("min", "max"))]
-        return Points(
-            *np.array(whole if recorded else [0, 0, 0], np.int64)[:, None],
-            *np.array(list(map(float, real)))[:, None],
-            *np.hstack(columns),
-        )
+        return _from_fields([point if is_recorded(point) else {} for point in points])
     except (TypeError, ValueError, OverflowError) as error:
         raise FormatError(f"not a valid {WHAT}: a field is malformed ({error})") from None
 
 
-def _require_point(point: Mapping[Any, Any]) -> None:
-    """Any field may be left out, so other things would pass for an empty point."""
-    known = "attributes starttimeunixnano timeunixnano count sum scale zerocount positive negative"
-    known += " flags exemplars min max zerothreshold"
-    if odd := [name for name in point if str(name).replace("_", "").lower() not in known.split()]:
-        raise FormatError(f"not a valid {WHAT}: {_ONE_POINT}, which has no {odd[0]!r:.60}")
+def is_recorded(point: Any) -> bool:
+    """A point without a recorded value only marks that its series has ended."""
+    return not whole(field(point, "flags")) & _NO_RECORDED_VALUE
 
 
-def _get(holder: Any, name: str, default: Any = 0) -> Any:
-    if not isinstance(holder, Mapping):
-        value = getattr(holder, name, None)
+def field(holder: Any, name: str, default: Any = 0) -> Any:
+    """A field of an object or a dict. JSON has the name in camel case, and may have a null."""
+    if isinstance(holder, Mapping):
+        value = holder.get(name, holder.get(_camel_case(name)))
     else:
-        first, *rest = name.split("_")
-        value = holder.get(name, holder.get(first + "".join(rest).title()))
+        value = getattr(holder, name, None)
     return default if value is None else value
 
 
-def _whole(number: Any) -> int:
-    if not isinstance(number, str) and number != int(number):
+def whole(number: Any) -> int:
+    """An integer field. JSON may have it as text, and with an exponent."""
+    if isinstance(number, str):
+        try:
+            return int(number)
+        except ValueError:
+            number = float(number)
+    if number != int(number):
         raise ValueError(f"{number} is not whole")
     return int(number)
+
+
+def _from_fields(points: Sequence[Any]) -> Points:
+    def column(name: str, convert: Any, dtype: Any, default: Any = 0) -> Array:
+        return np.array([convert(field(point, name, default)) for point in points], dtype)
+
+    sides = [field(point, name, {}) for point in points for name in ("positive", "negative")]
+    offsets = np.array([whole(field(side, "offset")) for side in sides], np.int32)
+    lists = [field(side, "bucket_counts", []) for side in sides]
+    if any(isinstance(counts, str | Mapping) for counts in lists):
+        raise TypeError("bucketCounts is no list")
+    counts = np.array(list(map(whole, chain.from_iterable(lists))), np.int64)
+    bounds = starts(np.array(list(map(len, lists)), np.int64))
+    used = np.flatnonzero(counts)
+    side = np.searchsorted(bounds, used, "right") - 1
+    return Points(
+        counts=column("count", whole, np.int64),
+        scales=column("scale", whole, np.int32).astype(np.int64),
+        zero_counts=column("zero_count", whole, np.int64),
+        zero_thresholds=column("zero_threshold", float, np.float64),
+        lows=column("min", float, np.float64, math.nan),
+        highs=column("max", float, np.float64, math.nan),
+        owners=side // 2,
+        signs=1 - 2 * (side % 2),
+        indices=offsets[side] + (used - bounds[side]),
+        weights=counts[used],
+    )
+
+
+def _require_point(point: Any) -> None:
+    """The protocol has readers ignore unknown fields, and any field may be left out. So other
+    things would pass for an empty point, unless they are told by the fields that they do have.
+    """
+    if not isinstance(point, Mapping):
+        if not hasattr(point, "positive"):
+            raise BadTypeError(f"expected one {WHAT} data point, not {type(point).__name__}")
+        return
+    names = [_camel_case(str(name)) for name in point]
+    odd = [name for name in names if name in _FIELDS_OF_OTHER_POINTS.split()]
+    if not odd and set(names).isdisjoint(_FIELDS.split()):
+        odd = names
+    if odd:
+        raise FormatError(f"not a valid {WHAT}: it has {odd[0]!r:.60}; {_ONE_POINT}")
+
+
+@lru_cache(256)
+def _camel_case(name: str) -> str:
+    first, *rest = name.split("_")
+    return first + "".join(word.title() for word in rest)
 
 
 def _signed(words: Array) -> Array:

@@ -43,7 +43,7 @@ class DDSketches(Flat):
         self.halvings, self.totals = Numbers(np.int64), Numbers(np.float64)
         self.lows, self.highs = Numbers(np.int64), Numbers(np.int64)  # codes, in the group's units
         self.units: Tags[Scale] = Tags(Scale(), Scale.join)
-        # What a histogram from OpenTelemetry may have left open:
+        # What a histogram from OpenTelemetry, or a subtraction, may have left open:
         self.rough = Numbers(np.int64)  # 1 if the lows and highs only enclose the values
         self.blurs = Numbers(np.float64)  # how far from zero the values counted as zero may be
 
@@ -127,7 +127,7 @@ class DDSketches(Flat):
 
     def _extreme(self, ends: Numbers, q: int) -> ScaledValues:
         codes, rough = ends[self.everyone()], np.flatnonzero(self.rough[self.everyone()])
-        if len(rough):  # which are floats
+        if len(rough):  # These are floats or durations, as their quantiles are.
             codes[rough] = self.quantile(q).codes[rough]
         return ScaledValues(codes, list(self.units.classes(self.everyone())))
 
@@ -312,20 +312,32 @@ class DDSketches(Flat):
             blank = units == Scale() and not (low | high | self.halvings[groups]).any()
             state.require((known or blank) and (low <= high).all(), "a value is outside its scale")
             state.require((filled[groups] == known).all(), "buckets and extremes do not agree")
-            state.require(units.kind is Kind.FLOAT or not self.rough[groups].any(), "rough is set")
-        fitting = self.extremes_fit(np.flatnonzero(filled), np.unique(bounds), keys)
-        state.require(fitting, "an extreme is not in its bucket")
+            may_be_rough = units.kind in (Kind.FLOAT, Kind.DURATION)
+            state.require(may_be_rough or not self.rough[groups].any(), "rough is set")
+        groups = np.flatnonzero(filled)
+        outermost = keys[np.array([bounds[groups], bounds[groups + 1] - 1])]
+        beyond = self.beyond(groups, self.extremes()[:, groups, 0], outermost)
+        fitting = (beyond >= -1) & ((beyond <= 1) | (self.rough[groups] > 0))
+        state.require(fitting.all(), "an extreme is not in its bucket")
 
-    def extremes_fit(self, groups: Array, bounds: Array, keys: Array) -> bool:
-        """Whether those of groups that are not empty are at their outermost keys, or next to."""
-        ends, blurs = self.extremes()[:, groups, 0], self.blurs[groups]
+    def beyond(self, groups: Array, ends: Array, outermost: Array) -> Array:
+        """By how many buckets each group's smallest and largest value lie outside its first and
+        last key. Each array has a row for the low end and one for the high end.
+        """
         own = grid.keys_of(ends.ravel(), self.scale).reshape(ends.shape)
-        apart = (
-            grid.coarsened(own, self.halvings[groups])
-            - keys[np.array([bounds[:-1], bounds[1:] - 1])]
-        )
+        apart = (grid.coarsened(own, self.halvings[groups]) - outermost) * [[-1], [1]]
         # Among values that count as zero, and those as small, the order is not known.
-        return bool(((np.abs(apart) <= 1) | ((np.abs(ends) <= blurs) & (blurs > 0))).all())
+        blurs = self.blurs[groups]
+        return np.where((np.abs(ends) <= blurs) & (blurs > 0), 0, apart)
+
+    def enclosure(self, groups: Array, outermost: Array) -> Array:
+        """Floats below and above all the values of groups that have these first and last keys."""
+        scales = self.scale - self.halvings[groups]
+        blurs = self.blurs[groups]
+        below = grid.edges(outermost[0], scales)[0]
+        above = grid.edges(outermost[1], scales)[1]
+        blurred = [np.minimum(below, -blurs), np.maximum(above, blurs)]
+        return np.where(blurs > 0, blurred, [below, above])
 
 
 _MEASURABLE = Kind.INT, Kind.UINT, Kind.FLOAT, Kind.DURATION

@@ -13,7 +13,8 @@ import numpy as np
 from mergeable.core.arrays import Array, frozen
 from mergeable.core.jit import i64, inline, kernel, u64
 
-FINEST, COARSEST = 16, -10
+FINEST = 16
+COARSEST = -11  # Two buckets hold all positive floats here, and the same two at any coarser scale.
 INFINITE = 2**31
 _OFFSET = 2**30
 _SIZE, _FRACTION, _INFINITY = 2**63 - 1, 2**52 - 1, 0x7FF << 52

@@ -95,8 +95,14 @@ class Cells:
             for each in self._foreign.values()
             for piece in self.pieces(each.rows)
         ]
+        self.warn_of_doubts()
         ours = self.rows[~np.isin(self.codes[self.rows], list(self._foreign))]
         return placed(self.size, [(ours, self._values.take(ours)), *parts] if len(ours) else parts)
+
+    def warn_of_doubts(self) -> None:
+        """Call this once the foreign cells have been opened."""
+        for each in self._foreign.values():
+            each.format.warn_of_rows(each.doubts, self.place)
 
     def written(self, format: Format) -> Keys:
         """The column in a foreign format."""

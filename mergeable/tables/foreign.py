@@ -10,7 +10,7 @@ from mergeable.core.envelope import MAGIC
 from mergeable.core.errors import naming
 from mergeable.core.runs import alike
 from mergeable.interop.blobs import Blobs
-from mergeable.interop.format import Format
+from mergeable.interop.format import Doubt, Format
 from mergeable.interop.formats import evident_format, format_name
 from mergeable.tables.packing import placed
 from mergeable.tables.pieces import Place, blaming
@@ -27,9 +27,13 @@ class Foreign(NamedTuple):
     template: Any
     format: Format
     column: Blobs
+    doubts: list[Doubt]  # about the rows that have been read so far
 
     def read(self, rows: Array) -> Any:
-        return self.format.read(self.template, self.column.take(rows))
+        flat, doubt = self.format.read(self.template, self.column.take(rows))
+        if doubt is not None:
+            self.doubts.append(doubt._replace(rows=rows[doubt.rows]))
+        return flat
 
 
 def find_foreign(values: Keys, rows: Array, format: Format | None, place: Place) -> list[Foreign]:
@@ -62,4 +66,4 @@ def _by_size(column: Blobs, rows: Array, format: Format, place: Place) -> Iterat
         column = Blobs(format.what, column.data, column.firsts, column.sizes)
         sizes = blaming(rows, place, lambda some: format.sizes(column.take(some)))
         for size, places in alike(sizes):
-            yield Foreign(rows[places], format.template(size), format, column)
+            yield Foreign(rows[places], format.template(size), format, column, [])

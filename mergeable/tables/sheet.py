@@ -73,6 +73,7 @@ class Sheet:
         for name, column in self.cells.items():
             opened = Cells(column, partial(self._place, name), (formats or {}).get(name))
             cells[name] = merge_cells(opened, numbers, identities)
+            opened.warn_of_doubts()
         return Sheet(keys, cells, origins)
 
     def _place(self, name: Any, row: int) -> str:

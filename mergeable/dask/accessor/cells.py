@@ -45,9 +45,9 @@ def combine(cells: Any, other: Any, operator: str) -> Any:
     return to_series(tables.combine(cells, other, operator), cells.index).rename(cells.name)
 
 
-def convert(cells: Any, function: str, format: str) -> Any:
+def convert(cells: Any, function: str, format: Any) -> Any:
     """By the function of this name in `mergeable.tables`."""
-    cell_format(format)
+    format = cell_format(format)
     if isinstance(_series(cells), dd.Series):
         return _lazily(
             cells, partial(convert, function=function, format=format), (cells.name, CELL)
