@@ -11,6 +11,7 @@ from mergeable.core.fields import Fields
 from mergeable.core.state import restore
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
+from mergeable.protocol.sizes import Models, Path, models_of_member
 from mergeable.protocol.sketch import Commit, Sketch, Staged, in_sequence
 
 
@@ -92,6 +93,24 @@ class Composite(Combinator):
             with naming(self._place(name)):
                 steps.append(member._plan_merge(other._members[name]))
         return in_sequence(steps)
+
+    def _at_one_size(self, other: Self) -> tuple[Self, Self]:
+        return self, other  # Each member's own merge sees to its size.
+
+    def _leaves(self) -> dict[Path, Sketch]:
+        return {
+            (name, *path): leaf
+            for name, member in self._members.items()
+            for path, leaf in member._leaves().items()
+        }
+
+    def _filled_leaves(self) -> set[Path]:
+        members = self._members.items()
+        return {(name, *path) for name, member in members for path in member._filled_leaves()}
+
+    def _resize(self, models: Models) -> None:
+        for name, member in self._members.items():
+            member._resize(models_of_member(models, name))
 
     def _become(self, other: Self) -> None:
         for ours, theirs in self._paired(other):  # in place: the user may hold a member

@@ -17,6 +17,7 @@ from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.objects import ObjectColumn
+from mergeable.protocol.sizes import Models, Path
 from mergeable.protocol.sketch import Commit, Sketch, Staged, in_sequence, one_row
 from mergeable.values.keytable import KeyTable
 from mergeable.values.ordering import canonical_order
@@ -98,6 +99,12 @@ class Grouped(Wrapper, Mapping[Any, Any]):
             self._dropped += max(late, other._dropped)
 
         return in_sequence([commit, finish])
+
+    def _filled_leaves(self) -> set[Path]:
+        return self._keyed.groups.filled_leaves()
+
+    def _resize(self, models: Models) -> None:
+        self._keyed.groups.shrink_to(models)
 
     @in_turn
     def __getitem__(self, key: Any) -> Any:

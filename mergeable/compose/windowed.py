@@ -15,6 +15,7 @@ from mergeable.core.fields import Fields
 from mergeable.core.state import walk
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
+from mergeable.protocol.sizes import Models, Path
 from mergeable.protocol.sketch import Commit, Sketch, Staged, in_sequence, one_row
 from mergeable.windows.clock import Clock
 from mergeable.windows.panes import Grid
@@ -133,6 +134,18 @@ class Windowed(Wrapper, Timed):
         self._advance(self._clock.join(other._clock))
         if self._clock.counts:
             self._join_short_panes()
+
+    def _filled_leaves(self) -> set[Path]:
+        panes = self._panes.values()
+        if self._n > sum(pane.n for pane in panes):
+            # Values that have expired count too, or the order of merges would decide the sizes.
+            return set(self._leaves())
+        return {path for pane in panes for path in pane._filled_leaves()}
+
+    def _resize(self, models: Models) -> None:
+        super()._resize(models)
+        for pane in self._panes.values():
+            pane._resize(models)
 
     def _join_short_panes(self) -> None:
         """Each counted part brings a last pane that is not full. Neighbours that fit in one step

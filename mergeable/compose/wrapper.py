@@ -7,6 +7,7 @@ from mergeable.core.errors import SketchError
 from mergeable.core.fields import Fields
 from mergeable.core.state import restore
 from mergeable.core.turns import in_turn
+from mergeable.protocol.sizes import Models, Path
 from mergeable.protocol.sketch import Sketch
 
 
@@ -37,6 +38,15 @@ class Wrapper(Combinator):
 
     def _parts(self) -> list[Any]:
         return [self._inner]
+
+    def _leaves(self) -> dict[Path, Sketch]:
+        return self._inner._leaves()
+
+    def _filled_leaves(self) -> set[Path]:
+        return self._inner._filled_leaves()
+
+    def _resize(self, models: Models) -> None:
+        self._inner._resize(models)
 
     def _either_template(self, other: Self) -> Sketch:
         """Templates differ only in their random streams. Either will do; choose symmetrically."""

@@ -46,7 +46,7 @@ class HyperLogLog(DistinctCounter):
     cardinality estimation algorithms for HyperLogLog sketches", 2017.
     """
 
-    _may_differ = ("precision",)
+    _shrinks: ClassVar = {"precision": min}
     _optional: ClassVar[dict[str, Any]] = {"hash": OURS}
 
     def __init__(self, precision: int = 14, *, seed: int | None = None, hash: str = OURS) -> None:
@@ -74,10 +74,6 @@ class HyperLogLog(DistinctCounter):
     def bounds(self, confidence: float = 0.95) -> Interval:
         """Bounds that hold the number of distinct values with probability `confidence`."""
         return Interval(*(end.item() for end in self._flat.bounds(confidence)))
-
-    def _merge(self, other: Self) -> None:
-        super()._merge(other)
-        self._narrow(precision=self._flat.shape.precision)
 
     def _headline(self) -> str:
         return f"{'about ' if self._flat.is_dense().item() else ''}{self.estimate():,.0f} distinct"

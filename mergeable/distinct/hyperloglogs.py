@@ -66,12 +66,20 @@ class HyperLogLogs(DistinctCounters):
             return OPEN
         return Sieve(2**spare - 1, 2**spare >> lowest)
 
+    def filled(self) -> Array:
+        return self.fewest() > 0
+
+    def shrink_to(self, model: Self) -> None:
+        filled = np.flatnonzero(self.filled())
+        finer = self.take(filled)
+        self.shape = model.shape
+        self.sets = Arena()
+        self.sets.resize(len(self))
+        if len(filled):
+            self.merge(Runs.of(filled, len(self)), finer)
+
     def merge(self, runs: Runs, other: Self) -> None:
-        if other.shape.precision < self.shape.precision:
-            finer = self.take(self.everyone())
-            self.shape, self.sets = other.shape, Arena()
-            self.sets.resize(len(self))
-            self.merge(Runs.of(self.everyone(), len(self)), finer)
+        """The other's precision may be higher, which is how `shrink_to` lowers it."""
         dense = other.is_dense()
         if dense.any():
             sources = np.flatnonzero(dense)

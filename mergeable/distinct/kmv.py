@@ -1,7 +1,7 @@
 """KMV: distinct counts and set operations from the k smallest hashes."""
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class KMV(DistinctCounter):
     under multiset operations", 2007.
     """
 
-    _may_differ = ("k",)
+    _shrinks: ClassVar = {"k": min}
 
     def __init__(self, k: int = 4096, *, seed: int | None = None, hash: str = "xxh3") -> None:
         self.k = checks.integer("k", k, 2)
@@ -80,14 +80,14 @@ class KMV(DistinctCounter):
 
         It is NaN if neither sketch kept a hash to judge by, as can happen to small intersections.
         """
-        self._check_compatible(other, self._may_differ)
+        self._check_mergeable(other)
         return overlap.jaccard(self._flat, other._flat)[0].item()
 
     @in_turn
     def jaccard_bounds(self, other: Self, confidence: float = 0.95) -> Interval:
         """Bounds that hold the Jaccard index with probability `confidence`."""
         confidence = checks.fraction("confidence", confidence)
-        self._check_compatible(other, self._may_differ)
+        self._check_mergeable(other)
         index, shared, either = (each.item() for each in overlap.jaccard(self._flat, other._flat))
         exact = self._flat.theta.at(0) == other._flat.theta.at(0) == ALL
         if exact or (not either and not math.isnan(index)):
@@ -96,22 +96,18 @@ class KMV(DistinctCounter):
 
     @in_turn
     def __and__(self, other: Self) -> Self:
-        self._check_compatible(other, self._may_differ)
+        self._check_mergeable(other)
         return self._result(overlap.intersection(self._flat, other._flat))
 
     @in_turn
     def __sub__(self, other: Self) -> Self:
-        self._check_compatible(other, self._may_differ)
+        self._check_mergeable(other)
         return self._result(overlap.difference(self._flat, other._flat))
 
     def _result(self, flat: KMVs) -> Self:
         result = self.copy()
         result._narrow(k=flat.k, _flat=flat)
         return result
-
-    def _merge(self, other: Self) -> None:
-        super()._merge(other)
-        self._narrow(k=self._flat.k)
 
     def _awaits_type(self) -> bool:
         return self.hash == "iceberg" and not self._flat.types.at(0)

@@ -56,7 +56,6 @@ class KMVs(DistinctCounters):
             known = self._is_derived()[runs.groups] | runs.reduce(np.maximum, other._is_derived())
             least = np.maximum(self.fewest()[runs.groups], runs.reduce(np.maximum, other.fewest()))
             self.least[runs.groups[known]] = least[known]
-        self.narrow(other.k)
         self.theta.merge(runs, other.theta, np.minimum)
         self.uncounted.merge(runs, other.uncounted, np.maximum)
         self.excess.merge(runs, other.excess)
@@ -77,6 +76,13 @@ class KMVs(DistinctCounters):
         everyone = self.everyone()
         thinned = (self.theta[everyone] < ALL) & (self.sizes() < self.k - 1)
         return (thinned & (self.uncounted[everyone] == 0)) | (self.least[everyone] >= 0)
+
+    def filled(self) -> Array:
+        return (self.sizes() > 0) | (self.theta[self.everyone()] < ALL)
+
+    def shrink_to(self, model: Self) -> None:
+        self.narrow(model.k)
+        self.k = model.k
 
     def narrow(self, k: int) -> None:
         """Go down to a smaller k, if it is one."""

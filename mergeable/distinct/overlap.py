@@ -39,7 +39,8 @@ def intersection(a: KMVs, b: KMVs) -> KMVs:
 def difference(a: KMVs, b: KMVs) -> KMVs:
     found = _compare(a, b, shared=False)
     least = np.maximum(found.first, a.fewest() - _less(b.most(), found.second))
-    return _finish(a.take(a.everyone()), found, b.k, least, _less(a.most(), found.both))
+    k = b.k if b.filled().any() else a.k  # Taking nothing away costs no accuracy.
+    return _finish(a.take(a.everyone()), found, k, least, _less(a.most(), found.both))
 
 
 def jaccard(a: KMVs, b: KMVs) -> tuple[Array, Array, Array]:

@@ -67,6 +67,17 @@ class Flat(PerGroup):
     @abstractmethod
     def merge(self, runs: Runs, other: Self) -> None: ...
 
+    def filled(self) -> Array:
+        """Whether each group holds values. One that does not is vacant, and fits any size."""
+        return self.n[self.everyone()] > 0
+
+    def shrink_to(self, model: Self) -> None:
+        """Take another state's sizes, which are no finer unless all groups here are vacant.
+
+        It is only called on a private copy, so it may raise at any step.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define shrink_to")
+
     def merge_cells(self, runs: Runs, spans: cells.Spans, blank: Self) -> bool:
         """A short cut past `load` and `merge`, for runs of cells with the parameters of `blank`.
 
@@ -164,6 +175,13 @@ class OneGroup(Groupable):
 
     def _merge(self, other: Self) -> None:
         self._flat.merge(_ALONE, other._flat)
+
+    def _shrink_to(self, model: Self) -> None:
+        self._flat.shrink_to(model._flat)
+        super()._shrink_to(model)
+
+    def _is_vacant(self) -> bool:
+        return not self._flat.filled().item()
 
     def _as_group(self) -> Any:
         return self._flat

@@ -1,8 +1,8 @@
 """`Sketch`, the base class: the protocol that every sketch follows, written once."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar, cast
 
 from mergeable.core import checks
 from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError, NotMergeableError
@@ -12,6 +12,7 @@ from mergeable.ingest.batches import BLOCK_ROWS, Batch, Reader
 from mergeable.ingest.blocks import Block, Takes, make_block
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.feeding import feed
+from mergeable.protocol.sizes import ITSELF, Models, Path, at_one_size, sizes_of
 
 MergeKind = Literal["commutative", "ordered", "sequential"]
 Commit = Callable[[], None]
@@ -57,6 +58,8 @@ class Sketch(State):
     _timed = False  # whether it takes `at=`
     _usual_query = "n"  # what `mergeable answer` asks of a column of these
     _may_differ: ClassVar[tuple[str, ...]] = ()  # parameters that need not match in a merge
+    # The sizes that a merge can reduce, each with what picks the coarsest of a list: min or max.
+    _shrinks: ClassVar[Mapping[str, Callable[[list[Any]], Any]]] = {}
 
     @property
     def merge_kind(self) -> MergeKind:
@@ -188,23 +191,30 @@ class Sketch(State):
                     f"{ours.get(key)!r} and {theirs.get(key)!r}"
                 )
 
+    def _check_mergeable(self, other: Any) -> None:
+        """Raise unless `other` differs from this sketch only in what a merge allows."""
+        self._check_compatible(other, (*self._may_differ, *self._shrinks))
+
     def _plan_merge(self, other: Self) -> Commit:
         if self._merges == "sequential":
             raise NotMergeableError(
                 f"{type(self).__name__} cannot be merged: update one sketch with all the data in "
                 "order, as mergeable.dask.sketch does for it"
             )
-        self._check_compatible(other, self._may_differ)
+        self._check_mergeable(other)
         checks.fits("the number of values", self._n + other._n, self._nulls + other._nulls)
         if self._random is not None and other._random is not None:
             self._random.require_independent(other._random)
-        merge_states = self._plan_states(other)
+        ours, theirs = self._at_one_size(other)
+        merge_states = ours._plan_states(theirs)
 
         def commit() -> None:
-            if self._random is not None and other._random is not None:
-                self._random = self._random.join(other._random)
+            if ours._random is not None and theirs._random is not None:
+                ours._random = ours._random.join(theirs._random)
             merge_states()
-            self._add_counts(other._n, other._nulls)
+            ours._add_counts(theirs._n, theirs._nulls)
+            if ours is not self:
+                self._become(ours)
 
         return commit
 
@@ -220,6 +230,43 @@ class Sketch(State):
 
     def _resume(self) -> None:
         self._settle()
+
+    # Merging sketches of unequal size; `protocol/sizes.py` has the rules. A sketch that can shrink
+    # lists its sizes in `_shrinks` and extends `_shrink_to`. Combinators override the rest.
+
+    def _shrink_to(self, model: Self) -> None:
+        """Take the sizes of an empty sketch, which are no finer unless this one is vacant.
+
+        It is only called on a private copy, so it may raise at any step.
+        """
+        self._narrow(**sizes_of(model))
+
+    def _common_sizes(self, sizes: list[dict[str, Any]]) -> dict[str, Any]:
+        """The finest sizes that sketches like this one, with these sizes, can all shrink to.
+
+        It raises `IncompatibleError` if there are none.
+        """
+        return {name: self._shrinks[name]([each[name] for each in sizes]) for name in sizes[0]}
+
+    def _is_vacant(self) -> bool:
+        """Whether it holds no values, although it may have counted nulls."""
+        return not self._n
+
+    def _at_one_size(self, other: Self) -> tuple[Self, Self]:
+        return at_one_size(self, other)
+
+    def _leaves(self) -> dict[Path, "Sketch"]:
+        """The sketches that finally get the values; where there are many, their template."""
+        return {ITSELF: self}
+
+    def _filled_leaves(self) -> set[Path]:
+        """The leaves that are not vacant, in some group or pane."""
+        return set() if self._is_vacant() else {ITSELF}
+
+    def _resize(self, models: Models) -> None:
+        """Give each leaf that has a model that model's sizes."""
+        if ITSELF in models:
+            self._shrink_to(cast(Self, models[ITSELF]))
 
 
 def merge(sketches: Iterable[S]) -> S:

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class KLL(QuantileSketch):
     falls as 1 / k, and `rank_error` gives this sketch's own bound. It is exact up to a total
     weight of 3k. Answers are values of the input: integers and timestamps are never rounded,
     unless integers are mixed with floats, or do not all fit int64 or all fit uint64.
-    Weights are whole numbers.
+    Weights are whole numbers. Sketches of unequal `k` merge to the smaller, and have its error.
 
     In a long tail, a small error of rank is a large one of value: p99.9 can be off by half. For
     that, use `DDSketch`.
@@ -54,6 +54,7 @@ class KLL(QuantileSketch):
 
     _weights = Weights.COUNTS
     _may_differ = ("seed",)
+    _shrinks: ClassVar = {"k": min}
     _usual_query = "quantile(0.5)"
 
     def __init__(self, k: int = 200, *, seed: int | None = 0) -> None:

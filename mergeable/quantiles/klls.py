@@ -85,6 +85,14 @@ class KLLs(Flat):
         work = self._make_room(groups, 0, self.most)
         _compact(self._held(groups), self.most, work)
 
+    def filled(self) -> Array:
+        return self.total() > 0
+
+    def shrink_to(self, model: Self) -> None:
+        """Each compaction adds to its state's variance, so `rank_error` stays true."""
+        self.most = model.most
+        self._cut_back(self.everyone())
+
     def check_other(self, runs: Runs, other: Self) -> None:
         check_merged_totals(self.totals, runs, other.totals)
         with combining("KLL"):

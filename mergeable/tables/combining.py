@@ -10,7 +10,7 @@ from mergeable.core.errors import BadTypeError, naming
 from mergeable.distinct import overlap
 from mergeable.distinct.kmv import KMV
 from mergeable.tables.cells import Cells
-from mergeable.tables.merging import merge_cells, split
+from mergeable.tables.merging import filled_cells, merge_cells, split
 from mergeable.tables.packing import flat_cells, placed, sketch_cells
 from mergeable.tables.pieces import blaming
 from mergeable.values.keys import Keys
@@ -30,7 +30,9 @@ def combine_cells(a: Keys, b: Keys, operator: str) -> Keys:
     codes = np.full(2 * size, -1)
     codes[both.rows] = both.codes[both.rows]
     rows = np.flatnonzero(np.maximum(codes[:size], codes[size:]) >= 0)
-    pairs = np.unique(codes[rows] << 32 | codes[size + rows] + 1, return_inverse=True)[1]
+    # An empty cell leaves k alone, so its rows are kept apart from those of filled cells.
+    seconds = 2 * (codes[size + rows] + 1) + filled_cells(both)[size + rows]
+    pairs = np.unique(codes[rows] << 32 | seconds, return_inverse=True)[1]
     parts = [
         (piece, _many_pairs(both, piece, codes, operator))
         for alike in split(rows, pairs)
@@ -54,7 +56,8 @@ def _many_pairs(both: Cells, rows: Array, codes: Array, operator: str) -> Keys:
         firsts = (f if len(some) == len(rows) else f.take(np.arange(len(some))) for f in flats)
         return _OF_SETS[operator](*firsts)
 
-    return flat_cells(template, blaming(rows, "row {}".format, operate))
+    result = blaming(rows, "row {}".format, operate)
+    return flat_cells(template._remade(k=result.k), result)
 
 
 def _one_pair(both: Cells, row: int, operator: str) -> Any:

@@ -10,6 +10,7 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import naming
 from mergeable.core.runs import Runs, alike
 from mergeable.protocol.flat import check_merged_totals
+from mergeable.protocol.sizes import coarsest, sizes_of
 from mergeable.tables.cells import Cells, span
 from mergeable.tables.packing import end_to_end, flat_cells, placed, sketch_cells
 from mergeable.tables.pieces import blaming
@@ -27,6 +28,7 @@ def merge_cells(cells: Cells, numbers: Array, identities: Array) -> Keys:
 
 def _merged_pieces(cells: Cells, numbers: Array, identities: Array) -> Iterator[Keys]:
     """A few groups are merged and written at a time, so that their state stays in the cache."""
+    filled = filled_cells(cells)
     runs = Runs.of(numbers[span(cells.rows)], len(identities))
     ordered, first, done = runs.arrange(cells.rows), 0, 0
     while first < len(runs):
@@ -38,8 +40,8 @@ def _merged_pieces(cells: Cells, numbers: Array, identities: Array) -> Iterator[
         some = Runs(runs.groups[first:last] - done, runs.sizes[first:last])
         rows = ordered[runs.bounds[first] : runs.bounds[last]]
         parts = [
-            (same.groups, _all_at_once(cells, same, own, identities[done + same.groups]))
-            for same, own in _by_templates(cells, some, rows)
+            (same.groups, _all_at_once(cells, filled, same, own, identities[done + same.groups]))
+            for same, own in _by_templates(cells, filled, some, rows)
         ]
         yield placed(stop - done, parts)
         first, done = last, stop
@@ -47,12 +49,30 @@ def _merged_pieces(cells: Cells, numbers: Array, identities: Array) -> Iterator[
         yield Keys.of_nulls(len(identities) - done)
 
 
-def _by_templates(cells: Cells, runs: Runs, rows: Array) -> list[tuple[Runs, Array]]:
-    """The runs, and their rows, that have each mix of templates, such as of two precisions."""
+def filled_cells(cells: Cells) -> Array:
+    """For each row of a flat column, whether its cell has a say in the size of a result.
+
+    Empty cells have none. Finding them means opening every cell, so that is done only where the
+    sizes differ.
+    """
+    filled = np.ones(cells.size, bool)
+    sizes = [sizes_of(template) for template in cells.templates]
+    if any(each != sizes[0] for each in sizes):
+        for rows in split(cells.rows, cells.codes[cells.rows]):
+            for piece in cells.pieces(rows):
+                filled[piece] = cells.open(piece).filled()
+    return filled
+
+
+def _by_templates(cells: Cells, filled: Array, runs: Runs, rows: Array) -> list[tuple[Runs, Array]]:
+    """The runs, and their rows, that have each mix of templates, such as of two precisions.
+
+    A template's empty cells count as another ingredient than its filled ones.
+    """
     if len(cells.templates) == 1:
         return [(runs, rows)]
     numbers = np.repeat(np.arange(len(runs)), runs.sizes)
-    pairs = np.unique(numbers << 32 | cells.codes[rows])
+    pairs = np.unique(numbers << 32 | 2 * cells.codes[rows] + filled[rows])
     bounds = np.searchsorted(pairs >> 32, np.arange(len(runs) + 1))
     mixes = KeyTable().intern(Keys.of_lists(bounds, Keys.of_words(Kind.INT, pairs & 0xFFFFFFFF)))
     return [(runs.keep(some), rows[some]) for some in split(np.arange(len(rows)), mixes[numbers])]
@@ -63,7 +83,7 @@ def split(rows: Array, codes: Array) -> list[Array]:
     return [rows if len(places) == len(rows) else rows[places] for _, places in alike(codes)]
 
 
-def _all_at_once(cells: Cells, runs: Runs, rows: Array, identities: Array) -> Keys:
+def _all_at_once(cells: Cells, filled: Array, runs: Runs, rows: Array, identities: Array) -> Keys:
     """A cell for each run of the rows."""
     runs = Runs(np.arange(len(runs)), runs.sizes)
     classes = [(runs, rows)]
@@ -72,7 +92,9 @@ def _all_at_once(cells: Cells, runs: Runs, rows: Array, identities: Array) -> Ke
         classes = sorted(
             ((runs.keep(some), rows[some]) for some in parts), key=lambda p: p[1].min()
         )
-    groups = FlatGroups(_common_template(cells, [own.min() for _, own in classes]))
+    first_rows = [own.min() for _, own in classes]
+    deciding = [own.min() for _, own in classes if filled[own].any()]
+    groups = FlatGroups(_common_template(cells, first_rows, deciding or first_rows))
     groups.grow(identities)
     for some, own in classes:
         done = 0
@@ -88,10 +110,13 @@ def _take_in(groups: FlatGroups, cells: Cells, runs: Runs, rows: Array) -> None:
     if not cells.is_foreign(rows[0]) and groups.flat.merge_cells(runs, cells.spans(rows), blank):
         return
     opened = cells.open(rows)
+    must_shrink = sizes_of(cells.template(rows[0])) != sizes_of(groups.template)
 
     def plan(first_rows: Array) -> Any:
         count = len(first_rows)
-        source = opened if count == len(rows) else opened.take(np.arange(count))
+        source = opened if count == len(rows) and not must_shrink else opened.take(np.arange(count))
+        if must_shrink:
+            source.shrink_to(groups.flat)
         some = runs.between(0, count)
         for ours, theirs in (groups.flat.n, source.n), (groups.flat.nulls, source.nulls):
             check_merged_totals(ours, some, theirs, "the number of values")
@@ -100,12 +125,19 @@ def _take_in(groups: FlatGroups, cells: Cells, runs: Runs, rows: Array) -> None:
     blaming(rows, cells.place, plan)()
 
 
-def _common_template(cells: Cells, rows: list[int]) -> Any:
-    """The empty sketch that those of some rows merge to."""
+def _common_template(cells: Cells, rows: list[int], deciding: list[int]) -> Any:
+    """The empty sketch that those of some rows merge to. The `deciding` rows set its sizes."""
     template = cells.template(rows[0]).copy()
     for row in rows[1:]:
         with naming(cells.place(row)):
-            template.merge(cells.template(row))
+            template._check_mergeable(cells.template(row))
+            coarsest([template, cells.template(row)])  # It refuses sizes that could never meet.
+    model = cells.template(deciding[0])
+    for row in deciding[1:]:
+        with naming(cells.place(row)):
+            model = coarsest([model, cells.template(row)])
+    if sizes_of(model) != sizes_of(template):
+        template._shrink_to(model)
     return template
 
 

@@ -87,7 +87,7 @@ def test_a_failure_in_one_group_changes_none(cls):
     with refused(grouped, ValueError, "by="):
         grouped.update([1])
     with refused(grouped, mg.IncompatibleError):
-        grouped.merge(mg.Grouped(cls(9)))
+        grouped.merge(mg.Grouped(mg.CountMin(9)))
 
 
 def test_groups_sample_independently():

@@ -83,7 +83,9 @@ def test_hyperloglog_has_no_bias_bump():
 def test_unequal_precisions_fold_down(sizes):
     ours, theirs = range(sizes[0]), range(-sizes[1], 0)
     fine, coarse = mg.HyperLogLog(13).update(ours), mg.HyperLogLog(7).update(theirs)
-    assert fine + coarse == coarse + fine == mg.HyperLogLog(7).update(ours).update(theirs)
+    precision = 13 if ours and not theirs else 7  # An empty sketch has no say.
+    expected = mg.HyperLogLog(precision).update(ours).update(theirs)
+    assert fine + coarse == coarse + fine == expected
 
 
 def test_kmv_is_exact_below_k():

@@ -15,6 +15,7 @@ from mergeable.core.pergroup import Numbers
 from mergeable.core.runs import Runs
 from mergeable.core.state import walk
 from mergeable.ingest.batches import Batch
+from mergeable.protocol.sizes import Models, Path, resized
 from mergeable.protocol.sketch import Commit, Staged
 
 _FEW_GROUPS = 256
@@ -149,6 +150,30 @@ class Adapter(Groups):
             self._nulls.merge(runs, other._nulls)
 
         return commit
+
+    def filled_leaves(self) -> set[Path]:
+        every_leaf = set(self.template._leaves())
+        filled: set[Path] = set()
+        for group in self._used_groups():
+            filled |= self._open(group)._filled_leaves()
+            if filled == every_leaf:
+                break
+        return filled
+
+    def shrink_to(self, models: Models) -> None:
+        if not models:
+            return
+        for group in self._used_groups():
+            sketch = self._open(group)
+            sketch._resize(models)
+            self._held[group] = self._closed(sketch)
+        # The template changes last, because packed states are opened through it.
+        self.template = resized(self.template, models)
+
+    def _used_groups(self) -> list[int]:
+        """The groups that have a state, once the backlog has been taken in."""
+        self._flush()
+        return [group for group, held in enumerate(self._held) if held is not None]
 
     def counts(self) -> tuple[Array, Array]:
         self._flush()

@@ -8,6 +8,7 @@ from mergeable.core.fields import Fields
 from mergeable.core.pergroup import Tags
 from mergeable.core.runs import Runs
 from mergeable.ingest.batches import Batch
+from mergeable.protocol.sizes import Models, Path
 from mergeable.protocol.sketch import Commit, Staged
 
 
@@ -43,6 +44,14 @@ class Groups(ABC):
     @abstractmethod
     def plan_merge(self, runs: Runs, other: Self) -> Commit:
         """Check a merge, and return the step that makes it, which cannot fail."""
+
+    @abstractmethod
+    def filled_leaves(self) -> set[Path]:
+        """The leaves of the template that hold values in some group."""
+
+    @abstractmethod
+    def shrink_to(self, models: Models) -> None:
+        """Give the template and all groups the models' sizes. This is done to a private copy."""
 
     def tags(self) -> list[Tags[Any]]:
         """What may keep two groups from merging, such as the types of their values."""

@@ -11,6 +11,7 @@ from mergeable.core.pergroup import Tags
 from mergeable.core.runs import Runs
 from mergeable.ingest.batches import Batch
 from mergeable.protocol.flat import FIRST, Flat, Groupable
+from mergeable.protocol.sizes import ITSELF, Models, Path, resized
 from mergeable.protocol.sketch import Commit, Staged, block_for
 
 _PIECE = 2**16  # groups that merge at a time, so that the scratch stays small and in the cache
@@ -76,6 +77,14 @@ class FlatGroups(Groups):
         self.flat.merge(runs, other)
         self.flat.n.merge(runs, other.n)
         self.flat.nulls.merge(runs, other.nulls)
+
+    def filled_leaves(self) -> set[Path]:
+        return {ITSELF} if self.flat.filled().any() else set()
+
+    def shrink_to(self, models: Models) -> None:
+        if models:
+            self.template = resized(self.template, models)
+            self.flat.shrink_to(self.template._as_group())
 
     def tags(self) -> list[Tags[Any]]:
         return [part for part in vars(self.flat).values() if isinstance(part, Tags)]

@@ -11,6 +11,7 @@ from mergeable.core.fields import Fields, present
 from mergeable.core.pergroup import Numbers, Tags
 from mergeable.core.runs import Runs
 from mergeable.ingest.batches import Batch
+from mergeable.protocol.sizes import Models, Path, models_of_member
 from mergeable.protocol.sketch import Commit, Staged, in_sequence
 
 
@@ -63,6 +64,15 @@ class MemberGroups(Groups):
             with naming(self._shell._place(name)):
                 steps.append(groups.plan_merge(runs, other.members[name]))
         return in_sequence(steps)
+
+    def filled_leaves(self) -> set[Path]:
+        members = self.members.items()
+        return {(name, *path) for name, groups in members for path in groups.filled_leaves()}
+
+    def shrink_to(self, models: Models) -> None:
+        for name, groups in self.members.items():
+            with naming(self._shell._place(name)):
+                groups.shrink_to(models_of_member(models, name))
 
     def late_rows(self, other: Self) -> int:
         return sum(groups.late_rows(other.members[name]) for name, groups in self.members.items())

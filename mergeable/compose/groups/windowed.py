@@ -15,6 +15,7 @@ from mergeable.core.fields import Fields, present
 from mergeable.core.runs import Runs
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.objects import ObjectColumn
+from mergeable.protocol.sizes import Models, Path
 from mergeable.protocol.sketch import Commit, Staged, in_sequence
 from mergeable.values.keys import Keys
 from mergeable.values.keytable import KeyTable
@@ -131,6 +132,18 @@ class WindowedGroups(TimedGroups):
             self._advance(panes, clock)
 
         return in_sequence([*steps, finish])
+
+    def filled_leaves(self) -> set[Path]:
+        if self._panes is None:
+            return super().filled_leaves()
+        if self._n[self._n.everyone()].any():  # Expired values count, as in a lone `Windowed`.
+            return set(self.template._leaves())
+        return {path for groups in self._held_panes() for path in groups.filled_leaves()}
+
+    def shrink_to(self, models: Models) -> None:
+        for groups in self._held_panes():
+            groups.shrink_to(models)
+        super().shrink_to(models)
 
     def counts(self) -> tuple[Array, Array]:
         n, nulls = super().counts()
