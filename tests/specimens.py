@@ -2,22 +2,26 @@
 
 The golden files and pickles are these, as they were first stored. `python tests/specimens.py`
 writes the ones that are missing, and never replaces one: a stored sketch must open in every later
-release.
+release. With `--revise` it adds a newer file for a specimen whose algorithm has been improved.
 """
 
+import argparse
 import json
 import pickle
+import sys
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from pathlib import Path
 from uuid import UUID
 
 import pandas as pd
+import stored_tables
+from record.documents import document, types_in
+from record.subjects import PERMANENT
 
 import mergeable as mg
 from mergeable.cli.output import _plain
 from mergeable.compose.composite import unbound
-from mergeable.core import envelope
 from mergeable.interop.formats import cell_format
 from mergeable.tables.packing import is_flat, sketch_cells
 
@@ -207,16 +211,22 @@ def cell_of(name):
 
 
 def stored_forms(name):
-    """A specimen's files: as it was first stored, and then in each later format that changed it."""
-    return [GOLDEN / f"{name}.sketch", *sorted(GOLDEN.glob(f"format*/{name}.sketch"))]
+    """A specimen's files, oldest first: there is one for each format and algorithm it has had."""
+    later = [*GOLDEN.glob(f"format*/{name}.sketch"), *GOLDEN.glob(f"revision*/{name}.sketch")]
+    return [GOLDEN / f"{name}.sketch", *sorted(later)]
+
+
+def pickle_of(path):
+    """The pickle of the sketch in a golden file."""
+    return path.parent / "pickles" / f"{path.stem}.pickle"
 
 
 def label(path):
-    return str(path.relative_to(GOLDEN).with_suffix(""))
+    return path.relative_to(GOLDEN).with_suffix("").as_posix()
 
 
-def format_of(data):
-    return envelope.unpack(data[len(envelope.MAGIC) : -8])["format"]
+def is_permanent(sketch):
+    return types_in(document(sketch.serialize())) <= {*PERMANENT, "Bound"}
 
 
 def answers(sketch):
@@ -226,9 +236,8 @@ def answers(sketch):
 
 
 def value_hashes(value):
-    return tuple(
-        mg.HyperLogLog(seed=seed).add(value)._dump()["hashes"].item() for seed in (0, 2013)
-    )
+    sketches = [mg.HyperLogLog(seed=seed).add(value) for seed in (0, 2013)]
+    return tuple(document(sketch.serialize())["state"]["hashes"][0] for sketch in sketches)
 
 
 def _add_missing(path, entries):
@@ -239,31 +248,60 @@ def _add_missing(path, entries):
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
-if __name__ == "__main__":
+def _write_if_missing(path, data):
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(data)
+
+
+def revise(name):
+    """Add a file for a specimen whose algorithm or format has changed. Its older files stay."""
+    if is_permanent(specimen(name)):
+        sys.exit(f"refused: what {name} stores is permanent")
+    number = len(list(GOLDEN.glob(f"revision*/{name}.sketch"))) + 1
+    _write_if_missing(
+        GOLDEN / f"revision{number:02}" / f"{name}.sketch", specimen(name).serialize()
+    )
+
+
+def _write_missing_sketches():
     for name in RECIPES:
-        if not (GOLDEN / f"{name}.sketch").exists():
-            specimen(name).save(GOLDEN / f"{name}.sketch")
-        if format_of(specimen(name).serialize()) > format_of(stored_forms(name)[-1].read_bytes()):
-            specimen(name).save(GOLDEN / "format2" / f"{name}.sketch")
-        if not (cell := GOLDEN / "cells" / f"{name}.cell").exists() and cell_of(name):
-            cell.write_bytes(cell_of(name))
-        if not (pickled := GOLDEN / "pickles" / f"{name}.pickle").exists():
-            pickled.write_bytes(pickle.dumps(specimen(name), protocol=5))
+        sketch = specimen(name)
+        _write_if_missing(GOLDEN / f"{name}.sketch", sketch.serialize())
+        newest = stored_forms(name)[-1]
+        _write_if_missing(pickle_of(newest), pickle.dumps(mg.load(newest), protocol=5))
+        if cell := cell_of(name):
+            _write_if_missing(GOLDEN / "cells" / f"{name}.cell", cell)
     for name in IMPORTS:
-        for suffix, data in [
-            ("sketch", imported(name).serialize()),
-            ("cell", sketch_cells([imported(name)]).data.tobytes()),
-        ]:
-            if not (path := GOLDEN / "imported" / f"{name}.{suffix}").exists():
-                path.write_bytes(data)
+        sketch = imported(name)
+        cell = sketch_cells([sketch]).data.tobytes()
+        _write_if_missing(GOLDEN / "imported" / f"{name}.sketch", sketch.serialize())
+        _write_if_missing(GOLDEN / "imported" / f"{name}.cell", cell)
+
+
+def _write_missing_answers():
     files = [path for name in RECIPES for path in stored_forms(name)]
     _add_missing(GOLDEN / "answers.json", {label(path): answers(mg.load(path)) for path in files})
     _add_missing(
         GOLDEN / "hashes.json",
         {name: value_hashes(value) for name, value in (VALUES | COMPOUNDS).items()},
     )
+
+
+def _add_public_names():
     from test_compatibility import public_interface
 
     lines, record = list(public_interface()), GOLDEN / "interface.txt"
     if set(record.read_text().splitlines()) <= set(lines):  # any other change needs a closer look
         record.write_text("\n".join(lines) + "\n")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="Write the golden files that are missing.")
+    parser.add_argument("--revise", nargs="+", default=[], choices=RECIPES, metavar="SPECIMEN")
+    for name in parser.parse_args().revise:
+        revise(name)
+    _write_missing_sketches()
+    _write_missing_answers()
+    stored_tables.write_missing()
+    _add_public_names()

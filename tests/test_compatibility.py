@@ -9,17 +9,19 @@ import re
 import pandas as pd
 import pytest
 import typer.main
+from record.documents import document
+from record.entries import differing
 from specimens import (
     COMPOUNDS,
     GOLDEN,
-    IMPORTS,
     RECIPES,
     VALUES,
     answers,
     cell_of,
-    format_of,
     imported,
+    is_permanent,
     label,
+    pickle_of,
     specimen,
     stored_forms,
     value_hashes,
@@ -33,6 +35,7 @@ from mergeable.compose.composite import unbound
 from mergeable.files.options import Options
 
 PUBLIC_MODULES = ["", ".dask", ".interop", ".plot", ".tables", ".tails", ".testing"]
+GOLDEN_FILES = [path for name in RECIPES for path in stored_forms(name)]
 
 
 def rounded(answer):
@@ -44,9 +47,20 @@ def test_every_type_has_a_golden_file():
     assert {cls.__name__ for cls in EXPORTED} <= {path.stem for path in GOLDEN.glob("*.sketch")}
 
 
+def changes(old, new):
+    """The fields in which two sketches differ by more than the rounding of floats."""
+    old, new = (document(sketch.serialize()) for sketch in (old, new))
+    return differing(old.pop("state"), new.pop("state")) + differing(old, new)
+
+
 @pytest.mark.parametrize("name", RECIPES)
-def test_the_format_that_is_written_has_a_golden_file(name):
-    assert format_of(specimen(name).serialize()) == format_of(stored_forms(name)[-1].read_bytes())
+def test_a_specimen_stores_what_its_newest_golden_file_has(name):
+    """If this fails because an algorithm was improved, docs/architecture.md says what to do."""
+    stored, new = stored_forms(name)[-1].read_bytes(), specimen(name)
+    assert document(stored)["format"] == document(new.serialize())["format"]
+    assert changes(mg.deserialize(stored), new) == []
+    if is_permanent(new) and not isinstance(new, mg.StableSketch):  # whose floats are rounded
+        assert stored == new.serialize()
 
 
 def recorded_answers(name):
@@ -56,50 +70,58 @@ def recorded_answers(name):
     return json.loads(text)
 
 
-def golden_file(name, form):
-    """A pickle holds the sketch of the first file."""
-    return stored_forms(name)[-1 if form == "last file" else 0]
-
-
-def golden(name, form):
-    if form == "pickle":
-        return pickle.loads((GOLDEN / "pickles" / f"{name}.pickle").read_bytes())
-    return mg.load(golden_file(name, form))
-
-
-@pytest.mark.parametrize("form", ["first file", "last file", "pickle"])
-@pytest.mark.parametrize("name", RECIPES)
-def test_a_golden_file_opens_answers_and_merges(name, form):
-    stored, new = golden(name, form), specimen(name, seed=1)
+@pytest.mark.parametrize("form", ["file", "pickle"])
+@pytest.mark.parametrize("path", GOLDEN_FILES, ids=label)
+def test_a_golden_file_opens_answers_and_merges(path, form):
+    name = path.stem
+    stored = mg.load(path) if form == "file" else pickle.loads(pickle_of(path).read_bytes())
+    new = specimen(name, seed=1)
     if name in ("ChainSample", "ReplaceSample"):  # other rows must have other numbers
         new = new.empty().update([(row + 300, value) for row, value in RECIPES[name][1]])
-    recorded = rounded(recorded_answers(label(golden_file(name, form))))
+    recorded = rounded(recorded_answers(label(path)))
     assert rounded(answers(stored)) == recorded
     assert rounded(answers(mg.deserialize(stored.serialize()))) == recorded
-    assert stored._agrees(specimen(name))  # so today's code hashes and draws as the writer did
+    assert changes(stored, mg.load(path)) == []
+    if is_permanent(stored):
+        added_since = ["tallied"] if label(path).startswith("StableSketch") else []
+        assert changes(stored, specimen(name)) == added_since
     if stored.merge_kind != "sequential":
         assert (stored + new).n == (new + stored).n == 2 * new.n
     assert stored.update(RECIPES[name][1]).n == 2 * new.n
 
 
-@pytest.mark.parametrize("name", [name for name in RECIPES if cell_of(name)])
-def test_a_golden_cell_opens_and_rolls_up(name):
-    cell, other = (GOLDEN / "cells" / f"{name}.cell").read_bytes(), unbound(specimen(name, seed=1))
-    assert mg.deserialize(cell)._agrees(unbound(specimen(name)))
+@pytest.mark.parametrize("path", sorted(GOLDEN.glob("cells/*")), ids=label)
+def test_a_golden_cell_opens_and_rolls_up(path):
+    cell, other = path.read_bytes(), unbound(specimen(path.stem, seed=1))
+    stored = mg.deserialize(cell)
+    assert [] in [changes(stored, unbound(mg.load(file))) for file in stored_forms(path.stem)]
+    if is_permanent(stored):
+        assert cell == cell_of(path.stem)
     (both,) = mg.tables.rollup({"cells": [cell, other.serialize()]})["cells"].to_pylist()
-    assert mg.deserialize(both)._agrees(mg.deserialize(cell) + other)
+    # Samples have different seeds, and a roll-up and a merge may not keep the same one.
+    may_differ = {"parameters"} if isinstance(stored, mg.Reservoir) else set()
+    assert set(changes(mg.deserialize(both), stored + other)) <= may_differ
+
+
+def test_every_compact_cell_has_a_golden_file():
+    stored = {path.stem for path in GOLDEN.glob("cells/*")}
+    assert stored == {name for name in RECIPES if cell_of(name)}
 
 
 @pytest.mark.parametrize("suffix", ["sketch", "cell"])
-@pytest.mark.parametrize("name", IMPORTS)
-def test_what_was_imported_opens_whole(name, suffix):
-    stored, new = mg.load(GOLDEN / "imported" / f"{name}.{suffix}"), imported(name)
-    assert stored._agrees(new) and (stored + new).n == 2 * new.n
-    assert name != "rough" or stored.bounds(0) == (-0.5, 0.5)
+def test_what_was_imported_opens_whole(suffix):
+    uncounted = mg.load(GOLDEN / "imported" / f"uncounted.{suffix}")
+    assert uncounted == imported("uncounted")
+    assert round((uncounted + imported("uncounted")).estimate()) == 2
+    rough = mg.load(GOLDEN / "imported" / f"rough.{suffix}")
+    assert (rough.total, rough.bounds(0)) == (2, (-0.5, 0.5))
+    both = rough + imported("rough")
+    assert (both.n, both.total, both.bounds(1)) == (4, 4, (-0.5, 0.5))
 
 
 def test_pickled_answers_open():
-    interval, hitter, bucket, error = golden("answers", "pickle")
+    pickled = (GOLDEN / "pickles" / "answers.pickle").read_bytes()
+    interval, hitter, bucket, error = pickle.loads(pickled)
     assert (interval.upper, hitter.item, bucket.mean, type(error)) == (2, "a", 0.5, mg.FormatError)
 
 
