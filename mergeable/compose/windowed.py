@@ -1,5 +1,6 @@
 """Windowed: any commutative sketch over a sliding window."""
 
+import math
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, Self
@@ -171,9 +172,7 @@ class Windowed(Wrapper, Timed):
     @in_turn
     def current(self, now: Any = None) -> Any:
         """A new sketch of the window that ends at `now`, by default the latest time seen."""
-        oldest = self._grid.oldest(self._clock.at(now))
-        live = [pane for start, pane in sorted(self._panes.items()) if start >= oldest]
-        return unbound(self._inner.copy().merge(*live))
+        return unbound(self._between(self._grid.oldest(self._clock.at(now)), math.inf))
 
     def _shifted(self, other: Self) -> dict[int, Sketch]:
         shift = self._clock.latest if self._clock.counts else 0
@@ -189,10 +188,35 @@ class Windowed(Wrapper, Timed):
         return sum(pane.nbytes for pane in self._panes.values()) + self._inner.nbytes
 
     def _agrees(self, other: Self) -> bool:
-        shifted = self._clock.counts and self._panes.keys() != other._panes.keys()
-        if shifted and self._clock.latest > self.window:  # type: ignore[operator]
-            return self.now == other.now
-        return self.now == other.now and self.current()._agrees(other.current())
+        """A merge by arrivals shifts the panes, so two windows of the same rows may have different
+        edges. They are compared from each edge that they share to the next.
+        """
+        if self.now != other.now:
+            return False
+        if self._clock.counts:
+            complete = self._holds_its_arrivals() and other._holds_its_arrivals()
+        else:
+            complete = self._panes.keys() == other._panes.keys()
+        edges = [*sorted(self._panes.keys() & other._panes.keys()), math.inf]
+        return complete and all(
+            self._between(start, end)._agrees(other._between(start, end))
+            for start, end in pairwise(edges)
+        )
+
+    def _holds_its_arrivals(self) -> bool:
+        """Whether the panes reach back far enough, and each has counted the rows that it spans."""
+        edges = [*sorted(self._panes), self._clock.latest]
+        oldest = self._grid.oldest(self._clock)
+        lacks_a_pane = edges[0] > 0 and edges[0] - self._grid.step.amount >= oldest
+        return not lacks_a_pane and all(
+            self._panes[start].n + self._panes[start].nulls == end - start
+            for start, end in pairwise(edges)
+        )
+
+    def _between(self, start: float, end: float) -> Sketch:
+        """A new sketch of the panes that start at or after `start`, and before `end`."""
+        panes = [pane for edge, pane in sorted(self._panes.items()) if start <= edge < end]
+        return self._inner.copy().merge(*panes)
 
     def _headline(self) -> str:
         return self.current()._headline()

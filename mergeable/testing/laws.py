@@ -5,9 +5,11 @@ from contextlib import suppress
 from typing import Any
 
 from mergeable.compose.combinator import columns, leaves, merge_kind
+from mergeable.compose.composite import unbound
+from mergeable.compose.windowed import Windowed
 from mergeable.core import envelope
 from mergeable.core.errors import NotMergeableError, SketchError
-from mergeable.core.state import deserialize
+from mergeable.core.state import deserialize, walk
 from mergeable.protocol.sketch import Sketch, require_sketch
 from mergeable.testing.inputs import containers, example_data
 
@@ -34,15 +36,22 @@ def check_sketch(
     rows = example_data(template) if data is None else list(data)
     if len(rows) < 12:
         raise ValueError(f"check_sketch needs at least 12 values, not {len(rows)}")
-    case = _Case(template, rows, equal or (lambda a, b: a._agrees(b)))
+    case = _Case(template, rows, equal or _declared_agreement)
     merge_laws = _SEQUENTIAL_LAWS if template.merge_kind == "sequential" else _MERGE_LAWS
-    for law in [*_LAWS, *merge_laws, _a_merge_takes_the_other_in]:
+    laws = [*_LAWS, *merge_laws, _a_merge_takes_the_other_in]
+    if equal is None:  # The caller's `equal` compares whole sketches, and not what a window holds.
+        laws.append(_a_window_holds_its_last_rows)
+    for law in laws:
         try:
             law(case)
         except Exception as error:
             name = law.__name__.strip("_").replace("_", " ")
             detail = error if isinstance(error, AssertionError) else repr(error)
             raise AssertionError(f"{type(template).__name__} breaks '{name}': {detail}") from error
+
+
+def _declared_agreement(a: Sketch, b: Sketch) -> bool:
+    return a._agrees(b)
 
 
 class _Case:
@@ -210,6 +219,30 @@ def _require_working_merge(template: Sketch, rows: list[Any]) -> None:
         else:
             name = type(template).__name__
             _require(not all(ignored), f"data that changes a {name} in an update left no trace")
+
+
+def _a_window_holds_its_last_rows(case: _Case) -> None:
+    """Two windows by arrivals may have no edge in common, and then they cover different rows.
+    So this law compares each window with the rows themselves.
+    """
+    for part in walk(case.template):
+        if isinstance(part, Windowed):
+            rows = case.rows if part is case.template else example_data(part)
+            with suppress(SketchError):  # It may need times or keys, or refuse the example data.
+                _require_last_rows(part.empty(), rows)
+
+
+def _require_last_rows(template: Windowed, rows: list[Any]) -> None:
+    case = _Case(template, rows, _declared_agreement)
+    a, b, c = case.thirds()
+    windows: list[Any] = [case.blank().update(rows), a + b + c, a + (b + c)]
+    for window in windows:
+        current = window.current()
+        held = current.n + current.nulls
+        _require(window._holds_its_arrivals(), "the panes do not count the rows that they span")
+        if case.blank(0) == case.blank(1):  # With random streams, only the counts can be compared.
+            expected = unbound(template._inner.copy().update(rows[len(rows) - held :]))
+            case.agree(current, expected, f"the window differs from its last {held} rows")
 
 
 def _refuses_to_merge(case: _Case) -> None:

@@ -131,3 +131,55 @@ def test_a_lawful_subclass_passes():
 def test_a_broken_law_is_named(cls, law):
     with pytest.raises(AssertionError, match=law):
         check_sketch(cls)
+
+
+# The three parts of the example data start at the rows 0, 100 and 400. So a step of 50 puts their
+# panes on the edges that one stream has, and the other steps shift them.
+WINDOWS = [(1000, 50), (1000, 7), (450, 30), (250, 50), (100, 7), (13, 13)]
+
+
+@pytest.mark.parametrize(("window", "step"), WINDOWS)
+@pytest.mark.parametrize(
+    "inner",
+    [mg.CountMin(8, 2), mg.KLL(8), mg.Reservoir(4, seed=0), mg.KMV(8).on("a", by="b")],
+    ids=["CountMin", "KLL", "Reservoir", "Grouped"],
+)
+def test_a_window_obeys_the_laws_wherever_its_edges_fall(inner, window, step):
+    check_sketch(mg.Windowed(inner, window, step))
+
+
+@pytest.mark.parametrize(("window", "step"), WINDOWS)
+@pytest.mark.parametrize("fault", ["lost", "miscounted", "other values"])
+@pytest.mark.parametrize("bound", [False, True])
+def test_a_wrong_pane_is_caught(window, step, fault, bound, monkeypatch):
+    """The merge spoils the last pane, which lies within the window, and nothing else."""
+    merge = mg.Windowed._merge
+
+    def spoiling(self, other):
+        both_hold_rows = self.n and other.n
+        merge(self, other)
+        if both_hold_rows:
+            start = max(self._panes)
+            pane = self._panes.pop(start)
+            if fault != "lost":
+                count = pane.n - 1 if fault == "miscounted" else pane.n
+                self._panes[start] = pane.empty().update([-1] * count)
+
+    blank = mg.Windowed(mg.KMV(), window, step)
+    monkeypatch.setattr(mg.Windowed, "_merge", spoiling)
+    with pytest.raises(AssertionError, match="breaks"):
+        check_sketch(blank.on("x") if bound else blank)
+
+
+def test_windows_agree_only_if_their_panes_do():
+    def by_arrivals(*parts):
+        return mg.merge(mg.Windowed(mg.KMV(), 20, 5).update(part) for part in parts)
+
+    def by_times(values):
+        return mg.Windowed(mg.KMV(), 20, 5).update(values, at=[1, 11])
+
+    one_stream = by_arrivals(range(42))
+    assert one_stream._agrees(by_arrivals(range(37), range(37, 42)))
+    assert not one_stream._agrees(by_arrivals(range(37), range(100, 105)))
+    assert by_times(["a", "b"])._agrees(by_times(["a", "b"]))
+    assert not by_times(["a", "b"])._agrees(by_times(["b", "a"]))
