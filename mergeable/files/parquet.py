@@ -20,6 +20,7 @@ from mergeable.values.keys import Keys
 _BLOCK_ROWS = 2 * BLOCK_ROWS
 # Polars is two to three times as fast, but takes a row group whole, and reads the footer each time.
 _FEWEST_ROWS, _MOST_BYTES, _MOST_CHUNKS = 50_000, 2**28, 20_000
+_TEXT = [pa.string(), pa.large_string(), pa.string_view()]
 _PLAIN = [pa.string(), pa.large_string(), pa.float32(), pa.float64(), pa.date32()]
 _PLAIN += [pa.timestamp(unit, zone) for unit in ("ms", "us", "ns") for zone in (None, "UTC")]
 
@@ -45,7 +46,7 @@ class ParquetReader(ColumnarReader):
         self._first_rows = [0, *accumulate(group.num_rows for group in groups)]
         self._int96 = {column.path for column in parquet.schema if column.physical_type == "INT96"}
         self._plain = {
-            field.name
+            field.name: field.type
             for field in parquet.schema_arrow
             if (pa.types.is_integer(field.type) or field.type in _PLAIN)
             and field.name not in self._int96
@@ -61,18 +62,21 @@ class ParquetReader(ColumnarReader):
         import pyarrow.parquet as pq
 
         metadata = pq.read_metadata(source)
+        small_footer = metadata.num_row_groups * metadata.num_columns <= _MOST_CHUNKS
+        # Polars finds a row group by its rows' numbers, so the footer's total must be right.
+        suits_polars = small_footer and metadata.num_rows == self._first_rows[-1]
         for group in span:
             chunks = _chunks(metadata.row_group(group), paths)
             coded = [name for name, chunk in chunks.items() if _is_coded(chunk)]
             plain = {n: c for n, c in chunks.items() if n in self._plain and n not in coded}
-            small_footer = metadata.num_row_groups * metadata.num_columns <= _MOST_CHUNKS
-            ready = self._through_polars(group, plain) if small_footer else {}
+            ready = self._through_polars(group, plain) if suits_polars else {}
             others, done = [path for path in paths if path not in ready], 0
             for size, arrays in self._through_arrow(source, metadata, group, others, coded):
                 yield size, dict(arrays) | {p: _part(a, done, size) for p, a in ready.items()}
                 done += size
 
     def _through_polars(self, group: int, chunks: dict[str, Any]) -> dict[Path, pa.ChunkedArray]:
+        """The columns that Polars reads just as Arrow would. The others are left to Arrow."""
         first, rows = self._first_rows[group], self._rows_in(group)
         size = sum(chunk.total_uncompressed_size + 16 * rows for chunk in chunks.values())
         local = self.file.filesystem is None and not self._compressed
@@ -83,9 +87,16 @@ class ParquetReader(ColumnarReader):
         try:
             scan = pl.scan_parquet(self.file.path, glob=False, hive_partitioning=False)
             frame = scan.select(pl.nth(*map(self.names.index, chunks))).slice(first, rows).collect()
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+            arrays = {series.name: pa.chunked_array(series) for series in frame}
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
             return {}  # Arrow reads it, or says why not
-        return {(series.name,): pa.chunked_array(series) for series in frame}
+        return {
+            (name,): array
+            for name, array in arrays.items()
+            if name in chunks
+            and len(array) == rows
+            and _is_same_type(array.type, self._plain[name])
+        }
 
     def _through_arrow(
         self, source: Any, metadata: Any, group: int, paths: list[Path], coded: list[str]
@@ -130,6 +141,11 @@ def _chunks(group: Any, paths: list[Path]) -> dict[str, Any]:
     names = {path[0] for path in paths if len(path) == 1}
     chunks = map(group.column, range(group.num_columns))
     return {chunk.path_in_schema: chunk for chunk in chunks if chunk.path_in_schema in names}
+
+
+def _is_same_type(from_polars: pa.DataType, from_arrow: pa.DataType) -> bool:
+    """Polars makes a timestamp of a date64, for one, and drops the zone of a legacy timestamp."""
+    return from_polars == from_arrow or (from_polars in _TEXT and from_arrow in _TEXT)
 
 
 def _is_coded(chunk: Any) -> bool:
