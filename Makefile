@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test bench accuracy fuzz spark docs
+.PHONY: demo test bench accuracy fuzz spark docs lowest
 
 demo: .venv/demo.installed
 	.venv/bin/python examples/flights.py
@@ -23,6 +23,9 @@ spark: .venv/spark.installed
 
 docs: .venv/docs.installed
 	.venv/bin/python docs/reference.py build/reference
+
+lowest:
+	PYTHON=$(PYTHON) ci/lowest.sh
 
 .venv/bin/python:
 	$(PYTHON) -m venv .venv
