@@ -71,9 +71,10 @@ def to_column(array: pa.Array, rules: Rules) -> Column:
     if rules.type in (None, "text"):
         return TextColumn(cells, rules)
     cells = parsing.with_nulls(cells, parsing.GAPS)
-    if rules.type in ("int", "float"):
-        cells = parsing.with_decimal_dots(cells, rules.decimal)
-    return from_arrow(parsing.parse(cells, rules.type, rules.date_format))
+    with parsing.quoting(cells, rules.decimal):
+        if rules.type in ("int", "float"):
+            cells = parsing.with_decimal_dots(cells, rules.decimal)
+        return from_arrow(parsing.parse(cells, rules.type, rules.date_format))
 
 
 class TextColumn(ArrowColumn):
@@ -123,7 +124,8 @@ class TextColumn(ArrowColumn):
             if rules.only:
                 numbers = parsing.parse_only(cells, rules.only, rules.date_format)
             else:
-                numbers = parsing.parse_quantities(cells, rules.date_format)
+                with parsing.quoting(self._array, decimal):
+                    numbers = parsing.parse_quantities(cells, rules.date_format)
             self._quantities = from_arrow(numbers)
         return self._quantities
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from mergeable.core.errors import BadValueError
 from mergeable.files.names import loosely, matches
 from mergeable.files.options import WHITESPACE, Options
+from mergeable.files.parsing import GAPS
 
 LINE = "line"  # the name of the one column of a file of plain lines
 
@@ -24,6 +25,7 @@ _DOUBTS = {
     False: "found no header; see --header",
 }
 _SAMPLE_ROWS = 200
+_MOST_HEADINGS = 3  # rows of headings above a header
 
 
 @dataclass
@@ -120,7 +122,51 @@ def _find_top(
         fits = above.is_comment and len(above.cells) == width > 1 and not _has_number(above.cells)
         if fits and _has_number(rows[index].cells):
             return index - 1, True
+    may_have_header = options.header or (options.header is None and not options.names)
+    if may_have_header and (headings := _count_headings(rows[index:])):
+        return index + headings, True
     return index, options.header
+
+
+def _count_headings(rows: list[_Row]) -> int:
+    """How many rows stand above the header and name groups of columns, as merged cells do.
+
+    Such a row has blanks or repeats, and the header below it names every column of numbers.
+    """
+    for count, row in enumerate(rows[1 : _MOST_HEADINGS + 1], 1):
+        above = rows[count - 1].cells
+        names = set(above) - {""}
+        # A header from pandas has no name for the index, so one blank at the start means nothing.
+        is_sparse = len(names) < len(above) - (above[0] == "")
+        if not is_sparse or any(_NUMBER.fullmatch(n) and not _PERIOD.fullmatch(n) for n in names):
+            break
+        over_numbers = _over_numbers(row.cells, rows[count + 1 :])
+        names_more = len(set(row.cells) - {""}) > len(names)
+        if names_more and over_numbers and not _has_number(row.cells):
+            return count if all(map(_is_name, over_numbers)) else 0
+    return 0
+
+
+def _is_name(cell: str) -> bool:
+    """Whether a cell above numbers could be their name, unlike a gap or a spreadsheet's error."""
+    return cell not in GAPS and not cell.startswith("#") and any(map(str.isalpha, cell))
+
+
+def _cells_below(top: list[str], body: list[_Row]) -> list[list[str]]:
+    """For each column, the cells that are not blank."""
+    return [
+        [row.cells[place] for row in body if place < len(row.cells) and row.cells[place]]
+        for place in range(len(top))
+    ]
+
+
+def _over_numbers(top: list[str], body: list[_Row]) -> list[str]:
+    """The cells of a row that stand above columns of numbers."""
+    return [
+        name
+        for name, cells in zip(top, _cells_below(top, body), strict=True)
+        if sum(map(bool, map(_NUMBER.fullmatch, cells))) > 0.8 * len(cells)
+    ]
 
 
 def _names(
@@ -311,18 +357,24 @@ def _guess_header(
     body = [
         row for row in body if [cell.lstrip("\ufeff") for cell in row.cells] != top or len(top) == 1
     ]
-    below = [
-        [row.cells[p] for row in body if p < len(row.cells) and row.cells[p]]
-        for p in range(len(top))
-    ]
-    if any(name in cells for name, cells in zip(top, below, strict=True)):
-        return False, not tabular
-    counts = [(sum(map(bool, map(_NUMBER.fullmatch, cells))), len(cells)) for cells in below]
-    if any(
-        name and numbers > 0.8 * count for name, (numbers, count) in zip(top, counts, strict=True)
-    ) and (tabular or len(top) > 1):
+    below = _cells_below(top, body)
+    recurring = {name for name, cells in zip(top, below, strict=True) if name in cells}
+    labels = [name for name in _over_numbers(top, body) if name and name not in recurring]
+    if recurring:
+        labels = list(filter(_is_name, labels))
+    if labels and (tabular or len(top) > 1):
         return True, tabular
+    if recurring:
+        return tabular and _recurs_by_chance(top, below), not tabular
     return tabular, not tabular and len(top) == 1
+
+
+def _recurs_by_chance(top: list[str], below: list[list[str]]) -> bool:
+    """A column may hold its own name now and then, but the cells of a row of data recur freely."""
+    names = set(top)
+    shares = [sum(cell in names for cell in cells) / len(cells) for cells in below if cells]
+    count = sum(cell in names for cells in below for cell in cells)
+    return len(top) > 1 and count == 1 and max(shares) < 1
 
 
 def _labels_columns(top: list[str], body: list[_Row]) -> bool:

@@ -1,8 +1,8 @@
 """Text as the numbers or times that it must be: for weights, quantiles and forced types."""
 
 import re
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -24,8 +24,36 @@ _MAY_BE_GROUPED = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"
 _TRUTHS = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
 
 
+# Where the user has named the decimal mark, these may group thousands, as the other mark may.
+SPACES_AND_APOSTROPHES = " \u00a0\u2009\u202f'\u2019"
+
+
 class CellError(BadValueError):
+    """A cell that cannot be read. It may have been respelled on the way; see `quoting`."""
+
     cell = ""
+    row = 0
+    problem = ""
+
+    @staticmethod
+    def at(cells: pa.Array, row: int, problem: str) -> "CellError":
+        error = CellError(f"{cells[row].as_py()!r:.80} {problem}")
+        error.cell = cells[row].as_py()
+        error.row = row
+        error.problem = problem
+        return error
+
+
+@contextmanager
+def quoting(written: pa.Array, decimal: str) -> Iterator[None]:
+    """Make an error show the cell as the file has it, and not advise an option that was given."""
+    try:
+        yield
+    except CellError as error:
+        problem = error.problem
+        if decimal in (".", ","):
+            problem = problem.replace(_DECIMAL_HINT, "")
+        raise CellError.at(written, error.row, problem) from None
 
 
 def with_nulls(cells: pa.Array, marks: Sequence[str]) -> pa.Array:
@@ -82,11 +110,13 @@ def with_decimal_dots(cells: pa.Array, decimal: str) -> pa.Array:
                 "commas; choose with --decimal"
             )
     if decimal in (".", ","):
-        mark = "," if decimal == "." else "."
-        grouped = pc.match_substring_regex(
-            cells, rf"^[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{decimal}\d*)?$"
-        )
-        cells = pc.if_else(grouped, pc.replace_substring(cells, mark, ""), cells)
+        marks = f"[{',' if decimal == '.' else '.'}{SPACES_AND_APOSTROPHES}]"
+        whole = rf"[1-9]\d{{0,2}}({marks}\d{{3}})+"
+        if decimal == ".":
+            whole += r"|[1-9]\d?(,\d\d)+,\d{3}"  # India groups digits as in 12,34,567.
+        grouped = pc.match_substring_regex(cells, rf"^[+-]?({whole})(\{decimal}\d*)?$")
+        if grouped.true_count:
+            cells = pc.if_else(grouped, pc.replace_substring_regex(cells, marks, ""), cells)
     if "," not in decimal or not _has_byte(cells, b","):
         return cells
     numeric = pc.match_substring_regex(cells, r"^[-+.,\deE]*$")  # unlike "Jan 5, 2024"
@@ -171,10 +201,8 @@ def parse(cells: pa.Array, kind: str, date_format: str | None = None) -> pa.Arra
     return _or_culprit(cells, converters[kind], "an int" if kind == "int" else f"a {kind}", hint)
 
 
-_NUMBER_HINT = (
-    "; use --null if it marks a gap, --decimal if it has a comma or grouped digits, or "
-    "--date-format if it is a date"
-)
+_DECIMAL_HINT = " --decimal if it has a comma or grouped digits,"
+_NUMBER_HINT = f"; use --null if it marks a gap,{_DECIMAL_HINT} or --date-format if it is a date"
 _TIME_HINT = "; all times must have a zone or none, and an unusual form needs --date-format"
 _AMBIGUOUS_HINT = "; say how its dates are written, as with --date-format %m/%d/%Y (date_format=)"
 
@@ -237,15 +265,14 @@ def _or_culprit(cells: pa.Array, convert: Callable[[Any], Any], wanted: str, hin
     try:
         return convert(cells)
     except pa.ArrowInvalid:
-        while len(cells) > 1:
-            half = len(cells) // 2
+        start, stop = 0, len(cells)
+        while stop - start > 1:
+            middle = (start + stop) // 2
             try:
-                convert(cells[:half])
-                cells = cells[half:]
+                convert(cells[start:middle])
+                start = middle
             except pa.ArrowInvalid:
-                cells = cells[:half]
-        if re.match(dates.AMBIGUOUS, cells[0].as_py()):
+                stop = middle
+        if re.match(dates.AMBIGUOUS, cells[start].as_py()):
             wanted, hint = "a number or an unambiguous date", _AMBIGUOUS_HINT
-        error = CellError(f"{cells[0].as_py()!r:.80} is not {wanted}{hint}")
-        error.cell = cells[0].as_py()
-        raise error from None
+        raise CellError.at(cells, start, f"is not {wanted}{hint}") from None
