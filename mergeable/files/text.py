@@ -138,8 +138,11 @@ class Window:
 
     def read_on(self) -> None:
         if self.filled > LONGEST_RECORD:
-            raise LineError(f"a record is longer than {LONGEST_RECORD >> 20} MB; {QUOTE_HINT}")
+            hint = f"; {QUOTE_HINT}" if self.buffer.find(b'"', 0, self.filled) >= 0 else ""
+            raise LineError(f"a record is longer than {LONGEST_RECORD >> 20} MB{hint}")
         wanted = max(CHUNK_BYTES if self.buffer else min(SMALL, CHUNK_BYTES), self.filled)
+        # The buffer doubles while a record goes on, but only until that is known to be too long.
+        wanted = min(wanted, LONGEST_RECORD + 1 - self.filled)
         wanted = wanted if self._left is None else min(wanted, self._left)
         if self._filters:
             count = self._read_filtered(wanted)
@@ -180,8 +183,9 @@ class Window:
 
     def _make_room(self, more: int) -> None:
         if len(self.buffer) < self.filled + more + TILE:
-            held, self.buffer = self.text(), bytearray(self.filled + more + more // 16 + TILE)
-            self.buffer[: len(held)] = held
+            larger = bytearray(self.filled + more + more // 16 + TILE)
+            memoryview(larger)[: self.filled] = memoryview(self.buffer)[: self.filled]
+            self.buffer = larger
 
 
 def require_utf8(chunk: bytes) -> None:

@@ -8,6 +8,7 @@ import pytest
 from support import counts
 
 import mergeable as mg
+from mergeable.files import text
 
 ROWS = mg.MisraGries()
 AGENT = "Mozilla/5.0 (X11; Linux; rv:1)"
@@ -29,6 +30,17 @@ AGENT = "Mozilla/5.0 (X11; Linux; rv:1)"
         ("state,2018\nOhio,1.5\nUtah,2.5\n", {("Ohio", 1.5): 1, ("Utah", 2.5): 1}),
         ("state,2024-01-01\nOhio,7\n", {("Ohio", 7): 1}),
         ("Ohio,2018\nUtah,2019\n", {("Ohio", 2018): 1, ("Utah", 2019): 1}),
+        ("id,answer\n1,yes\n2,answer\n", {(1, "yes"): 1, (2, "answer"): 1}),
+        ("id,answer\n1,answer\n", {(1, "answer"): 1}),
+        ("who,answer\nal,yes\nbo,answer\n", {("al", "yes"): 1, ("bo", "answer"): 1}),
+        ("al,yes\nbo,yes\n", {("al", "yes"): 1, ("bo", "yes"): 1}),
+        ("a,b\nb,c\na,c\n", {("a", "b"): 1, ("b", "c"): 1, ("a", "c"): 1}),
+        ("NA,x\n1,x\n", {("NA", "x"): 1, (1, "x"): 1}),
+        ("Who,Who,Values\nid,name,amount\n1,a,2.5\n", {(1, "a", 2.5): 1}),
+        (",2023,,2024,\nid,min,max,min,max\n1,2,3,4,5\n", {(1, 2, 3, 4, 5): 1}),
+        ("All,,Rest,\nA,,B,C\nw,x,y,z\n1,2,3,4\n", {(1, 2, 3, 4): 1}),
+        (",name,n\nx,a,many\ny,b,2\n", {("x", "a", "many"): 1, ("y", "b", 2): 1}),
+        ("id,,n\nx,a,NA\ny,b,2\n", {("x", "a", "NA"): 1, ("y", "b", 2): 1}),
         ('id, name\n1, "Smith, John"\n2,  "Lee" \n', {(1, "Smith, John"): 1, (2, "Lee"): 1}),
         ('id, name\n1, "a, ""b""\nc"\n', {(1, 'a, "b"\nc'): 1}),
     ],
@@ -92,6 +104,50 @@ def test_a_date_format(read):
     for wrong in ("31/2/2024", "30.02.2024", "15 Janx 2024", "2024/01/15 13:00 PM"):
         with pytest.raises(ValueError, match="is not a"):
             read(f"t,n\n1/5/2024,1\n{wrong},1\n", plan, date_format="%d/%m/%Y")
+
+
+@pytest.mark.parametrize("types", [{}, {"n": "float"}])
+@pytest.mark.parametrize(
+    ("cell", "decimal"),
+    [
+        *[(f"1{mark}201{mark}250,75", ",") for mark in ".' \u00a0\u202f"],
+        *[(f"1{mark}201{mark}250.75", ".") for mark in ",\u2019 "],
+        ("12,01,250.75", "."),
+    ],
+)
+def test_grouped_digits(read, cell, decimal, types):
+    result = read(f"id;n\n1;{cell}\n2;7\n", mg.KLL().on("n"), decimal=decimal, types=types)
+    assert (result.min, result.max) == (7, 1_201_250.75)
+
+
+@pytest.mark.parametrize(
+    ("first", "cell", "options"),
+    [
+        ("1", "1,2,3", {"decimal": ","}),
+        ("1", "1 25,5", {"decimal": ","}),
+        ("1", "1.250,5", {"decimal": ",", "types": {"n": "int"}}),
+        ("1,5", "1,2,3", {}),
+        ("01.02.2024", "31.02.2024", {}),
+        ("1 Feb 2024", "31 Feb 2024", {"types": {"n": "date"}}),
+    ],
+)
+def test_an_error_quotes_the_cell_as_it_is_written(read, first, cell, options):
+    with pytest.raises(ValueError, match=f"'{cell}' is not a") as caught:
+        read(f"id;n\n0;\n1;{first}\n2;{cell}\n3;{first}\n", mg.KLL().on("n"), **options)
+    assert "decimal" not in options or "--decimal" not in str(caught.value)
+
+
+@pytest.mark.parametrize("cell", ["x" * 2**23, '"' + "x\n" * 2**22 + '"'], ids=["bare", "quoted"])
+def test_a_record_is_refused_once_it_passes_the_limit(read, monkeypatch, cell):
+    monkeypatch.setattr(text, "CHUNK_BYTES", 2**16)
+    monkeypatch.setattr(text, "LONGEST_RECORD", 2**20)
+    sizes, read_on = [], text.Window.read_on
+    monkeypatch.setattr(text.Window, "read_on", lambda w: (read_on(w), sizes.append(len(w.buffer))))
+    start = "a,b\n" + "1,2\n" * 100_000
+    with pytest.raises(ValueError, match="line 100,002: a record is longer than 1 MB"):
+        read(f"{start}3,{cell}\n", ROWS.on("a"))
+    assert max(sizes) < 1.1 * 2**20
+    assert counts(read(f"{start}3,{'x' * (2**20 - 3)}\n", ROWS.on("a"))) == {1: 100_000, 3: 1}
 
 
 def test_wide_long_and_deep(read):
