@@ -177,6 +177,11 @@ class Pipe(io.RawIOBase):
         self._position = 0
         return self
 
+    @property
+    def is_half_full(self) -> bool:
+        """Whether a look at the stream should end, lest it go past what is remembered."""
+        return 2 * self._position >= self._REMEMBERED
+
     def readable(self) -> bool:
         return True
 

@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterable, Iterator
+from functools import partial
 from itertools import chain
 from operator import methodcaller
 from typing import Any
@@ -13,13 +14,18 @@ from mergeable.core.errors import BadValueError
 from mergeable.files.jsonarray import Unwrapping
 from mergeable.files.jsonscan import IRREGULAR, STRANGER, Fields, as_cells
 from mergeable.files.options import Options
-from mergeable.files.reader import Cells, Request
-from mergeable.files.text import Filter, LineError, Window, is_utf8, require_utf8
+from mergeable.files.reader import Cells
+from mergeable.files.text import Filter, LineError, Window, count_lines, is_utf8, require_utf8
 from mergeable.files.textfile import Head, Parsed, TextReader
 
 DEEPEST = 500  # levels of arrays and objects, which is within the reach of Python's parser
 _DEEPEST_FIELD = 16  # that the look at the head lists
-_MOST_LATE = 20  # fields that are named in notes
+_MOST_LATE = 1000  # fields that are added after the head; more are keys of a map, as a rule
+_MOST_MISSED = 20  # fields that are named in notes
+_MOST_RESTARTS = 20  # of the kernel in one chunk, each after a record with a new field
+_SPREAD_OUT = re.compile(r"\s*(\[|\{[ \t]*\r?\n)")  # an array, or objects of several lines
+
+Record = dict[str, Any]
 
 
 class JsonReader(TextReader):
@@ -27,28 +33,83 @@ class JsonReader(TextReader):
 
     open_ended = True
 
-    def __init__(self, head: Head, options: Options, request: Request, *, by_line: bool) -> None:
-        self._by_line, self._late = by_line, list[str]()
+    def __init__(self, head: Head, options: Options) -> None:
+        self._missed = list[str]()
+        self._by_line = not _SPREAD_OUT.match(head.text())
         try:
-            records = _records(self._first_records(head))
+            records = self._first_records(head)
         except LineError as error:
             raise BadValueError(f"{self._line(error.lines_before + 1)}: {error}") from None
         super().__init__(head, options)
-        self._splittable &= by_line
-        self.names = list(dict.fromkeys(chain(*records, options.names or ())))
-        inside = dict.fromkeys(chain.from_iterable(map(_fields, records)))
-        top = set(self.names)
-        self.nested = list(dict.fromkeys(name for name, _ in inside if name not in top))
-        plain = {name for name, kind in inside if kind not in (dict, type(None))}
-        self.parents = {name for name, kind in inside if kind is dict} - plain
+        self._splittable &= self._by_line
+        self.names = []
+        self.nested = []
+        self.late: set[str] = set()
+        self._objects: set[str] = set()  # the fields that have held an object
+        self._plain: dict[str, None] = {}  # those that have held any other value but null
+        self._add_fields(records)
+        self.names = list(dict.fromkeys([*self.names, *(options.names or ())]))
 
-    def _first_records(self, head: Head) -> bytes:
+    def _first_records(self, head: Head) -> list[Record]:
+        """Records that are not one to a line may still be right, with line breaks inside them."""
         if self._by_line:
-            return "".join(head.lines()).encode("utf-8", "surrogateescape")
-        while True:
-            text = Unwrapping()(head.text().encode("utf-8", "surrogateescape"), head.is_whole)
-            if b"\n" in text.lstrip() or not head.read_more():
-                return text if head.is_whole else text[: text.rfind(b"\n") + 1]
+            lines = head.lines()
+            try:
+                return _records("".join(lines).encode("utf-8", "surrogateescape"))
+            except LineError as error:
+                if not _starts_a_longer_record(lines[error.lines_before :], head.is_whole):
+                    raise
+            self._by_line = False
+        return _records(_unwrapped(head))
+
+    def _add_fields(self, records: list[Record]) -> None:
+        inside = dict.fromkeys(chain.from_iterable(map(_fields, records)))
+        top = dict.fromkeys(chain(self.names, *records))
+        nested = dict.fromkeys(chain(self.nested, (name for name, _ in inside)))
+        self.names = list(top)
+        self.nested = [name for name in nested if name not in top]
+        self._objects |= {name for name, kind in inside if kind is dict}
+        self._plain |= {name: None for name, kind in inside if kind not in (dict, type(None))}
+        self.parents = self._objects.difference(self._plain)
+
+    def look_further(self, nested: bool) -> None:
+        """What this leaves out, in a long pipe or among very many fields, gets a note later."""
+        if self.seen_whole:
+            return
+        for _ in self._blocks(None, partial(self._search, nested=nested)):
+            if len(self.late) >= _MOST_LATE or (self.file.pipe and self.file.pipe.is_half_full):
+                break
+
+    def _search(self, window: Window, nested: bool) -> Parsed | None:
+        """Add the new fields in a window. The kernel passes over the records that have none."""
+        start, stop = 0, self._plain_end(window)
+        for _ in range(_MOST_RESTARTS if stop else 0):
+            known = list(self._plain if nested else self.names)
+            fields = Fields(window.array[start:], stop - start, known, _depth_of(nested))
+            if fields.size >= 0:
+                lines = window.buffer.count(b"\n", 0, start) + fields.lines
+                return Parsed((0, {}), stop, lines)
+            if fields.size == IRREGULAR:
+                break
+            start += fields.line
+            if not self._add_late(_record_at(window, start), nested):
+                break
+        if not (chunk := self._whole_records(window)):
+            return None
+        self._add_late(_records(chunk), nested)
+        return Parsed((0, {}), len(chunk), count_lines(chunk))
+
+    def _add_late(self, records: list[Record], nested: bool) -> bool:
+        """Returns whether some fields are new."""
+        known = set(self._plain if nested else self.names)
+        examples = []
+        for record in records:
+            if len(self.late) < _MOST_LATE and (new := _new_fields([record], known, nested)):
+                known.update(new)
+                self.late.update(new)
+                examples.append(record)
+        self._add_fields(examples)
+        return bool(examples)
 
     def _filters(self) -> list[Filter]:
         return super()._filters() + ([] if self._by_line else [Unwrapping()])
@@ -59,8 +120,7 @@ class JsonReader(TextReader):
     def parse_plain(self, window: Window, stop: int) -> Parsed | None:
         names = list(map(self.name_at, self.needed()))
         while (fields := self._scan(window, stop, names)).size == STRANGER:
-            line = window.buffer[fields.line : window.buffer.find(b"\n", fields.line)]
-            if not is_record(line) or not self._note_late([json.loads(line)]):
+            if not self._note_missed(_record_at(window, fields.line)):
                 return None
         if fields.size == IRREGULAR or not (fields.is_ascii or is_utf8(window.text()[:stop])):
             return None
@@ -69,12 +129,12 @@ class JsonReader(TextReader):
         return Parsed((fields.size, arrays), stop, fields.lines)
 
     def _scan(self, window: Window, stop: int, names: list[str]) -> Fields:
-        return Fields(window.array, stop, [*names, *self._late], self._watched())
+        return Fields(window.array, stop, [*names, *self._missed], self._watched())
 
     def parse(self, chunk: bytes) -> Cells:
         records = _records(chunk)
         if self._watched() and not self.seen_whole:
-            self._note_late(records)
+            self._note_missed(records)
         columns = {place: _values(records, self.name_at(place)) for place in self.needed()}
         return len(records), {
             p: as_cells(values, self.request.flat) for p, values in columns.items()
@@ -82,24 +142,57 @@ class JsonReader(TextReader):
 
     def _watched(self) -> int:
         """Down to which depth a field that is not read would be missed."""
-        if not self.request.whole_rows or len(self._late) >= _MOST_LATE:
+        if not self.request.whole_rows or len(self._missed) >= _MOST_MISSED:
             return 0
-        return _DEEPEST_FIELD if self.request.flat else 1
+        return _depth_of(self.request.flat)
 
-    def _note_late(self, records: list[dict[str, Any]]) -> bool:
+    def _note_missed(self, records: list[Record]) -> bool:
         """Returns whether some fields are new."""
-        met = chain.from_iterable(_fields(record, "", self._watched()) for record in records)
-        known = {*map(self.name_at, self.needed()), *self._late}
-        new = dict.fromkeys(
-            n for n, kind in met if n not in known and kind not in (dict, type(None))
-        )
-        if not self.request.flat:
-            new |= dict.fromkeys(n for r in records for n, v in r.items() if n not in known and v)
-        for name in list(new)[: _MOST_LATE - len(self._late)]:
-            self._late = [*self._late, name]
+        known = {*map(self.name_at, self.needed()), *self._missed}
+        new = _new_fields(records, known, self.request.flat)
+        for name in new[: _MOST_MISSED - len(self._missed)]:
+            self._missed = [*self._missed, name]
             message = f"field {name!r} is not among a file's first records, and is left out"
             self.notes.say(f"{message}; add it with --names")
         return bool(new)
+
+
+def _starts_a_longer_record(lines: list[str], are_all: bool) -> bool:
+    """Whether the first line starts an object that ends on a later one, or after the last."""
+    text = "".join(lines).strip()
+    try:
+        _, end = json.JSONDecoder().raw_decode(text)
+    except json.JSONDecodeError as error:
+        end = error.pos if error.pos == len(text) and not are_all else 0
+    except (ValueError, RecursionError):
+        return False
+    return text.startswith("{") and end > len(lines[0].strip())
+
+
+def _unwrapped(head: Head) -> bytes:
+    """The first whole records, one to a line."""
+    while True:
+        text = Unwrapping()(head.text().encode("utf-8", "surrogateescape"), head.is_whole)
+        if b"\n" in text.lstrip() or not head.read_more():
+            return text if head.is_whole else text[: text.rfind(b"\n") + 1]
+
+
+def _depth_of(nested: bool) -> int:
+    return _DEEPEST_FIELD if nested else 1
+
+
+def _record_at(window: Window, start: int) -> list[Record]:
+    """The record on the line that starts there, or none if it is malformed."""
+    line = window.buffer[start : window.buffer.find(b"\n", start)]
+    return [json.loads(line)] if is_record(line) else []
+
+
+def _new_fields(records: Iterable[Record], known: Container[str], nested: bool) -> list[str]:
+    """The unknown fields that have a value. If `nested`, an object stands for its own fields."""
+    met = chain.from_iterable(_fields(record, "", _depth_of(nested)) for record in records)
+    no_values = (type(None), dict) if nested else (type(None),)
+    new = (name for name, kind in met if name not in known and kind not in no_values)
+    return list(dict.fromkeys(new))
 
 
 def _fields(
@@ -125,7 +218,7 @@ def _values(records: list[Any], name: str) -> list[Any]:
     return values
 
 
-def _records(chunk: bytes) -> list[dict[str, Any]]:
+def _records(chunk: bytes) -> list[Record]:
     require_utf8(chunk)
     lines = chunk.splitlines()
     filled = list(filter(bytes.strip, lines))

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,20 +21,29 @@ from mergeable.files.reader import FileReader, Request, reading
 from mergeable.files.textfile import Head
 
 MOST_COLUMNS = 10_000  # of whole rows
+_MOST_NAMED = 5  # empty files in a note
+_QUICK_TO_SEARCH = 2**26  # bytes, in all the files of a job
 _JSON = (".jsonl", ".ndjson", ".json")
 
 
 def open_files(
-    files: Iterable[File], options: Options, request: Request, notes: Notes | None = None
+    files: Sequence[File], options: Options, request: Request, notes: Notes | None = None
 ) -> list[FileReader]:
     """A reader for each file that is not empty. A column that some lack is null there."""
-    readers, notes = [], notes or Notes()
+    notes = notes or Notes()
+    small_job = is_small(files)
+    readers, empty = [], []
     for file in files:
         with naming(file.name), reading():
-            if (reader := look_at(file, options, request)) is not None:
-                readers.append(reader)
+            reader = look_at(file, options, request, small_job)
+        if reader is None:
+            empty.append(file)
+        else:
+            readers.append(reader)
+    if empty:
+        notes.say(describe_empty(empty))
     if request.whole_rows and readers and not request.settled:
-        request = replace(request, columns=_all_columns(readers, request))
+        request = replace(request, columns=_all_columns(readers, request), settled=True)
     lacking = _lacking(readers, [*request.columns, *options.types])
     may_turn_up = any(reader.open_ended for reader in readers)
     optional = {label for label, some in lacking.items() if may_turn_up or len(some) < len(readers)}
@@ -54,15 +63,29 @@ def open_files(
     return readers
 
 
-def look_at(file: File, options: Options, request: Request) -> FileReader | None:
+def is_small(files: Sequence[File]) -> bool:
+    return sum(file.version.size for file in files) <= _QUICK_TO_SEARCH
+
+
+def describe_empty(files: Sequence[File]) -> str:
+    names = ", ".join(file.name for file in files[:_MOST_NAMED])
+    if len(files) > _MOST_NAMED:
+        names += f" and {len(files) - _MOST_NAMED:,} more files"
+    return f"{names} {'is' if len(files) == 1 else 'are'} empty"
+
+
+def look_at(file: File, options: Options, request: Request, small_job: bool) -> FileReader | None:
     """The reader for a file's format, which knows its columns; None for an empty file."""
     with file.open() as (stream, compressed):
-        start = stream.read(64)
+        if not (start := stream.read(64)):
+            return None
         if (columnar := _columnar_format(start, file.suffix, options.format)) is None:
             head = Head(file, stream, start, compressed, options.encoding)
             reader = _text_reader(head, options, request)
     if columnar is not None:
         reader = columnar(file, options, compressed)
+    if reader.open_ended:
+        _find_late_fields(reader, request, small_job)
     if reader.names or (reader.open_ended and not reader.seen_whole and request.columns):
         return reader
     if reader.seen_whole:
@@ -70,8 +93,20 @@ def look_at(file: File, options: Options, request: Request) -> FileReader | None
     raise BadValueError(f"found no table in the first {head.size >> 10:,} kB; see --skip-rows")
 
 
+def _find_late_fields(reader: FileReader, request: Request, small_job: bool) -> None:
+    """Whole rows need all the fields beforehand, at the cost of a pass, unless `names` has them.
+
+    A named field needs no such pass, except to be matched with another spelling of its name.
+    """
+    has_edges = request.least_width > 1 and len(reader.names) > 1
+    if request.whole_rows and not (request.settled or reader.options.names or has_edges):
+        reader.look_further(nested=request.flat)
+    elif small_job and not all(map(reader.has, request.columns)):
+        reader.look_further(nested=True)
+
+
 def _columnar_format(start: bytes, suffix: str, given: str | None) -> Any:
-    if given not in (None, "parquet", "arrow", "orc") or not (start or given):
+    if given not in (None, "parquet", "arrow", "orc"):
         return None
     binary = re.search(rb"[\x00-\x08]", start) is not None  # a header may start with ORCID
     if given == "parquet" or start.startswith(b"PAR1") or suffix in (".parquet", ".pq"):
@@ -91,13 +126,11 @@ def _text_reader(head: Head, options: Options, request: Request) -> FileReader:
     named = [name for name in request.columns if isinstance(name, str)]
     by_field = given is None and (request.flat or (bool(named) and LINE not in named))
     is_json = given in ("json", "jsonl") or (given is None and suffix in _JSON)
-    if re.match(r"\s*\[" if is_json else r"\s*\[\s*\{", head.text()) and (is_json or by_field):
-        return JsonReader(head, options, request, by_line=False)
-    if is_json and re.match(r"\s*\{[ \t]*\r?\n", head.text()):  # objects of several lines
-        return JsonReader(head, options, request, by_line=False)
+    if is_json or (by_field and re.match(r"\s*\[\s*\{", head.text())):
+        return JsonReader(head, options)
     first = next(filter(str.strip, head.lines()), "")
-    if is_json or (given is None and is_record(first)):
-        return JsonReader(head, options, request, by_line=True)
+    if given is None and is_record(first):
+        return JsonReader(head, options)
     told = options.delimiter or options.names or options.header
     if given == "log" or (by_field and not told and logs.is_entry(first)):
         return logs.LogReader(head, options)

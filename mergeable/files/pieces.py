@@ -8,7 +8,7 @@ from typing import Any
 from mergeable.core.errors import BadValueError, naming
 from mergeable.files.file import File
 from mergeable.files.notes import Notes
-from mergeable.files.opening import look_at, open_files
+from mergeable.files.opening import is_small, look_at, open_files
 from mergeable.files.options import Options
 from mergeable.files.reader import EmptyReader, FileReader, Request, reading
 from mergeable.ingest.columns import Column
@@ -76,7 +76,8 @@ class Piece(Readable):
 
 
 def _looked_at_again(file: File, planned: FileReader) -> FileReader | None:
-    if (reader := look_at(file, planned.options, planned.request)) is not None:
+    reader = look_at(file, planned.options, planned.request, is_small([file]))
+    if reader is not None:
         if not planned.labels and isinstance(planned, EmptyReader):
             raise BadValueError(_CHANGED)
         reader.nowhere = planned.nowhere

@@ -51,6 +51,7 @@ class FileReader(ABC):
     parents: Container[str] = ()  # the columns and fields that hold only further fields
     seen_whole = True  # whether the look at its head took in all of it
     open_ended = False  # whether a column may first turn up after the head
+    late: Container[str] = ()  # the fields that `look_further` found to have values
     nowhere: Container[Any] = ()  # the wanted columns that no file is known to have
     guesses: Sequence[str] = ()  # that the user should hear of
     usual_types: Mapping[str, str] = {}
@@ -62,6 +63,9 @@ class FileReader(ABC):
     @abstractmethod
     def cells(self, span: Any) -> Iterator[Cells]:
         """The needed columns of a span of the file, or of all of it for None, in bounded blocks."""
+
+    def look_further(self, nested: bool) -> None:  # noqa: B027
+        """Read the file for columns that turn up after its head, if its format allows any."""
 
     def spans(self) -> list[Any]:
         """One for each partition."""

@@ -2,7 +2,7 @@
 
 import re
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from mergeable.files.text import Filter, LineError, Quoting, Window, count_lines
 
 HEAD_BYTES = 2**18  # how much of a file is looked at to guess its layout, if that is a few lines
 _LONGEST_HEAD = 2**25
+_MOST_PLAIN = 2**25  # bytes for `parse_plain`, whose tables take several times as much memory
 
 
 class Head:
@@ -103,6 +104,9 @@ class TextReader(FileReader):
         return list(pairwise(range(len(self._cuts) + 1)))
 
     def cells(self, span: Any) -> Iterator[Cells]:
+        return self._blocks(span, self._parse_some)
+
+    def _blocks(self, span: Any, parse: Callable[[Window], Parsed | None]) -> Iterator[Cells]:
         start, stop = (self._mark, None) if span is None else self._extent(*span)
         if start == stop:
             return
@@ -114,7 +118,7 @@ class TextReader(FileReader):
                 window.skip_lines(lines := self.skipped if at_top else 0)
                 while not window.ended or window.filled:
                     window.read_on()
-                    if (parsed := self._parse_some(window)) is not None:
+                    if window.filled and (parsed := parse(window)) is not None:
                         yield parsed.cells
                         window.drop(parsed.used)
                         lines += parsed.lines
@@ -126,17 +130,24 @@ class TextReader(FileReader):
         return f"line {number:,}"
 
     def _parse_some(self, window: Window) -> Parsed | None:
-        if not window.filled:
-            return None
-        stop = window.buffer.rfind(b"\n", 0, window.filled) + 1
-        if stop and not self.seen_whole and (parsed := self.parse_plain(window, stop)) is not None:
+        stop = self._plain_end(window)
+        if stop and (parsed := self.parse_plain(window, stop)) is not None:
             return parsed
+        if not (chunk := self._whole_records(window)):
+            return None
+        return Parsed(self.parse(chunk), len(chunk), count_lines(chunk))
+
+    def _plain_end(self, window: Window) -> int:
+        """Up to where a kernel should try the window's lines; zero if it should not."""
+        stop = window.buffer.rfind(b"\n", 0, window.filled) + 1
+        return 0 if self.seen_whole or stop > _MOST_PLAIN else stop
+
+    def _whole_records(self, window: Window) -> bytes:
         chunk = window.text()
         if window.ended:
             self.quoting.check_ending(chunk)
-        elif not (chunk := chunk[: self.quoting.last_record_end(chunk)]):
-            return None
-        return Parsed(self.parse(chunk), len(chunk), count_lines(chunk))
+            return chunk
+        return chunk[: self.quoting.last_record_end(chunk)]
 
     def _extent(self, first: int, last: int) -> tuple[int, int]:
         """A cut near which no record surely starts is dropped: the partition before it reads on."""

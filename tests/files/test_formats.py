@@ -146,6 +146,44 @@ def test_polars_and_arrow_read_the_same_items(tmp_path, monkeypatch):
     assert len(read) == 2 * 7
 
 
+def edit_footer(path, old, new):
+    """Make a file as another writer would, by replacing the first of some bytes in its footer."""
+    data = path.read_bytes()
+    start = len(data) - 8 - int.from_bytes(data[-8:-4], "little")
+    assert old in data[start:-8]
+    footer = data[start:-8].replace(old, new, 1)
+    path.write_bytes(data[:start] + footer + len(footer).to_bytes(4, "little") + b"PAR1")
+
+
+@pytest.mark.parametrize("store_schema", [True, False])
+def test_a_value_is_one_item_in_large_and_small_row_groups(tmp_path, store_schema):
+    kinds = [pa.date64(), pa.uint64(), pa.duration("s"), pa.time64("us")]
+    kinds += [pa.timestamp(unit, zone) for unit in ("s", "ns") for zone in (None, "UTC", "+01:00")]
+    columns = {str(kind): pa.array(np.full(50_001, 86_400_000)).cast(kind) for kind in kinds}
+    columns["coded dates"] = columns["date64[ms]"].dictionary_encode()
+    pq.write_table(pa.table(columns), tmp_path / "a", 50_000, store_schema=store_schema)
+    plan = mg.Bundle(**{name: TOP.on(name) for name in columns})
+    result = sketch(tmp_path, plan).compute()
+    for name, truth in plan.update(pq.read_table(tmp_path / "a")).items():
+        assert counts(result[name]) == counts(truth), name
+        assert list(counts(truth).values()) == [50_001]
+
+
+def test_a_legacy_timestamp_is_an_instant_in_every_row_group(tmp_path):
+    table = pa.table({"t": pa.array(np.zeros(50_001, np.int64), pa.timestamp("us", "UTC"))})
+    pq.write_table(table, path := tmp_path / "a", 50_000, store_schema=False)
+    converted_type, logical_type = bytes.fromhex("2514"), bytes.fromhex("4c8c111c2c00000000")
+    edit_footer(path, converted_type + logical_type, converted_type)
+    assert counts(sketch(path, TOP).compute()) == {datetime(1970, 1, 1, tzinfo=UTC): 50_001}
+
+
+def test_the_row_groups_count_where_the_footers_total_is_wrong(tmp_path):
+    pq.write_table(pa.table({"a": np.arange(100_000) // 50_000}), path := tmp_path / "a", 50_000)
+    edit_footer(path, bytes.fromhex("16c09a0c"), bytes.fromhex("16a08d06"))
+    assert pq.read_metadata(path).num_rows == 50_000
+    assert counts(sketch(path, TOP).compute()) == {0: 50_000, 1: 50_000}
+
+
 @pytest.mark.parametrize("name", ["a.parquet", "a.jsonl"])
 @pytest.mark.parametrize("zips", [["10001", "02134"], ["10001", 5], ["02134", "x"]])
 def test_a_note_says_where_strings_count_as_numbers(tmp_path, caplog, name, zips):
@@ -170,13 +208,6 @@ def test_a_column_that_comes_later_is_null_before(tmp_path, caplog, method):
     assert counts(sketch(tmp_path, TOP).compute()) == {(1, 2, None): 1, (3, 4, "x"): 1}
     with pytest.raises(KeyError, match="no column 'd'"):
         sketch(tmp_path, TOP.on("a", "d")).compute()
-
-
-def test_a_field_that_comes_late_in_a_file_is_named(read, caplog):
-    content = '{"a": 1, "b": 2}\n' * 30_000 + '{"a": 1, "b": 2, "c": 3}\n'
-    assert counts(read(content, TOP, "a.jsonl")) == {(1, 2): 30_001}
-    assert "field 'c'" in caplog.text and "--names" in caplog.text
-    assert counts(read(content, TOP, "a.jsonl", names=["c"]))[1, 2, 3] == 1
 
 
 LOG = (
