@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from operator import itemgetter
 from typing import Any
 
 from mergeable.cli.survey import Survey
@@ -33,7 +34,10 @@ def exact_profile(files: Files, survey: Survey) -> dict[str, Any] | None:
                     return None
                 for name, label in survey.labels.items():
                     field = table.select([label]).fields[0]
-                    cells[name] += field.plain_values()
+                    try:
+                        cells[name] += field.plain_values()
+                    except OverflowError:  # A sketch says what is wrong with such a value.
+                        return None
                     if label in survey.request.only:
                         quantities[name] += field.quantities().plain_values()
     try:
@@ -57,7 +61,7 @@ def _column(name: str, cells: list[Any], quantities: list[Any]) -> dict[str, Any
     }
     top = sorted(counts, key=lambda pair: (-counts[pair], *_order(pair, items[pair])))[:10]
     column["top"] = [{"item": items[pair]} | _exactly(counts[pair]) for pair in top]
-    if values := sorted(value for value in quantities if identity.encode(value)[0]):
+    if values := _ascending(quantities):
         picks = [values[max(math.ceil(round(q * len(values), 9)), 1) - 1] for q in QUANTILES]
         column["others"] = n - len(values)
         column["quantiles"] = [
@@ -66,10 +70,22 @@ def _column(name: str, cells: list[Any], quantities: list[Any]) -> dict[str, Any
     return column
 
 
+def _ascending(quantities: list[Any]) -> list[Any]:
+    """The values that are not null. Raises TypeError if they have no common order."""
+    ranked = [(_order(identity.encode(value), value), value) for value in quantities]
+    ranked = [(order, value) for order, value in ranked if order[0] != Kind.NULL]
+    if len({order[0] for order, _ in ranked}) > 1:
+        raise TypeError("quantities of several kinds")
+    return [value for _, value in sorted(ranked, key=itemgetter(0))]
+
+
 def _order(pair: tuple[Any, bytes], item: Any) -> tuple[Any, Any]:
+    """Times go by their ticks, since Python cannot compare those beyond the year 9999."""
     kind, payload = pair
-    if kind <= Kind.DECIMAL:
-        return 0, item
+    if Kind.INT <= kind <= Kind.DECIMAL:
+        return Kind.INT, item
+    if Kind.TIMESTAMP <= kind <= Kind.TIME:
+        return kind, identity.from_signed(payload)
     return kind, item if kind < Kind.TUPLE else payload
 
 

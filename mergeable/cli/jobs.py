@@ -37,7 +37,8 @@ class Job:
             flags["types"] = parse_types(flags["types"])
         if "names" in flags:
             flags["names"] = [name.strip() for name in flags["names"].split(",")]
-        self.input = Files(find_files(paths), Options(**flags))
+        with notes_afterwards():
+            self.input = Files(find_files(paths), Options(**flags))
         piped = [file.name for file in self.input.files if file.pipe is not None]
         if piped and (self._workers or self._scheduler):
             raise BadValueError(

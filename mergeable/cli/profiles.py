@@ -13,6 +13,7 @@ from mergeable.cli.summary import as_table
 from mergeable.cli.survey import Survey, survey
 from mergeable.core import storage
 from mergeable.core.interval import Interval, estimated
+from mergeable.files.notes import Notes
 from mergeable.files.parsing import GAPS, NUMBER
 
 
@@ -28,6 +29,7 @@ def profile(
         answers = None if wants_sketches else exact_profile(job.input, columns)
         if answers is None:
             answers = _through_sketches(job, columns, out, html, paths)
+        _note_late_numbers(answers["columns"], columns)
     marks = [mark for mark in GAPS[1:] if mark in answers["marks"]]
     del answers["marks"]
     emit(answers if as_json else as_table(answers), as_json)
@@ -35,6 +37,13 @@ def profile(
         note(
             f"{' and '.join(marks)} counted as a value; if it marks a gap, add --null '{marks[0]}'"
         )
+
+
+def _note_late_numbers(answers: list[dict[str, Any]], columns: Survey) -> None:
+    for column in answers:
+        has_numbers = any(isinstance(top["item"], int | float) for top in column["top"])
+        if column["name"] in columns.unseen and has_numbers:
+            Notes().say(f"column {column['name']!r}: no quantiles, since its first rows are null")
 
 
 def _through_sketches(

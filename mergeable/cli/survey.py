@@ -1,6 +1,7 @@
 """Choosing what a profile asks of each column, from its first rows."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, time, timedelta
 from decimal import Decimal
@@ -8,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from mergeable.cli.advice import advice_on
 from mergeable.core.errors import BadValueError, SketchError, naming
-from mergeable.files import dates, parsing
+from mergeable.files import parsing
 from mergeable.files.notes import Notes
-from mergeable.files.opening import open_files
+from mergeable.files.opening import describe_empty, open_files
 from mergeable.files.options import Options
 from mergeable.files.pieces import Files
 from mergeable.files.reader import FileReader, Request, reading
@@ -20,14 +22,18 @@ from mergeable.values import identity
 
 _SAMPLE = 500  # cells
 _MOST_TRIES = 20  # with more files, a column that starts with nulls is not looked for in each
-_GROUPED = re.compile(r"-?[1-9]\d{0,2}((,\d{3})+(\.\d+)?|(\.\d{3})+,\d+|(\.\d{3}){2,})")
-_KINDS = {parsing.TIME: (date, time, timedelta), parsing.NUMBER: (int, float, Decimal)}
+_MOST_STRAYS = 0.1  # as a share of the cells of a column that gets quantiles
+_KINDS = {
+    parsing.TIME: (date, time, timedelta, np.datetime64),
+    parsing.NUMBER: (int, float, Decimal),
+}
 
 
 @dataclass
 class Survey:
     labels: dict[str, Any]  # for each name in the profile, the column's name or position
     request: Request
+    unseen: set[str]  # the names of the columns whose first rows are all null
 
 
 def survey(files: Files) -> Survey:
@@ -35,91 +41,123 @@ def survey(files: Files) -> Survey:
     notes, request = Notes(), Request(whole_rows=True, least_width=1, flat=True)
     readers = open_files(files.files, files.options, request, Notes(quiet=True))
     if not readers:
-        raise BadValueError("the files are empty")
+        raise BadValueError(describe_empty(files.files))
     labels, only = list(readers[0].labels), {}
+    names = _names(labels, readers[0].all_names(), notes)
     undecided = dict.fromkeys(labels)
+    unseen = set(labels)
     for reader in readers:
         own = {*reader.all_names(), *reader.nested}
         if not (here := [label for label in undecided if label in own or reader.has(label)]):
             continue
         samples = {pattern: _sample(reader, here, pattern) for pattern in _KINDS}
-        for place, label in enumerate(here if samples[parsing.TIME] else ()):
-            fields = {pattern: _spread(each[place]) for pattern, each in samples.items()}
-            cells = fields[parsing.TIME].plain_values()
-            if any(cell is not None for cell in cells) or len(readers) > _MOST_TRIES:
-                del undecided[label]
-            if not _have_identities(cells):
+        for label in samples[parsing.TIME]:
+            fields = {pattern: each[label] for pattern, each in samples.items()}
+            if (cells := _values_of(fields[parsing.TIME])) is None:
                 notes.say(f"column {label!r} is left out: its values are of an unsupported type")
                 labels.remove(label)
+                del undecided[label]
                 continue
-            if pattern := _quantity(fields, cells, files.options):
+            if _has_values(cells):
+                unseen.remove(label)
+            if label not in unseen or len(readers) > _MOST_TRIES:
+                del undecided[label]
+            pattern, strays = _quantity(fields, cells, files.options)
+            filled = [cell for cell in cells if not _is_gap(cell)]
+            if filled and len(strays) <= _MOST_STRAYS * len(filled):
                 only[label] = pattern
-            if advice := _advice(cells, files.options):
-                notes.say(f"column {label!r}: {advice}")
+                strays = []
+            if advice := advice_on(filled, strays, pattern, files.options):
+                notes.say(f"column {names[label]!r}: {advice}")
     watching = any(reader.open_ended for reader in readers)  # for fields that turn up later
     whole = replace(request, columns=labels, only=only, whole_rows=watching, settled=True)
-    return Survey(_named(labels), whole)
+    return Survey({names[label]: label for label in labels}, whole, {names[n] for n in unseen})
 
 
-def _quantity(fields: dict[str, Column], cells: list[Any], options: Options) -> str | None:
-    """The pattern of a column's times or numbers. A date such as 20240105 is a number too."""
+def _quantity(
+    fields: dict[str, Column], cells: list[Any], options: Options
+) -> tuple[str, list[Any]]:
+    """The pattern, of times or of numbers, that a column fits best, and the cells that do not.
+
+    A date such as 20240105 is a number too.
+    """
     may_be_times = options.date_format or not isinstance(cells[0], int | float)
     patterns = list(_KINDS) if may_be_times else [parsing.NUMBER]
-    return next((each for each in patterns if _is_ordered(fields[each], cells, each)), None)
+    strays = {pattern: _strays(fields[pattern], cells, pattern) for pattern in patterns}
+    best = min(strays, key=lambda pattern: len(strays[pattern]))
+    return best, strays[best]
 
 
-def _advice(cells: list[Any], options: Options) -> str | None:
-    texts = [cell for cell in cells if isinstance(cell, str)]
-    if options.decimal is None and (odd := next(filter(_GROUPED.fullmatch, texts), None)):
-        return f"{odd!r} is taken as text; if it is a number, give --decimal"
-    ambiguous = [text for text in texts if re.match(dates.AMBIGUOUS, text)]
-    if options.date_format is None and 2 * len(ambiguous) > len(texts):
-        return f"{ambiguous[0]!r} may be a date; for their quantiles, give --date-format"
-    return None
-
-
-def _named(labels: list[Any]) -> dict[str, Any]:
-    """A column without a name of its own goes by its position, from 1."""
-    taken, named = set(labels), {}
+def _names(labels: list[Any], header: list[Any], notes: Notes) -> dict[Any, str]:
+    """A column whose name is missing or shared goes by its position too, counted from 1."""
+    taken, names = set(labels), {}
     for label in labels:
-        name = label if isinstance(label, str) else str(label + 1)
-        while name is not label and name in taken:
-            name = f"({name})"
-        named[name] = label
-    return named
+        name = label
+        if isinstance(label, int):
+            shared = header[label] if isinstance(header[label], str) else ""
+            name = f"{shared} ({label + 1})" if shared else str(label + 1)
+            while name in taken:
+                name = f"({name})"
+            if shared:
+                notes.say(f"several columns are named {shared!r}; each is shown with its position")
+        names[label] = name
+    return names
 
 
-def _sample(reader: FileReader, labels: list[Any], pattern: str) -> Any:
-    only = dict.fromkeys(labels, pattern)
-    request = Request(labels, only=only, flat=True)
+def _sample(reader: FileReader, labels: list[Any], pattern: str) -> dict[Any, Column]:
+    """Some cells of each column: from the first block, or from where a late field turns up."""
+    request = Request(labels, only=dict.fromkeys(labels, pattern), flat=True)
+    sample, waiting = {}, labels
     with naming(reader.file.name), reading():
         reader.choose(request, Notes(quiet=True), [*reader.options.types])
-        rows = next(filter(len, reader.tables(None)), None)
-    return None if rows is None else rows.select(labels).fields
+        for rows in filter(len, reader.tables(None)):
+            sample |= dict(zip(waiting, map(_spread, rows.select(waiting).fields), strict=True))
+            late = (label for label in waiting if label in reader.late)
+            waiting = [label for label in late if not _has_values(sample[label].plain_values())]
+            if not waiting:
+                break
+    return sample
 
 
 def _spread(field: Column) -> Column:
+    """Cells from all through a block. Nulls are passed over, since a column may be sparse."""
     if len(field) <= _SAMPLE:
         return field
-    return field.extract(np.arange(0, len(field), len(field) // _SAMPLE + 1))
+    missing = field.missing()
+    rows = np.arange(len(field)) if missing is None else np.flatnonzero(~missing)
+    return field.extract(rows[:: len(rows) // _SAMPLE + 1] if len(rows) else np.arange(1))
 
 
-def _have_identities(cells: list[Any]) -> bool:
+def _has_values(cells: list[Any]) -> bool:
+    return any(cell is not None for cell in cells)
+
+
+def _is_gap(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, str) and cell in parsing.GAPS)
+
+
+def _values_of(field: Column) -> list[Any] | None:
+    """A few cells as Python's values, or None if a sketch could not take them."""
+    try:
+        cells = field.plain_values()
+    except OverflowError:  # A list holds a time beyond the year 9999.
+        return None
     try:
         for cell in cells:
             identity.encode(cell)
     except SketchError:
-        return False
-    return True
+        return None
+    return cells
 
 
-def _is_ordered(field: Column, cells: list[Any], pattern: str) -> bool:
-    """Whether a column holds numbers or times, apart from gaps and a few strays."""
-    filled = [cell for cell in cells if cell is not None and cell not in parsing.GAPS]
-    if not any(re.search(r"\d|inf|True|False", str(cell)) for cell in filled):
-        return False
-    try:
-        quantities = field.quantities().plain_values()
-    except SketchError:
-        return False
-    return sum(isinstance(value, _KINDS[pattern]) for value in quantities) >= 0.9 * len(filled)
+def _strays(field: Column, cells: list[Any], pattern: str) -> list[Any]:
+    """The cells that are neither gaps nor quantities of a pattern."""
+    quantities: list[Any] = [None] * len(cells)
+    if any(re.search(r"\d|inf|True|False", str(cell)) for cell in cells):
+        with suppress(SketchError):
+            quantities = field.quantities().plain_values()
+    return [
+        cell
+        for cell, quantity in zip(cells, quantities, strict=True)
+        if not _is_gap(cell) and not isinstance(quantity, _KINDS[pattern])
+    ]

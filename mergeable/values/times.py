@@ -1,7 +1,7 @@
 """Timestamps, dates, durations and times as ticks: days for dates, otherwise nanoseconds."""
 
 import re
-from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from datetime import MAXYEAR, MINYEAR, UTC, date, datetime, timedelta, timezone, tzinfo
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -97,6 +97,8 @@ def zone_name(zone: tzinfo) -> str:
 
 def in_zone(instant: datetime, name: str) -> datetime:
     """The same instant in a named zone; unchanged where this machine cannot express that."""
+    if not MINYEAR <= instant.year <= MAXYEAR:  # pandas would convert it, but fail to show it
+        return instant
     try:
         if match := re.fullmatch(r"([+-])(\d\d):?(\d\d)", name):
             offset = timedelta(hours=int(match[2]), minutes=int(match[3]))

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from support import python
 
@@ -145,3 +147,97 @@ def test_tails_are_right_in_a_profile_and_on_request(run):
         assert abs(row["estimate"] / truth - 1) < 0.011 and row["lower"] <= row["upper"]
     run("query", "kept", "ms/quantiles", "quantile", "0.999")
     assert "dd-sketch" in run.notes
+
+
+def profile_of(run, text, *flags, name="a.csv"):
+    Path(name).write_text(text.replace(" / ", "\n") + "\n", "utf-8")
+    return run("profile", name, "--json", *flags)
+
+
+def extremes(column):
+    return column["quantiles"][0]["estimate"], column["quantiles"][-1]["estimate"]
+
+
+def test_headings_above_the_header_are_skipped(run):
+    profile = profile_of(run, "Group,,Values / id,name,amount / 1,a,2.5 / 2,b,3.5")
+    assert (profile["rows"], extremes(columns(profile)["amount"])) == (2, (2.5, 3.5))
+    assert "'Group,,Values'" in run.notes
+
+
+@pytest.mark.parametrize(
+    ("cells", "words"),
+    [
+        ("1 / 2 / 3 / 4 / 5 / 6 / #DIV/0!", ["'#DIV/0!' is no number", "--null"]),
+        ("#REF! / #REF! / 3", ["'#REF!' is no number"]),
+        ("1 / - / 3", ["'-' is no number"]),
+        ("2024-01-01 / never / 2024-01-02", ["'never' is no time"]),
+        ("$2.5 / $3", ["'$2.5' is text"]),
+        ("0 / 2.5 € / 3 €", ["'2.5 €' is text"]),
+        ("12% / 7.5%", ["'12%' is text"]),
+        ("(12.50) / 7", ["'(12.50)' is text"]),
+        ("5 kg / 7 kg", ["'5 kg' is text"]),
+        ("1 250.5 / 2 000", ["'1 250.5'", "--decimal"]),
+        ('"2,5" / "3,25"', ["'2,5'", "--decimal ','"]),
+        ("a / b / 3", []),
+        ("12 High Street / 3b / A1", []),
+    ],
+)
+def test_a_note_says_why_a_column_has_no_quantiles(run, cells, words):
+    rows = " / ".join(f"{i},{cell}" for i, cell in enumerate(cells.split(" / ")))
+    assert "quantiles" not in columns(profile_of(run, f"id,v / {rows}"))["v"]
+    assert all(word in run.notes for word in words) and bool(run.notes) == bool(words)
+
+
+def test_a_sparse_column_has_quantiles_or_a_note(run, monkeypatch):
+    monkeypatch.setattr("mergeable.files.text.CHUNK_BYTES", 10_000)
+    rows = ["1,,"] * 100_000
+    rows[7], rows[-1] = "1,5,", "1,,6"
+    profile = columns(profile_of(run, " / ".join(["id,early,late", *rows])))
+    assert extremes(profile["early"]) == (5, 5)
+    assert "column 'late': no quantiles" in run.notes
+
+
+def test_columns_of_one_name_keep_it(run):
+    profile = columns(profile_of(run, "name,v,v / a,1,3 / b,2,4"))
+    assert list(profile) == ["name", "v (2)", "v (3)"] and "named 'v'" in run.notes
+    assert (extremes(profile["v (2)"]), extremes(profile["v (3)"])) == ((1, 2), (3, 4))
+
+
+@pytest.mark.parametrize("flags", [[], ["--html", "page.html"]])
+def test_times_beyond_the_year_9999(run, flags):
+    days = np.array(["10000-01-01", "2024-01-01", "10000-01-01"], "M8[D]")
+    stamps = pa.array(days.astype("M8[ms]"))
+    table = {"naive": stamps, "zoned": stamps.cast(pa.timestamp("us", "Asia/Tokyo")), "day": days}
+    table["listed"] = pa.ListArray.from_arrays([0, 1, 2, 3], stamps)
+    pq.write_table(pa.table(table), "a.parquet")
+    profile = columns(run("profile", "a.parquet", "--json", *flags))
+    assert list(profile) == ["naive", "zoned", "day"] and "'listed' is left out" in run.notes
+    for column in profile.values():
+        assert [(top["item"][:5], top["estimate"]) for top in column["top"]] == [
+            ("10000", 2),
+            ("2024-", 1),
+        ]
+        assert [end[:5] for end in extremes(column)] == ["2024-", "10000"]
+    assert "10000-01-01" in run("profile", "a.parquet", *flags)
+
+
+@pytest.mark.parametrize("name", ["a.jsonl", "a.json"])
+def test_fields_that_come_late_are_profiled(run, name):
+    records = [{"a": 1, "user": None, "n": None}] * 30_000
+    records += [{"user": {"age": 40}}, {"t": "2024-01-05", "n": 7}]
+    text = json.dumps(records) if name == "a.json" else "\n".join(map(json.dumps, records))
+    profile = columns(profile_of(run, text, name=name))
+    assert list(profile) == ["a", "user.age", "n", "t"] and not run.notes
+    assert (extremes(profile["user.age"]), extremes(profile["n"])) == ((40, 40), (7, 7))
+    assert (profile["t"]["nulls"], extremes(profile["t"])[0]) == (30_001, "2024-01-05T00:00:00")
+
+
+@pytest.mark.parametrize("name", ["failed.csv", "failed.parquet", "failed.json"])
+@pytest.mark.parametrize("command", ["build", "aggregate"])
+def test_an_empty_file_is_named(run, command, name):
+    Path(name).touch()
+    Path("good.csv").write_text("k,u\n1,2\n")
+    flags = ["-s", "u=kmv(u)", "-o", "out.parquet", *["--by", "k"] * (command == "aggregate")]
+    for files in ([name], [name, "good.csv"]):
+        run(command, *files, *flags)
+        assert run.notes.count(f"note: {name} is empty") == 1
