@@ -85,7 +85,7 @@ def _print(console: Console, answer: Any, indent: str) -> None:
             if is_table(value) or (is_section(value) and name != "parameters"):
                 console.print(Text(label, "bold"))
                 _print(console, value, indent + "  ")
-            elif value not in ({}, []):
+            elif not isinstance(value, dict | list) or value:
                 line = Text.assemble((label.ljust(len(indent) + width + 2), "dim"), cell(value))
                 console.print(line, soft_wrap=True)
 

@@ -107,7 +107,8 @@ def _names(labels: list[Any], header: list[Any], notes: Notes) -> dict[Any, str]
 def _sample(reader: FileReader, labels: list[Any], pattern: str) -> dict[Any, Column]:
     """Some cells of each column: from the first block, or from where a late field turns up."""
     request = Request(labels, only=dict.fromkeys(labels, pattern), flat=True)
-    sample, waiting = {}, labels
+    sample: dict[Any, Column] = {}
+    waiting = labels
     with naming(reader.file.name), reading():
         reader.choose(request, Notes(quiet=True), [*reader.options.types])
         for rows in filter(len, reader.tables(None)):

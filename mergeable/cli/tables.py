@@ -151,10 +151,22 @@ def answer(
                     parts.append(_answers(table, questions))
     answers = pa.concat_tables(parts or [pa.table({})], promote_options="permissive")
     if out is None:
-        return emit(Records(answers.to_pylist()), as_json)
+        return emit(_records(answers), as_json)
     with publishing(out, 1) as (place,):
         write_part(answers, place, as_csv=out.endswith(".csv"))
     emit({"output": hide_secrets(out), "keys": len(answers)}, as_json)
+
+
+def _records(table: pa.Table) -> Records:
+    """Arrow's own conversion fails on a time beyond the year 9999."""
+    columns = [
+        from_arrow(whole(cells)).plain_values()
+        if pa.types.is_temporal(cells.type)
+        else cells.to_pylist()
+        for cells in table.columns
+    ]
+    rows = zip(*columns, strict=True)
+    return Records(dict(zip(table.column_names, row, strict=True)) for row in rows)
 
 
 def _as_arrow(block: Column) -> pa.Table:
