@@ -125,7 +125,10 @@ class Window:
     Kernels may read a tile past the `filled` bytes.
     """
 
-    def __init__(self, stream: Any, size: int | None, filters: Sequence[Filter] = ()) -> None:
+    def __init__(
+        self, stream: Any, size: int | None, filters: Sequence[Filter] = (), quote: str = ""
+    ) -> None:
+        self._quote = quote.encode()
         self._stream, self._left, self._filters = stream, size, filters
         self.buffer, self.filled, self.ended = bytearray(), 0, False
 
@@ -138,7 +141,8 @@ class Window:
 
     def read_on(self) -> None:
         if self.filled > LONGEST_RECORD:
-            hint = f"; {QUOTE_HINT}" if self.buffer.find(b'"', 0, self.filled) >= 0 else ""
+            is_quoted = self._quote and self.buffer.find(self._quote, 0, self.filled) >= 0
+            hint = f"; {QUOTE_HINT}" if is_quoted else ""
             raise LineError(f"a record is longer than {LONGEST_RECORD >> 20} MB{hint}")
         wanted = max(CHUNK_BYTES if self.buffer else min(SMALL, CHUNK_BYTES), self.filled)
         # The buffer doubles while a record goes on, but only until that is known to be too long.

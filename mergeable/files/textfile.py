@@ -113,7 +113,7 @@ class TextReader(FileReader):
         at_top, lines = span is None or not span[0], 0
         with self.file.open(at_length=span is None) as (stream, _):
             stream.read(start) if at_top else stream.seek(start)
-            window = Window(stream, stop and stop - start, self._filters())
+            window = Window(stream, stop and stop - start, self._filters(), self.quoting.quote)
             try:
                 window.skip_lines(lines := self.skipped if at_top else 0)
                 while not window.ended or window.filled:

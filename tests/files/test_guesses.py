@@ -144,8 +144,9 @@ def test_a_record_is_refused_once_it_passes_the_limit(read, monkeypatch, cell):
     sizes, read_on = [], text.Window.read_on
     monkeypatch.setattr(text.Window, "read_on", lambda w: (read_on(w), sizes.append(len(w.buffer))))
     start = "a,b\n" + "1,2\n" * 100_000
-    with pytest.raises(ValueError, match="line 100,002: a record is longer than 1 MB"):
+    with pytest.raises(ValueError, match="line 100,002: a record is longer than 1 MB") as caught:
         read(f"{start}3,{cell}\n", ROWS.on("a"))
+    assert ("--quote" in str(caught.value)) == cell.startswith('"')
     assert max(sizes) < 1.1 * 2**20
     assert counts(read(f"{start}3,{'x' * (2**20 - 3)}\n", ROWS.on("a"))) == {1: 100_000, 3: 1}
 
