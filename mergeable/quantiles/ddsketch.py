@@ -16,6 +16,7 @@ from mergeable.quantiles import grid
 from mergeable.quantiles.base import QuantileSketch
 from mergeable.quantiles.bins import even_edges, given_edges
 from mergeable.quantiles.ddsketches import DDSketches, in_units
+from mergeable.quantiles.subtraction import difference
 
 
 class DDSketch(QuantileSketch):
@@ -105,6 +106,23 @@ class DDSketch(QuantileSketch):
         below = self._flat.weight_below(edges, inclusive=False)[0]
         below[-1] = self._flat.weight_below(edges, inclusive=True)[0, -1]  # as NumPy's last bin
         return np.diff(below), edges.scale.decode(edges.codes)
+
+    @in_turn
+    def __sub__(self, earlier: Self) -> Self:
+        """The sketch of the values that have come since an earlier state of the same sketch.
+
+        This turns two cumulative OpenTelemetry points into their interval. The result has the
+        coarser scale of the two, and its `min` and `max` are in general only within `error`.
+
+        It is an `IncompatibleError` if this lacks values of `earlier`, as after a counter reset.
+
+        >>> earlier = DDSketch().update([5, 900])
+        >>> later = earlier + DDSketch().update([40, 40])
+        >>> (later - earlier).n, round((later - earlier).max)
+        (2, 40)
+        """
+        self._check_compatible(earlier, ("relative_error", "max_bins"))
+        return self.empty()._of_group(difference(self._flat, earlier._flat))
 
     def _even_edges(self, bins: int) -> Ordinals:
         low, high = (end.item() for end in self._flat.extremes()) if self.total else (0.0, 1.0)

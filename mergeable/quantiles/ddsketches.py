@@ -114,7 +114,7 @@ class DDSketches(Flat):
         return starts(sizes), words[is_key], words[~is_key].view(np.float64)
 
     def error(self) -> Array:
-        return grid.relative_error(self._scales()[:, 0])
+        return grid.relative_error(self.scales())
 
     def total(self) -> Array:
         return self.totals[self.everyone()]
@@ -141,14 +141,14 @@ class DDSketches(Flat):
 
     def quantile(self, q: Any) -> ScaledValues:
         qs, many = query_fractions("q", q)
-        return self._answers(grid.middle(self._keys_at(qs), self._scales()), qs, many)
+        return self._answers(grid.middle(self._keys_at(qs), self.scales()[:, None]), qs, many)
 
     def bounds(self, q: Any, confidence: float = 0.95) -> Interval:
         checks.fraction("confidence", confidence, closed=True)
         qs, many = query_fractions("q", q)
         lowest, highest = self._possible_keys_at(qs)
-        lower = grid.edges(lowest, self._scales())[0]
-        upper = grid.edges(highest, self._scales())[1]
+        lower = grid.edges(lowest, self.scales()[:, None])[0]
+        upper = grid.edges(highest, self.scales()[:, None])[1]
         blurs = self.blurs[self.everyone()][:, None]
         near = (lower < blurs) & (upper > -blurs)
         lower = np.where(near, np.minimum(lower, -blurs), lower)
@@ -196,8 +196,9 @@ class DDSketches(Flat):
         _weigh(self.buckets.buffers, frozen(limits, np.int64), weights)
         return weights
 
-    def _scales(self) -> Array:
-        return self.scale - self.halvings[self.everyone()][:, None]
+    def scales(self) -> Array:
+        """The scale that each group's buckets have now."""
+        return self.scale - self.halvings[self.everyone()]
 
     def _keys_at(self, qs: Array) -> Array:
         keys = np.zeros((len(self), len(qs)), np.int64)
@@ -293,7 +294,7 @@ class DDSketches(Flat):
         state.require(((gaps >= 0) & (gaps <= 2 * grid.INFINITE)).all(), "a key is out of range")
         passed = starts(gaps)
         keys = passed[1:] - np.repeat(passed[bounds[:-1]], sizes) - grid.INFINITE
-        on_the_grid = grid.are_keys(keys, np.repeat(self._scales()[:, 0], sizes))
+        on_the_grid = grid.are_keys(keys, np.repeat(self.scales(), sizes))
         state.require(on_the_grid and ascend_within(keys, sizes), "a key is out of range")
         state.require(((weights > 0) & (weights < math.inf)).all(), "a weight is out of range")
         with np.errstate(over="ignore"):
@@ -336,8 +337,9 @@ class DDSketches(Flat):
         blurs = self.blurs[groups]
         below = grid.edges(outermost[0], scales)[0]
         above = grid.edges(outermost[1], scales)[1]
-        blurred = [np.minimum(below, -blurs), np.maximum(above, blurs)]
-        return np.where(blurs > 0, blurred, [below, above])
+        below = np.where(np.abs(below) < blurs, -blurs, below)
+        above = np.where(np.abs(above) < blurs, blurs, above)
+        return np.array([below, above])
 
 
 _MEASURABLE = Kind.INT, Kind.UINT, Kind.FLOAT, Kind.DURATION

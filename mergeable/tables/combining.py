@@ -1,5 +1,6 @@
 """Unions, intersections and differences of two columns of cells, row by row."""
 
+from functools import partial
 from operator import and_, sub
 from typing import Any
 
@@ -9,6 +10,9 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, naming
 from mergeable.distinct import overlap
 from mergeable.distinct.kmv import KMV
+from mergeable.interop.format import blank_groups
+from mergeable.quantiles.ddsketch import DDSketch
+from mergeable.quantiles.subtraction import difference
 from mergeable.tables.cells import Cells
 from mergeable.tables.merging import filled_cells, merge_cells, split
 from mergeable.tables.packing import flat_cells, placed, sketch_cells
@@ -25,7 +29,9 @@ def combine_cells(a: Keys, b: Keys, operator: str) -> Keys:
     both = Cells(Keys.concatenate([a, b]), lambda row: f"{'ab'[row // size]}, row {row % size}")
     if operator == "|":
         return merge_cells(both, np.tile(np.arange(size), 2), np.arange(size, dtype=np.uint64))
-    if not (both.flat and all(isinstance(template, KMV) for template in both.templates)):
+    types = {type(template) for template in both.templates}
+    are_intervals = operator == "-" and types == {DDSketch}
+    if not (both.flat and (are_intervals or types <= {KMV})):
         return sketch_cells([_one_pair(both, row, operator) for row in range(size)])
     codes = np.full(2 * size, -1)
     codes[both.rows] = both.codes[both.rows]
@@ -33,8 +39,9 @@ def combine_cells(a: Keys, b: Keys, operator: str) -> Keys:
     # An empty cell leaves k alone, so its rows are kept apart from those of filled cells.
     seconds = 2 * (codes[size + rows] + 1) + filled_cells(both)[size + rows]
     pairs = np.unique(codes[rows] << 32 | seconds, return_inverse=True)[1]
+    operate = _many_intervals if are_intervals else partial(_many_pairs, operator=operator)
     parts = [
-        (piece, _many_pairs(both, piece, codes, operator))
+        (piece, operate(both, piece, codes))
         for alike in split(rows, pairs)
         for piece in both.pieces(alike)
     ]
@@ -60,10 +67,29 @@ def _many_pairs(both: Cells, rows: Array, codes: Array, operator: str) -> Keys:
     return flat_cells(template._remade(k=result.k), result)
 
 
+def _many_intervals(both: Cells, rows: Array, codes: Array) -> Keys:
+    """A series that has no later cell has gained nothing, which is no counter reset."""
+    old_rows = rows + both.size // 2
+    if codes[rows[0]] < 0:
+        template = both.template(old_rows[0])
+        return flat_cells(template, blank_groups(template, len(rows)))
+    template = both.template(rows[0])
+    later = both.open(rows)
+    earlier = blank_groups(template, len(rows)) if codes[old_rows[0]] < 0 else both.open(old_rows)
+
+    def subtract(first_rows: Array) -> Any:
+        groups = np.arange(len(first_rows))
+        return difference(later.take(groups), earlier.take(groups))
+
+    return flat_cells(template, blaming(rows, "row {}".format, subtract))
+
+
 def _one_pair(both: Cells, row: int, operator: str) -> Any:
     a, b = both.sketch(row), both.sketch(row + both.size // 2)
     if a is None and b is None:
         return None
+    if a is None and operator == "-" and isinstance(b, DDSketch):  # as in `_many_intervals`
+        return b.empty()
     a, b = b.empty() if a is None else a, a.empty() if b is None else b
     with naming(f"row {row}"):
         if not hasattr(a, "__and__" if operator == "&" else "__sub__"):

@@ -82,7 +82,8 @@ def combine(a: Any, b: Any, operator: str) -> pa.Array:
     """The cells of `a | b`, `a & b` or `a - b`, row by row. Either may be one sketch, for all rows.
 
     "|" merges any sketches; the others need ones that have them, such as `KMV`. A null cell stands
-    for an empty sketch, as after an outer join, and only two nulls give a null.
+    for an empty sketch, as after an outer join, and only two nulls give a null. For `DDSketch`, "-"
+    gives what `a` has gained since `b`, which is nothing where `a` is null.
     """
     checks.choice("operator", operator, ("|", "&", "-"))
     first, second = _column(a), _column(b)
