@@ -1,6 +1,7 @@
 """Damaged input is refused, or else behaves as a sketch. `make fuzz` runs this at length."""
 
 import faulthandler
+import gzip
 import inspect
 import json
 import os
@@ -12,12 +13,14 @@ from functools import partial
 
 import datasketches
 import numpy as np
+import pyarrow as pa
 import pytest
 import xxhash
-from google.protobuf.json_format import MessageToDict
-from hypothesis import HealthCheck, given, settings
+from google.protobuf.json_format import MessageToDict, ParseDict
+from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 from opentelemetry.proto.metrics.v1.metrics_pb2 import ExponentialHistogramDataPoint as Point
+from opentelemetry.proto.metrics.v1.metrics_pb2 import MetricsData
 from specimens import GOLDEN, RECIPES, label, specimen, stored_forms
 
 import mergeable as mg
@@ -283,6 +286,10 @@ def survive_import(sketch, format):
     assert mg.deserialize(sketch.serialize()) == sketch
     with suppress(BadValueError, BadTypeError):  # it is more than the format can hold
         assert format.load(format.dump(sketch)).n <= sketch.n
+    if isinstance(sketch, mg.DDSketch):
+        with suppress(OverflowError):
+            gained = (sketch + sketch) - sketch
+            assert mg.deserialize(gained.serialize()) == gained
     survive(sketch, sketch.empty(), range(99))
 
 
@@ -333,6 +340,61 @@ def test_otlp_as_fields():
             except (mg.FormatError, BadTypeError):
                 return
             survive_import(sketch, format)
+
+    fuzz()
+
+
+def otlp_request():
+    """Two cumulative points of one series, with an attribute of each kind."""
+    values = [{"intValue": 1}, {"doubleValue": 0.5}, {"boolValue": True}, {"bytesValue": "AA=="}]
+    values += [{"arrayValue": {"values": [{"stringValue": "a"}]}}]
+    values += [{"kvlistValue": {"values": [{"key": "k", "value": {"intValue": 2}}]}}]
+    attributes = [{"key": f"a{i}", "value": value} for i, value in enumerate(values)]
+    points = [
+        MessageToDict(to_otlp(mg.DDSketch(0.2).update(seen)))
+        | {"attributes": attributes, "startTimeUnixNano": 1, "timeUnixNano": len(seen)}
+        for seen in ([0, 2], [-9, 0, 0, 2, 5])
+    ]
+    histogram = {"aggregationTemporality": 2, "dataPoints": points}
+    scope = {"scope": {"name": "s"}, "metrics": [{"name": "m", "exponentialHistogram": histogram}]}
+    resource = {"resource": {"attributes": attributes[:1]}, "scopeMetrics": [scope]}
+    return json.loads(re.sub(r'"(\d+)"', r"\1", json.dumps({"resourceMetrics": [resource]})))
+
+
+@pytest.mark.filterwarnings("ignore:.*counter reset", "ignore:the OTLP requests have no points")
+@pytest.mark.parametrize("form", ["fields", "lines", "protobuf", "framed", "gzip"])
+def test_otlp_requests(form):
+    request = otlp_request()
+    message = ParseDict(request, MetricsData()).SerializeToString()
+    packed = pa.compress(message, "zstd", asbytes=True)
+    original = {
+        "fields": request,
+        "lines": f"{json.dumps(request)}\n".encode() * 2,
+        "protobuf": message,
+        "framed": b"".join(len(part).to_bytes(4, "big") + part for part in (message, packed)),
+        "gzip": gzip.compress(message, mtime=0),
+    }[form]
+
+    def use(table):
+        table.validate(full=True)
+        tables.rollup(table, table.column_names[:-1], "sketch")
+        for cell in table["sketch"].to_pylist():
+            survive_import(mg.deserialize(cell), cell_format("otlp"))
+
+    use(tables.read_otlp(original, intervals=True))  # compiles, outside the limits
+
+    @settings(fuzzing, max_examples=EXAMPLES or 60)
+    @given(st.data())
+    def fuzz(data):
+        change = mutated if form == "fields" else mutated_bytes
+        damaged = change(data.draw, original)
+        assume(type(damaged) is type(original))
+        with limits():
+            try:
+                table = tables.read_otlp(damaged, intervals=True, max_bytes=MAX_BYTES)
+            except mg.FormatError:
+                return
+            use(table)
 
     fuzz()
 

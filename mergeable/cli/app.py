@@ -265,3 +265,22 @@ def answer(
     from mergeable.cli import tables
 
     tables.answer(files, question or [], source, output, as_json)
+
+
+@app.command()
+def import_otlp(
+    files: Annotated[list[str], Argument(help="Export requests: paths, folders, globs or URLs.")],
+    output: TableOut,
+    intervals: _flag(  # type: ignore[valid-type]
+        bool,
+        None,
+        "Whether a cumulative point gives only what came since the one before it.",
+        "--intervals/--no-intervals",
+    ) = None,
+    relative_error: Annotated[float, Option(help="Of the sketches.")] = 0.01,
+    as_json: Json = False,
+) -> None:
+    """Make a sketch table of OpenTelemetry's exponential histograms, with a row for each point."""
+    from mergeable.cli import tables
+
+    tables.import_otlp(files, output, intervals, relative_error, as_json)

@@ -52,6 +52,21 @@ def rollup(
     _write_table(paths, target, flags, "rollup", by, columns, formats=_formats("--from", source))
 
 
+@notes_afterwards()
+def import_otlp(
+    paths: list[str], out: str, intervals: bool | None, relative_error: float, as_json: bool
+) -> None:
+    files = find_files(paths)
+    check_destination(out, 1, files)
+    if piped := [file.name for file in files if file.pipe is not None]:
+        raise BadValueError(f"import-otlp reads files, not {piped[0]}")
+    locations = [file.location for file in files]
+    table = tables.read_otlp(locations, intervals=intervals, relative_error=relative_error)
+    with publishing(out, 1) as (place,):
+        write_part(table, place)
+    emit({"output": hide_secrets(out), "files": len(files), "points": len(table)}, as_json)
+
+
 class Target(NamedTuple):
     path: str
     split_out: int

@@ -11,5 +11,6 @@ Each function takes pandas, Polars, Arrow or DuckDB data, and returns Arrow. A c
 """
 
 from mergeable.tables.functions import aggregate, combine, export_cells, import_cells, query, rollup
+from mergeable.tables.otlp import read_otlp
 
-__all__ = ["aggregate", "combine", "export_cells", "import_cells", "query", "rollup"]
+__all__ = ["aggregate", "combine", "export_cells", "import_cells", "query", "read_otlp", "rollup"]

@@ -41,8 +41,13 @@ def to_table(sheet: Sheet, by: Sequence[Any], types: Sequence[Any], sort: bool =
             if not is_increasing(rows := order.to_numpy().astype(np.int64)):
                 arrays = {name: array.take(order) for name, array in arrays.items()}
                 sheet = sheet.take(rows)
-    cells = {str(name): cells_to_arrow(column) for name, column in sheet.cells.items()}
-    return pa.table(arrays | cells, metadata={"pandas": _pandas_metadata(cells)})
+    return with_cells(arrays, sheet.cells)
+
+
+def with_cells(keys: dict[str, pa.Array], columns: dict[Any, Keys]) -> pa.Table:
+    """A sketch table of these key columns and these columns of cells."""
+    cells = {str(name): cells_to_arrow(column) for name, column in columns.items()}
+    return pa.table(keys | cells, metadata={"pandas": _pandas_metadata(cells)})
 
 
 def _pandas_metadata(cells: dict[str, pa.Array]) -> str:
