@@ -1,6 +1,6 @@
 """DDSketch: quantiles whose values are within a relative error, far into the tails."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class DDSketch(QuantileSketch):
 
     Values are counted in buckets that widen with their distance from zero. With whole weights,
     any order and any partitioning give the same bytes. Durations come back in whole nanoseconds.
+    Sketches of unequal parameters merge to the larger `relative_error` and the smaller `max_bins`.
 
     Args:
         relative_error: The most by which a quantile may be off, from 0.00001 up. The buckets lie
@@ -44,6 +45,7 @@ class DDSketch(QuantileSketch):
     """
 
     _weights = Weights.REALS
+    _shrinks: ClassVar = {"relative_error": max, "max_bins": min}
     _usual_query = "quantile(0.99)"
 
     def __init__(self, relative_error: float = 0.01, max_bins: int = 13_000) -> None:
@@ -121,7 +123,7 @@ class DDSketch(QuantileSketch):
         >>> (later - earlier).n, round((later - earlier).max)
         (2, 40)
         """
-        self._check_compatible(earlier, ("relative_error", "max_bins"))
+        self._check_mergeable(earlier)
         return self.empty()._of_group(difference(self._flat, earlier._flat))
 
     def _even_edges(self, bins: int) -> Ordinals:

@@ -66,6 +66,23 @@ class DDSketches(Flat):
         ends = (choice.reduceat(codes, firsts) for choice in (np.minimum, np.maximum))
         self.extend(runs.groups, values.scale, *ends)
 
+    def filled(self) -> Array:
+        return self.total() > 0
+
+    def shrink_to(self, model: Self) -> None:
+        """Each bucket lies within one bucket of a coarser scale, whose error then holds."""
+        groups = np.flatnonzero(self.filled())
+        bounds, keys, weights = self.read(groups)
+        old_scales = self.scales()[groups]
+        scales = np.minimum(old_scales, model.scale)
+        keys = grid.coarsened(keys, np.repeat(old_scales - scales, np.diff(bounds)))
+        self.scale = model.scale
+        self.max_bins = model.max_bins
+        self.buckets = Arena()
+        self.buckets.resize(len(self))
+        self.halvings[groups] = 0
+        self.add(groups, bounds, frozen(keys), frozen(weights), self.scale - scales)
+
     def check_other(self, runs: Runs, other: Self) -> None:
         check_merged_totals(self.totals, runs, other.totals)
         with combining("DDSketch"):

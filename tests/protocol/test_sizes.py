@@ -21,6 +21,8 @@ EXACT = {
     "HyperLogLog": (mg.HyperLogLog(10), mg.HyperLogLog(6)),
     "sparse HyperLogLog": (mg.HyperLogLog(16), mg.HyperLogLog(15)),
     "KMV": (mg.KMV(256), mg.KMV(32)),
+    "DDSketch": (mg.DDSketch(0.001), mg.DDSketch(0.05)),
+    "full DDSketch": (mg.DDSketch(0.01, 100), mg.DDSketch(0.02, 20)),
 }
 # The state of these depends on chance or on the order of merges. Their own tests check the error.
 OTHERS = {

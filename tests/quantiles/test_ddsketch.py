@@ -151,6 +151,15 @@ def test_durations_infinities_large_integers_and_real_weights():
         mg.DDSketch().add(pd.Timestamp(0))
 
 
+def test_unequal_parameters_merge_to_the_coarser_of_each():
+    first, second = np.split(DATA["lognormal"][:2000] * np.tile([1, -1], 1000), 2)
+    a = mg.DDSketch(0.001, 400).update(first)
+    b = mg.DDSketch(0.05).update(second)
+    assert a + b == b + a == mg.DDSketch(0.05, 400).update(first).update(second)
+    weightless = mg.DDSketch(0.3, 16).update([1], [0])
+    assert ((a + weightless).error, (weightless + a).max_bins) == (a.error, 400)
+
+
 def test_groups_and_tables_hold_the_same_sketches():
     rows = pd.DataFrame({"x": DATA["lognormal"][:30_000], "k": RANDOM.zipf(1.5, 30_000) % 50})
     blank = mg.DDSketch(max_bins=100)
