@@ -1,7 +1,7 @@
 """The tidemark algorithm: the textbook's first distinct counter."""
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Tidemark(Sketch):
     always a power of two times sqrt(2), unless the number of values seen is less.
 
     Args:
-        copies: How many, at a byte each. An odd number is best.
+        copies: How many, at a byte each. An odd number is best. A merge keeps the fewer.
         seed: The hash's seed. Only sketches with the same seed merge.
 
     >>> 10_000 / 3 < Tidemark().update(list(range(10_000)) * 5).estimate() < 10_000 * 3
@@ -35,6 +35,7 @@ class Tidemark(Sketch):
     """
 
     _weights = Weights.REALS
+    _shrinks: ClassVar = {"copies": min}
 
     def __init__(self, copies: int = 15, *, seed: int = 0) -> None:
         self.copies, self.seed = checks.integer("copies", copies, 1, 4096), checks.seed(seed)
@@ -45,6 +46,11 @@ class Tidemark(Sketch):
 
     def _merge(self, other: Self) -> None:
         self._marks = np.maximum(self._marks, other._marks)
+
+    def _shrink_to(self, model: Self) -> None:
+        marks = model._marks if self._is_vacant() else self._marks[: model.copies]
+        self._marks = marks.copy()
+        super()._shrink_to(model)
 
     @in_turn
     def estimate(self) -> float:

@@ -25,6 +25,9 @@ class CountMin(CounterTable, Groupable, Buffered):
     probability 1 - e^-depth. Negative weights delete; the bound holds for as long as no item's
     true weight is negative.
 
+    Sketches of unequal size combine at the smaller depth and width, if one width is a multiple of
+    the other.
+
     Args:
         width: Counters in each row. More make the error smaller.
         depth: Rows, each hashed independently. More make a large error rarer.
@@ -87,10 +90,11 @@ class CountMin(CounterTable, Groupable, Buffered):
         Never too low, and over by at most e / width times the product of the totals with
         probability 1 - e^-depth.
         """
-        self._check_compatible(other)
-        small = self._reach * other._reach * self.width < self._safe()
+        self._check_mergeable(other)
+        ours, theirs = self._at_one_size(other)
+        small = ours._reach * theirs._reach * ours.width < self._safe()
         dtype = self.dtype if small else self._exact_type()
-        products = self._full().astype(dtype) * other._full().astype(dtype)
+        products = ours._full().astype(dtype) * theirs._full().astype(dtype)
         return min(products.sum(axis=1).tolist())
 
     def _summary(self) -> dict[str, Any]:

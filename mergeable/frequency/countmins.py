@@ -130,6 +130,27 @@ class CountMins(Flat):
         self.reaches.merge(runs, other.reaches)
         self._remove(runs.groups, runs.reduce(np.add, other.removed[other.everyone()]))
 
+    def shrink_to(self, model: Self) -> None:
+        everyone = self.everyone()
+        factor = self._blank.width // model._blank.width
+        with np.errstate(over="ignore"):
+            reaches = self.reaches[everyone] * factor
+        for group in np.flatnonzero(reaches >= self._blank._safe()).tolist():
+            lone = self.sketch(group)
+            lone._shrink_to(model._blank)  # It raises if a counter would overflow.
+            reaches[group] = lone._reach
+        finer = self.tables
+        counters = self._most_counters(everyone)
+        wide = self._work(counters.max(initial=0))[:2]
+        self._blank = model._blank
+        self._size = model._size
+        self.reaches[everyone] = reaches
+        self.tables = Arena()
+        self.tables.resize(len(self))
+        if counters.any():
+            work = self._make_room(everyone, counters)
+            _shrink(self.tables.buffers, finer.buffers, len(self), factor, wide, work)
+
     def _remove(self, groups: Array, weights: Array) -> None:
         self.removed[groups] = np.minimum(self.removed[groups] + weights, 1e307)
 
@@ -377,6 +398,27 @@ def _merge(
             count = _spread(segment(others, source), target, places, count)
         if not _is_whole(words):
             _gather(arena, groups[r], work, count)
+
+
+@kernel
+def _shrink(arena: Any, finer: Any, groups: int, factor: int, wide: Any, work: Any) -> None:
+    """Sum each `factor` neighbours of the finer tables, and leave out the rows that do not fit."""
+    wide_table, wide_places = wide
+    table, places = work[0], work[1]
+    for group in range(groups):
+        listed = _spread(segment(finer, group), wide_table, wide_places, 0)
+        all_listed = listed <= len(wide_places)
+        count = 0
+        for i in range(listed if all_listed else len(wide_table)):
+            source = wide_places[i] if all_listed else i
+            target = source // factor
+            if target < len(table) and wide_table[source] != 0:
+                table[target] += wide_table[source]
+                if count < len(places):
+                    places[count] = target
+                count += 1
+            wide_table[source] = 0
+        _gather(arena, group, work, count)
 
 
 @kernel

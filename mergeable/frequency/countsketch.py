@@ -25,6 +25,9 @@ class CountSketch(CounterTable):
     root of the sum of all items' squared weights, and the estimate is the rows' median. Use it
     where true weights may be negative, as in the difference of two streams.
 
+    Sketches of unequal size combine at the smaller depth and width, if one width is a multiple of
+    the other.
+
     Args:
         width: Counters in each row. More make the error smaller.
         depth: Rows. More make a large error rarer; an odd number is best.

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from mergeable.core import checks
-from mergeable.core.arrays import Array
+from mergeable.core.arrays import Array, exact_sum
 from mergeable.core.errors import BadValueError, LengthError
 from mergeable.core.interval import Interval
 from mergeable.core.jit import inline, kernel, u64
@@ -16,7 +16,7 @@ from mergeable.frequency.heavy import HeavyHitter, threshold
 from mergeable.ingest.batches import answer, query_column, query_fractions
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.ordinals import as_ordinals
-from mergeable.protocol.linear import CounterTable, column
+from mergeable.protocol.linear import CounterTable, column, summed_neighbours
 
 
 class DyadicCountMin(CounterTable):
@@ -27,6 +27,9 @@ class DyadicCountMin(CounterTable):
     too low, and is too high by at most 2 `bits` e N / width with probability 1 - e^-depth. That
     holds for as long as no value's true weight is negative. Without deletions, `KLL` and
     `MisraGries` are far smaller and faster.
+
+    Sketches of unequal size combine at the smaller depth and width, if one width is a multiple of
+    the other.
 
     Args:
         bits: The size of the values, up to 62.
@@ -73,6 +76,25 @@ class DyadicCountMin(CounterTable):
         else:
             nodes, sums = values[order := np.argsort(values)], weights[order]
         _add(self._layout(table), nodes, sums, np.empty(len(nodes), u64))
+
+    def _shrink_to(self, model: Self) -> None:
+        super()._shrink_to(model)
+        self._hashed = model._hashed
+
+    def _narrowed(self, table: Array, model: Self) -> Array:
+        levels = table.reshape(self.bits, self.depth, self.width)[:, : model.depth]
+        hashed = summed_neighbours(levels[: self._hashed], model.width)
+        # The other levels are counted again from the lowest exact one, since a narrower table may
+        # have to hash some of them.
+        recounted = np.zeros(model._shape(), np.int64)
+        if self._hashed < self.bits:
+            counts = levels[self._hashed, 0, : 2 ** (self.bits - self._hashed)]
+            checks.fits("a counter", exact_sum(np.abs(counts).astype(u64)))
+            values = np.arange(len(counts)) << self._hashed
+            scratch = np.empty(len(values), u64)
+            _add(model._layout(recounted), values, counts.astype(np.int64), scratch)
+        exact = recounted[self._hashed * model.depth :]
+        return np.concatenate([hashed.reshape(-1, model.width), exact])
 
     def _layout(self, table: Array) -> tuple[Any, ...]:
         return table, self.depth, self._hashed, u64(self.seed)

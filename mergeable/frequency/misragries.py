@@ -1,7 +1,7 @@
 """Misra-Gries: the heaviest items, with bounds that always hold."""
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -42,7 +42,8 @@ class MisraGries(OneGroup, Buffered):
     """Finds the heaviest items and their weights.
 
     With N the total weight and f an item's true weight, f - N / (k + 1) <= estimate <= f,
-    always, and after any tree of merges. With at most `k` distinct items it is exact.
+    always, and after any tree of merges. With at most `k` distinct items it is exact. Sketches
+    of unequal `k` merge to the smaller, and have its bound.
 
     Args:
         k: The most counters that are stored.
@@ -57,6 +58,7 @@ class MisraGries(OneGroup, Buffered):
     """
 
     _usual_query = "top(3)"
+    _shrinks: ClassVar = {"k": min}
 
     def __init__(self, k: int = 1000, dtype: Any = "int64") -> None:
         self.k = checks.integer("k", k, 1, 2**28)
@@ -185,6 +187,15 @@ class Counters(Flat):
         self.totals.merge(runs, other.totals)
         self.errors.merge(runs, other.errors)
         self.styles.merge(runs, other.styles)
+
+    def filled(self) -> Array:
+        return self.total() > 0
+
+    def shrink_to(self, model: Self) -> None:
+        """Each cut took its amount from over k counters, and so from over any smaller k too."""
+        self.k = model.k
+        if len(overfull := np.flatnonzero(self.items.counts(self.everyone()) > self.k)):
+            self._cut_back(overfull)
 
     def _count(self, groups: Array, new: Items) -> None:
         tally = count(held := self.read(groups), new, self.k, self._limit())

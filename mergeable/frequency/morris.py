@@ -1,7 +1,7 @@
 """Morris's approximate counter."""
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from mergeable.core import checks
 from mergeable.core.errors import BadValueError
@@ -24,6 +24,7 @@ class Morris(Sketch):
 
     Args:
         base: From 1.0001 to 16. The nearer to 1, the more accurate and the more bits.
+            Counters of unequal base merge to the larger.
         seed: An integer for a repeatable count, or None for a fresh one.
 
     >>> 900_000 < Morris(base=1.001, seed=0).add("visit", weight=10**6).estimate() < 1_100_000
@@ -34,6 +35,7 @@ class Morris(Sketch):
 
     _takes = Takes.ROWS
     _weights = Weights.COUNTS
+    _shrinks: ClassVar = {"base": max}
     _random: Stream
 
     def __init__(self, base: float = 2.0, seed: int | None = None) -> None:
@@ -56,8 +58,17 @@ class Morris(Sketch):
         if not (self._level and other._level):
             self._level += other._level
             return
-        # The sum of the estimates is rounded to a level at random, which keeps it unbiased.
-        total, position = self.estimate() + other.estimate(), self._random.position
+        self._round_to_level(self.estimate() + other.estimate())
+
+    def _shrink_to(self, model: Self) -> None:
+        events = self.estimate()
+        super()._shrink_to(model)
+        if events:
+            self._round_to_level(events)
+
+    def _round_to_level(self, total: float) -> None:
+        """Take the level just below or just above a count, at random, which keeps it unbiased."""
+        position = self._random.position
         level = max(int(math.log1p(total * (self.base - 1)) / math.log(self.base)), 1)
         chance = (total - self._value(level)) / self.base**level
         self._level = level + (_uniform(u64(self._random.key), position) < chance)

@@ -1,7 +1,7 @@
 """Spanners: approximate distances from a sparse subgraph."""
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Spanner(GraphSketch):
     search of its ends' surroundings, which steps over hubs where it can.
 
     Args:
-        t: The stretch, before any `compact`.
+        t: The stretch, before any `compact`. A merge keeps the larger.
 
     >>> ring = Spanner(t=3).update([(1, 2), (2, 3), (3, 4), (4, 1)])
     >>> len(ring.edges()), ring.distance(1, 4), ring.bounds(1, 4)
@@ -33,6 +33,8 @@ class Spanner(GraphSketch):
 
     Althöfer, Das, Dobkin, Joseph and Soares, "On sparse spanners of weighted graphs", 1993.
     """
+
+    _shrinks: ClassVar = {"t": max}
 
     def __init__(self, t: int = 3) -> None:
         super().__init__()
@@ -49,6 +51,10 @@ class Spanner(GraphSketch):
         numbers = self._take_vertices(other._vertices.keys())
         self._take_within(1, *(numbers[ends] for ends in other._ends()))
         self._stretch = max(self._stretch, other._stretch)
+
+    def _shrink_to(self, model: Self) -> None:
+        self._stretch = model.t if self._is_vacant() else max(self._stretch, model.t)
+        super()._shrink_to(model)
 
     def _take_within(self, reach: int, sources: Array, targets: Array) -> None:
         kept = self._offer(sources, targets, reach)

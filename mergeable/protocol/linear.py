@@ -2,12 +2,13 @@
 
 import math
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from mergeable.core import checks
 from mergeable.core.arrays import Array, exact_sum, frozen
+from mergeable.core.errors import IncompatibleError
 from mergeable.core.fields import Fields, present, sparse
 from mergeable.core.jit import i64, inline, u64
 from mergeable.core.random import random_bits
@@ -41,11 +42,12 @@ class Linear(Sketch):
     @in_turn
     def __sub__(self, other: Self) -> Self:
         """The sketch of this stream followed by the deletion of the other."""
-        self._check_compatible(other)
-        self._check_other(other, -1)
+        self._check_mergeable(other)
+        ours, theirs = self._at_one_size(other)
+        ours._check_other(theirs, -1)
         checks.fits("the number of values", self._n + other._n, self._nulls + other._nulls)
-        result = self.copy()
-        result._merge(other, -1)
+        result = ours.copy()
+        result._merge(theirs, -1)
         result._n, result._nulls = self._n + other._n, self._nulls + other._nulls
         return result
 
@@ -82,6 +84,7 @@ class CounterTable(Linear):
     """Rows of counters that never wrap. A value adds its weight, or minus it, to some of them."""
 
     _rows_sum_to_total = True
+    _shrinks: ClassVar = {"width": min, "depth": min}
 
     def __init__(self, width: int, depth: int, dtype: Any, seed: int) -> None:
         self.width = checks.integer("width", width, 1)
@@ -137,6 +140,32 @@ class CounterTable(Linear):
             (np.add if sign > 0 else np.subtract)(self._table, other._table, out=self._table)
             self._merge_total(other, sign)
             self._extend_reach(other._reach)
+
+    def _common_sizes(self, sizes: list[dict[str, Any]]) -> dict[str, Any]:
+        common = super()._common_sizes(sizes)
+        for width in (each["width"] for each in sizes if "width" in each):
+            if width % common["width"]:
+                raise IncompatibleError(
+                    f"cannot combine {type(self).__name__} sketches: width differs, "
+                    f"{common['width']} and {width}, and neither is a multiple of the other"
+                )
+        return common
+
+    def _shrink_to(self, model: Self) -> None:
+        if self._table.size:
+            # A new counter is the sum of many old ones, so the sums are checked before they wrap.
+            may_overflow = self._reach * self._table.size >= self._safe()
+            table = self._table.astype(self._exact_type()) if may_overflow else self._table
+            with np.errstate(over="ignore"):
+                table = self._narrowed(table, model)
+            _check_counters(table)
+            self._table = table.astype(self.dtype)
+            self._extend_reach(math.inf)
+        super()._shrink_to(model)
+
+    def _narrowed(self, table: Array, model: Self) -> Array:
+        """The table that the model would have, had it seen this table's values."""
+        return summed_neighbours(table[: model.depth], model.width)
 
     def _scale(self, factor: float) -> None:
         """Multiply every float weight so far."""
@@ -212,6 +241,15 @@ class CounterTable(Linear):
 def rounding(total: Any, removed: Any, additions: Any) -> Any:
     """How much error may be left in a sum of so many float weights, once some have cancelled."""
     return np.where(removed, 2.0**-52 * additions * (np.abs(total + removed) + removed), 0.0)
+
+
+def summed_neighbours(counters: Array, width: int) -> Array:
+    """Rows of `width` counters, from rows that are a whole number of times as wide.
+
+    `column` divides the hashes into equal ranges, so neighbours make up one range of a narrow row.
+    """
+    *rows, wide = counters.shape
+    return counters.reshape(*rows, width, wide // width).sum(axis=-1)
 
 
 def _check_counters(exact: Array) -> None:

@@ -1,5 +1,7 @@
 """Min-wise sampling: a uniform sample of the distinct items."""
 
+from typing import ClassVar, Self
+
 import numpy as np
 
 from mergeable.core import checks
@@ -12,7 +14,7 @@ class DistinctSample(KeySampler):
 
     It keeps the items with the k smallest hashes, so the sample and its counts do not depend on
     the order of values or merges. Use it for questions about items rather than rows, such as the
-    share of users who came only once.
+    share of users who came only once. Samples of unequal `k` merge to the smaller.
 
     Args:
         k: The size of the sample.
@@ -25,6 +27,8 @@ class DistinctSample(KeySampler):
     reports", 2001.
     """
 
+    _shrinks: ClassVar = {"k": min}
+
     def __init__(self, k: int = 1000, *, seed: int = 0) -> None:
         super().__init__(seed, threshold=2**64 - 1)
         self.k = checks.integer("k", k, 1, 2**28)
@@ -36,9 +40,11 @@ class DistinctSample(KeySampler):
             kept = np.flatnonzero(hashes <= self._threshold)
             if len(kept) > self.k:  # two items share the hash
                 kept = np.sort(self._by_hash()[: self.k])
-            self._counts = self._counts[kept]
-            self._items.retain(kept)
-            self._items.shrink()
+            self._keep(kept)
+
+    def _shrink_to(self, model: Self) -> None:
+        super()._shrink_to(model)
+        self._trim()
 
     def _load(self, state: Fields) -> None:
         super()._load(state)

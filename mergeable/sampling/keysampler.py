@@ -56,6 +56,15 @@ class KeySampler(Sketch):
     def _trim(self) -> None:
         """Lower the threshold, if the sample has a fixed size."""
 
+    def _keep(self, numbers: Array) -> None:
+        """Drop all items but those with these ascending numbers."""
+        self._counts = self._counts[numbers]
+        self._items.retain(numbers)
+        self._items.shrink()
+
+    def _is_vacant(self) -> bool:
+        return not self._total
+
     @property
     @in_turn
     def total(self) -> int:

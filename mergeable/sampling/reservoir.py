@@ -1,7 +1,7 @@
 """Reservoir: a sample of exactly k rows, uniform or weighted."""
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Reservoir(OneGroup):
 
     The sample has exactly min(k, rows of positive weight) rows. A merged sample is distributed
     as one drawn from a single stream, however uneven the parts, provided that each part drew its
-    own random numbers: take the parts from `spawn`.
+    own random numbers: take the parts from `spawn`. Samples of unequal `k` merge to the smaller.
 
     Each row gets the key (exponential draw) / weight, and the k smallest keys are the sample.
 
@@ -49,6 +49,7 @@ class Reservoir(OneGroup):
     _weights = Weights.REALS
     _usual_query = "sample"
     _may_differ = ("seed",)  # what matters is that the streams differ
+    _shrinks: ClassVar = {"k": min}
 
     def __init__(self, k: int = 1000, seed: int | None = None) -> None:
         self.k, stream = checks.integer("k", k, 1), Stream.start(seed)

@@ -121,6 +121,21 @@ class Reservoirs(Flat):
         self.weighted.merge(runs, other.weighted, np.maximum)
         self.schemas.merge(runs, other.schemas)
 
+    def filled(self) -> Array:
+        return self.held.counts(self.everyone()) > 0
+
+    def shrink_to(self, model: Self) -> None:
+        """The rows with the smallest keys stay, which is all that a smaller reservoir holds."""
+        self.k = model.k
+        overfull = np.flatnonzero(self.held.counts(self.everyone()) > self.k + 1)
+        if not len(overfull):
+            return
+        bounds, keys, weights, rows = self.read(overfull)
+        sizes = np.full(len(overfull), self.k + 1)
+        kept = ranges(bounds[:-1], sizes)
+        self.replace(overfull, Held(starts(sizes), keys[kept], weights[kept], rows.take(kept)))
+        self.jumps[overfull] = -1  # The threshold has moved, so the jump is drawn again.
+
     def admit(self, keys: Array, weights: Array, rows: Keys) -> None:
         """For a lone reservoir: offer rows whose keys have been drawn."""
         more, order = Records(2), np.argsort(keys, kind="stable")

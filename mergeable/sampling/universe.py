@@ -1,5 +1,9 @@
 """Universe sampling: exact counts for a fixed share of all possible keys."""
 
+from typing import ClassVar, Self
+
+import numpy as np
+
 from mergeable.core import checks
 from mergeable.sampling.keysampler import KeySampler
 
@@ -9,6 +13,7 @@ class UniverseSample(KeySampler):
 
     Equal seeds choose equal keys, so samples of two tables join: the join of the samples is a
     sample, at the same rate, of the join. Memory is `rate` times the number of distinct keys.
+    Samples of unequal `rate` merge to the lower.
 
     Args:
         rate: The share of keys to keep, above 0 and at most 1.
@@ -23,6 +28,13 @@ class UniverseSample(KeySampler):
     clusters", 2016.
     """
 
+    _shrinks: ClassVar = {"rate": min}
+
     def __init__(self, rate: float = 0.01, *, seed: int = 0) -> None:
         self.rate = checks.fraction("rate", checks.positive("rate", rate), closed=True)
         super().__init__(seed, threshold=max(int(self.rate * 2**64) - 1, 0))
+
+    def _shrink_to(self, model: Self) -> None:
+        super()._shrink_to(model)
+        self._threshold = model._threshold
+        self._keep(np.flatnonzero(self._hashes() <= self._threshold))

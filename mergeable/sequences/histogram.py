@@ -1,7 +1,7 @@
 """V-optimal histograms: the best piecewise-constant fit of a series."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -35,7 +35,8 @@ class VOptimalHistogram(Sketch):
     costs almost nothing: at most about 12 buckets / epsilon^2 runs of 24 bytes, however long the
     series. A query finds the best cuts between runs, in time that grows as their number squared,
     so an epsilon much under 0.05 is slow, and saves memory only on a very long series.
-    `a.merge(b)` means that b's values came after a's. Nulls take no position.
+    `a.merge(b)` means that b's values came after a's. Nulls take no position. A merge keeps
+    the fewer `buckets` and the larger `epsilon`.
 
     Args:
         buckets: The most pieces.
@@ -52,6 +53,7 @@ class VOptimalHistogram(Sketch):
 
     _merges = "ordered"
     _takes = Takes.VECTORS
+    _shrinks: ClassVar = {"buckets": min, "epsilon": max}
     _pieces: Array | None = None  # the best fit, once asked for
     _origin = 0  # what the means are measured from, so that huge integers are not rounded first
 
@@ -89,6 +91,16 @@ class VOptimalHistogram(Sketch):
         elif len(other._runs) and abs(other._origin - self._origin) > abs(self._origin) / 2:
             self._runs, self._origin = self._measured_from(0), 0
         self._append(*other._measured_from(self._origin).T)
+
+    def _shrink_to(self, model: Self) -> None:
+        """Fewer pieces cannot fit better, so `_least` holds, and each run is within allowance."""
+        runs = self._runs
+        self._narrow(epsilon=model.epsilon)
+        self._cuts = model._cuts
+        self._share = model._share
+        self._limit = model._limit
+        self._runs = runs[:0]
+        self._append(*runs.T)
 
     def _measured_from(self, origin: int) -> Array:
         runs = self._runs.copy()

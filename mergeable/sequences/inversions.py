@@ -1,7 +1,7 @@
 """Counting inversions: how far a sequence is from sorted."""
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Inversions(OfOrdinals):
 
     Args:
         k: The summary's size. The bounds are about 10 ln(n) / k of the count apart, and a little
-            more after deep merges; the estimate is usually far closer.
+            more after deep merges; the estimate is usually far closer. A merge keeps the smaller.
 
     >>> (Inversions().update([3, 1]) + Inversions().update([2, 3])).estimate()
     2
@@ -36,6 +36,7 @@ class Inversions(OfOrdinals):
     """
 
     _merges = "ordered"
+    _shrinks: ClassVar = {"k": min}
 
     def __init__(self, k: int = 2048) -> None:
         self.k = checks.integer("k", k, 16, 2**24)
@@ -58,6 +59,13 @@ class Inversions(OfOrdinals):
         self._ranks = self._ranks.join(
             later if len(later.values) <= 16 * self.k else later.thinned(16 * self.k)
         )
+        self._thin()
+
+    def _shrink_to(self, model: Self) -> None:
+        super()._shrink_to(model)
+        self._thin()
+
+    def _thin(self) -> None:
         if len(self._ranks.values) > 2 * self.k:
             self._ranks = self._ranks.thinned(self.k)
 

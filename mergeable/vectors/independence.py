@@ -13,7 +13,7 @@ from mergeable.core.jit import kernel, u64
 from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.weights import weight_at
-from mergeable.protocol.linear import CounterTable, column, sign_of
+from mergeable.protocol.linear import CounterTable, column, sign_of, summed_neighbours
 from mergeable.values.hashing import hash_keys
 
 
@@ -24,6 +24,9 @@ class Independence(CounterTable):
     Each row hashes x and y to signs and to `width` buckets each, and keeps the two marginals and
     their joint table. A row's relative error is at most about 1 / sqrt(width), however many values
     there are, and the estimate is the rows' median. A pair with a null is skipped.
+
+    Sketches of unequal size combine at the smaller depth and width, if one width is a multiple of
+    the other.
 
     Args:
         width: Buckets for each column. A row has about width^2 counters.
@@ -60,6 +63,13 @@ class Independence(CounterTable):
     def _apply(self, table: Array, block: Block, weights: Array | None) -> None:
         xs, ys = (hash_keys(keys, self.seed) for keys in block.pairs())
         _add(table, self.width, xs, ys, weights)
+
+    def _narrowed(self, table: Array, model: Self) -> Array:
+        wide = table[: model.depth].reshape(model.depth, self.width + 2, self.width)
+        narrow = summed_neighbours(wide, model.width)
+        # The joint table has buckets along both of its axes.
+        joint = summed_neighbours(narrow[:, :-2].swapaxes(1, 2), model.width).swapaxes(1, 2)
+        return np.concatenate([joint, narrow[:, -2:]], axis=1).reshape(model._shape())
 
     @in_turn
     def distance(self) -> float:

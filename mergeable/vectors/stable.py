@@ -3,7 +3,7 @@
 import math
 from functools import cache
 from statistics import NormalDist
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class StableSketch(Linear):
 
     Args:
         p: 1 or 2.
-        k: The number of projections, at 8 bytes each.
+        k: The number of projections, at 8 bytes each. A merge or a difference keeps the fewer.
         seed: The hash's seed. Only sketches with the same seed combine.
 
     >>> monday, tuesday = StableSketch().update(list("aaab")), StableSketch().update(list("ac"))
@@ -44,6 +44,7 @@ class StableSketch(Linear):
 
     _format = 2
     _weights = Weights.SIGNED_REALS
+    _shrinks: ClassVar = {"k": min}
     _tallied: bool | None = True  # False once a batch has had a negative weight; None if not stored
 
     def __init__(self, p: int = 1, k: int = 401, *, seed: int = 0) -> None:
@@ -93,6 +94,10 @@ class StableSketch(Linear):
                 if None in (self._tallied, other._tallied)
                 else self._tallied and other._tallied
             )
+
+    def _shrink_to(self, model: Self) -> None:
+        self._projections = self._projections[: model.k].copy()
+        super()._shrink_to(model)
 
     @in_turn
     def norm(self) -> float:

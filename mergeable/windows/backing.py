@@ -1,7 +1,7 @@
 """A backing sample: a fixed share of the window, from which k rows are drawn."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -17,7 +17,8 @@ class BackingSample(RankedSampler):
     Each row is held with probability 2ck ln(window) / window, and k of the held rows are drawn.
     A full window holds about 2ck ln(window) rows, and fewer than k with a probability that falls
     as a power of the window. One that is only starting to fill does fall short, and `shortfall`
-    says by how much. `PrioritySample` never does, and holds less.
+    says by how much. `PrioritySample` never does, and holds less. A merge keeps the smaller `k`
+    and the smaller `c`.
 
     Args:
         k: The size of the sample.
@@ -31,6 +32,8 @@ class BackingSample(RankedSampler):
 
     Babcock, Datar and Motwani, "Sampling from a moving window over streaming data", 2002.
     """
+
+    _shrinks: ClassVar = {"k": min, "c": min}
 
     def __init__(
         self, k: int = 100, window: int = 10_000, seed: int | None = None, *, c: float = 1.0
@@ -57,7 +60,11 @@ class BackingSample(RankedSampler):
         return places, ranks[places]
 
     def _worth_holding(self, times: Array, ranks: Array) -> Array:
-        return np.arange(len(times))
+        return np.flatnonzero(ranks <= self._highest_rank)
+
+    def _shrink_to(self, model: Self) -> None:
+        self._highest_rank = model._highest_rank
+        super()._shrink_to(model)
 
     def _summary(self) -> dict[str, Any]:
         return super()._summary() | {"shortfall": self.shortfall()}

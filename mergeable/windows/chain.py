@@ -1,7 +1,7 @@
 """Chain sampling: k independent uniform picks from the last rows."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class ChainSample(PlannedSampler):
     that falls on a number that never came is left out.
 
     Args:
-        k: The number of picks.
+        k: The number of picks. Samples of unequal `k` merge to the smaller.
         window: A number of rows.
         seed: An integer for a repeatable sample, or None for a fresh one.
 
@@ -36,6 +36,8 @@ class ChainSample(PlannedSampler):
 
     Babcock, Datar and Motwani, "Sampling from a moving window over streaming data", 2002.
     """
+
+    _shrinks: ClassVar = {"k": min}
 
     def __init__(self, k: int = 100, window: int = 10_000, seed: int | None = None) -> None:
         super().__init__(k, window, seed)

@@ -1,6 +1,6 @@
 """Priority sampling: a uniform sample of a sliding window."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class PrioritySample(RankedSampler):
     window sampler to choose. Parts that will be merged come from `spawn`.
 
     Args:
-        k: The size of the sample.
+        k: The size of the sample. Samples of unequal `k` merge to the smaller.
         window: A number of rows or of the times' own units, or a duration such as "1h".
         seed: An integer for a repeatable sample, or None for a fresh one.
         max_leap: How far one step may move the clock. A row further ahead is skipped.
@@ -32,6 +32,7 @@ class PrioritySample(RankedSampler):
     """
 
     _rows_only = False
+    _shrinks: ClassVar = {"k": min}
 
     def __init__(
         self, k: int = 100, window: Any = 10_000, seed: int | None = None, *, max_leap: Any = None

@@ -103,6 +103,11 @@ class WindowSampler(Timed):
         self._move_to(self._clock.join(other._clock))
         self._hold(other._times_on(self._clock) + shift, other._ranks, other._rows)
 
+    def _shrink_to(self, model: Self) -> None:
+        super()._shrink_to(model)
+        if self._holds_rows():
+            self._advance(self._clock)  # This drops the rows that are no longer worth holding.
+
     def _times_of(self, block: Block) -> Ordinals | None:
         if block.at is None or not self._rows_only:
             return block.at

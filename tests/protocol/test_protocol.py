@@ -92,7 +92,8 @@ def test_bad_parameters(make, error, name):
         (mg.KMV(seed=1), mg.KMV(seed=2), "seed"),
         (mg.CountMin(seed=1), mg.CountMin(seed=2), "seed"),
         (mg.CountMin(8), mg.CountMin(9), "width"),
-        (mg.MisraGries(8), mg.MisraGries(9), "k"),
+        (mg.MisraGries(), mg.MisraGries(dtype="float64"), "dtype"),
+        (mg.SparseRecovery(8), mg.SparseRecovery(9), "k"),
         (mg.KMV(), mg.CountMin(), "type"),
     ],
 )

@@ -1,15 +1,18 @@
 """Merging sketches of unequal size, by every route that there is."""
 
+from itertools import product
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from support import refused
+from support import EXPORTED, filled, refused, template
 
 import mergeable as mg
 from mergeable import tables
 from mergeable.dask import rollup
+from mergeable.testing.inputs import example_data
 
 RANDOM = np.random.default_rng(0)
 FIRST = RANDOM.zipf(1.2, 3000) % 5000
@@ -23,12 +26,30 @@ EXACT = {
     "KMV": (mg.KMV(256), mg.KMV(32)),
     "DDSketch": (mg.DDSketch(0.001), mg.DDSketch(0.05)),
     "full DDSketch": (mg.DDSketch(0.01, 100), mg.DDSketch(0.02, 20)),
+    "Tidemark": (mg.Tidemark(15), mg.Tidemark(5)),
+    "CountMin": (mg.CountMin(96, 5), mg.CountMin(32, 3)),
+    "sparse CountMin": (mg.CountMin(2**15, 2), mg.CountMin(2**14, 2)),
+    "float CountMin": (mg.CountMin(64, 3, "float64"), mg.CountMin(1, 3, "float64")),
+    "CountSketch": (mg.CountSketch(96, 5), mg.CountSketch(32, 3)),
+    "DyadicCountMin": (mg.DyadicCountMin(13, 120, 3), mg.DyadicCountMin(13, 20, 2)),
+    "exact DyadicCountMin": (mg.DyadicCountMin(13, 2**13, 1), mg.DyadicCountMin(13, 64, 1)),
+    "DistinctSample": (mg.DistinctSample(100), mg.DistinctSample(10)),
+    "UniverseSample": (mg.UniverseSample(0.5), mg.UniverseSample(0.1)),
 }
 # The state of these depends on chance or on the order of merges. Their own tests check the error.
 OTHERS = {
     "KLL": (mg.KLL(100), mg.KLL(30)),
+    "MisraGries": (mg.MisraGries(100), mg.MisraGries(10)),
+    "Reservoir": (mg.Reservoir(100, seed=1), mg.Reservoir(10, seed=2)),
+    "Morris": (mg.Morris(1.01, seed=1), mg.Morris(1.5, seed=2)),
+    "StableSketch": (mg.StableSketch(2, 41), mg.StableSketch(2, 9)),
 }
 PAIRS = EXACT | OTHERS
+SIZES = "precision", "k", "copies", "width", "depth", "rate", "base", "relative_error", "max_bins"
+
+
+def sizes(sketch):
+    return {name: getattr(sketch, name) for name in SIZES if hasattr(sketch, name)}
 
 
 def lone(first, second):
@@ -108,9 +129,11 @@ def test_an_empty_sketch_changes_nothing(name, route):
     for full, empty in PAIRS[name], PAIRS[name][::-1]:
         expected = route((full, FIRST), (full, NOTHING))
         assert expected.n == len(FIRST)
-        assert repr(expected).startswith(repr(full).split(":")[0])
+        assert sizes(expected) == sizes(full)
         assert route((full, FIRST), (empty, NOTHING)) == expected
-        assert route((empty, NOTHING), (full, FIRST)) == route((full, NOTHING), (full, FIRST))
+        # Of two seeds, some routes keep the first.
+        like_full = type(full)(**empty._parameters() | sizes(full))
+        assert route((empty, NOTHING), (full, FIRST)) == route((like_full, NOTHING), (full, FIRST))
 
 
 @EVERY_ROUTE
@@ -120,7 +143,7 @@ def test_unequal_sketches_merge_at_the_coarser_size(name, route):
     for parts in [(fine, FIRST), (coarse, SECOND)], [(coarse, SECOND), (fine, FIRST)]:
         merged = route(*parts)
         assert merged.n == len(FIRST) + len(SECOND)
-        assert repr(merged).startswith(repr(coarse).split(":")[0])
+        assert sizes(merged) == sizes(coarse)
         if name in EXACT:
             assert merged == coarse.copy().update(FIRST).update(SECOND)
 
@@ -143,8 +166,7 @@ def test_nulls_are_counted_but_have_no_say(name):
     fine, coarse = PAIRS[name]
     a, b = fine.copy().update(FIRST), coarse.copy().update([None, None])
     assert a + b == a.copy().update([None, None])
-    assert (b + a).nulls == 2
-    assert repr(b + a) == repr(a + b)
+    assert ((b + a).nulls, sizes(b + a)) == (2, sizes(fine))
 
 
 def test_the_size_does_not_depend_on_the_order_of_merges():
@@ -192,3 +214,95 @@ def test_a_refused_merge_does_not_shrink():
     counter = mg.Grouped(mg.HyperLogLog(12)).update([1], by=[1])
     with refused(counter, mg.IncompatibleError, "seed differs"):
         counter.merge(mg.Grouped(mg.HyperLogLog(8, seed=1)).update([1], by=[1]))
+
+
+@pytest.mark.parametrize("cls", [c for c in EXPORTED if template(c).merge_kind != "sequential"])
+def test_an_empty_sketch_of_the_same_size_changes_no_byte(cls):
+    sketch = filled(cls)
+    assert sketch + template(cls) == template(cls) + sketch == sketch
+
+
+# These take other input, or merge only in order.
+SPECIAL = {
+    "Independence": (mg.Independence(8, 5), mg.Independence(4, 3)),
+    "PrioritySample": (mg.PrioritySample(50, 400, seed=1), mg.PrioritySample(5, 400, seed=1)),
+    "BackingSample": (mg.BackingSample(9, 400, seed=1), mg.BackingSample(5, 400, seed=1, c=0.5)),
+    "Inversions": (mg.Inversions(100), mg.Inversions(16)),
+    "VOptimalHistogram": (mg.VOptimalHistogram(5, 0.2), mg.VOptimalHistogram(3, 0.9)),
+    "Spanner": (mg.Spanner(1), mg.Spanner(5)),
+    "Decayed CountMin": (mg.Decayed(mg.CountMin(64), 99), mg.Decayed(mg.CountMin(16), 99)),
+    "Decayed MisraGries": (mg.Decayed(mg.MisraGries(64), 99), mg.Decayed(mg.MisraGries(4), 99)),
+    "Decayed Reservoir": (mg.Decayed(mg.Reservoir(9, 1), 99), mg.Decayed(mg.Reservoir(4, 1), 99)),
+}
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+@pytest.mark.parametrize("name", SPECIAL)
+def test_the_other_sketches_follow_the_same_rules(name, grouped):
+    rows = example_data(SPECIAL[name][0])[:600]
+    keys = {"by": np.arange(len(rows)) % 2} if grouped else {}
+    fine, coarse = (mg.Grouped(each) if grouped else each for each in SPECIAL[name])
+    for full, empty in (fine, coarse), (coarse, fine):
+        sketch = full.copy().update(rows, **keys)
+        assert sketch + empty == empty + sketch == sketch
+    a = fine.spawn(2)[0].update(rows, **keys)
+    b = coarse.spawn(2)[1].update(rows, **keys)
+    for merged in a + b, b + a:
+        assert repr(mg.deserialize(merged.serialize()).empty()) == repr(coarse)
+        assert merged.n == a.n + b.n
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "message"),
+    [
+        (mg.CountMin(6), mg.CountMin(4), "width differs, 4 and 6, and neither is a multiple"),
+        (mg.CountSketch(6), mg.CountSketch(4), "width differs"),
+        (mg.DyadicCountMin(8), mg.DyadicCountMin(9), "bits differs"),
+        (mg.StableSketch(1), mg.StableSketch(2), "p differs"),
+        (mg.BloomFilter(1000), mg.BloomFilter(2000), "capacity differs"),
+        (mg.SparseRecovery(10), mg.SparseRecovery(20), "k differs"),
+    ],
+)
+def test_sizes_that_cannot_meet_are_refused_with_or_without_data(a, b, message):
+    for first, second in product([a, a.copy().add(1)], [b, b.copy().add(1)]):
+        with refused(first, mg.IncompatibleError, message):
+            first.merge(second)
+        with pytest.raises(mg.IncompatibleError, match=f"row 1: .*{message}"):
+            tables.rollup(pa.table({"s": [first.serialize(), second.serialize()]}))
+
+
+@pytest.mark.parametrize("name", ["CountMin", "CountSketch", "DyadicCountMin"])
+def test_differences_shrink_as_merges_do(name):
+    fine, coarse = PAIRS[name]
+    a, b = fine.copy().update(FIRST), coarse.copy().update(SECOND)
+    assert a - b == coarse.copy().update(FIRST) - b
+    assert b - a == b - coarse.copy().update(FIRST)
+    assert a - coarse == a
+
+
+def test_an_inner_product_is_taken_at_the_coarser_size():
+    fine, coarse = PAIRS["CountMin"]
+    b = coarse.copy().update(SECOND)
+    assert fine.copy().update(FIRST).inner(b) == coarse.copy().update(FIRST).inner(b)
+
+
+def test_many_groups_of_counters_shrink_at_once():
+    keys = RANDOM.zipf(1.5, len(FIRST)) % 300
+    weights = RANDOM.integers(-3, 4, len(FIRST))
+    fine, coarse = (mg.Grouped(each) for each in PAIRS["CountMin"])
+    merged = fine.update(FIRST, weights, by=keys) + coarse.copy().add(1, by=0)
+    assert merged == coarse.update(FIRST, weights, by=keys).add(1, by=0)
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_counters_do_not_overflow_as_they_shrink(grouped):
+    def sketch(width):
+        return mg.Grouped(mg.CountMin(width, 1)) if grouped else mg.CountMin(width, 1)
+
+    # Two items share a counter of the narrow table but not of the wide one, and a third is apart.
+    narrow, wide = (mg.CountMin(width, 1).add(0).estimate(range(99)) for width in (2, 4))
+    items = [0, np.flatnonzero(narrow > wide)[0], np.flatnonzero(narrow == 0)[0]]
+    keys = {"by": [0, 0, 0]} if grouped else {}
+    heavy = sketch(4).update(items, [2**62, 2**62, -(2**62)], **keys)
+    with refused(heavy, OverflowError, "a counter would overflow"):
+        heavy.merge(sketch(2).update(items, [0, 0, 0], **keys))
