@@ -16,7 +16,7 @@ _AMOUNT = rf"\d([\d.,]|{_SPACE})*"
 _CURRENCY = r"[A-Z]{0,2}[$\u00a2-\u00a5\u20a0-\u20cf]|(USD|EUR|GBP|CHF|JPY)\s"
 # A number after a currency or an unusual minus, in brackets, or before a sign or a unit.
 _DECORATED = re.compile(
-    rf"[-+(]?({_CURRENCY}|[(\u2212\u2013<>~])\s?-?{_AMOUNT}\)?"
+    rf"[-+(]?({_CURRENCY}|[(\u2013<>~])\s?-?{_AMOUNT}\)?"
     rf"|[-+]?{_AMOUNT}({_CURRENCY}|[%-]|\u00b0[CF]?|(?<=\s)[A-Za-z]{{1,3}})"
 )
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")

@@ -21,6 +21,7 @@ NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 TIME = dates.ISO
 _NOT_WHOLE = r"[^0-9.-]|\.([1-9]|0\d)"
 _MAY_BE_GROUPED = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"
+_MINUS_SIGN = "\u2212"  # as typeset tables and the Nordic locales have it
 _TRUTHS = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
 
 
@@ -101,7 +102,9 @@ def keeping(cells: pa.Array, pattern: str) -> pa.Array:
 
 
 def with_decimal_dots(cells: pa.Array, decimal: str) -> pa.Array:
-    """Numbers without grouping marks and with a dot. See `Rules.decimal`."""
+    """Numbers without grouping marks, and with a dot and a plain minus. See `Rules.decimal`."""
+    if _has_byte(cells, _MINUS_SIGN.encode()[:1]):
+        cells = pc.replace_substring(cells, _MINUS_SIGN, "-")
     if decimal == ",?":
         grouped = cells.filter(pc.match_substring_regex(cells, _MAY_BE_GROUPED))
         if len(grouped):

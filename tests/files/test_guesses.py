@@ -120,6 +120,11 @@ def test_grouped_digits(read, cell, decimal, types):
     assert (result.min, result.max) == (7, 1_201_250.75)
 
 
+def test_a_typeset_minus(read):
+    result = read("id;n\n1;\u22121 250,5\n2;1e\u22121\n", mg.KLL().on("n"), decimal=",")
+    assert (result.min, result.max) == (-1250.5, 0.1)
+
+
 @pytest.mark.parametrize(
     ("first", "cell", "options"),
     [
