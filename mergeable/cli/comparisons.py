@@ -82,8 +82,9 @@ def _(a: MisraGries, b: MisraGries) -> dict[str, Any]:
     rows = []
     for item in dict.fromkeys(after + before):
         x, y = a.bounds(item), b.bounds(item)
-        change = estimated(y.lower - x.lower, Interval(y.lower - x.upper, y.upper - x.lower))
-        rows.append({"item": item, "a": x.lower, "b": y.lower, "change": change})
+        old, new = a.estimate(item), b.estimate(item)
+        change = estimated(new - old, Interval(y.lower - x.upper, y.upper - x.lower))
+        rows.append({"item": item, "a": old, "b": new, "change": change})
     new, lost = _new_and_lost(before, after)
     return {
         "total a": a.total,
@@ -100,7 +101,8 @@ def _(a: KLL, b: KLL) -> dict[str, Any]:
         return {"total a": a.total, "total b": b.total}
     probes = [sketch.quantile(np.linspace(0, 1, 6 * sketch.k + 1)) for sketch in (a, b)]
     gap = max(float(np.abs(a.rank(xs) - b.rank(xs)).max()) for xs in probes)
-    error = a.rank_error() + b.rank_error()
+    rounding = 2.0**-51 if 0 < gap < 1 else 0  # Ranks other than 0 and 1 are rounded.
+    error = a.rank_error() + b.rank_error() + rounding
     return {
         "Kolmogorov-Smirnov distance": estimated(
             gap, Interval(max(gap - error, 0), min(gap + error, 1))

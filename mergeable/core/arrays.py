@@ -70,6 +70,11 @@ def exact_sum(values: Array) -> Any:
     return (int((values >> 32).sum()) << 32) + int((values & 0xFFFFFFFF).sum())
 
 
+def add_up_exactly(values: Array) -> bool:
+    """Whether floats are whole, and so small that no sum of them is rounded."""
+    return bool((values == np.rint(values)).all()) and exact_sum(np.abs(values)) < 2**53
+
+
 def is_increasing(values: Array) -> bool:
     """Whether each value is strictly above the one before."""
     return bool((values[1:] > values[:-1]).all())

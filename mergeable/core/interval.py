@@ -18,6 +18,21 @@ class Interval(NamedTuple):
         return bool(self.lower <= value <= self.upper)
 
 
+def with_rounding(bounds: Interval, terms: Any) -> Interval:
+    """Bounds on a sum of so many floats of one sign, moved outwards by what rounding can do.
+
+    A term may cost a few roundings: as it is added, merged, trimmed or faded. The constant is for
+    the powers and logarithms that a decay or a query takes. An end that is zero stays zero.
+    """
+    share = 2.0**-52 * (4.0 * terms + 1024)
+    lower, upper = bounds
+    return Interval(lower * (1 - share * _sign(lower)), upper * (1 + share * _sign(upper)))
+
+
+def _sign(end: Any) -> Any:
+    return 2 * (end >= 0) - 1
+
+
 def estimated(estimate: Any, bounds: Interval) -> dict[str, Any]:
     """An answer with its bounds, for a sketch's `_summary`."""
     return {"estimate": estimate, "lower": bounds.lower, "upper": bounds.upper}

@@ -7,14 +7,14 @@ import numpy as np
 
 from mergeable.core import checks
 from mergeable.core.arrays import Array, frozen
-from mergeable.core.interval import Interval
+from mergeable.core.interval import Interval, with_rounding
 from mergeable.core.turns import in_turn
 from mergeable.frequency.countmins import CountMins, add, columns_room, smallest_counters
 from mergeable.ingest.batches import answer, query_keys
 from mergeable.ingest.blocks import Block
 from mergeable.protocol.buffered import Buffered
 from mergeable.protocol.flat import Groupable
-from mergeable.protocol.linear import CounterTable
+from mergeable.protocol.linear import CounterTable, rounding
 from mergeable.values.hashing import hash_keys
 
 
@@ -77,11 +77,19 @@ class CountMin(CounterTable, Groupable, Buffered):
     @in_turn
     def bounds(self, item: Any, confidence: float = 0.95) -> Interval:
         """Bounds that hold an item's weight with probability `confidence`."""
-        upper = self.estimate(item)
-        lower = upper - np.clip(upper, 0, self._overcount(confidence))
-        if rounding := self._rounding(self._n):
-            lower, upper = lower - rounding, upper + rounding
-        return Interval(lower if np.ndim(upper) else lower.item(), upper)
+        estimate = self.estimate(item)
+        ends = self._around(estimate, confidence, self._n, self._total, self._removed)
+        return ends if np.ndim(estimate) else Interval(*(np.asarray(end).item() for end in ends))
+
+    def _around(self, estimates: Any, confidence: float, n: Any, total: Any, removed: Any) -> Any:
+        """The bounds for estimates from tables of this shape, given each table's own counts."""
+        lower = upper = estimates
+        cancelled: Any = 0
+        if self.dtype == "float64":
+            lower, upper = with_rounding(Interval(lower, upper), n)
+            cancelled = rounding(total, removed, n)
+        lower = lower - np.clip(lower, 0, self._overcount(confidence, total=total))
+        return Interval(lower - cancelled, upper + cancelled)
 
     @in_turn
     def inner(self, other: Self) -> Any:

@@ -24,7 +24,7 @@ from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import weight_at
 from mergeable.protocol import cells
 from mergeable.protocol.flat import FIRST, Flat, check_merged_totals, check_totals, run_totals
-from mergeable.protocol.linear import column, rounding
+from mergeable.protocol.linear import column
 from mergeable.values.hashing import hash_keys
 
 _WHOLE = -1
@@ -195,11 +195,9 @@ class CountMins(Flat):
         return estimates if many else estimates[:, 0]
 
     def bounds(self, item: Any, confidence: float = 0.95) -> Interval:
-        upper, everyone = self.estimate(item).T, self.everyone()
-        lower = upper - np.clip(upper, 0, self._blank._overcount(confidence, total=self.total()))
-        if not self.removed.untouched:
-            margin = rounding(self.total(), self.removed[everyone], self.n[everyone])
-            lower, upper = lower - margin, upper + margin
+        everyone = self.everyone()
+        counts = self.n[everyone], self.total(), self.removed[everyone]
+        lower, upper = self._blank._around(self.estimate(item).T, confidence, *counts)
         return Interval(lower.T, upper.T)
 
     def cell_fields(self) -> list[cells.Field]:

@@ -24,12 +24,13 @@ class HeavyHitters(NamedTuple):
 
     bounds: Array
     items: Keys
-    lower: Array  # which is the estimate too
+    estimates: Array
+    lower: Array
     upper: Array
 
     def to_list(self) -> list[HeavyHitter]:
-        lower = self.lower.tolist()
-        return list(map(HeavyHitter, self.items.to_list(), lower, lower, self.upper.tolist()))
+        numbers = (column.tolist() for column in (self.estimates, self.lower, self.upper))
+        return list(map(HeavyHitter, self.items.to_list(), *numbers))
 
 
 def thresholds(phi: float, totals: Array) -> Array:

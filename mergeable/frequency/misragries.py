@@ -9,7 +9,7 @@ from mergeable.core import checks
 from mergeable.core.arrays import Array, ranges, run_sums, starts
 from mergeable.core.errors import BadValueError
 from mergeable.core.fields import Fields, present
-from mergeable.core.interval import Interval
+from mergeable.core.interval import Interval, with_rounding
 from mergeable.core.pergroup import Numbers, Tags, dump_lists, load_lists, one_list
 from mergeable.core.runs import Runs
 from mergeable.core.turns import in_turn
@@ -241,8 +241,13 @@ class Counters(Flat):
 
     def bounds(self, item: Any, confidence: float = 0.95) -> Interval:
         checks.fraction("confidence", confidence, closed=True)
-        lower = self.estimate(item)
-        return Interval(lower, (lower.T + self.max_error()).T)
+        lower, upper = self._around(self.estimate(item).T, self.everyone())
+        return Interval(lower.T, upper.T)
+
+    def _around(self, counts: Array, groups: Array) -> Interval:
+        """Bounds on the weights behind some counts, given the group of each."""
+        bounds = Interval(counts, counts + self.errors[groups])
+        return with_rounding(bounds, self.n[groups]) if self.dtype == "float64" else bounds
 
     def top(self, n: int | None = 10) -> HeavyHitters:
         bounds, counts, items = self.read(self.everyone())
@@ -268,8 +273,8 @@ class Counters(Flat):
         """So many of each group's heaviest items."""
         chosen = canonical_order(items, bounds, -counts.view(np.int64))[ranges(bounds[:-1], sizes)]
         items.styles = styles.NONE.union(*(met for met, _ in self.styles.classes(self.everyone())))
-        upper = counts[chosen] + np.repeat(self.max_error(), sizes)
-        return HeavyHitters(starts(sizes), items.take(chosen), counts[chosen], upper)
+        ends = self._around(counts[chosen], np.repeat(self.everyone(), sizes))
+        return HeavyHitters(starts(sizes), items.take(chosen), counts[chosen], *ends)
 
     def in_order(self) -> tuple[Array, Array, Keys]:
         """As `read`, for all groups, in an order that depends on the state alone."""

@@ -192,11 +192,13 @@ class CounterTable(Linear):
         """How far the least of the rows' sums of so many counters may be too high."""
         # By Markov's inequality, a row is over by t times its mean with probability 1 / t at most.
         t = (1 - checks.fraction("confidence", confidence)) ** (-1 / self.depth)
-        total = self._total if total is None else total
-        slack = np.maximum(total, 0) * np.minimum(t * counters / self.width, 1.0)
-        return (
-            np.minimum(slack, 2.0**63 - 1024).astype(np.int64) if self.dtype == "int64" else slack
-        )
+        total = np.maximum(self._total if total is None else total, 0)
+        share = np.minimum(t * counters / self.width, 1.0)
+        if self.dtype == "float64":
+            return total * share
+        # The whole of a total above 2^53 is not taken through a float, which could round it down.
+        part = np.minimum(total * share, 2.0**63 - 1024).astype(np.int64)
+        return np.where(share < 1, part, total)
 
     def _failure_rate(self, confidence: float) -> float:
         """How often each row may be wrong for their median to be right with this confidence."""

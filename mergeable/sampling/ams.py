@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from mergeable.core import checks
-from mergeable.core.arrays import Array
+from mergeable.core.arrays import Array, add_up_exactly
 from mergeable.core.errors import BadValueError, CounterOverflowError
 from mergeable.core.fields import Fields
-from mergeable.core.interval import Interval, estimated
+from mergeable.core.interval import Interval, estimated, with_rounding
 from mergeable.core.jit import kernel, u64
 from mergeable.core.random import Stream, random_bits, random_uniform
 from mergeable.core.turns import in_turn
@@ -124,7 +124,8 @@ class AMSSample(Sketch):
             z += (2 * z**2 + 1) * abs(skew) / (6 * math.sqrt(len(terms))) + z**3 / len(terms)
         margin = float(z * spread / math.sqrt(len(terms)))
         mean = float(terms.mean())
-        return Interval(self._possible(g, mean - margin), self._possible(g, mean + margin))
+        bounds = Interval(self._possible(g, mean - margin), self._possible(g, mean + margin))
+        return bounds if add_up_exactly(terms) else with_rounding(bounds, len(terms))
 
     @in_turn
     def moment(self, p: float) -> float:

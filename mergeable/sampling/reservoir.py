@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from mergeable.core import checks
-from mergeable.core.arrays import Array
+from mergeable.core.arrays import Array, add_up_exactly
 from mergeable.core.fields import Fields, present
-from mergeable.core.interval import Interval
+from mergeable.core.interval import Interval, with_rounding
 from mergeable.core.pergroup import one_list
 from mergeable.core.random import Stream
 from mergeable.core.turns import in_turn
@@ -97,7 +97,10 @@ class Reservoir(OneGroup):
     @in_turn
     def subset_bounds(self, chosen: Any, confidence: float = 0.95) -> Interval:
         """Bounds that hold `subset_sum`'s true value with probability `confidence`."""
-        return self._subset(chosen).bounds(checks.fraction("confidence", confidence))
+        bounds = self._subset(chosen).bounds(checks.fraction("confidence", confidence))
+        weights = self._flat.read(FIRST).weights
+        all_known = len(weights) <= self.k or not self._flat.weighted.at(0)
+        return bounds if all_known and add_up_exactly(weights) else with_rounding(bounds, self._n)
 
     def _subset(self, chosen: Any) -> Subset:
         if callable(chosen):

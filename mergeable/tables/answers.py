@@ -80,7 +80,8 @@ def _from_columns(answers: Any) -> pa.Array:
     if isinstance(answers, ScaledValues):
         return _shaped(_from_scaled(answers.flattened()), answers.codes.shape)
     if isinstance(answers, HeavyHitters):
-        fields = [to_array(answers.items, None, "the answer"), *[answers.lower] * 2, answers.upper]
+        items = to_array(answers.items, None, "the answer")
+        fields = [items, answers.estimates, answers.lower, answers.upper]
         entries = pa.StructArray.from_arrays(fields, ["item", "estimate", "lower", "upper"])
     else:
         entries = _from_objects(answers.to_list())

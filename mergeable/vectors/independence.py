@@ -74,19 +74,28 @@ class Independence(CounterTable):
     @in_turn
     def distance(self) -> float:
         """The distance; zero when empty."""
+        return self._measure()[0]
+
+    def _measure(self) -> tuple[float, float]:
+        """The distance, and the most by which rounding may have moved it."""
         if self._total <= 0:
-            return 0.0
+            return 0.0, 0.0
         shares = self._table.reshape(self.depth, -1, self.width) / self._total
-        gaps = shares[:, :-2] - shares[:, -2, :, None] * shares[:, -1, None, :]
-        return math.sqrt(np.median((gaps**2).sum(axis=(1, 2))))
+        joint = shares[:, :-2]
+        product = shares[:, -2, :, None] * shares[:, -1, None, :]
+        squares = ((joint - product) ** 2).sum(axis=(1, 2))
+        # A gap is the difference of two rounded shares, so its error follows their size.
+        sizes = np.linalg.norm(np.abs(joint) + np.abs(product), axis=(1, 2))
+        return math.sqrt(np.median(squares)), 2.0**-50 * float(sizes.max())
 
     @in_turn
     def bounds(self, confidence: float = 0.95) -> Interval:
         """Bounds that hold the distance with probability `confidence`, by Chebyshev."""
         error = math.sqrt(((1 + 2 / self.width) ** 2 - 1) / self._failure_rate(confidence))
-        distance = self.distance()
-        upper = distance / math.sqrt(1 - error) if error < 1 else 1.0  # no distance is above 1
-        return Interval(distance / math.sqrt(1 + error), max(min(upper, 1.0), distance))
+        distance, rounding = self._measure()
+        lower = max(distance - rounding, 0.0) / math.sqrt(1 + error)
+        upper = (distance + rounding) / math.sqrt(1 - error) if error < 1 else 1.0
+        return Interval(lower, max(min(upper, 1.0), distance))  # No true distance is above 1.
 
     def _headline(self) -> str:
         return f"distance about {self.distance():.3g}"

@@ -10,7 +10,7 @@ import numpy as np
 from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.fields import Fields
-from mergeable.core.interval import Interval, estimated
+from mergeable.core.interval import Interval, estimated, with_rounding
 from mergeable.core.jit import inline, kernel, u64
 from mergeable.core.random import random_bits, random_uniform
 from mergeable.core.turns import in_turn
@@ -130,7 +130,8 @@ class StableSketch(Linear):
         # Rounding errors add up within a block. Across blocks their signs are random.
         rounding = self._rounding(min(self._n, 2**20) + 64 * math.sqrt(self._n))
         lower, upper = (norm - rounding) / high, (norm + rounding) / low
-        return Interval(self._possible(min(lower, norm)), self._possible(max(upper, norm)))
+        possible = Interval(self._possible(min(lower, norm)), self._possible(max(upper, norm)))
+        return with_rounding(possible, self._n)  # The totals that limit them are sums of floats.
 
     def _ratios(self, confidence: float) -> list[float]:
         """The range of the estimate over the truth, from its exact distribution."""

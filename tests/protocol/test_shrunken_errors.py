@@ -1,6 +1,7 @@
 """After a merge of unequal sizes, each sketch keeps the guarantee of the size that it reports."""
 
 import json
+from collections import Counter
 
 import datasketches
 import numpy as np
@@ -174,3 +175,15 @@ def test_a_spanner_has_the_larger_stretch():
     lower, upper = merged.bounds(0, range(60))
     assert merged.stretch == 5
     assert ((lower <= truth) & (truth <= upper)).all()
+
+
+def test_decayed_counts_keep_their_bounds():
+    items, times = np.random.default_rng(0).zipf(1.3, 1000) % 50, np.arange(1000)
+    a = mg.Decayed(mg.MisraGries(40), 300).update(items[::2], at=times[::2])
+    b = mg.Decayed(mg.MisraGries(5), 300).update(items[1::2], at=times[1::2])
+    truth = Counter()
+    for item, time in zip(items.tolist(), times.tolist(), strict=True):
+        truth[item] += 2 ** ((time - 999) / 300)
+    merged = a + b
+    assert all(truth[item] in merged.bounds(item) for item in range(50))
+    assert merged.max_error <= merged.total / 6
