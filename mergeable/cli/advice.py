@@ -8,11 +8,12 @@ from mergeable.files.options import Options
 
 _SPACE = f"[{parsing.SPACES_AND_APOSTROPHES}]"
 _GROUPED = re.compile(
-    r"-?[1-9]\d{0,2}((,\d{3})+(\.\d+)?|(\.\d{3})+,\d+|(\.\d{3}){2,}|(,\d\d)+,\d{3}(\.\d+)?"
-    rf"|({_SPACE}\d{{3}})+([.,]\d+)?)"
+    r"-?[1-9]\d{0,2}((,\d{3})+(\.\d+)?|(\.\d{3})+,\d+|(\.\d{3}){2,}|(,\d\d)+,\d{3}(\.\d+)?)"
 )
+_SPACED = re.compile(rf"-?[1-9]\d{{0,2}}({_SPACE}\d{{3}})+([.,]\d+)?")
 _DECIMAL_COMMA = re.compile(r"-?\d+,\d+")
 _AMOUNT = rf"\d([\d.,]|{_SPACE})*"
+_DIGITS = re.compile(f"-?{_AMOUNT}")
 _CURRENCY = r"[A-Z]{0,2}[$\u00a2-\u00a5\u20a0-\u20cf]|(USD|EUR|GBP|CHF|JPY)\s"
 # A number after a currency or an unusual minus, in brackets, or before a sign or a unit.
 _DECORATED = re.compile(
@@ -25,7 +26,11 @@ _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 def advice_on(cells: list[Any], strays: list[Any], pattern: str, options: Options) -> str | None:
     """`cells` are a sample without gaps. `strays` are those that cost the column its quantiles."""
     texts = [cell for cell in cells if isinstance(cell, str)]
-    if options.decimal is None and (grouped := _matching(_GROUPED, texts)):
+    grouped = _matching(_GROUPED, texts)
+    # Among other text, "320 738" is more likely a list of codes than a number.
+    if 10 * (len(strays) - len(_matching(_DIGITS, strays))) <= len(cells):
+        grouped += _matching(_SPACED, texts)
+    if options.decimal is None and grouped:
         return f"{grouped[0]!r} is taken as text; if it is a number, give --decimal"
     ambiguous = [text for text in texts if re.match(dates.AMBIGUOUS, text)]
     if options.date_format is None and 2 * len(ambiguous) > len(texts):

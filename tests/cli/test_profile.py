@@ -179,6 +179,7 @@ def test_headings_above_the_header_are_skipped(run):
         ("1 250.5 / 2 000", ["'1 250.5'", "--decimal"]),
         ('"2,5" / "3,25"', ["'2,5'", "--decimal ','"]),
         ("a / b / 3", []),
+        ("CR2 / 320 738 / E90 DH4", []),
         ("12 High Street / 3b / A1", []),
     ],
 )
