@@ -6,6 +6,7 @@ from mergeable.compose.decayed import Decayed
 from mergeable.compose.grouped import Grouped
 from mergeable.compose.windowed import Windowed
 from mergeable.core.errors import (
+    CapacityWarning,
     ClockWarning,
     FormatError,
     IncompatibleError,
@@ -55,6 +56,7 @@ __all__ = [
     "BloomFilter",
     "Bucket",
     "Bundle",
+    "CapacityWarning",
     "ChainSample",
     "ClockWarning",
     "CountMin",

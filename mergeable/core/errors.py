@@ -51,6 +51,10 @@ class ClockWarning(UserWarning):
     """Rows were dropped for their times, or a time looks wrong."""
 
 
+class CapacityWarning(UserWarning):
+    """A sketch holds far more than it was made for, so its answers are worse than was asked."""
+
+
 @contextmanager
 def naming(place: str) -> Iterator[None]:
     """Put `place` in front of the message of any `SketchError` raised inside."""

@@ -5,17 +5,22 @@ import sys
 import threading
 import uuid
 import warnings
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 
+_OUR_FRAMES = "mergeable.", "contextlib"  # Our decorators call through the second.
 _said: set[uuid.UUID] = set()
 _saying = threading.RLock()
+# The warnings that wait for the end of the outermost `holding_warnings`, each with its category.
+_held: ContextVar[dict[str, type[Warning]] | None] = ContextVar("held warnings", default=None)
 
 
 def warn(problem: str, category: type[Warning] = UserWarning) -> None:
     """Warn from the line of the user's code that called the library."""
     frame = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("mergeable."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OUR_FRAMES):
         frame = frame.f_back
         level += 1
     warnings.warn(problem, category, stacklevel=level)
@@ -34,6 +39,36 @@ def warn_the_client(problem: str, category: type[Warning] = UserWarning) -> bool
     return False
 
 
+def warn_anywhere(problem: str, category: type[Warning] = UserWarning) -> None:
+    """Warn the user, whether this is the user's own process or a dask worker."""
+    if not warn_the_client(problem, category):
+        warn(problem, category)
+
+
+def warn_afterwards(problem: str, category: type[Warning]) -> None:
+    """Warn from a step that must not raise, as a warning that is turned into an error would."""
+    if (held := _held.get()) is None:
+        warn_anywhere(problem, category)
+    else:
+        held[problem] = category
+
+
+@contextmanager
+def holding_warnings(say: Callable[[str, type[Warning]], None] = warn_anywhere) -> Iterator[None]:
+    """Give each warning of `warn_afterwards` once, when the outermost such block has succeeded."""
+    if _held.get() is not None:
+        yield
+        return
+    held: dict[str, type[Warning]] = {}
+    token = _held.set(held)
+    try:
+        yield
+    finally:
+        _held.reset(token)
+    for problem, category in held.items():
+        say(problem, category)
+
+
 class FirstOnly:
     """Gives the first of a job's warnings, and drops the others.
 
@@ -46,11 +81,10 @@ class FirstOnly:
     def __dask_tokenize__(self) -> str:
         return "FirstOnly"  # Equal jobs keep equal task names.
 
-    def warn(self, problem: str) -> None:
+    def warn(self, problem: str, category: type[Warning] = UserWarning) -> None:
         with _saying:
             if self._job in _said:
                 return
-            if not warn_the_client(problem):
-                warn(problem)
+            warn_anywhere(problem, category)
             # A warning that was turned into an error has raised, and must raise again in a retry.
             _said.add(self._job)

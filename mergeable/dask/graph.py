@@ -12,6 +12,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 from dask.tokenize import tokenize
 
+from mergeable.core.warning import FirstOnly, holding_warnings
 from mergeable.dask.rereading import read_again
 
 
@@ -24,6 +25,7 @@ class Graph:
         self._batches, self._label = batches, label
         self._inputs: list[Any] = list(batches)  # of the tasks that are not yet in a layer
         self._tasks: dict[Any, Any] = {}
+        self._warnings = FirstOnly()
 
     def name(self, verb: str, *identity: Any) -> str:
         """A name for new tasks. `identity` is what they depend on, beyond earlier ones."""
@@ -31,7 +33,7 @@ class Graph:
         return f"{verb}-{self._label}-{self._token}"
 
     def add(self, key: Any, function: Callable[..., Any], *arguments: Any) -> TaskRef:
-        self._tasks[key] = Task(key, function, *arguments)
+        self._tasks[key] = Task(key, _warning_once, self._warnings, function, *arguments)
         return TaskRef(key)
 
     def each(
@@ -69,3 +71,9 @@ class Graph:
     def result(self, last: TaskRef) -> Delayed:
         graph = HighLevelGraph.from_collections(last.key, self._tasks, self._inputs)  # type: ignore[arg-type]
         return Delayed(last.key, graph)
+
+
+def _warning_once(warnings: FirstOnly, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run one task. What all the partitions of a job would warn of is said for one of them."""
+    with holding_warnings(warnings.warn):
+        return function(*arguments)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mergeable.core import checks
 from mergeable.core.arrays import Array, frozen
-from mergeable.core.errors import BadValueError
+from mergeable.core.errors import BadValueError, CapacityWarning
 from mergeable.core.fields import Fields, sparse
 from mergeable.core.jit import (
     AHEAD,
@@ -24,6 +24,7 @@ from mergeable.core.jit import (
 from mergeable.core.lanes import LANES, load_lanes, repeated, store_lanes
 from mergeable.core.random import random_bits
 from mergeable.core.turns import in_turn
+from mergeable.core.warning import warn_afterwards
 from mergeable.ingest.batches import answer, query_column
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import Present
@@ -31,14 +32,17 @@ from mergeable.ingest.weights import Weights
 from mergeable.protocol.buffered import Buffered
 
 _SHIFTS = np.arange(0, 6 * LANES, 6, dtype=u64)
+_TOLERATED = 5  # A filter warns once its rate is this many times the one asked for.
 
 
 class BloomFilter(Buffered):
     """Says whether a value has been seen. "No" is always right, and "yes" is wrong at a known rate.
 
     A value sets one bit in each of the eight words of one block, so a probe reads one cache line.
-    At the default rate that takes about 10.3 bits a value. Past `capacity` the filter still works,
-    but `current_rate` rises. A value whose weight is zero is absent.
+    At the default rate that takes about 10.3 bits a value. A value whose weight is zero is absent.
+
+    Past `capacity` the filter still works, but `current_rate` rises. It gives one `CapacityWarning`
+    when that is five times `false_positive_rate`, or halfway from there to 1 if that is less.
 
     Args:
         capacity: How many distinct values it is made for.
@@ -54,6 +58,9 @@ class BloomFilter(Buffered):
     """
 
     _weights = Weights.REALS
+    # These two are not stored, so an overfull filter that is loaded warns again when it is used.
+    _warned = False
+    _measured_at = 0  # what `n` was when the rate was last looked at
 
     def __init__(
         self, capacity: int = 100_000, false_positive_rate: float = 0.01, *, seed: int = 0
@@ -73,6 +80,29 @@ class BloomFilter(Buffered):
     def _merge(self, other: Self) -> None:
         if len(other._bits):
             np.bitwise_or(self._aligned(), other._bits, out=self._bits)
+            self._warned |= other._warned
+
+    def _settle(self) -> None:
+        self._warn_if_overfull()
+
+    def _warn_if_overfull(self) -> None:
+        """Measuring reads every bit, so it waits for a sixteenth of the capacity in new values."""
+        if self._warned or self._n <= max(self.capacity, self._measured_at + self.capacity // 16):
+            return
+        self._measured_at = self._n
+        if self._is_overfull(self.current_rate()):
+            self._warned = True
+            # The message holds no counts, so that it is the same for all groups and partitions.
+            warn_afterwards(
+                f"a BloomFilter made for {self.capacity:,} distinct values has far more, so its "
+                f"false-positive rate is well above the {_percent(self.false_positive_rate)} that "
+                "was asked for; current_rate() gives it. Build it again with a larger capacity",
+                CapacityWarning,
+            )
+
+    def _is_overfull(self, rate: float) -> bool:
+        asked = self.false_positive_rate
+        return self._n > self.capacity and rate >= min(_TOLERATED * asked, (1 + asked) / 2)
 
     def _aligned(self) -> Array:
         """The bits, with each block in one cache line. A copy may not have them so."""
@@ -89,6 +119,7 @@ class BloomFilter(Buffered):
     @in_turn
     def contains(self, items: Any) -> Any:
         """For each of a batch, whether it may have been seen; for one item, a bool. No null has."""
+        self._warn_if_overfull()
         column, many = query_column(items)
         found = np.zeros(len(column), bool)
         if len(column) and len(self._bits):
@@ -122,10 +153,18 @@ class BloomFilter(Buffered):
         return np.bitwise_count(self._bits.view(u64))
 
     def _headline(self) -> str:
-        return f"about {self.estimate():,.0f} distinct, {self.current_rate():.2g} false positives"
+        rate = self.current_rate()
+        about = "about" if rate < 1 else "at most"  # With every bit set, only `n` is known.
+        state = " (overfull)" if self._is_overfull(rate) else ""
+        distinct = f"{about} {self.estimate():,.0f} distinct"
+        return f"{distinct}, false-positive rate {_percent(rate)}{state}"
 
     def _summary(self) -> dict[str, Any]:
-        return {"distinct": self.estimate(), "false positives": self.current_rate()}
+        rate = self.current_rate()
+        summary: dict[str, Any] = {"distinct": self.estimate(), "false positives": rate}
+        if self._is_overfull(rate):
+            summary["overfull"] = f"it says yes to {_percent(rate)} of values that it has not seen"
+        return summary
 
     def _dump(self) -> dict[str, Any]:
         return {"bits": sparse(self._bits) if self._bits.any() else None}
@@ -135,6 +174,10 @@ class BloomFilter(Buffered):
             return state.reserve(8 * self._size, later=True)
         self._bits = state.sparse("bits", np.int64, self._size)
         state.require(0 < self._ones().sum() <= LANES * self._n, "more bits than values, or none")
+
+
+def _percent(rate: float) -> str:
+    return np.format_float_positional(100 * rate, 3, fractional=False, trim="-") + "%"
 
 
 @lru_cache(64)

@@ -5,6 +5,7 @@ from typing import Any, Self
 from mergeable.core.arrays import INT64_MAX
 from mergeable.core.errors import SketchError
 from mergeable.core.turns import Turn
+from mergeable.core.warning import holding_warnings
 from mergeable.protocol.sketch import Sketch
 
 _BATCH = 2**16
@@ -59,13 +60,17 @@ class Buffered(Sketch):
         if self._waiting_type is not None:
             self._waiting_type = None  # this turn may change what the sketch accepts
         if self._waiting:
-            values = self._waiting[:]
-            try:
-                self._add_each(values)
-            except SketchError:  # only if they raced with an update that filled a counter
-                del self._waiting[: len(values)]
-                raise
+            self._take_waiting()
+
+    @holding_warnings()
+    def _take_waiting(self) -> None:
+        values = self._waiting[:]
+        try:
+            self._add_each(values)
+        except SketchError:  # only if they raced with an update that filled a counter
             del self._waiting[: len(values)]
+            raise
+        del self._waiting[: len(values)]
 
     def _add_each(self, values: list[Any]) -> None:
         """The same as an update of each value in turn."""

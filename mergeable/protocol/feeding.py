@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from mergeable.core.errors import LengthError
 from mergeable.core.turns import in_turn, lent
+from mergeable.core.warning import holding_warnings
 from mergeable.ingest.batches import BLOCK_ROWS, Batch, Reader
 
 if TYPE_CHECKING:
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
 
 
 @in_turn
+@holding_warnings()
 def feed(sketch: "Sketch", reader: Reader) -> None:
     # What an iterator has yielded cannot be read again, so it stays in, unless it turns out that
     # the columns were out of step.

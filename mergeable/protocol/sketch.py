@@ -8,6 +8,7 @@ from mergeable.core import checks
 from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError, NotMergeableError
 from mergeable.core.state import State
 from mergeable.core.turns import in_turn
+from mergeable.core.warning import holding_warnings
 from mergeable.ingest.batches import BLOCK_ROWS, Batch, Reader
 from mergeable.ingest.blocks import Block, Takes, make_block
 from mergeable.ingest.weights import Weights
@@ -78,6 +79,7 @@ class Sketch(State):
         return self._feed([value], **one_row(weight))
 
     @in_turn
+    @holding_warnings()
     def merge(self, *others: Self) -> Self:
         """Fold other sketches into this one, and return it. The others do not change."""
         target = self.copy() if len(others) > 1 else self  # so that a failure changes nothing
@@ -269,6 +271,7 @@ class Sketch(State):
             self._shrink_to(cast(Self, models[ITSELF]))
 
 
+@holding_warnings()
 def merge(sketches: Iterable[S]) -> S:
     """A new sketch of all the given ones, which are read one at a time and left unchanged."""
     if isinstance(sketches, Sketch) or not isinstance(sketches, Iterable):

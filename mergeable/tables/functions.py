@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from mergeable.core import checks
 from mergeable.core.errors import BadTypeError, LengthError
+from mergeable.core.warning import holding_warnings
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.columns import Column, Table
 from mergeable.ingest.sources import open_source
@@ -32,6 +33,7 @@ from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 
 
+@holding_warnings()
 def aggregate(table: Any, plan: Sketch, by: Any) -> pa.Table:
     """One row for each key, in their order, with a cell for each member of the plan.
 
@@ -48,6 +50,7 @@ def aggregate(table: Any, plan: Sketch, by: Any) -> pa.Table:
     return to_table(builder.sheet(), by, types)
 
 
+@holding_warnings()
 def rollup(table: Any, by: Any = None, columns: Any = None, *, formats: Any = None) -> pa.Table:
     """Merge the cells of the rows that have equal keys, or without `by`, of all rows.
 
@@ -69,6 +72,7 @@ def rollup(table: Any, by: Any = None, columns: Any = None, *, formats: Any = No
     return to_table(roll_together(sheets), by, key_types(first, by))
 
 
+@holding_warnings()
 def query(cells: Any, name: str, *arguments: Any) -> pa.Array:
     """For each cell, the answer of its sketch's method or property of this name.
 
@@ -78,6 +82,7 @@ def query(cells: Any, name: str, *arguments: Any) -> pa.Array:
     return answer_cells(Cells(_column(cells), "row {}".format), name, arguments)
 
 
+@holding_warnings()
 def combine(a: Any, b: Any, operator: str) -> pa.Array:
     """The cells of `a | b`, `a & b` or `a - b`, row by row. Either may be one sketch, for all rows.
 

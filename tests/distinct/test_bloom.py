@@ -18,7 +18,8 @@ def test_the_rate_at_capacity_is_at_most_the_one_asked_for(capacity, rate):
 
 
 def test_overfilling_shows():
-    seen = mg.BloomFilter(10_000).update(np.arange(30_000) % 20_000)
+    with pytest.warns(mg.CapacityWarning):
+        seen = mg.BloomFilter(10_000).update(np.arange(30_000) % 20_000)
     assert seen.estimate() == pytest.approx(20_000, 0.03)
     assert seen.current_rate() > 0.1
 

@@ -20,9 +20,8 @@ QS = np.linspace(0.02, 0.98, 25)
 
 def rank_errors(sketch, values):
     points = np.quantile(values, QS)
-    return np.abs(
-        sketch.rank(points) - np.searchsorted(np.sort(values), points, "right") / sketch.n
-    )
+    truth = np.searchsorted(np.sort(values), points, "right") / len(values)
+    return np.abs(sketch.rank(points) - truth)
 
 
 def test_kll_has_the_error_of_the_smaller_k():

@@ -14,6 +14,7 @@ from mergeable.core.fields import Budget, Fields
 from mergeable.core.pergroup import Numbers
 from mergeable.core.runs import Runs
 from mergeable.core.state import walk
+from mergeable.core.warning import holding_warnings
 from mergeable.ingest.batches import Batch
 from mergeable.protocol.sizes import Models, Path, resized
 from mergeable.protocol.sketch import Commit, Staged
@@ -85,10 +86,11 @@ class Adapter(Groups):
 
     def _flush(self) -> None:
         if len(self._backlog):
-            groups, batch = self._backlog.joined()
-            self._stage_now(Runs.of(groups, len(self)), batch).commit()
-            self._backlog = Backlog()
-            self.settle()
+            with holding_warnings():
+                groups, batch = self._backlog.joined()
+                self._stage_now(Runs.of(groups, len(self)), batch).commit()
+                self._backlog = Backlog()
+                self.settle()
 
     def _stage_now(self, runs: Runs, batch: Batch) -> Staged:
         counts, steps, private = np.zeros((2, len(runs)), np.int64), [], []
