@@ -50,6 +50,9 @@ class Sketch(State):
     midway: what it yielded cannot be read again, so it stays in, and `n` says how much that is.
     Threads that share a sketch take turns with it.
 
+    Most sketches of unequal size merge to the coarser size, unless that one is empty;
+    docs/choosing.md lists them.
+
     docs/extending.md shows how to write a subclass.
     """
 

@@ -90,6 +90,12 @@ def test_one_warning_for_a_table_or_a_dask_job():
         aggregate(frame, PLAN, by="g").compute()
 
 
+def test_the_client_of_a_cluster_is_warned(cluster):
+    with pytest.warns(mg.CapacityWarning):
+        cluster.compute(sketch(dd.from_pandas(ROWS, 4), PLAN)).result()
+        cluster.submit(abs, 1, pure=False).result()  # The warning travels apart from the result.
+
+
 def test_as_an_error_it_leaves_every_value_counted_once():
     lone = mg.BloomFilter(10)
     grouped = mg.Grouped(mg.BloomFilter(10))

@@ -3,6 +3,7 @@
 from itertools import product
 
 import dask.dataframe as dd
+import datasketches
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -11,6 +12,7 @@ from support import EXPORTED, filled, refused, template
 
 import mergeable as mg
 from mergeable import tables
+from mergeable.cli import main
 from mergeable.dask import rollup
 from mergeable.testing.inputs import example_data
 
@@ -204,6 +206,30 @@ def test_set_operations_with_an_empty_sketch():
     assert full | empty == empty | full == full
     assert ((full - empty).k, (full - empty).estimate()) == (256, full.estimate())
     assert (full & empty).estimate() == (empty & full).estimate() == (empty - full).estimate() == 0
+
+
+def test_an_empty_foreign_cell_changes_nothing():
+    full = datasketches.hll_sketch(14)
+    for value in range(5000):
+        full.update(value)
+    cells = [full.serialize_compact(), datasketches.hll_sketch(8).serialize_compact()]
+    alone = tables.rollup({"s": cells[:1]})
+    assert mg.deserialize(alone["s"][0].as_py()).precision == 14
+    assert tables.rollup({"s": cells}) == tables.rollup({"s": cells[::-1]}) == alone
+
+
+def test_the_command_merges_files_of_unequal_size(tmp_path):
+    def plan(precision, k):
+        return mg.Bundle(users=mg.HyperLogLog(precision).on("x"), ms=mg.KLL(k).on("x", by="x"))
+
+    plan(4, 8).save(tmp_path / "a")
+    plan(14, 400).update({"x": FIRST}).save(tmp_path / "b")
+    plan(12, 500).update({"x": SECOND}).save(tmp_path / "c")
+    with pytest.raises(SystemExit, match="0"):
+        main(["merge", *(str(tmp_path / name) for name in "abc"), "-o", str(tmp_path / "all")])
+    total = mg.load(tmp_path / "all")
+    assert total["users"] == mg.HyperLogLog(12).update(FIRST).update(SECOND)
+    assert (total["ms"][1].k, total["ms"][1].total) == (400, (FIRST == 1).sum())
 
 
 def test_a_refused_merge_does_not_shrink():
