@@ -14,7 +14,8 @@ from mergeable.compose.frames import key_series
 from mergeable.core.arrays import is_increasing
 from mergeable.core.errors import BadTypeError
 from mergeable.ingest.buffers import from_arrow
-from mergeable.ingest.columns import Column
+from mergeable.ingest.columns import Column, KeyColumn
+from mergeable.ingest.ordinals import as_ordinals
 from mergeable.tables.merging import split
 from mergeable.tables.packing import cells_to_arrow
 from mergeable.tables.sheet import Sheet
@@ -106,6 +107,10 @@ def _inferred(values: Keys) -> pa.Array:
         days = np.zeros(values.size, np.int32)
         days[kinds > 0] = Keys.concatenate([values]).data.view(np.int64)
         return pa.array(days, pa.date32(), mask=missing)
+    if np.isin(kinds, (Kind.TIMESTAMP, Kind.INSTANT)).all() and (values.lengths() > 8).any():
+        # Some lie outside the years 1677 to 2262, and pandas may turn those into other times.
+        microseconds, scale = as_ordinals(KeyColumn(values))
+        return pa.array(microseconds, pa.timestamp("us", scale.zone or None))
     if (fields := values.fields()) is not None:
         return pa.StructArray.from_arrays(
             list(map(_inferred, fields)), map(str, range(len(fields)))

@@ -222,13 +222,15 @@ def test_times_beyond_the_year_9999(run, flags):
     assert "10000-01-01" in run("profile", "a.parquet", *flags)
 
 
-def test_the_other_commands_show_such_times_too(run):
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_the_other_commands_show_such_times_too(run, zone):
     days = np.array(["10000-01-01"], "M8[D]")
-    pq.write_table(pa.table({"day": days, "t": days.astype("M8[ms]")}), "a.parquet")
+    stamps = pa.array(days.astype("M8[ms]")).cast(pa.timestamp("ms", zone))
+    pq.write_table(pa.table({"day": days, "t": stamps}), "a.parquet")
     run("build", "a.parquet", "-s", "kll(day)", "-o", "kept")
     assert "10000-01-01" in run("show", "kept")
     run("aggregate", "a.parquet", "-s", "n=kmv(day)", "--by", "t", "-o", "cube.parquet")
-    assert run("answer", "cube.parquet", "--json")[0]["t"] == "10000-01-01T00:00:00"
+    assert run("answer", "cube.parquet", "--json")[0]["t"].startswith("10000-01-01T00:00:00")
 
 
 @pytest.mark.parametrize("name", ["a.jsonl", "a.json"])
