@@ -131,8 +131,8 @@ def _kind_cases(subject: Subject) -> Iterator[Case]:
         yield Case(f"{subject.name}: {kind}, grouped", find, brief=True)
 
 
-def _keyed_by(keys: Any) -> Findings:
-    grouped = mg.Grouped(mg.KMV(4)).update(range(len(keys)), by=keys)
+def _keyed_by(keys: Any, route: Callable[[Any, Rows], Any] = routes.updated) -> Findings:
+    grouped = route(mg.Grouped(mg.KMV(4)), Rows(range(len(keys)), by=keys))
     sizes = [group.n for group in grouped.values()]
     return {"bytes": grouped.serialize(), "keys": list(grouped), "n": sizes}
 
@@ -146,6 +146,8 @@ def _key_cases() -> Iterator[Case]:
     for kind in KINDS:
         find = partial(_keyed_by, many_values(kind))
         yield Case(f"Grouped(KMV): keys of {kind}", find, True, partial(_keyed_by_containers, kind))
+        find = partial(_keyed_by, many_values(kind), routes.merged)
+        yield Case(f"Grouped(KMV): keys of {kind}, merged", find, brief=True)
 
 
 def _subject(name: str) -> Subject:
