@@ -83,7 +83,8 @@ class Morris(Sketch):
         return float((self.base**level - 1) / (self.base - 1))
 
     def _agrees(self, other: Self) -> bool:
-        return abs(self._level - other._level) <= 8 / math.sqrt(math.log(self.base))
+        deviation = 1 / math.sqrt(math.log(self.base))  # of the difference between two levels
+        return abs(self._level - other._level) <= 6 * deviation
 
     def _headline(self) -> str:
         return f"about {self.estimate():,.0f} events"

@@ -113,6 +113,14 @@ def test_a_random_sketch_cannot_hide_an_idle_merge(blank, monkeypatch):
         check_sketch(blank)
 
 
+@pytest.mark.parametrize("cls", EXPORTED)
+def test_sketches_of_different_data_do_not_agree(cls):
+    """The laws rest on `_agrees`, so it must be able to say no."""
+    whole, start = filled(cls), filled(cls, size=1)
+    assert whole._agrees(filled(cls))
+    assert not whole._agrees(start) and not start._agrees(whole)
+
+
 def test_a_lawful_subclass_passes():
     check_sketch(Tally)
 
