@@ -177,6 +177,10 @@ RECIPES = {
         lambda seed: mg.PrioritySample(2, "1h", seed).on("x", at="t", by="g"),
         CROWD,
     ),
+    "Bundle-exploded": (
+        lambda seed: mg.Bundle(tags=mg.KMV(8).on("tags", explode=True)),
+        {"tags": [list(range(size)) for size in range(12)]},
+    ),
     "Bundle": (
         lambda seed: mg.Bundle(a=mg.KMV(8).on("x", "g"), b=mg.Bundle(c=mg.KLL(8).on("x"))),
         TABLE,

@@ -256,15 +256,18 @@ def answer(
     output: _flag(str, "OUT", "Save the answers, as .parquet or .csv.", "-o", "--output") = None,  # type: ignore[valid-type]
     as_json: Json = False,
     source: CellsFrom = None,  # type: ignore[valid-type]
+    raw: Annotated[
+        bool, Option("--raw", help="In CSV, leave text that a spreadsheet would run as it is.")
+    ] = False,
 ) -> None:
     """Answer questions for each row of a sketch table; by default, a usual one for each column.
 
     \b
       users.estimate      users.bounds(0.99)      p90=delay.quantile(0.9)      pages.top(3)
     """
-    from mergeable.cli import tables
+    from mergeable.cli import answers
 
-    tables.answer(files, question or [], source, output, as_json)
+    answers.answer(files, question or [], source, output, as_json, raw)
 
 
 @app.command()

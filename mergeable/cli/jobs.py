@@ -50,13 +50,13 @@ class Job:
         return self._workers is None and self._scheduler is None
 
     def run(self, plan: Any, request: Request | None = None) -> Any:
-        from mergeable.dask.files import file_partitions, request_for
-        from mergeable.dask.partitions import Partitions
+        from mergeable.dask.files import request_for
+        from mergeable.dask.partitions import partitions_of
         from mergeable.dask.reduction import sketch
 
         with self.running() as compute:
-            partitions = file_partitions(self.input, request or request_for(plan))
-            return compute(sketch(Partitions(partitions), plan, sequential=self._sequential))
+            partitions = partitions_of(self.input, request or request_for(plan), {})
+            return compute(sketch(partitions, plan, sequential=self._sequential))
 
     @contextmanager
     def running(self) -> Iterator[Callable[[Any], Any]]:

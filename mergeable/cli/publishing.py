@@ -92,7 +92,17 @@ def _spelled_out(table: pa.Table) -> pa.Table:
         raise BadValueError(
             f"the answer {nested[0]!r} is a list, which CSV cannot hold; use Parquet"
         )
-    return table
+    return pa.table(list(map(_printable, table.columns)), names=table.column_names)
+
+
+def _printable(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Arrow's CSV writer takes neither UUIDs nor bytes that are no UTF-8."""
+    if column.type == pa.uuid():
+        return pa.chunked_array([[key and str(key) for key in column.to_pylist()]], pa.string())
+    if column.type in (pa.binary(), pa.large_binary()):
+        texts = [key if key is None else f"\\x{key.hex()}" for key in column.to_pylist()]
+        return pa.chunked_array([texts], pa.string())
+    return column
 
 
 def _swap(new: Path, path: Path, old: Path) -> None:

@@ -170,10 +170,12 @@ def _build(call: _Call) -> tuple[Sketch, list[Any], dict[str, Any]]:
     for name, value in call.keywords.items():
         if name in _BINDINGS:
             bindings[name] = column(value)
+        elif name == "explode":
+            bindings[name] = _literal(value)
         elif name in accepted and name != "sketch":
             parameters[name] = _literal(value)
         else:
-            known = ", ".join([*(p for p in accepted if p != "sketch"), *_BINDINGS])
+            known = ", ".join([*(p for p in accepted if p != "sketch"), *_BINDINGS, "explode"])
             raise BadValueError(f"{call.name} has no parameter {name!r}; it takes {known}")
     for name, parameter in accepted.items():
         if parameter.default is parameter.empty and name not in parameters:

@@ -7,12 +7,14 @@ from mergeable.compose.combinator import Combinator, blank_like
 from mergeable.compose.composite import Composite, unbound
 from mergeable.compose.grouped import Grouped
 from mergeable.compose.wrapper import Wrapper
-from mergeable.core.errors import BadTypeError, BadValueError
+from mergeable.core.arrays import Array
+from mergeable.core.errors import BadTypeError, BadValueError, naming
 from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.blocks import Takes
 from mergeable.ingest.columns import Column
+from mergeable.ingest.exploding import explode
 from mergeable.ingest.sources import Names
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.sketch import Sketch
@@ -34,11 +36,17 @@ class Bound(Composite):
 
     _is_binding = True
 
-    def __init__(self, sketch: Sketch, columns: Any = (), sides: Any = None) -> None:
+    def __init__(
+        self, sketch: Sketch, columns: Any = (), sides: Any = None, explode: bool = False
+    ) -> None:
         self._members = {"sketch": blank_like(sketch)}
-        self._bind(columns, sides or {})
+        self._bind(columns, sides or {}, explode)
 
-    def _bind(self, columns: Any, sides: dict[str, Any]) -> None:
+    def _bind(self, columns: Any, sides: dict[str, Any], explode: bool) -> None:
+        if not isinstance(explode, bool):
+            raise BadTypeError(f"explode is True or False, not {explode!r}")
+        self._explodes = explode
+        self._format = 3 if explode else 1
         self._value_names = _names(columns[0] if len(columns) == 1 else columns)
         self._side_names = {role: _names(names) for role, names in sides.items()}
         for role, names in self._side_names.items():
@@ -91,6 +99,18 @@ class Bound(Composite):
     def __iter__(self) -> Any:
         return iter(self.sketch)
 
+    def __contains__(self, item: Any) -> bool:
+        return item in self.sketch
+
+    def __len__(self) -> int:
+        return len(self.sketch)
+
+    def __bool__(self) -> bool:
+        return True  # Python would otherwise ask for the length, which most sketches lack.
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *(name for name in dir(self.sketch) if name[0] != "_")]
+
     @in_turn
     def __repr__(self) -> str:
         return f"{self.sketch!r}.on({self._arguments()})"
@@ -117,6 +137,16 @@ class Bound(Composite):
         values = _pick(batch.values, self._value_names) if self._value_names else batch.values
         return Batch(values, sides)
 
+    def _spread(self, batch: Batch) -> tuple[Batch, Array | None]:
+        if not self._explodes:
+            return batch, None
+        with naming(self._place("")):
+            elements, rows = explode(batch.values)
+        return Batch(elements, {role: side.take(rows) for role, side in batch.sides.items()}), rows
+
+    def _takes_long_blocks(self, batch: Batch) -> bool:
+        return not self._explodes and super()._takes_long_blocks(batch)
+
     def _place(self, name: str) -> str:
         if not self._value_names:
             return f"on({self._arguments()})"
@@ -124,17 +154,22 @@ class Bound(Composite):
 
     def _arguments(self) -> str:
         sides = [f"{role}={n[0] if len(n) == 1 else n!r}" for role, n in self._side_names.items()]
-        return ", ".join([*map(repr, self._value_names), *sides])
+        return ", ".join(
+            [*map(repr, self._value_names), *sides, *["explode=True"] * self._explodes]
+        )
 
     def _parameters(self) -> dict[str, Any]:
         sides = {role: self._side_names.get(role) for role in ("weights", "at", "by")}
-        return {"columns": self._value_names, **sides}
+        parameters = {"columns": self._value_names, **sides}
+        return parameters | {"explode": True} if self._explodes else parameters
 
     @classmethod
     def _blank(cls, document: Fields) -> Self:
         parameters, bound = document.child("parameters"), cls.__new__(cls)
         roles = filter(parameters.has, ("weights", "at", "by"))
-        bound._bind([parameters.get("columns", list)], {r: parameters.get(r, list) for r in roles})
+        sides = {role: parameters.get(role, list) for role in roles}
+        explodes = parameters.has("explode") and parameters.get("explode", bool)
+        bound._bind([parameters.get("columns", list)], sides, explodes)
         return bound
 
     def _load(self, state: Fields) -> None:
@@ -143,7 +178,7 @@ class Bound(Composite):
         state.require(not self._n and not self._nulls, "a binding has no counts of its own")
 
 
-def bind(sketch: Sketch, columns: tuple[Any, ...], **sides: Any) -> Bound:
+def bind(sketch: Sketch, columns: tuple[Any, ...], explode: bool, **sides: Any) -> Bound:
     """`sketch.on(...)`."""
     given = {role: names for role, names in sides.items() if names is not None}
     if isinstance(sketch, Bound):
@@ -151,7 +186,8 @@ def bind(sketch: Sketch, columns: tuple[Any, ...], **sides: Any) -> Bound:
     takes_keys = isinstance(sketch, Grouped) or (
         isinstance(sketch, Wrapper) and isinstance(sketch._inner, Grouped)
     )
-    bound = Bound(Grouped(sketch) if "by" in given and not takes_keys else sketch, columns, given)
+    inner = Grouped(sketch) if "by" in given and not takes_keys else sketch
+    bound = Bound(inner, columns, given, explode)
     if not isinstance(sketch, Combinator):
         bound._check_fit(sketch)
     return bound

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 from mergeable.compose.combinator import Combinator
 from mergeable.core import checks
+from mergeable.core.arrays import Array
 from mergeable.core.errors import IncompatibleError, naming
 from mergeable.core.fields import Fields
 from mergeable.core.state import restore
@@ -29,6 +30,10 @@ class Composite(Combinator):
         """What the members get of a batch."""
         return batch
 
+    def _spread(self, batch: Batch) -> tuple[Batch, Array | None]:
+        """That batch as the rows that the members get. If those differ, the origin of each too."""
+        return batch, None
+
     @property
     @in_turn
     def nbytes(self) -> int:
@@ -44,7 +49,7 @@ class Composite(Combinator):
     def _with(self, members: dict[str, Sketch]) -> Self:
         """An empty combinator like this one, around other members."""
         twin = type(self).__new__(type(self))
-        vars(twin).update(vars(self), _members=members, _n=0, _nulls=0)
+        vars(twin).update(vars(self), _members=members, _n=0, _nulls=0, _uuid_forms=frozenset())
         return twin
 
     def _parts(self) -> list[Any]:
@@ -65,14 +70,18 @@ class Composite(Combinator):
 
     def _stage(self, batch: Batch) -> Staged:
         checks.fits("the number of rows", self._n + len(batch))
-        staged = self._stage_each(batch, lambda name, part: self._members[name]._stage(part))
+        staged = self._stage_each(batch, lambda name, part, _: self._members[name]._stage(part))
         return staged if self._is_binding else staged.then(lambda: self._add_counts(len(batch), 0))
 
-    def _stage_each(self, batch: Batch, stage: Callable[[str, Batch], Staged]) -> Staged:
-        batch, steps = self._pass_on(batch), []
+    def _stage_each(
+        self, batch: Batch, stage: Callable[[str, Batch, Array | None], Staged]
+    ) -> Staged:
+        """`stage` is given a member's name and the results of `_spread`."""
+        batch, origins = self._spread(self._pass_on(batch))
+        steps = []
         for name in self._members:
             with naming(self._place(name)):
-                steps.append(stage(name, batch))
+                steps.append(stage(name, batch, origins))
         commit = in_sequence([step.commit for step in steps])
         dropped = sum(step.dropped for step in steps)
         return steps[0] if self._is_binding else Staged(len(batch), 0, commit, dropped)

@@ -11,7 +11,7 @@ from mergeable.core.errors import BadTypeError, FormatError
 
 MAGIC = b"\x89MRG"
 CELL = MAGIC + b"\xc1"  # starts a compact cell; msgpack never uses that byte
-VERSION = 2  # the latest. A sketch is written in the lowest format that can hold it.
+VERSION = 3  # the latest. A sketch is written in the lowest format that can hold it.
 
 # An array is a msgpack extension whose code is the place of its element type in this list.
 _ELEMENTS = [np.dtype(name) for name in ("u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8", "f8")]

@@ -14,6 +14,7 @@ import numpy as np
 from mergeable.core import checks, envelope, storage
 from mergeable.core.display import as_html
 from mergeable.core.errors import BadValueError, FormatError, SketchError
+from mergeable.core.exported import bytes_of
 from mergeable.core.fields import Budget, Fields
 from mergeable.core.random import Stream
 from mergeable.core.turns import Shared, in_turn
@@ -307,16 +308,18 @@ def _latest_class(name: str) -> type[State] | None:
     return current if is_sketch and current._type_name == name else cls  # type: ignore[union-attr]
 
 
-def deserialize(data: bytes | bytearray | memoryview, *, max_bytes: int = MAX_BYTES) -> Any:
-    """The sketch that `serialize` turned into `data`.
+def deserialize(data: bytes | bytearray | memoryview | str, *, max_bytes: int = MAX_BYTES) -> Any:
+    """The sketch that `serialize` turned into `data`, which may since have become base64 or
+    hexadecimal text.
 
     Raises `FormatError` if the data is damaged or inconsistent, or if the sketch would take
     more than `max_bytes` of memory. No code is ever imported or unpickled.
     """
     budget = Budget(checks.integer("max_bytes", max_bytes, 0, 2**64))
-    if (cell := envelope.open_cell(data)) is not None:
+    stored: Any = bytes_of(data) if isinstance(data, str | bytes) else data
+    if (cell := envelope.open_cell(stored)) is not None:
         return cell_template(cell[0])._of_cell(cell[1], budget)
-    return restore(Fields(envelope.unseal(data), budget))
+    return restore(Fields(envelope.unseal(stored), budget))
 
 
 def cell_template(header: bytes) -> Any:

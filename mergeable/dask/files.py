@@ -7,7 +7,7 @@ from dask.tokenize import tokenize
 
 from mergeable.compose.combinator import columns, fields, leaves
 from mergeable.files.pieces import Files, Piece
-from mergeable.files.reader import Request
+from mergeable.files.reader import FileReader, Request
 from mergeable.ingest.blocks import Takes
 from mergeable.protocol.sketch import Sketch
 
@@ -20,11 +20,13 @@ def request_for(template: Sketch) -> Request:
     return Request(named, whole_rows, 2 if pairs else int(bool(named)), foreign)
 
 
-def file_partitions(files: Files, request: Request) -> list[Delayed]:
+def file_partitions(files: Files, request: Request) -> tuple[list[Delayed], list[FileReader]]:
+    """A partition for each piece of the files, and the reader of each."""
+    pieces = files.pieces(request)
     name = f"read-{tokenize(files.identity(), repr(request))}"
     tasks = {
         (name, index): Task((name, index), Piece, piece.reader, piece.span)
-        for index, piece in enumerate(files.pieces(request))
+        for index, piece in enumerate(pieces)
     }
     graph = HighLevelGraph.from_collections(name, tasks)  # type: ignore[arg-type]
-    return [Delayed(key, graph, layer=name) for key in tasks]
+    return [Delayed(key, graph, layer=name) for key in tasks], [piece.reader for piece in pieces]

@@ -17,6 +17,7 @@ from mergeable.protocol.sketch import Sketch
 from mergeable.tables import query as query_cells
 from mergeable.tables.arrow import to_series
 from mergeable.tables.building import Builder, as_plan
+from mergeable.tables.keys import KeyColumns
 from mergeable.tables.packing import cells_to_arrow, placed
 from mergeable.tables.sheet import Sheet
 from mergeable.values.keys import Keys
@@ -55,7 +56,7 @@ class _Steps:
     def sketch(self, groups: Any) -> Any:
         rows, numbers, values = _numbered(groups)
         plan = as_plan(self.blank._child(self._stream(groups.obj)).on("value"), ["group"])
-        builder = Builder(plan, ["group"])
+        builder = Builder(plan, KeyColumns(("group",)))
         builder.add(Table(len(rows), [NumpyColumn(numbers), values], ["group", "value"]))
         return _by_group(builder.sheet(), groups)
 

@@ -1,7 +1,7 @@
 """Any dask collection as a list of delayed batches, holding only the columns that are needed."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from mergeable.dask.rereading import held, reusable
 from mergeable.files.options import Options
 from mergeable.files.paths import find_files
 from mergeable.files.pieces import Files
-from mergeable.files.reader import Request
+from mergeable.files.reader import FileReader, Request
 from mergeable.ingest.columns import find_columns, not_a_table
 from mergeable.ingest.sources import Readable
 from mergeable.protocol.sketch import Sketch
@@ -28,6 +28,7 @@ from mergeable.protocol.sketch import Sketch
 class Partitions(NamedTuple):
     batches: list[Delayed]
     column: Any = None  # the name of a Series, for error messages
+    readers: Sequence[FileReader] = ()  # For files, each batch has the reader of its file.
 
 
 def partitions(data: Any, template: Sketch, options: Mapping[str, Any]) -> Partitions:
@@ -43,13 +44,13 @@ def partitions_of(data: Any, request: Request, options: Mapping[str, Any]) -> Pa
     """The partitions of `data`. A missing column is an error here, before anything runs."""
     if isinstance(data, Partitions):
         return data
-    if isinstance(data, Files):
-        return Partitions(file_partitions(data, request))
     parts = data if isinstance(data, list | tuple) else [data]
     if parts and all(isinstance(part, str | os.PathLike) for part in parts):
         reading = Options.of(options)
-        files = Files(find_files(parts, reading.storage_options), reading)
-        return Partitions(file_partitions(files, request))
+        data = Files(find_files(parts, reading.storage_options), reading)
+    if isinstance(data, Files):
+        batches, readers = file_partitions(data, request)
+        return Partitions(batches, readers=readers)
     if options:
         raise BadTypeError(f"unknown argument {next(iter(options))!r}; such options are for files")
     names = list(request.columns)

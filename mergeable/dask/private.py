@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dask._task_spec import convert_legacy_graph
+from dask.dataframe.dask_expr.io.parquet import ReadParquet
 from dask.task_spec import Alias, Task
 
 
@@ -27,3 +28,15 @@ def renamed(task: Any, key: Any, inputs: dict[Any, Any]) -> Any:
 def empty_like(frame: Any) -> Any:
     """A pandas object with the columns and dtypes of a dask one. Its categories may be made up."""
     return frame._meta
+
+
+def parquet_sources(frame: Any) -> list[tuple[list[Any], dict[str, Any]]]:
+    """The paths and the storage options of each `read_parquet` that a dask DataFrame comes from."""
+    return [
+        (
+            list(read.path) if isinstance(read.path, list) else [read.path],
+            read.storage_options or {},
+        )
+        for read in frame.expr.find_operations(ReadParquet)
+        if read.operand("filesystem") in (None, "fsspec", "arrow", "pyarrow")
+    ]

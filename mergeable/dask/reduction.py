@@ -75,7 +75,7 @@ def sketch_graph(
         "split_every", fan_in(root) if split_every is None else split_every, 2
     )
     sequential = sequential or merge_kind(root, "offsets") == "sequential"
-    batches, column = partitions(data, root, options)
+    batches, column, _ = partitions(data, root, options)
     if start is not None:
         unbound(root)._become(start.copy())
     graph = Graph(batches, type(unbound(root)).__name__.lower(), root, sequential)

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from operator import getitem
 from typing import Any
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -17,6 +16,7 @@ from dask.delayed import Delayed, delayed
 
 from mergeable.core.arrays import Array
 from mergeable.core.runs import Runs
+from mergeable.dask.frames import as_frame
 
 
 def addressed(parcels: Sequence[Any], source: int) -> Any:
@@ -31,7 +31,7 @@ def addressed(parcels: Sequence[Any], source: int) -> Any:
 
 def shuffled(sources: Sequence[Delayed], count: int) -> Any:
     """A dask DataFrame of `count` partitions, each of which `opened` takes."""
-    frame = dd.from_delayed(list(sources), addressed([], 0), verify_meta=False)
+    frame = as_frame(sources, addressed([], 0))
     return frame.set_index("target", divisions=list(range(count + 1)))
 
 

@@ -18,18 +18,25 @@ from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.errors import MissingError, SketchError, naming
 from mergeable.dask import shuffling
+from mergeable.dask.describing import describe
 from mergeable.dask.files import request_for
+from mergeable.dask.frames import as_frame
 from mergeable.dask.graph import Graph
+from mergeable.dask.leftovers import refuse_leftovers
 from mergeable.dask.partitions import origin, partitions_of
 from mergeable.dask.reduction import common_absences
-from mergeable.dask.schema import Schema, describe
+from mergeable.dask.schema import Schema
+from mergeable.dask.specimens import Specimens
+from mergeable.files.notes import Notes
+from mergeable.files.parts import stamp
 from mergeable.files.reader import Request
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.buffers import joined
 from mergeable.ingest.columns import Column
 from mergeable.protocol.sketch import Sketch
-from mergeable.tables.building import Builder, as_plan
-from mergeable.tables.reading import blocks, rolled_blocks
+from mergeable.tables.building import Builder, as_plan, blank_cells, timed_members
+from mergeable.tables.keys import KeyColumns
+from mergeable.tables.reading import SheetReader
 from mergeable.tables.sheet import (
     Formats,
     Sheet,
@@ -38,8 +45,8 @@ from mergeable.tables.sheet import (
     require_distinct,
     require_formatted,
     roll_together,
-    row_keys,
 )
+from mergeable.values.keys import Keys
 
 _BLOCK_ROWS = 2**20
 _WORTH_A_SKETCH = 8  # rows for each key
@@ -71,10 +78,10 @@ def aggregate(
     by = column_names("by", by)
     plan = as_plan(plan, by)
     request = request_for(plan)
-    request.columns = Builder(plan, by).fields
-    batches = partitions_of(data, request, options).batches
-    schema = describe(data, batches, by, list(unbound(plan)), request)
-    return _run(_Aggregation(schema, plan, len(batches)), batches, split_every, split_out)
+    request.columns = Builder(plan, KeyColumns(tuple(by))).fields
+    parts = partitions_of(data, request, options)
+    job = _Aggregation(describe(data, parts, by, list(unbound(plan))), plan, len(parts.batches))
+    return _run(job, parts.batches, Specimens.of_plan(plan, data, parts), split_every, split_out)
 
 
 def rollup(
@@ -94,19 +101,17 @@ def rollup(
     """
     by, names = column_names("by", by), column_names("columns", columns)
     require_distinct(by, names)
-    request = Request([*by, *names], whole_rows=not names)
-    batches = partitions_of(data, request, options).batches
+    if isinstance(data, dd.DataFrame):
+        refuse_leftovers(data)
+    parts = partitions_of(data, Request([*by, *names], whole_rows=not names), options)
     foreign = column_formats(formats)
-    schema = describe(data, batches, by, names, request, tuple(foreign))
+    schema = describe(data, parts, by, names, tuple(foreign))
     require_formatted(foreign, schema.columns)
-    if not names:  # now that they are known, no other column need be read
-        batches = partitions_of(data, Request([*by, *schema.columns]), options).batches
-    return _run(
-        _Rollup(schema, formats=foreign),
-        batches,
-        split_every,
-        split_out,
-    )
+    if not names:  # Now that the columns are known, no other need be read.
+        parts = partitions_of(data, Request([*by, *schema.columns]), options)
+    job = _Rollup(schema, formats=foreign, wants_all=not names)
+    specimens = Specimens.of_table(data, parts, foreign)
+    return _run(job, parts.batches, specimens, split_every, split_out)
 
 
 @dataclass
@@ -122,7 +127,7 @@ class _Parcel:
         return self.sheet.__sizeof__()
 
     def is_empty(self) -> bool:
-        return not (len(self.sheet) or self.rows or self.absent is not None)
+        return not (len(self.sheet) or self.sheet.clocks or self.rows or self.absent is not None)
 
 
 def _addressed(parcels: list[_Parcel], source: int) -> Any:
@@ -133,16 +138,28 @@ def _addressed(parcels: list[_Parcel], source: int) -> Any:
 class _Rollup:
     schema: Schema
     formats: Formats = field(default_factory=dict, kw_only=True)
+    wants_all: bool = field(default=False, kw_only=True)  # Whether the user named no columns.
 
     def merges(self) -> bool:
         return True
 
     def read(self, batch: Any, index: int, count: int) -> tuple[Sheet, list[_Parcel]]:
         """A partition's sketches, and a parcel of all else that it has for each target."""
-        by, names = self.schema.by, self.schema.columns
-        tables = blocks(batch, [*by, *names])
-        sheet = roll_together(rolled_blocks(tables, by, names, index, self.formats))
-        return sheet, [_Parcel(Sheet.empty(names)) for _ in range(count)]
+        names = self.schema.columns
+        reader = SheetReader(self.schema.by, names, self.formats, index, selects=False)
+        sheet = reader.rolled_up(batch)
+        if self.wants_all and reader.left_out:
+            Notes().say(
+                f"column {reader.left_out[0]!r} is left out, since the first partitions have no "
+                "cells in it; name all the columns of cells with columns="
+            )
+        parcels = [_Parcel(Sheet.empty(names)) for _ in range(count)]
+        parcels[0].absent = None if self.wants_all else reader.absent  # One target hears from all.
+        return sheet, parcels
+
+    def blanks(self) -> dict[Any, Keys]:
+        """The cells that stand for no rows at all, where those are not null."""
+        return {}
 
     def join(self, parcels: Sequence[_Parcel], target: int = 0) -> _Parcel:
         lacks = [parcel.absent for parcel in parcels if parcel.absent is not None]
@@ -173,16 +190,23 @@ class _Rollup:
         parts = _divided(roll_together(sheets), count)
         return _addressed(list(map(_Parcel, parts)), source)
 
-    def received(self, partition: Any) -> Any:
-        target = int(partition.index[0]) if len(partition) else 0
-        parcels = shuffling.opened(partition) or [_Parcel(Sheet.empty(self.schema.columns))]
-        return self.finished(self.join(parcels, target), sort=False)
+    def received(self, partition: Any, run: str, partition_info: Any = None) -> Any:
+        """One partition of the result, from the parcels that were sent to it."""
+        target = partition_info["number"]
+        return self._frame(shuffling.opened(partition), run, target, sort=False)
 
-    def finished(self, *parcels: _Parcel, sort: bool = True) -> Any:
-        total = self.join(parcels or [_Parcel(Sheet.empty(self.schema.columns))])
+    def finished(self, run: str, *parcels: _Parcel) -> Any:
+        """The whole result, from the last parcels of a tree."""
+        return self._frame(parcels, run, 0, sort=True)
+
+    def _frame(self, parcels: Sequence[_Parcel], run: str, target: int, sort: bool) -> Any:
+        total = self.join([_Parcel(Sheet.empty(self.schema.columns)), *parcels], target)
         if total.absent:
             raise next(iter(total.absent.values()))
-        return self.schema.frame(total.sheet, sort)
+        sheet = total.sheet if self.schema.by.names else total.sheet.or_one_row(self.blanks())
+        frame = self.schema.frame(sheet, sort)
+        frame.attrs = stamp(run, target)
+        return frame
 
 
 @dataclass(frozen=True)
@@ -192,6 +216,9 @@ class _Aggregation(_Rollup):
 
     def merges(self) -> bool:
         return merge_kind(self.plan, "arrivals") != "sequential"
+
+    def blanks(self) -> dict[Any, Keys]:
+        return blank_cells(self.plan)
 
     def joins_neighbours(self) -> bool:
         return bool(self.plan.merge_kind == "commutative")
@@ -203,22 +230,30 @@ class _Aggregation(_Rollup):
         in_order = self.plan.merge_kind != "commutative" and (count > 1 or not self.merges())
         rows: list[list[tuple[str, Column]]] = [[] for _ in range(count)]
         census, place = _Census(), origin(batch, index)
+        # Every target must hear of the latest time, even that of rows which go to another.
+        timed = timed_members(self.plan._child(index))
+        timekeeper = None if timed is None else Builder(timed, KeyColumns(()))
         with naming(place):
             reader = Reader(batch, {}, builder.columns, builder.fields, patient=True)
             for block in filter(len, (each.values for each in reader.batches(lambda: _BLOCK_ROWS))):
-                keys = row_keys(block, by)
+                keys = by.of(block)
                 hashes = key_hashes(keys)
                 sparse = census.rows_a_key(hashes) < _WORTH_A_SKETCH
                 if not (in_order or (sparse and count > 1)):
                     builder.add(block, keys)
                     continue
+                if timekeeper is not None:
+                    timekeeper.add(block)
                 block = block if columns(self.plan) is None else block.select(builder.fields)
                 for own, some in zip(rows, shuffling.rows_by_target(hashes, count), strict=True):
                     own.append((place, block.extract(some)))
         nothing = Sheet.empty(self.schema.columns)
         parcels = [_Parcel(nothing, own) for own in rows]
         parcels[0].absent = reader.absent if census.rows else None  # one target hears from all
-        return builder.sheet(index), parcels
+        times = (
+            nothing if timekeeper is None else replace(nothing, clocks=timekeeper.sheet().clocks)
+        )
+        return roll_together([builder.sheet(index), times]), parcels
 
     def join(self, parcels: Sequence[_Parcel], target: int = 0) -> _Parcel:
         if not any(parcel.rows for parcel in parcels):
@@ -270,15 +305,21 @@ def _second(pair: tuple[Any, Any], index: int) -> Any:
     return pair[1]
 
 
-def _run(job: _Rollup, batches: list[Any], split_every: int, split_out: int) -> Any:
+def _run(
+    job: _Rollup, batches: list[Any], specimens: Specimens, split_every: int, split_out: int
+) -> Any:
     split_every = checks.integer("split_every", split_every, 2)
-    split_out, meta = checks.integer("split_out", split_out, 1), job.schema.meta()
+    split_out = checks.integer("split_out", split_out, 1)
+    meta = specimens.attached_to(job.schema.meta())
+    if split_out > 1 and not job.schema.by.names:  # The result is one row.
+        return _run(job, batches, specimens, split_every, 1).repartition(npartitions=split_out)
     graph = Graph(batches, "table", job, split_out)
+    run = graph.name("run").rpartition("-")[2]
     if not batches or (split_out == 1 and job.merges()):
         parts = graph.each("sketch", job.whole, graph.partitions)
         level = graph.tree(job.merged, parts, split_every)
-        table = graph.result(graph.add(graph.name("finish"), job.finished, *level))
-        return dd.from_delayed([table], meta, verify_meta=False)
+        table = graph.result(graph.add(graph.name("finish"), job.finished, run, *level))
+        return as_frame([table], meta)
     parts = graph.each("sketch", job.sent, graph.partitions, split_out)
     sources = graph.each("send", _first, parts)
     if job.joins_neighbours():
@@ -288,5 +329,5 @@ def _run(job: _Rollup, batches: list[Any], split_every: int, split_out: int) -> 
             sources.append(graph.add((name, source), job.sent_together, source, split_out, *some))
     received = shuffling.shuffled(graph.results(sources), split_out)
     return received.map_partitions(
-        job.received, meta=meta, enforce_metadata=False
+        job.received, run, meta=meta, enforce_metadata=False
     ).clear_divisions()

@@ -30,6 +30,7 @@ from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import Present
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.buffered import Buffered
+from mergeable.protocol.lookups import in_both_forms
 
 _SHIFTS = np.arange(0, 6 * LANES, 6, dtype=u64)
 _TOLERATED = 5  # A filter warns once its rate is this many times the one asked for.
@@ -117,6 +118,7 @@ class BloomFilter(Buffered):
         return self + other
 
     @in_turn
+    @in_both_forms
     def contains(self, items: Any) -> Any:
         """For each of a batch, whether it may have been seen; for one item, a bool. No null has."""
         self._warn_if_overfull()

@@ -132,6 +132,9 @@ class TextColumn(ArrowColumn):
     def as_written(self) -> Column:
         return ArrowColumn(self._array) if self._rules.typed else self
 
+    def as_text(self) -> Column:
+        return ArrowColumn(self._array)
+
     def _find_missing(self) -> Any:
         return arrow_missing(self._cells)
 

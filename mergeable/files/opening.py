@@ -17,6 +17,7 @@ from mergeable.files.names import loosely, matches, place_of
 from mergeable.files.notes import Notes
 from mergeable.files.options import Options
 from mergeable.files.parquet import ParquetReader
+from mergeable.files.parts import require_one_run
 from mergeable.files.reader import FileReader, Request, reading
 from mergeable.files.textfile import Head
 
@@ -42,6 +43,7 @@ def open_files(
             readers.append(reader)
     if empty:
         notes.say(describe_empty(empty))
+    require_one_run((reader.file, reader.stated_schema()) for reader in readers)
     if request.whole_rows and readers and not request.settled:
         request = replace(request, columns=_all_columns(readers, request), settled=True)
     lacking = _lacking(readers, [*request.columns, *options.types])

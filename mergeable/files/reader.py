@@ -86,7 +86,7 @@ class FileReader(ABC):
         return None
 
     def all_names(self) -> list[Any]:
-        return [*self.names, *self._folder_columns()]
+        return [*self.names, *self.folder_columns()]
 
     def name_at(self, place: int) -> Any:
         return self._known[place]
@@ -94,7 +94,7 @@ class FileReader(ABC):
     def has(self, label: Any) -> bool:
         return isinstance(label, int) or bool(matches(label, [*self.all_names(), *self.nested]))
 
-    def _folder_columns(self) -> dict[str, str]:
+    def folder_columns(self) -> dict[str, str]:
         """The columns that folders named key=value give, as Hive writes them."""
         folders = self.file.plain_path.split("/")[:-1]
         pairs = (part.partition("=") for part in folders if "=" in part)
@@ -103,7 +103,7 @@ class FileReader(ABC):
     def choose(self, request: Request, notes: Notes, optional: Container[Any] = ()) -> None:
         """Settle which columns are read and how. A missing one is an error, unless `optional`."""
         self.request, self.notes, self.labels = request, notes, list(request.columns)
-        self._constants = dict(enumerate(self._folder_columns().values(), len(self.names)))
+        self._constants = dict(enumerate(self.folder_columns().values(), len(self.names)))
         self._known, self._unseen = [*self.all_names(), *self.nested], set[Any]()
         places = self._find([*self.labels, *self.options.types], optional)
         self._places = [places[label] for label in self.labels]

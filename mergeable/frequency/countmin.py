@@ -15,6 +15,7 @@ from mergeable.ingest.blocks import Block
 from mergeable.protocol.buffered import Buffered
 from mergeable.protocol.flat import Groupable
 from mergeable.protocol.linear import CounterTable, rounding
+from mergeable.protocol.lookups import in_both_forms
 from mergeable.values.hashing import hash_keys
 
 
@@ -62,6 +63,7 @@ class CountMin(CounterTable, Groupable, Buffered):
         return super()._may_buffer(cls) and self._may_wait()
 
     @in_turn
+    @in_both_forms
     def estimate(self, item: Any) -> Any:
         """An item's weight, never too low; for a batch of items, an array. A null has none."""
         keys, many = query_keys(item)
@@ -75,6 +77,7 @@ class CountMin(CounterTable, Groupable, Buffered):
         return answer(estimates, many)
 
     @in_turn
+    @in_both_forms
     def bounds(self, item: Any, confidence: float = 0.95) -> Interval:
         """Bounds that hold an item's weight with probability `confidence`."""
         estimate = self.estimate(item)

@@ -25,6 +25,7 @@ from mergeable.ingest.weights import weight_at
 from mergeable.protocol import cells
 from mergeable.protocol.flat import FIRST, Flat, check_merged_totals, check_totals, run_totals
 from mergeable.protocol.linear import column
+from mergeable.protocol.lookups import in_both_forms
 from mergeable.values.hashing import hash_keys
 
 _WHOLE = -1
@@ -185,6 +186,7 @@ class CountMins(Flat):
     def total(self) -> Array:
         return self.totals[self.everyone()]
 
+    @in_both_forms
     def estimate(self, item: Any) -> Array:
         keys, many = query_keys(item)
         estimates = np.zeros((len(self), keys.size), self._blank.dtype)
@@ -194,6 +196,7 @@ class CountMins(Flat):
             estimates[:, missing] = 0
         return estimates if many else estimates[:, 0]
 
+    @in_both_forms
     def bounds(self, item: Any, confidence: float = 0.95) -> Interval:
         everyone = self.everyone()
         counts = self.n[everyone], self.total(), self.removed[everyone]

@@ -15,6 +15,7 @@ from mergeable.ingest.batches import answer, query_keys
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import weight_at
 from mergeable.protocol.linear import CounterTable, column, sign_of
+from mergeable.protocol.lookups import in_both_forms
 from mergeable.values.hashing import hash_keys
 
 
@@ -58,6 +59,7 @@ class CountSketch(CounterTable):
         _add(table, block.hashes(self.seed), weights)
 
     @in_turn
+    @in_both_forms
     def estimate(self, item: Any) -> Any:
         """An item's weight; for a batch of items, an array. A null has none."""
         keys, many = query_keys(item)
@@ -74,6 +76,7 @@ class CountSketch(CounterTable):
         return answer(low / 2 + high / 2, many)
 
     @in_turn
+    @in_both_forms
     def bounds(self, item: Any, confidence: float = 0.95) -> Interval:
         """Bounds on an item's weight, by Chebyshev's inequality and this sketch's own `l2`."""
         estimate = self.estimate(item)

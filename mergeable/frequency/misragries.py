@@ -30,6 +30,7 @@ from mergeable.protocol.flat import (
     run_totals,
     weighted,
 )
+from mergeable.protocol.lookups import in_both_forms
 from mergeable.values import styles
 from mergeable.values.keys import Keys
 from mergeable.values.keytable import KeyTable
@@ -230,6 +231,7 @@ class Counters(Flat):
     def max_error(self) -> Array:
         return self.errors[self.everyone()]
 
+    @in_both_forms
     def estimate(self, item: Any) -> Array:
         (wanted, many), table = query_keys(item), KeyTable()
         (bounds, counts, items), places = self.read(self.everyone()), table.intern(wanted)
@@ -239,6 +241,7 @@ class Counters(Flat):
         estimates[np.searchsorted(bounds, held, "right") - 1, found[held]] = counts[held]
         return estimates[:, places if many else 0]
 
+    @in_both_forms
     def bounds(self, item: Any, confidence: float = 0.95) -> Interval:
         checks.fraction("confidence", confidence, closed=True)
         lower, upper = self._around(self.estimate(item).T, self.everyone())

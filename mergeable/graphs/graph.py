@@ -11,6 +11,7 @@ from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Reader, query_keys
 from mergeable.ingest.blocks import Block, Takes
+from mergeable.ingest.columns import lone_field
 from mergeable.protocol.sketch import Sketch
 from mergeable.values.keys import Keys
 from mergeable.values.keytable import KeyTable
@@ -31,7 +32,7 @@ class GraphSketch(Sketch):
     @in_turn
     def add_vertices(self, vertices: Any) -> Self:
         """Make a batch of vertices known, with or without edges. They do not count in `n`."""
-        blocks = [batch.values.keys() for batch in Reader(vertices, {}).batches()]
+        blocks = [lone_field(batch.values).keys() for batch in Reader(vertices, {}).batches()]
         for keys in blocks:
             missing = keys.missing()
             self._take_vertices(keys if missing is None else keys.take(np.flatnonzero(~missing)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, BadValueError, LengthError, MissingError
-from mergeable.ingest.columns import Column, Table
+from mergeable.ingest.columns import Column, Table, lone_field
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.ingest.sources import Names, Source, is_batch, open_source
 from mergeable.ingest.weights import as_numbers
@@ -55,6 +55,7 @@ class Reader:
     ) -> None:
         self.absent: dict[Any, MissingError] = {}
         self._unseen, self._patient = fields, patient
+        self.columns = columns
         self._values = open_source(values, columns)
         self.has_sides = bool(sides)
         self._sides = {name: _open_side(name, side) for name, side in sides.items()}
@@ -86,6 +87,7 @@ class Reader:
             done += len(values)
             last = not len(values) or done == self.length
             sides = {name: side.read(len(values)) for name, side in self._sides.items()}
+            sides |= {name: lone_field(sides[name]) for name in sides.keys() - {"by"}}
             for name, side in self._sides.items():
                 if len(sides[name]) < len(values):
                     raise LengthError(f"values and {name} differ in length: {name} is shorter")
@@ -104,9 +106,11 @@ class Reader:
 
 def query_column(query: Any) -> tuple[Column, bool]:
     """A query's argument as one column, and whether it was a batch rather than one item."""
+    if isinstance(query, Column):
+        return query, True
     if not is_batch(query):
         return ObjectColumn([query[()] if getattr(query, "shape", 1) == () else query]), False
-    return open_source(query).read(2**62), True
+    return lone_field(open_source(query).read(2**62)), True
 
 
 def query_keys(query: Any) -> tuple[Keys, bool]:

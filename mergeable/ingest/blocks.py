@@ -10,7 +10,7 @@ import numpy as np
 from mergeable.core.arrays import Array, exact_sum, frozen
 from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.ingest.batches import Batch
-from mergeable.ingest.columns import Column, Present, Table, either
+from mergeable.ingest.columns import Column, Present, Table, either, lone_field
 from mergeable.ingest.ordinals import Ordinals, as_ordinals
 from mergeable.ingest.weights import Weights, as_numbers, as_weights
 from mergeable.values import inplace
@@ -150,7 +150,7 @@ def _checked(values: Column, takes: Takes) -> tuple[Column, Array | None]:
     elif takes is Takes.ROWS:
         values.check_storable()
     elif takes is Takes.ORDINALS:
-        values = values.quantities()
+        values = lone_field(values).quantities()
     elif takes is Takes.VECTORS:
         values = (values.table() or values).quantities()
     missing = values.missing()

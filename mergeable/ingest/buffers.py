@@ -13,6 +13,7 @@ import pyarrow as pa
 from mergeable.core.arrays import Array, starts
 from mergeable.core.errors import BadValueError
 from mergeable.ingest.columns import Column, Table, Taken, either, with_nones
+from mergeable.ingest.uuids import Form, form_of
 from mergeable.values import encoders, identity, inplace
 from mergeable.values.inplace import InPlace
 from mergeable.values.keys import Keys
@@ -94,6 +95,9 @@ class ArrowColumn(Column):
     def to_arrow(self) -> pa.Array:
         return self._array
 
+    def uuid_form(self) -> Form | None:
+        return form_of(self._array) if type(self) is ArrowColumn else None
+
     def is_nested(self) -> bool:
         return bool(pa.types.is_nested(self._array.type))
 
@@ -145,6 +149,9 @@ class ViewColumn(ArrowColumn):
 
     def plain_values(self) -> list[Any]:
         return list(self._views.to_pylist())
+
+    def uuid_form(self) -> Form | None:
+        return form_of(self._views)
 
     def extract(self, rows: Array) -> Column:
         return ArrowColumn(inplace.without_views(self._views, rows))

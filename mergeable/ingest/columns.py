@@ -15,6 +15,7 @@ import pyarrow as pa
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, MissingError, naming
 from mergeable.core.runs import occurrences
+from mergeable.ingest.uuids import Form
 from mergeable.values.hashing import hash_keys, hash_values
 from mergeable.values.inplace import InPlace
 from mergeable.values.keys import Keys
@@ -107,6 +108,10 @@ class Column(ABC):
         """
         return self, rows, None
 
+    def uuid_form(self) -> Form | None:
+        """The form in which the column may hold UUIDs."""
+        return None
+
     def is_nested(self) -> bool:
         """Whether this is an Arrow column of lists or maps."""
         return False
@@ -122,6 +127,10 @@ class Column(ABC):
     def as_written(self) -> "Column":
         """The column with a typed file's strings left as text, even where they spell numbers."""
         return self
+
+    def as_text(self) -> "Column":
+        """As `as_written`, and with the fields of a text file left as text too."""
+        return self.as_written()
 
     def table(self) -> "Table | None":
         """The values split into fields, if they are rows of one width."""
@@ -213,6 +222,10 @@ class Taken(Column):
 
     def as_written(self) -> Column:
         base = self._base.as_written()
+        return self if base is self._base else Taken(base, self._rows, self._mask)
+
+    def as_text(self) -> Column:
+        base = self._base.as_text()
         return self if base is self._base else Taken(base, self._rows, self._mask)
 
     def table(self) -> "Table | None":
@@ -407,3 +420,11 @@ def with_nones(items: list[Any], missing: Array | None) -> list[Any]:
     objects = np.fromiter(items, object, len(items))
     objects[missing] = None
     return list(objects.tolist())
+
+
+def lone_field(column: Column) -> Column:
+    """The values of a table that has one column. Any other column stays as it is."""
+    if not isinstance(column, Table) or len(column.fields) != 1:
+        return column
+    (field,) = column.fields
+    return field if column.mask is None else Taken(field, np.arange(len(column)), column.mask)

@@ -9,6 +9,7 @@ from functools import cached_property
 from itertools import chain, compress, repeat
 from operator import attrgetter, contains, itemgetter, methodcaller
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +18,7 @@ from mergeable.core.arrays import Array, starts
 from mergeable.core.errors import BadValueError, MissingError
 from mergeable.ingest.buffers import NumpyColumn
 from mergeable.ingest.columns import Column, Table, no_such_column, not_a_table, with_nones
+from mergeable.ingest.uuids import Form
 from mergeable.values import encoders, identity
 from mergeable.values.keys import Keys
 from mergeable.values.lists import convert_at_once
@@ -36,6 +38,11 @@ class ObjectColumn(Column):
 
     def __len__(self) -> int:
         return len(self._items)
+
+    @property
+    def items(self) -> list[Any]:
+        """The objects as they were given."""
+        return self._items
 
     def _find_missing(self) -> Array | None:
         if not self._holds(_CONTAINERS):
@@ -60,6 +67,9 @@ class ObjectColumn(Column):
 
     def plain_values(self) -> list[Any]:
         return self._items
+
+    def uuid_form(self) -> Form | None:
+        return "UUIDs" if self._items and isinstance(self._items[0], UUID) else None
 
     def native(self) -> Array | None:
         return self._numbers

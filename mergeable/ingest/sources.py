@@ -15,6 +15,7 @@ from mergeable.ingest.buffers import NumpyColumn, from_arrow, from_codes
 from mergeable.ingest.categories import polars_to_arrow
 from mergeable.ingest.columns import Column, Table, find_columns
 from mergeable.ingest.objects import ObjectColumn
+from mergeable.ingest.uuids import duckdb_rows, has_duckdb_uuids, warn_of_lost_uuids
 from mergeable.values.inplace import zoned_arrow
 
 Names = Sequence[Any] | None
@@ -131,10 +132,12 @@ class _Iteration(Source):
 
 
 class _Chunks(Source):
-    """A sequence of Arrow arrays."""
+    """A sequence of Arrow arrays. If they are rows, `schema` describes them even if none comes."""
 
-    def __init__(self, chunks: Iterable[pa.Array], length: int | None) -> None:
-        self._chunks = filter(len, chunks)
+    def __init__(
+        self, chunks: Iterable[pa.Array], length: int | None, schema: pa.Schema | None = None
+    ) -> None:
+        self._chunks, self._schema = filter(len, chunks), schema
         self._rest: pa.Array | None = None
         self.length, self.one_shot = length, length is None
 
@@ -148,9 +151,12 @@ class _Chunks(Source):
             self._rest = chunk.slice(wanted) if len(chunk) > wanted else None
             pieces.append(chunk.slice(0, wanted))
             size += len(pieces[-1])
-        if not pieces:
+        if pieces:
+            return from_arrow(_joined(pieces))
+        if self._schema is None:
             return ObjectColumn([])
-        return from_arrow(_joined(pieces))
+        fields = [ObjectColumn([])] * len(self._schema)
+        return Table(0, fields, self._schema.names, self._schema.types)
 
 
 def _joined(pieces: list[pa.Array]) -> pa.Array:
@@ -266,6 +272,8 @@ def _from_polars(data: Any, names: Names) -> Source:
         if str(series.dtype) in ("Object", "Int128", "UInt128"):
             return _Slices(len(series), lambda a, b: ObjectColumn(series[a:b].to_list())), None
         chunked = polars_to_arrow(series)
+        if str(series.dtype) == "Binary":
+            warn_of_lost_uuids(series.name, chunked)
         return chunked, chunked.type
 
     if hasattr(data, "columns"):
@@ -285,7 +293,10 @@ def _from_arrow(data: Any, names: Names) -> Source:
     if not isinstance(data, pa.ChunkedArray):
         try:
             batches = pa.RecordBatchReader.from_stream(data)
-            return _Chunks((batch.to_struct_array() for batch in batches), None)
+            if has_duckdb_uuids(data):
+                rows, schema = duckdb_rows(data, batches)
+                return _Chunks(rows, None, schema)
+            return _Chunks((batch.to_struct_array() for batch in batches), None, batches.schema)
         except pa.ArrowInvalid:  # a stream of plain values rather than rows
             pass
     chunked = data if isinstance(data, pa.ChunkedArray) else pa.chunked_array(data)

@@ -1,12 +1,15 @@
 """One update from start to end: block by block, and undone if a later block fails."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mergeable.core.errors import LengthError
 from mergeable.core.turns import in_turn, lent
 from mergeable.core.warning import holding_warnings
 from mergeable.ingest.batches import BLOCK_ROWS, Batch, Reader
+from mergeable.ingest.columns import Column, Table
+from mergeable.ingest.sources import Names
+from mergeable.ingest.uuids import Forms, joined_forms
 
 if TYPE_CHECKING:
     from mergeable.protocol.sketch import Sketch
@@ -28,7 +31,10 @@ def feed(sketch: "Sketch", reader: Reader) -> None:
         for batch in _lending(sketch, batches) if reader.runs_code else batches:
             if may_undo and backup is None and len(batch) != reader.length:
                 backup = sketch.copy()
+            forms = joined_forms(sketch._uuid_forms, _uuid_forms(batch, reader.columns))
             sketch._stage(batch).commit()
+            if forms:
+                sketch._uuid_forms = forms
             if len(batch) != reader.length:
                 rows = sketch._block_rows()
     except BaseException as error:
@@ -37,6 +43,16 @@ def feed(sketch: "Sketch", reader: Reader) -> None:
         raise
     finally:
         sketch._settle()
+
+
+def _uuid_forms(batch: Batch, wanted: Names) -> Forms:
+    """The form of each column that the sketch reads, where that may be one of UUIDs."""
+    values = batch.values
+    columns: dict[Any, Column] = {None: values}
+    if isinstance(values, Table) and values.names is not None:
+        columns = dict(zip(values.names, values.fields, strict=True))
+    forms = ((name, columns[name].uuid_form()) for name in wanted or columns if name in columns)
+    return frozenset((name, form) for name, form in forms if form is not None)
 
 
 def _lending(sketch: "Sketch", batches: Iterator[Batch]) -> Iterator[Batch]:

@@ -11,6 +11,7 @@ from mergeable.core.turns import in_turn
 from mergeable.core.warning import holding_warnings
 from mergeable.ingest.batches import BLOCK_ROWS, Batch, Reader
 from mergeable.ingest.blocks import Block, Takes, make_block
+from mergeable.ingest.uuids import Forms, joined_forms
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.feeding import feed
 from mergeable.protocol.sizes import ITSELF, Models, Path, at_one_size, sizes_of
@@ -60,6 +61,7 @@ class Sketch(State):
     _takes = Takes.ITEMS
     _weights = Weights.NONE
     _timed = False  # whether it takes `at=`
+    _uuid_forms: Forms = frozenset()  # It has met these. They are not stored.
     _usual_query = "n"  # what `mergeable answer` asks of a column of these
     _may_differ: ClassVar[tuple[str, ...]] = ()  # parameters that need not match in a merge
     # The sizes that a merge can reduce, each with what picks the coarsest of a list: min or max.
@@ -95,14 +97,22 @@ class Sketch(State):
             self._become(target)
         return self
 
-    def on(self, *columns: Any, weights: Any = None, at: Any = None, by: Any = None) -> Any:
+    def on(
+        self,
+        *columns: Any,
+        weights: Any = None,
+        at: Any = None,
+        by: Any = None,
+        explode: bool = False,
+    ) -> Any:
         """Bind an empty sketch to columns of a table, or to fields of dict records.
 
-        One column gives its values, several give rows, and none gives the whole row.
+        One column gives its values, several give rows, and none gives the whole row. With
+        `explode`, a column of lists gives their elements, each with its row's weight, time and key.
         """
         from mergeable.compose.bound import bind  # the one import that points upwards
 
-        return bind(self, columns, weights=weights, at=at, by=by)
+        return bind(self, columns, explode, weights=weights, at=at, by=by)
 
     @in_turn
     def __add__(self, other: Self) -> Self:
@@ -210,6 +220,7 @@ class Sketch(State):
         checks.fits("the number of values", self._n + other._n, self._nulls + other._nulls)
         if self._random is not None and other._random is not None:
             self._random.require_independent(other._random)
+        forms = joined_forms(self._uuid_forms, other._uuid_forms)
         ours, theirs = self._at_one_size(other)
         merge_states = ours._plan_states(theirs)
 
@@ -220,6 +231,8 @@ class Sketch(State):
             ours._add_counts(theirs._n, theirs._nulls)
             if ours is not self:
                 self._become(ours)
+            if forms:
+                self._uuid_forms = forms
 
         return commit
 

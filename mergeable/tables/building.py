@@ -18,8 +18,10 @@ from mergeable.ingest.batches import Batch, Reader
 from mergeable.ingest.columns import Column
 from mergeable.ingest.sources import Names
 from mergeable.protocol.sketch import Sketch
+from mergeable.tables.clocks import Clocks, synchronise, timed_parts
+from mergeable.tables.keys import KeyColumns
 from mergeable.tables.packing import flat_cells, sketch_cells
-from mergeable.tables.sheet import Sheet, origin_of, require_distinct, row_keys
+from mergeable.tables.sheet import Sheet, origin_of, require_distinct
 from mergeable.values.keys import Keys
 
 
@@ -31,12 +33,17 @@ def as_plan(plan: Sketch, by: Sequence[Any]) -> Any:
     return plan
 
 
+def blank_cells(plan: Any) -> dict[Any, Keys]:
+    """For each column of a plan, the cell of a sketch that has had no rows."""
+    return {name: sketch_cells([sketch]) for name, sketch in unbound(plan).items()}
+
+
 class Builder:
     """Gathers the sketches of each key."""
 
-    def __init__(self, plan: Any, by: Sequence[Any]) -> None:
+    def __init__(self, plan: Any, by: KeyColumns) -> None:
         self._by, self._keyed = by, Keyed(groups_of(plan))
-        self.fields = list(dict.fromkeys([*by, *fields(plan)]))
+        self.fields = list(dict.fromkeys([*by.names, *fields(plan)]))
         self.columns: Names = None if columns(plan) is None else self.fields
 
     def blocks(self, reader: Reader) -> Iterator[Column]:
@@ -44,15 +51,23 @@ class Builder:
 
     def add(self, table: Column, keys: Keys | None = None) -> None:
         if len(table):
-            keys = row_keys(table, self._by) if keys is None else keys
+            keys = self._by.of(table) if keys is None else keys
             self._keyed.stage(keys, Batch(table)).commit()
 
     def sheet(self, partition: int | None = None) -> Sheet:
         self._keyed.settle()
         members = _without_binding(self._keyed.groups).members
-        cells = {name: _cells(_without_binding(groups)) for name, groups in members.items()}
+        cells = {}
+        clocks: Clocks = {}
+        for name, groups in zip(members, map(_without_binding, members.values()), strict=True):
+            if isinstance(groups, FlatGroups):
+                cells[name] = flat_cells(groups.template, groups.flat)
+            else:
+                sketches = [unbound(groups.sketch(group)) for group in range(len(groups))]
+                clocks = synchronise(sketches, name, clocks)
+                cells[name] = sketch_cells(sketches)
         origins = np.full(len(self._keyed), origin_of(partition, None))
-        return Sheet(self._keyed.table.keys(), cells, origins)
+        return Sheet(self._keyed.table.keys(), cells, origins, clocks)
 
 
 def _without_binding(groups: Groups) -> Any:
@@ -60,7 +75,11 @@ def _without_binding(groups: Groups) -> Any:
     return groups.members["sketch"] if is_binding else groups  # type: ignore[attr-defined]
 
 
-def _cells(groups: Groups) -> Keys:
-    if isinstance(groups, FlatGroups):
-        return flat_cells(groups.template, groups.flat)
-    return sketch_cells([unbound(groups.sketch(group)) for group in range(len(groups))])
+def timed_members(plan: Any) -> Any:
+    """The part of a plan that has clocks, or None."""
+    bundle = unbound(plan)
+    members = {name: own for name, own in bundle._members.items() if any(timed_parts(own))}
+    if not members:
+        return None
+    timed = bundle._with(members)
+    return timed if plan is bundle else plan._with({"sketch": timed})

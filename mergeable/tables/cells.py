@@ -7,13 +7,14 @@ import numpy as np
 
 from mergeable.compose.composite import unbound
 from mergeable.core.arrays import Array
-from mergeable.core.errors import BadTypeError, SketchError, naming
+from mergeable.core.errors import SketchError, naming
 from mergeable.core.fields import Budget
 from mergeable.core.runs import alike
 from mergeable.core.state import MAX_BYTES, cell_template, deserialize
 from mergeable.interop.format import Format
 from mergeable.protocol.cells import Spans, find_parts, read_cells
 from mergeable.protocol.flat import FIRST, Flat
+from mergeable.tables.exported import as_cells
 from mergeable.tables.foreign import Foreign, find_foreign, unwrapped
 from mergeable.tables.packing import flat_cells, is_flat, placed
 from mergeable.tables.pieces import MOST_BYTES, MOST_CELLS, Place, blaming
@@ -31,12 +32,9 @@ class Cells:
     def __init__(self, values: Keys, place: Place, format: Format | None = None) -> None:
         if format is not None and format.in_struct:
             values = unwrapped(values)
+        values = as_cells(values, place)
         self.size, self.place, self._values = values.size, place, values
-        kinds = values.all_kinds()
-        self.rows = np.flatnonzero(kinds)
-        if len(wrong := np.flatnonzero((kinds > 0) & (kinds != int(Kind.BYTES)))):
-            found = type(values.take(wrong[:1]).to_list()[0]).__name__
-            raise BadTypeError(f"{place(wrong[0])}: a cell is bytes, not {found}")
+        self.rows = np.flatnonzero(values.all_kinds())
         self._parts, self.nbytes = find_parts(values), len(values.data)
         self.templates: list[Any] = []
         self.codes, self._foreign = np.zeros(self.size, np.int32), dict[int, Foreign]()

@@ -1,7 +1,5 @@
 """The public functions."""
 
-from collections.abc import Sequence
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,24 +9,24 @@ from mergeable.core import checks
 from mergeable.core.errors import BadTypeError, LengthError
 from mergeable.core.warning import holding_warnings
 from mergeable.ingest.batches import Reader
-from mergeable.ingest.columns import Column, Table
+from mergeable.ingest.columns import Table
 from mergeable.ingest.sources import open_source
 from mergeable.interop.formats import cell_format
 from mergeable.protocol.sketch import Sketch
 from mergeable.tables.answers import answer_cells
-from mergeable.tables.arrow import arrow_type, to_table
-from mergeable.tables.building import Builder, as_plan
+from mergeable.tables.building import Builder, as_plan, blank_cells
 from mergeable.tables.cells import Cells
 from mergeable.tables.combining import combine_cells
+from mergeable.tables.keys import KeyColumns
 from mergeable.tables.packing import cells_to_arrow, sketch_cells
-from mergeable.tables.reading import blocks, cell_columns, rolled_blocks
+from mergeable.tables.reading import SheetReader, key_types
 from mergeable.tables.sheet import (
     column_formats,
     column_names,
     require_distinct,
     require_formatted,
-    roll_together,
 )
+from mergeable.tables.writing import to_table
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 
@@ -43,33 +41,36 @@ def aggregate(table: Any, plan: Sketch, by: Any) -> pa.Table:
         by: The name of a key column, or a list of them. Null keys form a group.
     """
     by = column_names("by", by)
-    builder, types = Builder(as_plan(plan, by), by), [None] * len(by)
+    plan = as_plan(plan, by)
+    builder = Builder(plan, KeyColumns(tuple(by)))
+    types = [None] * len(by)
     for block in builder.blocks(Reader(table, {}, builder.columns, builder.fields)):
         builder.add(block)
         types = key_types(block, by)
-    return to_table(builder.sheet(), by, types)
+    sheet = builder.sheet()
+    return to_table(sheet if by else sheet.or_one_row(blank_cells(plan)), by, types)
 
 
 @holding_warnings()
 def rollup(table: Any, by: Any = None, columns: Any = None, *, formats: Any = None) -> pa.Table:
     """Merge the cells of the rows that have equal keys, or without `by`, of all rows.
 
-    `columns` names the cells; by default, every binary column. Others are left out. Null cells are
-    skipped. A cell that is damaged or does not merge is an error that names its column and row.
+    `columns` names the cells; by default, every binary column, or if there is none, those that hold
+    cells as text. Others are left out. Null cells are skipped. A cell that is damaged or does not
+    merge is an error that names its column and row.
 
     Theta and HLL cells from other systems are recognised. For other foreign cells, `formats` says
     what each column has, as in `{"latency": "kll:float64"}`. The result's cells are ours.
     """
     by, names = column_names("by", by), column_names("columns", columns)
     require_distinct(by, names)
-    rest = blocks(table, [*by, *names] if names else None)
-    if (first := next(rest, None)) is None:
-        return to_table(next(rolled_blocks(rest, by, names)), by, [None] * len(by))
-    foreign = column_formats(formats)
-    names = names or cell_columns(first, by, foreign)
-    require_formatted(foreign, names)
-    sheets = rolled_blocks(chain([first], rest), by, names, None, foreign)
-    return to_table(roll_together(sheets), by, key_types(first, by))
+    reader = SheetReader(KeyColumns(tuple(by)), names, column_formats(formats))
+    sheet = reader.rolled_up(table)
+    if reader.absent:
+        raise next(iter(reader.absent.values()))
+    if reader.absent is not None:
+        require_formatted(reader.formats, list(sheet.cells))
+    return to_table(sheet if by else sheet.or_one_row({}), by, reader.key_types)
 
 
 @holding_warnings()
@@ -121,10 +122,6 @@ def export_cells(cells: Any, format: str) -> pa.Array:
     """Cells in another system's `format`, which is as in `import_cells`. Nulls stay."""
     foreign = cell_format(format)
     return cells_to_arrow(Cells(_column(cells), "row {}".format).written(foreign))
-
-
-def key_types(block: Column, by: Sequence[Any]) -> list[Any]:
-    return list(map(arrow_type, block.select(by).dtypes)) if by else []
 
 
 def _is_one(cells: Any) -> bool:

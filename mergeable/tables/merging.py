@@ -22,7 +22,7 @@ from mergeable.values.kinds import Kind
 def merge_cells(cells: Cells, numbers: Array, identities: Array) -> Keys:
     """A cell for each group, given each row's group. It is null if all the group's cells are."""
     if not cells.flat:
-        return _one_by_one(cells, numbers, len(identities))
+        return sketch_cells(merge_one_by_one(cells, numbers, len(identities)))
     return end_to_end(_merged_pieces(cells, numbers, identities), cells.nbytes)
 
 
@@ -141,10 +141,11 @@ def _common_template(cells: Cells, rows: list[int], deciding: list[int]) -> Any:
     return template
 
 
-def _one_by_one(cells: Cells, numbers: Array, count: int) -> Keys:
+def merge_one_by_one(cells: Cells, numbers: Array, count: int) -> list[Any]:
+    """For cells that are not flat: the sketch of each group, or None."""
     totals: list[Any] = [None] * count
     for row, group in zip(cells.rows.tolist(), numbers[cells.rows].tolist(), strict=True):
         sketch = cells.sketch(row)
         with naming(cells.place(row)):
             totals[group] = sketch if totals[group] is None else totals[group].merge(sketch)
-    return sketch_cells(totals)
+    return totals

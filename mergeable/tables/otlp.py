@@ -19,11 +19,11 @@ from mergeable.interop.otlp import Otlp
 from mergeable.interop.otlp_requests import LEVELS, Sample, Series, requests_in, samples_of
 from mergeable.interop.points import WHAT, from_fields, from_protobuf
 from mergeable.quantiles.subtraction import were_reset
-from mergeable.tables.arrow import with_cells
 from mergeable.tables.cells import Cells
 from mergeable.tables.combining import combine_cells
 from mergeable.tables.packing import end_to_end, flat_cells, placed
 from mergeable.tables.pieces import blaming
+from mergeable.tables.writing import with_cells
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 

@@ -3,23 +3,95 @@
 from collections.abc import Container, Iterator, Sequence
 from typing import Any
 
-from mergeable.core.errors import BadTypeError, BadValueError
+import numpy as np
+
+from mergeable.core.errors import BadTypeError, BadValueError, MissingError
 from mergeable.ingest.batches import Reader
-from mergeable.ingest.columns import Column, Table
+from mergeable.ingest.columns import Column, Table, no_such_column
 from mergeable.ingest.objects import ObjectColumn
-from mergeable.tables.arrow import holds_cells
-from mergeable.tables.sheet import Formats, Sheet, origin_of
+from mergeable.tables.arrow import arrow_type, is_binary, is_text
+from mergeable.tables.exported import is_exported_cell
+from mergeable.tables.keys import KeyColumns
+from mergeable.tables.sheet import Formats, Sheet, origin_of, roll_together
 
-_WHOLE = 2**40  # rows
+_WHOLE = 2**40  # So many rows at a time make a table that is in memory one block.
 
 
-def blocks(table: Any, names: Sequence[Any] | None) -> Iterator[Column]:
-    """A table that is in memory as one block, and a stream as several."""
-    return (batch.values for batch in Reader(table, {}, names, names or ()).batches(lambda: _WHOLE))
+class SheetReader:
+    """Rolls up one table, or one partition. A column that some blocks lack is null in those.
+
+    Args:
+        columns: The names of the columns of cells. Without any, each block's own are found.
+        selects: Whether to touch only the named columns, which must then all be there.
+    """
+
+    def __init__(
+        self,
+        by: KeyColumns,
+        columns: Sequence[Any],
+        formats: Formats,
+        partition: int | None = None,
+        selects: bool = True,
+    ) -> None:
+        self.formats = formats
+        self._by = by
+        self._columns = columns
+        self._partition = partition
+        self._selects = selects
+        self.key_types: list[Any] = [None] * len(by.names)
+        # These are the named columns that every block lacks. It is None until a block has come.
+        self.absent: dict[Any, MissingError] | None = None
+        self.left_out: list[Any] = []  # These columns hold bytes, but were not named.
+
+    def rolled_up(self, table: Any) -> Sheet:
+        """One row for each key."""
+        return roll_together(self._sheets(table))
+
+    def _sheets(self, table: Any) -> Iterator[Sheet]:
+        keys = self._by.names
+        selected = [*keys, *self._columns] if self._columns and self._selects else None
+        yield Sheet.empty(self._columns)
+        done = 0
+        for batch in Reader(table, {}, selected, keys).batches(lambda: _WHOLE):
+            block = batch.values
+            self.key_types = key_types(block, keys)
+            present = self._present_columns(block)
+            if len(block):
+                sheet = Sheet.read(block, self._by, present, origin_of(self._partition, done))
+                yield sheet.rolled_up(self.formats)
+            else:
+                yield Sheet.empty(present)
+            done += len(block)
+
+    def _present_columns(self, block: Column) -> list[Any]:
+        """The columns of cells that a block has."""
+        if not self._columns:
+            self.absent = {}
+            return required_cell_columns(block, self._by.names, self.formats)
+        lacking = _lacking(block, self._columns)
+        earlier = lacking if self.absent is None else self.absent
+        self.absent = {name: error for name, error in earlier.items() if name in lacking}
+        if not self._selects:
+            found = cell_columns(block, self._by.names)
+            self.left_out += [name for name in found if name not in self._columns]
+        return [name for name in self._columns if name not in lacking]
+
+
+def _lacking(block: Column, names: Sequence[Any]) -> dict[Any, MissingError]:
+    if (lacking := block.lacks(names)) is not None:
+        return lacking
+    if not isinstance(block, Table) or block.names is None:
+        return {}
+    return {name: no_such_column(name, block.names) for name in names if name not in block.names}
+
+
+def key_types(block: Column, by: Sequence[Any]) -> list[Any]:
+    """The Arrow type of each key, or None where the container does not say."""
+    return list(map(arrow_type, block.select(by).dtypes)) if by else []
 
 
 def named_fields(block: Column) -> Table:
-    if isinstance(block, ObjectColumn):  # records, which need not all have every field
+    if isinstance(block, ObjectColumn):  # Records need not all have every field.
         records = [record for record in block.to_list() if isinstance(record, dict)]
         return block.select(list(dict.fromkeys(name for record in records for name in record)))
     if (table := block.table()) is None or table.names is None:
@@ -28,30 +100,41 @@ def named_fields(block: Column) -> Table:
 
 
 def cell_columns(block: Column, by: Sequence[Any], foreign: Container[Any] = ()) -> list[Any]:
-    """The names of the binary columns that are no keys, and of those known to be foreign."""
+    """The columns that are binary and no keys, and those that are known to be foreign.
+
+    In a table without binary columns, those that hold our cells as text take their place.
+    """
     table = named_fields(block)
     described = zip(table.names or (), table.fields, table.dtypes, strict=True)
-    names = [
-        name
-        for name, f, dtype in described
-        if name not in by and (name in foreign or holds_cells(f, dtype))
-    ]
-    if not names:
-        raise BadValueError(f"no column of {list(table.names or ())} holds sketches, as bytes")
+    others = {
+        name: (field, arrow_type(dtype)) for name, field, dtype in described if name not in by
+    }
+    names = [name for name, column in others.items() if _holds_bytes(*column)]
+    names = names or [name for name, column in others.items() if _holds_exported_cells(*column)]
+    return [name for name in others if name in names or name in foreign]
+
+
+def required_cell_columns(block: Column, by: Sequence[Any], foreign: Container[Any]) -> list[Any]:
+    if not (names := cell_columns(block, by, foreign)):
+        available = list(named_fields(block).names or ())
+        raise BadValueError(f"no column of {available} holds sketches, as bytes")
     return names
 
 
-def rolled_blocks(
-    blocks: Iterator[Column],
-    by: Sequence[Any],
-    columns: Sequence[Any],
-    partition: int | None = None,
-    formats: Formats | None = None,
-) -> Iterator[Sheet]:
-    """Each block rolled up by itself, or one empty sheet if there are no rows."""
-    done = 0
-    for block in filter(len, blocks):
-        yield Sheet.read(block, by, columns, origin_of(partition, done)).rolled_up(formats)
-        done += len(block)
-    if not done:
-        yield Sheet.empty(columns)
+def _holds_bytes(column: Column, kind: Any) -> bool:
+    """By its type, or else by its first value."""
+    if kind is not None:
+        return is_binary(kind)
+    return any(isinstance(value, bytes | bytearray | memoryview) for value in _first(column, 1))
+
+
+def _holds_exported_cells(column: Column, kind: Any) -> bool:
+    """An export may have written nulls as empty text, so the first value does not always tell."""
+    return (kind is None or is_text(kind)) and any(map(is_exported_cell, _first(column, 4096)))
+
+
+def _first(column: Column, count: int) -> list[Any]:
+    """The first values that are not null."""
+    missing = column.missing()
+    rows = np.arange(len(column)) if missing is None else np.flatnonzero(~missing)
+    return column.as_text().values_at(rows[:count]) if len(rows) else []

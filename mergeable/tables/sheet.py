@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,10 @@ from mergeable.ingest.columns import Column, find_columns
 from mergeable.interop.format import Format
 from mergeable.interop.formats import cell_format
 from mergeable.tables.cells import Cells
-from mergeable.tables.merging import merge_cells
+from mergeable.tables.clocks import Clocks, latest, synchronise
+from mergeable.tables.keys import KeyColumns
+from mergeable.tables.merging import merge_cells, merge_one_by_one
+from mergeable.tables.packing import sketch_cells
 from mergeable.values.keys import Keys
 from mergeable.values.keytable import KeyTable
 
@@ -30,14 +33,16 @@ class Sheet:
     keys: Keys  # tuples, if there are several key columns
     cells: dict[Any, Keys]
     origins: Array  # for error messages: where each row, or the first of its kind, was read
+    # The cells have been moved on to these times. A sheet without rows can still know of them.
+    clocks: Clocks = field(default_factory=dict)
 
     @staticmethod
-    def read(table: Column, by: Sequence[Any], columns: Sequence[Any], origin: int) -> "Sheet":
+    def read(table: Column, by: KeyColumns, columns: Sequence[Any], origin: int) -> "Sheet":
         cells = {}
         for name in columns:
             with naming(f"column {name!r}"):
-                cells[name] = table.select([name]).fields[0].keys()
-        return Sheet(row_keys(table, by), cells, origin + np.arange(len(table)))
+                cells[name] = table.select([name]).fields[0].as_text().keys()
+        return Sheet(by.of(table), cells, origin + np.arange(len(table)))
 
     @staticmethod
     def empty(columns: Iterable[Any]) -> "Sheet":
@@ -46,12 +51,12 @@ class Sheet:
 
     @staticmethod
     def concatenate(sheets: Sequence["Sheet"]) -> "Sheet":
-        """A copy, which shares no memory with the sheets."""
-        cells = {
-            name: Keys.concatenate([s.cells[name] for s in sheets]) for name in sheets[0].cells
-        }
+        """A copy, which shares no memory with the sheets. It has the columns of them all."""
+        names = _names(sheets)
+        cells = {name: Keys.concatenate([s.column(name) for s in sheets]) for name in names}
         origins = np.concatenate([sheet.origins for sheet in sheets])
-        return Sheet(Keys.concatenate([sheet.keys for sheet in sheets]), cells, origins)
+        keys = Keys.concatenate([sheet.keys for sheet in sheets])
+        return Sheet(keys, cells, origins, latest(sheet.clocks for sheet in sheets))
 
     def __len__(self) -> int:
         return self.keys.size
@@ -59,9 +64,23 @@ class Sheet:
     def __sizeof__(self) -> int:
         return sum(map(sys.getsizeof, (self.keys, self.origins, *self.cells.values())))
 
+    def column(self, name: Any) -> Keys:
+        """The cells of a column, which are null if the sheet lacks it."""
+        return self.cells[name] if name in self.cells else Keys.of_nulls(len(self))
+
+    def or_one_row(self, blanks: Mapping[Any, Keys]) -> "Sheet":
+        """A table without keys has one row even if it was made of none, as in SQL. That row has
+        the cell from `blanks`, or a null.
+        """
+        if len(self):
+            return self
+        null = Keys.of_nulls(1)
+        cells = {name: blanks.get(name, null) for name in self.cells}
+        return Sheet(null, cells, np.zeros(1, np.int64))
+
     def take(self, rows: Array) -> "Sheet":
         cells = {name: column.take(rows) for name, column in self.cells.items()}
-        return Sheet(self.keys.take(rows), cells, self.origins[rows])
+        return Sheet(self.keys.take(rows), cells, self.origins[rows], self.clocks)
 
     def rolled_up(self, formats: Formats | None = None) -> "Sheet":
         """One row for each key, with cells of ours."""
@@ -69,12 +88,17 @@ class Sheet:
         keys, origins = table.keys(), np.empty(len(table), np.int64)
         _note_firsts(frozen(numbers), frozen(self.origins), origins)
         identities = key_hashes(keys)
-        cells = {}
+        cells, clocks = {}, self.clocks
         for name, column in self.cells.items():
             opened = Cells(column, partial(self._place, name), (formats or {}).get(name))
-            cells[name] = merge_cells(opened, numbers, identities)
+            if opened.flat:
+                cells[name] = merge_cells(opened, numbers, identities)
+            else:
+                sketches = merge_one_by_one(opened, numbers, len(identities))
+                clocks = synchronise(sketches, name, clocks)
+                cells[name] = sketch_cells(sketches)
             opened.warn_of_doubts()
-        return Sheet(keys, cells, origins)
+        return Sheet(keys, cells, origins, clocks)
 
     def _place(self, name: Any, row: int) -> str:
         partition, number = divmod(int(self.origins[row]), 2**_ROW_BITS)
@@ -108,19 +132,19 @@ def roll_together(sheets: Iterable[Sheet]) -> Sheet:
     held: list[Sheet] = []
     for sheet in sheets:
         held.append(sheet)
-        if sum(map(sys.getsizeof, held)) > 4 * max(sys.getsizeof(held[0]), 2**22):
+        sizes = list(map(sys.getsizeof, held))
+        if sum(sizes) > 4 * max(*sizes, 2**22):
             held = [Sheet.concatenate(held).rolled_up()]
-    filled = [sheet for sheet in held if len(sheet)] or held[:1]
-    return filled[0] if len(filled) == 1 else Sheet.concatenate(filled).rolled_up()
+    filled = [sheet for sheet in held if len(sheet)]
+    clocks = latest(sheet.clocks for sheet in held)
+    if len(filled) > 1 or (filled and filled[0].clocks != clocks):
+        return Sheet.concatenate(held).rolled_up()
+    only = filled[0] if filled else held[0]
+    return replace(only, cells={name: only.column(name) for name in _names(held)}, clocks=clocks)
 
 
-def row_keys(table: Column, by: Sequence[Any]) -> Keys:
-    """Each row's key. Without key columns, all rows have the same."""
-    if not by:
-        return Keys.of_nulls(len(table))
-    with naming("by"):
-        chosen = table.select(by)
-        return (chosen.fields[0] if len(by) == 1 else chosen).keys()
+def _names(sheets: Sequence[Sheet]) -> list[Any]:
+    return list(dict.fromkeys(name for sheet in sheets for name in sheet.cells))
 
 
 def column_names(what: str, given: Any) -> list[Any]:

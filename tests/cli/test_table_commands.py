@@ -1,14 +1,19 @@
 """`aggregate`, `rollup` and `answer`."""
 
+import base64
 import json
 import subprocess
 import sys
 import time
+import uuid
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
+import mergeable as mg
 from mergeable.cli import main
 
 RANDOM = np.random.default_rng(0)
@@ -80,6 +85,7 @@ import sys, time, mergeable.cli.tables as tables
 write = tables.write_part
 tables.write_part = lambda part, place: time.sleep(99) if "part.1" in place else write(part, place)
 import dask; dask.config.set(num_workers=3)
+import mergeable as mg
 from mergeable.cli import main; main()
 """
     job = subprocess.Popen([sys.executable, "-c", code, *f"{BUILD} -o cube --split-out 3".split()])
@@ -110,3 +116,41 @@ def test_mistakes_are_named(run, tmp_path, line, message):
     (tmp_path / "other").mkdir()
     (tmp_path / "other" / "thesis.txt").touch()
     assert message in run(line, True)
+
+
+def test_text_in_a_csv_file_is_not_run_by_a_spreadsheet(run, capsys):
+    keys = ["=1+1", "@SUM(1)", "+cmd|x", " -2+3", "-5", "a=b"]
+    pd.DataFrame({"=k": keys, "x": -1.5}).to_parquet("keys.parquet")
+    run("aggregate keys.parquet -s x=kll(x) --by =k -o cube")
+    run("answer cube -q x.max -o raw.csv --raw")
+    assert sorted(pd.read_csv("raw.csv")["=k"]) == sorted(keys)
+    sys.argv[1:] = ["answer", "cube", "-q", "x.max", "-o", "safe.csv"]
+    with pytest.raises(SystemExit):
+        main()
+    assert "before 5 texts" in capsys.readouterr().err
+    safe = pd.read_csv("safe.csv")
+    assert set(safe["'=k"]) == {"'=1+1", "'@SUM(1)", "'+cmd|x", "' -2+3", "-5", "a=b"}
+    assert safe["x.max"].tolist() == [-1.5] * 6
+
+
+def test_answers_from_files_whose_columns_differ(run, tmp_path):
+    cell = mg.KMV().update([1, 2]).serialize()
+    (tmp_path / "cube").mkdir()
+    pd.DataFrame({"k": [1], "u": [cell]}).to_parquet("cube/a.parquet")
+    pd.DataFrame({"k": ["1.0"], "u": [b""], "v": [cell]}).to_parquet("cube/b.parquet")
+    pd.DataFrame({"k": ["x"], "u": [base64.b64encode(cell).decode()]}).to_csv(
+        "cube/c.csv", index=False
+    )
+    assert json.loads(run("answer cube --json")) == [
+        {"k": "1", "u.estimate": 2, "v.estimate": None},
+        {"k": "1.0", "u.estimate": None, "v.estimate": 2},
+        {"k": "x", "u.estimate": 2, "v.estimate": None},
+    ]
+    assert [row["v.n"] for row in json.loads(run("answer cube -q v.n --json"))] == [None, 2, None]
+
+
+def test_keys_that_are_bytes_or_uuids_stay_beside_their_answers(run):
+    keys = {"digest": [b"\xff"], "id": pa.array([bytes(16)], pa.uuid())}
+    pq.write_table(pa.table(keys | {"u": [mg.KMV().add(1).serialize()]}), "cube.parquet")
+    run("answer cube.parquet -o out.csv")
+    assert pd.read_csv("out.csv").values.tolist() == [["\\xff", str(uuid.UUID(int=0)), 1]]

@@ -21,6 +21,7 @@ import mergeable as mg
 from mergeable import tables
 from mergeable.dask import aggregate, aggregation, connected_components, contraction, rollup
 from mergeable.dask import tables as lazy_tables
+from mergeable.tables.keys import KeyColumns
 
 RANDOM = np.random.default_rng(0)
 N = 6000
@@ -99,7 +100,7 @@ def test_equal_keys_meet_whatever_their_dtype():
 
 def test_rows_are_sent_only_where_sketches_would_be_larger():
     def sent(by):
-        schema = lazy_tables.Schema((by,), (None,), tuple(PLAN))
+        schema = lazy_tables.Schema(KeyColumns((by,)), (None,), tuple(PLAN))
         sheet, parcels = lazy_tables._Aggregation(schema, PLAN, 1).read(EVENTS, 0, 2)
         return len(sheet), [len(parcel.rows) for parcel in parcels]
 
@@ -287,3 +288,60 @@ def test_combine_pairs_no_cells_of_different_keys():
     cells = a.compute()["sketch"]
     with pytest.raises(ValueError, match="set_index"):
         cells.sketch.combine(cells[::-1], "|")
+
+
+def labels(edges, **options):
+    frame = connected_components(edges, "a", "b", **options).compute()
+    assert frame["vertex"].is_unique
+    return dict(zip(frame["vertex"], frame["component"], strict=True))
+
+
+@pytest.mark.parametrize("split_out", [1, 3])
+def test_vertices_of_several_types(split_out):
+    def of(a, b):
+        return dd.from_dict({"a": a, "b": b}, npartitions=2)
+
+    as_text = dict.fromkeys("123", "1")
+    assert labels(of([1, 2], ["2", "3"]), split_out=split_out) == as_text
+    assert labels(of([1.0, 2.0, None], ["2", "3", "1"]), split_out=split_out) == as_text
+    assert labels(of([1, 2], [2, 3]).astype("category"), split_out=split_out) == {1: 1, 2: 1, 3: 1}
+    huge = of(np.array([2**64 - 1, 1], np.uint64), [-1, -1])
+    assert labels(huge, split_out=split_out) == {-1: -1, 1: -1, 2**64 - 1: -1}
+
+
+@pytest.mark.parametrize("split_out", [1, 3])
+@pytest.mark.parametrize(
+    "vertices",
+    [[2, 8, 9, None], np.array([9, 8]), range(8, 10), dd.from_dict({"v": [8, 9, 1]}, 2)["v"]],
+    ids=type,
+)
+def test_a_vertex_without_an_edge_is_a_component(vertices, split_out):
+    edges = dd.from_dict({"a": [1, 2], "b": [2, 3]}, npartitions=2)
+    found = labels(edges, vertices=vertices, split_out=split_out)
+    assert found == {1: 1, 2: 1, 3: 1, 8: 8, 9: 9}
+
+
+@pytest.mark.parametrize("split_out", [1, 3])
+@pytest.mark.parametrize("failures", [2, 3])
+def test_batches_are_retried_as_they_were_annotated(cluster, tmp_path, failures, split_out):
+    def load(index):
+        if index and len(list(tmp_path.glob(f"{index}-*"))) < failures:
+            (tmp_path / f"{index}-{len(list(tmp_path.iterdir()))}").touch()
+            raise OSError("the disk is busy")
+        return {"k": [index], "x": [1]}
+
+    with dask.annotate(retries=2):
+        batches = [dask.delayed(load)(index) for index in range(3)]
+    cube = aggregate(batches, mg.KMV().on("x"), "k", split_out=split_out)
+    if failures > 2:
+        with pytest.raises(OSError, match="busy"):
+            cube.compute(scheduler=cluster)
+    else:
+        assert sorted(cube.compute(scheduler=cluster)["k"]) == [0, 1, 2]
+
+
+def test_an_annotation_that_cannot_hold_is_reported():
+    with dask.annotate(resources={"GPU": 1}):
+        batch = dask.delayed(dict)(k=[1], x=[1])
+    with pytest.warns(UserWarning, match="'resources'"):
+        aggregate([batch], mg.KMV().on("x"), "k")

@@ -268,3 +268,26 @@ def test_quantiles_follow_pandas_own_order(ask, kind):
     assert ask(frame, lambda f: f.x.sketch.quantiles(0.5)) == frame.x.dropna().sort_values().iloc[1]
     ours = ask(frame, lambda f: f.sketch.quantiles(1, "x", by="g"))
     assert_series_equal(ours, frame.groupby("g")["x"].max())
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("freq", ["D", "W", "MS", "h", "B"])
+@pytest.mark.parametrize(
+    ("zone", "day"),
+    [
+        ("America/Sao_Paulo", "2018-11-04"),  # This day had no midnight.
+        ("America/Havana", "2018-11-04"),  # This day had two.
+        ("America/Asuncion", "2017-10-01"),  # This month began without one.
+    ],
+)
+@pytest.mark.parametrize("hours", [[-40, -10, 12, 70], [-60, 60], [12, 70], [-60, 12]], ids=str)
+def test_bins_over_a_change_of_the_clocks_at_midnight(hours, zone, day, freq, lazy):
+    times = (pd.Timestamp(day, tz="UTC") + pd.to_timedelta(hours, "h")).tz_convert(zone)
+    frame = pd.DataFrame({"t": times, "u": range(len(times))})
+    # pandas itself fails if such a midnight is its first or last edge, so it is given wider data.
+    far = pd.DataFrame({"t": times[[0, 0]] + pd.to_timedelta([-75, 75], "D")})
+    expected = pd.concat([frame, far]).groupby(pd.Grouper(key="t", freq=freq))["u"].nunique()
+    expected = expected[expected.ne(0).cummax() & expected.ne(0)[::-1].cummax()[::-1]]
+    data = dd.from_pandas(frame, 2) if lazy else frame
+    found = data.sketch.distinct("u", by=pd.Grouper(key="t", freq=freq))
+    pd.testing.assert_series_equal(found.compute() if lazy else found, expected, check_freq=False)

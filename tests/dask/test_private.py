@@ -45,3 +45,10 @@ def test_no_other_file_uses_dasks_private_names():
     pattern = r"(?:from|import) (?:dask|distributed)[\w.]*(?:\._| import _)|\._meta\b|\._expr\b"
     sources = (ROOT / "mergeable").rglob("*.py")
     assert [path.name for path in sources if re.search(pattern, path.read_text())] == ["private.py"]
+
+
+def test_the_files_that_a_frame_is_read_from(tmp_path):
+    frame = dd.from_dict({"k": [1, 2]}, npartitions=2)
+    frame.to_parquet(tmp_path)
+    assert private.parquet_sources(frame) == []
+    assert private.parquet_sources(dd.read_parquet(str(tmp_path)) + 1) == [([str(tmp_path)], {})]

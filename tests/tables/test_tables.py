@@ -235,7 +235,7 @@ def cell(sketch, value=1, weight=1):
     ("good", "bad", "error", "cause"),
     [
         (mg.KMV, lambda: cell(mg.KMV())[:-1], mg.FormatError, "checksum"),
-        (mg.KMV, lambda: b"", mg.FormatError, "not a sketch"),
+        (mg.KMV, lambda: b"\0", mg.FormatError, "not a sketch"),
         (mg.KMV, lambda: "text", TypeError, "bytes, not str"),
         (mg.KMV, lambda: cell(mg.KMV(seed=1)), mg.IncompatibleError, "seed differs"),
         (mg.KMV, lambda: cell(mg.KLL()), mg.IncompatibleError, "type differs"),

@@ -47,9 +47,11 @@ class MemberGroups(Groups):
             groups.truncate(count)
 
     def stage(self, runs: Runs, batch: Batch) -> Staged:
-        staged = self._shell._stage_each(
-            batch, lambda name, part: self.members[name].stage(runs, part)
-        )
+        def stage_member(name: str, part: Batch, origins: Array | None) -> Staged:
+            own = runs if origins is None else Runs.of(runs.numbers[origins], len(self))
+            return self.members[name].stage(own, part)
+
+        staged = self._shell._stage_each(batch, stage_member)
         if self._shell._is_binding:
             return staged
         return staged.then(lambda: self._rows.add(runs.groups, runs.sizes))

@@ -98,7 +98,8 @@ class SketchAccessor:
     def query(self, name: str, *arguments: Any, dtype: Any = None) -> Any:
         """For a Series of cells: a Series of their answers, as `mergeable.tables.query` gives them.
 
-        dask must guess the dtype, since it cannot see the cells. Give `dtype` if that matters.
+        dask must know the dtype beforehand. Where that depends on the cells, and they are not from
+        `aggregate` or `rollup`, the first partition is computed at once. `dtype` spares that.
         """
         return cells.query(self._data, name, arguments, dtype)
 

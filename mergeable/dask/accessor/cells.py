@@ -11,25 +11,28 @@ import pyarrow as pa
 from mergeable import tables
 from mergeable.core import checks
 from mergeable.core.errors import BadTypeError, BadValueError, naming
-from mergeable.ingest.sources import is_batch
+from mergeable.dask.private import empty_like
+from mergeable.dask.specimens import answer_type, widened
 from mergeable.interop.formats import cell_format
 from mergeable.tables.arrow import CELL, to_series
 
-_BOUNDS = pd.ArrowDtype(pa.struct({"lower": pa.float64(), "upper": pa.float64()}))
-_USUAL_DTYPES = {"n": "int64", "nulls": "int64", "bounds": _BOUNDS}
 _NEEDS_KEYS = "cells are paired by their index, but {}; call set_index with the keys first"
-_LISTS = ("top", "heavy_hitters", "sample")
 
 
 def query(cells: Any, name: str, arguments: tuple[Any, ...], dtype: Any) -> Any:
-    if isinstance(_series(cells), dd.Series):
-        guess = _USUAL_DTYPES.get(name, "float64")
-        if name in _LISTS or any(map(is_batch, arguments)):
-            guess = object
-        meta = cells.name, guess if dtype is None else dtype
-        return _lazily(cells, partial(query, name=name, arguments=arguments, dtype=dtype), meta)
-    answers = to_series(tables.query(cells, name, *arguments), cells.index).rename(cells.name)
-    return answers if dtype is None else answers.astype(dtype)
+    if not isinstance(_series(cells), dd.Series):
+        return _answers(cells, name, arguments, None, dtype)
+    kind = answer_type(cells, name, arguments) if dtype is None else None
+    meta = cells.name, dtype if kind is None else to_series(pa.nulls(0, kind), []).dtype
+    step = partial(_answers, name=name, arguments=arguments, kind=kind, dtype=dtype)
+    return _lazily(cells, step, meta)
+
+
+def _answers(cells: Any, name: str, arguments: tuple[Any, ...], kind: Any, dtype: Any) -> Any:
+    """`kind` is the Arrow type that dask was told to expect, and `dtype` is the user's choice."""
+    array = tables.query(cells, name, *arguments)
+    answers = to_series(array if kind is None else widened(array, kind), cells.index)
+    return (answers if dtype is None else answers.astype(dtype)).rename(cells.name)
 
 
 def combine(cells: Any, other: Any, operator: str) -> Any:
@@ -39,7 +42,8 @@ def combine(cells: Any, other: Any, operator: str) -> Any:
             return _combine_lazily(cells, other, operator)
         if isinstance(other, pd.Series):
             raise BadTypeError("make a pandas Series a dask one before combining it with one")
-        return _lazily(cells, partial(combine, other=other, operator=operator), (cells.name, CELL))
+        step = partial(combine, other=other, operator=operator)
+        return _lazily(cells, step, empty_like(cells).astype(CELL))
     if isinstance(other, pd.Series) and not cells.index.equals(other.index):
         cells, other = _one_row_a_label(cells).align(_one_row_a_label(other))
     return to_series(tables.combine(cells, other, operator), cells.index).rename(cells.name)
@@ -66,7 +70,7 @@ def _in_partition(cells: Any, step: Callable[[Any], Any], partition_info: Any = 
 
 def _combine_lazily(cells: Any, other: Any, operator: str) -> Any:
     """dask's own alignment would drop the row of a null label."""
-    meta = cells.name, CELL
+    meta = empty_like(cells).astype(CELL)
     if cells.divisions == other.divisions:
         known = cells.known_divisions
         return dd.map_partitions(_combine_parts, cells, other, operator, known, meta=meta)

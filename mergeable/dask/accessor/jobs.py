@@ -157,7 +157,7 @@ class Top(Job):
         return self.sketch.on(self._names(), by=by)
 
     def _present(self, part: Part, groups: Groups | None) -> Any:
-        bounds, items, lower, upper = ask(part.sketch, "top", self.n)
+        bounds, items, estimates, lower, upper = ask(part.sketch, "top", self.n)
         places, rows = _listed(bounds, groups)
         names, items = self._names(), items.take(rows)
         fields = [items] if len(names) == 1 else items.fields() or [Keys.of_nulls(0)] * len(names)
@@ -169,7 +169,7 @@ class Top(Job):
             None if groups is None else groups.index, places, levels, list(self.layout.labels)
         )
         return pd.DataFrame(
-            {"estimate": lower[rows], "lower": lower[rows], "upper": upper[rows]}, index
+            {"estimate": estimates[rows], "lower": lower[rows], "upper": upper[rows]}, index
         )
 
 

@@ -79,6 +79,26 @@ def _binned(times: Any, bins: Any) -> Any:
     known = np.flatnonzero(~times.isna())
     if not len(known):
         return times
-    rows = pd.Series(known, times[known]).sort_index(kind="stable")
-    sizes = rows.groupby(copy.copy(bins)).size()
-    return pd.Series(sizes.index.repeat(sizes), rows.to_numpy()).reindex(range(len(times)))
+    zone = wall_clock_zone(times, bins.freq)
+    clock = times if zone is None else times.tz_localize(None)
+    rows = pd.Series(known, clock[known]).sort_index(kind="stable")
+    bins = copy.copy(bins)
+    if getattr(clock, "tz", None) is not None and bins.origin == "start_day":
+        # pandas cannot find the start of a day that has no midnight.
+        bins.origin = in_zone(rows.index[:1].tz_localize(None).normalize(), clock.tz)[0]
+    sizes = rows.groupby(bins).size()
+    labels = sizes.index if zone is None else in_zone(sizes.index, zone)
+    return pd.Series(labels.repeat(sizes), rows.to_numpy()).reindex(range(len(times)))
+
+
+def wall_clock_zone(times: Any, freq: Any) -> Any:
+    """The zone of some times, if their bins follow its wall clock, as days and longer ones do."""
+    is_fixed = isinstance(freq, pd.offsets.Tick) and not isinstance(freq, pd.offsets.Day)
+    return None if is_fixed else getattr(times, "tz", None)
+
+
+def in_zone(labels: Any, zone: Any) -> Any:
+    """Labels from a wall clock as instants. Where a zone skips a midnight, the day starts at the
+    end of the gap, and where it has two, at the first.
+    """
+    return labels.tz_localize(zone, np.ones(len(labels), bool), nonexistent="shift_forward")

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from mergeable.compose.frames import key_series
 from mergeable.core.arrays import Array
+from mergeable.dask.accessor.keys import in_zone, wall_clock_zone
 from mergeable.dask.accessor.selection import Layout
 from mergeable.values.keys import Keys
 
@@ -87,10 +88,25 @@ def _with_empty_bins(numbers: Any, freq: Any) -> Any:
         return numbers
     if isinstance(known, pd.PeriodIndex):
         every = pd.period_range(known.min(), known.max())
+    elif isinstance(known, pd.TimedeltaIndex):
+        every = pd.timedelta_range(known.min(), known.max(), freq=freq, unit=known.unit)
     else:
-        spaced = pd.timedelta_range if isinstance(known, pd.TimedeltaIndex) else pd.date_range
-        every = spaced(known.min(), known.max(), freq=freq, unit=known.unit)
+        every = _time_bins(known, freq)
     if not known.isin(every).all():
         return numbers
     nulls = numbers.index[numbers.index.isna()]
     return numbers.reindex(every.append(nulls) if len(nulls) else every, fill_value=-1)
+
+
+def _time_bins(known: Any, freq: Any) -> Any:
+    """Every label from the first known one to the last."""
+    if (zone := wall_clock_zone(known, freq)) is None:
+        return pd.date_range(known.min(), known.max(), freq=freq, unit=known.unit)
+    wall = known.tz_localize(None)
+    # A label that was moved to the end of a gap lies later in its day than the others.
+    time_of_day = (wall - wall.normalize()).min()
+    days = pd.date_range(wall.min().normalize(), wall.max(), freq=freq, unit=known.unit)
+    labels = in_zone(days + time_of_day, zone)
+    with suppress(ValueError):  # The labels are unevenly spaced, so they have no frequency.
+        labels = pd.DatetimeIndex(labels, freq=freq)
+    return labels
