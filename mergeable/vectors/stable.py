@@ -131,6 +131,8 @@ class StableSketch(Linear):
         rounding = self._rounding(min(self._n, 2**20) + 64 * math.sqrt(self._n))
         lower, upper = (norm - rounding) / high, (norm + rounding) / low
         possible = Interval(self._possible(min(lower, norm)), self._possible(max(upper, norm)))
+        if self.p == 1 and self._total == self._n and not self._removed:
+            return possible  # Such a total is taken for a count of rows, which is exact.
         return with_rounding(possible, self._n)  # The totals that limit them are sums of floats.
 
     def _ratios(self, confidence: float) -> list[float]:
