@@ -6,5 +6,6 @@ PATH="$PWD/.venv/bin:$PATH"
 
 ruff check .
 ruff format --check .
+cython-lint $(find mergeable -name "*.pyx" -o -name "*.pxd")
 mypy
 pytest --numprocesses 2 --dist loadfile

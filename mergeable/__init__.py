@@ -7,12 +7,17 @@ The names in `__all__` here and in the modules `dask`, `interop`, `plot`, `table
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mergeable import _forms, _moved
+
 __version__ = "0.1.0"
+
+_forms.install()
+_moved.install()
 
 if TYPE_CHECKING:
     from mergeable._catalog import *  # noqa: F403
 else:
-    # NumPy, Arrow and numba load with the first name that is used, so `--help` starts at once.
+    # NumPy loads with the first name that is used, so `--help` starts at once.
 
     def __getattr__(name: str) -> Any:
         if name in ("dask", "interop", "plot", "tables", "tails", "testing"):

@@ -14,7 +14,6 @@ from mergeable.core.errors import (
     SketchError,
 )
 from mergeable.core.interval import Interval
-from mergeable.core.state import deserialize
 from mergeable.distinct.bloom import BloomFilter
 from mergeable.distinct.hyperloglog import HyperLogLog
 from mergeable.distinct.kmv import KMV
@@ -31,6 +30,7 @@ from mergeable.graphs.matching import Matching
 from mergeable.graphs.spanner import Spanner
 from mergeable.interop.loading import load
 from mergeable.protocol.sketch import Sketch, merge
+from mergeable.protocol.state import deserialize
 from mergeable.quantiles.ddsketch import DDSketch
 from mergeable.quantiles.kll import KLL
 from mergeable.sampling.ams import AMSSample

@@ -14,7 +14,7 @@ import pytest
 from scipy import stats
 
 import mergeable as mg
-from mergeable.core import envelope
+from mergeable.codec import envelope
 from mergeable.testing.inputs import example_data
 
 ROOT = Path(__file__).parent.parent

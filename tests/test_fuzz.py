@@ -26,8 +26,8 @@ from specimens import GOLDEN, RECIPES, label, specimen, stored_forms
 import mergeable as mg
 from mergeable import tables
 from mergeable.cli.specs import parse_plan, sketch_classes
+from mergeable.codec import envelope
 from mergeable.compose.composite import unbound
-from mergeable.core import envelope
 from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.interop import from_otlp, from_theta, read_puffin, to_otlp, to_theta, write_puffin
 from mergeable.interop.formats import cell_format

@@ -13,7 +13,7 @@ from mergeable.cli.output import Records, emit, notes_afterwards, progress
 from mergeable.cli.publishing import check_destination, publishing, write_part
 from mergeable.cli.spreadsheets import without_formulas
 from mergeable.cli.tables import cell_formats, converted
-from mergeable.core.envelope import MAGIC
+from mergeable.codec.envelope import MAGIC
 from mergeable.core.errors import BadTypeError, BadValueError, naming
 from mergeable.core.storage import hide_secrets
 from mergeable.files.file import File

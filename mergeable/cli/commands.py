@@ -10,10 +10,10 @@ from mergeable.cli.union import are_profiles, unite
 from mergeable.compose.composite import unbound
 from mergeable.core import storage
 from mergeable.core.errors import BadValueError, IncompatibleError, naming
-from mergeable.core.state import walk
 from mergeable.files.paths import find_files
 from mergeable.interop.formats import file_format
 from mergeable.interop.puffin import Puffin
+from mergeable.protocol.state import walk
 
 
 def build(

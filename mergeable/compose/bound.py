@@ -3,13 +3,13 @@
 from numbers import Integral
 from typing import Any, Self
 
+from mergeable.codec.fields import Fields
 from mergeable.compose.combinator import Combinator, blank_like
 from mergeable.compose.composite import Composite, unbound
 from mergeable.compose.grouped import Grouped
 from mergeable.compose.wrapper import Wrapper
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, BadValueError, naming
-from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.blocks import Takes

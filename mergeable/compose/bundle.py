@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any, Self
 
+from mergeable.codec.fields import Fields
 from mergeable.compose.combinator import blank_like
 from mergeable.compose.composite import Composite, unbound
 from mergeable.core.errors import BadValueError, MissingError, naming
-from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
 from mergeable.protocol.sketch import Sketch
 

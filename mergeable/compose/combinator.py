@@ -4,13 +4,13 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
+from mergeable.codec.fields import Fields
 from mergeable.core.errors import SketchError
-from mergeable.core.fields import Fields
-from mergeable.core.state import walk
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.sources import Names
 from mergeable.protocol.sketch import MergeKind, Sketch, require_sketch
+from mergeable.protocol.state import walk
 from mergeable.windows.planned import PlannedSampler
 from mergeable.windows.timed import Timed, Timing
 

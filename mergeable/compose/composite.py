@@ -4,16 +4,16 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
+from mergeable.codec.fields import Fields
 from mergeable.compose.combinator import Combinator
 from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.errors import IncompatibleError, naming
-from mergeable.core.fields import Fields
-from mergeable.core.state import restore
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
 from mergeable.protocol.sizes import Models, Path, models_of_member
 from mergeable.protocol.sketch import Commit, Sketch, Staged, in_sequence
+from mergeable.protocol.state import restore
 
 
 class Composite(Combinator):

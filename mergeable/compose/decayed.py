@@ -7,15 +7,16 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.compose.combinator import blank_like
 from mergeable.compose.fading import CAN_FADE, fade, fold_faded
 from mergeable.compose.wrapper import Wrapper
 from mergeable.core.errors import BadTypeError
-from mergeable.core.fields import Fields
-from mergeable.core.turns import Turn, in_turn
+from mergeable.core.locks import Turn
+from mergeable.core.turns import in_turn
+from mergeable.engine.flat import FIRST
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.blocks import Block
-from mergeable.protocol.flat import FIRST
 from mergeable.protocol.sketch import Sketch, Staged
 from mergeable.sampling.reservoir import Reservoir
 from mergeable.windows.clock import Clock

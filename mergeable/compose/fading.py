@@ -8,11 +8,11 @@ import numpy as np
 
 from mergeable.core.arrays import Array, frozen
 from mergeable.core.jit import kernel, u64
-from mergeable.core.random import random_exponential
+from mergeable.engine.flat import FIRST
 from mergeable.frequency.countmin import CountMin
 from mergeable.frequency.misragries import MisraGries
+from mergeable.hashing.random import random_exponential
 from mergeable.ingest.blocks import Block
-from mergeable.protocol.flat import FIRST
 from mergeable.sampling.packing import pack_column
 from mergeable.sampling.reservoir import Reservoir
 from mergeable.sampling.reservoirs import Reservoirs

@@ -12,11 +12,11 @@ from mergeable.compose.composite import Composite, unbound
 from mergeable.compose.groups.base import Groups
 from mergeable.core.arrays import Array, objects
 from mergeable.core.interval import Interval
+from mergeable.engine.ordering import canonical_order
 from mergeable.ingest.ordinals import Ordinals, Scale, ScaledValues
 from mergeable.sampling.schema import series
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
-from mergeable.values.ordering import canonical_order
 from mergeable.values.styles import style
 
 _CLOCKED = (Kind.TIMESTAMP, Kind.INSTANT, Kind.DURATION)

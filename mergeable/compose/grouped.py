@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 from typing import Any, Self
 
+from mergeable.codec.fields import Fields
 from mergeable.compose.combinator import blank_like, require_alike
 from mergeable.compose.composite import unbound
 from mergeable.compose.groups.choice import groups_of
@@ -13,15 +14,14 @@ from mergeable.compose.wrapper import Wrapper
 from mergeable.core import checks
 from mergeable.core.arrays import Array, exact_sum
 from mergeable.core.errors import BadValueError, MissingError, SketchError, naming
-from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
+from mergeable.engine.keytable import KeyTable
+from mergeable.engine.ordering import canonical_order
+from mergeable.engine.stored import dump_keys
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.protocol.sizes import Models, Path
 from mergeable.protocol.sketch import Commit, Sketch, Staged, in_sequence, one_row
-from mergeable.values.keytable import KeyTable
-from mergeable.values.ordering import canonical_order
-from mergeable.values.stored import dump_keys
 from mergeable.windows.guard import warn_of_late_part
 from mergeable.windows.timed import Timing
 

@@ -7,17 +7,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.compose.combinator import blank_like, require_alike, with_state
 from mergeable.compose.composite import unbound
 from mergeable.compose.wrapper import Wrapper
 from mergeable.core import checks
 from mergeable.core.errors import BadValueError, SketchError
-from mergeable.core.fields import Fields
-from mergeable.core.state import walk
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
 from mergeable.protocol.sizes import Models, Path
 from mergeable.protocol.sketch import Commit, Sketch, Staged, in_sequence, one_row
+from mergeable.protocol.state import walk
 from mergeable.windows.clock import Clock
 from mergeable.windows.panes import Grid
 from mergeable.windows.timed import Timed, Timing

@@ -2,13 +2,13 @@
 
 from typing import Any, ClassVar, Self
 
+from mergeable.codec.fields import Fields
 from mergeable.compose.combinator import Combinator
 from mergeable.core.errors import SketchError
-from mergeable.core.fields import Fields
-from mergeable.core.state import restore
 from mergeable.core.turns import in_turn
 from mergeable.protocol.sizes import Models, Path
 from mergeable.protocol.sketch import Sketch
+from mergeable.protocol.state import restore
 
 
 class Wrapper(Combinator):

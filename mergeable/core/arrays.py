@@ -87,3 +87,12 @@ def distances(numbers: Array, origin: Any) -> Array:
     high, low = divmod(origin, 2**32)
     wide = numbers if numbers.dtype == np.uint64 else numbers.astype(np.int64, copy=False)
     return ((wide >> 32).astype(np.float64) - high) * 2.0**32 + ((wide & 0xFFFFFFFF) - float(low))
+
+
+def with_room(array: Array, count: int, default: Any = 0) -> Array:
+    """`array` if it has `count` entries, else a longer copy. Little is spare: groups are many."""
+    if len(array) >= count:
+        return array
+    larger = np.full(max(count, len(array) + len(array) // 8), default, array.dtype)
+    larger[: len(array)] = array
+    return larger

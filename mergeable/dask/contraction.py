@@ -23,12 +23,12 @@ from mergeable.compose.groups.keyed import key_hashes
 from mergeable.core.arrays import Array, starts
 from mergeable.core.errors import naming
 from mergeable.core.jit import kernel, u64
-from mergeable.core.random import random_bits
 from mergeable.dask.shuffling import exchanged, later, rows_by_target
+from mergeable.engine.keytable import KeyTable
+from mergeable.engine.ordering import canonical_order
 from mergeable.graphs.forest import component_roots
+from mergeable.hashing.random import random_bits
 from mergeable.values.keys import Keys
-from mergeable.values.keytable import KeyTable
-from mergeable.values.ordering import canonical_order
 
 _SMALL_PIECE = 2**16  # vertices; pieces are joined up to this size even if none began so large
 

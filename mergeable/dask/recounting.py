@@ -11,13 +11,13 @@ from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadValueError
 from mergeable.dask.reduction import sketch_graph
+from mergeable.engine.keytable import KeyTable
 from mergeable.frequency.heavy import threshold
 from mergeable.frequency.misragries import MisraGries
 from mergeable.ingest.batches import Reader, query_keys
 from mergeable.protocol.sketch import Sketch
 from mergeable.sampling.ams import Function, as_function
 from mergeable.sampling.reservoir import Reservoir
-from mergeable.values.keytable import KeyTable
 
 
 def exact_heavy_hitters(data: Any, phi: float, split_every: int = 8, **options: Any) -> Delayed:

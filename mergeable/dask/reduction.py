@@ -15,7 +15,6 @@ from mergeable.compose.grouped import Grouped
 from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.errors import ClockWarning, MissingError, naming
-from mergeable.core.state import walk
 from mergeable.core.warning import warn_the_client
 from mergeable.dask.graph import Graph
 from mergeable.dask.partitions import partitions
@@ -24,6 +23,7 @@ from mergeable.ingest.batches import Reader
 from mergeable.ingest.sources import Readable
 from mergeable.protocol.feeding import feed
 from mergeable.protocol.sketch import Sketch, merge
+from mergeable.protocol.state import walk
 
 sizeof.register(Sketch)(lambda sketch: sketch.nbytes)
 

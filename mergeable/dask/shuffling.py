@@ -15,8 +15,8 @@ import pyarrow as pa
 from dask.delayed import Delayed, delayed
 
 from mergeable.core.arrays import Array
-from mergeable.core.runs import Runs
 from mergeable.dask.frames import as_frame
+from mergeable.engine.runs import Runs
 
 
 def addressed(parcels: Sequence[Any], source: int) -> Any:

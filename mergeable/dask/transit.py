@@ -5,8 +5,8 @@ from typing import Any
 
 from mergeable.compose.composite import Composite
 from mergeable.compose.grouped import Grouped
-from mergeable.core.state import walk
-from mergeable.protocol.flat import Groupable
+from mergeable.protocol.groupable import Groupable
+from mergeable.protocol.state import walk
 
 
 @dataclass

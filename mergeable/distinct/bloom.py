@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields, sparse
 from mergeable.core import checks
 from mergeable.core.arrays import Array, frozen
 from mergeable.core.errors import BadValueError, CapacityWarning
-from mergeable.core.fields import Fields, sparse
 from mergeable.core.jit import (
     AHEAD,
     address,
@@ -22,21 +22,21 @@ from mergeable.core.jit import (
     u64,
 )
 from mergeable.core.lanes import LANES, load_lanes, repeated, store_lanes
-from mergeable.core.random import random_bits
 from mergeable.core.turns import in_turn
 from mergeable.core.warning import warn_afterwards
+from mergeable.hashing.random import random_bits
 from mergeable.ingest.batches import answer, query_column
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import Present
 from mergeable.ingest.weights import Weights
-from mergeable.protocol.buffered import Buffered
 from mergeable.protocol.lookups import in_both_forms
+from mergeable.protocol.sketch import Sketch
 
 _SHIFTS = np.arange(0, 6 * LANES, 6, dtype=u64)
 _TOLERATED = 5  # A filter warns once its rate is this many times the one asked for.
 
 
-class BloomFilter(Buffered):
+class BloomFilter(Sketch):
     """Says whether a value has been seen. "No" is always right, and "yes" is wrong at a known rate.
 
     A value sets one bit in each of the eight words of one block, so a probe reads one cache line.

@@ -7,11 +7,10 @@ from mergeable.core.errors import IncompatibleError
 from mergeable.distinct.dialects import DIALECTS, OURS
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.weights import Weights
-from mergeable.protocol.buffered import Buffered
-from mergeable.protocol.flat import OneGroup
+from mergeable.protocol.groupable import OneGroup
 
 
-class DistinctCounter(OneGroup, Buffered):
+class DistinctCounter(OneGroup):
     """Its `Flat` is a `DistinctCounters`."""
 
     _weights = Weights.REALS
@@ -38,10 +37,6 @@ class DistinctCounter(OneGroup, Buffered):
 
     def _holds_data(self) -> bool:
         return super()._holds_data() or bool(self._flat.uncounted.at(0))
-
-    def _may_buffer(self, cls: type) -> bool:
-        certain = self.hash == OURS or cls in DIALECTS[self.hash].never_refuses
-        return certain and super()._may_buffer(cls)
 
     def _takes_long_blocks(self, batch: Batch) -> bool:
         return self.hash == OURS and batch.values.is_light()

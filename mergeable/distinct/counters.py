@@ -4,14 +4,14 @@ from abc import abstractmethod
 
 import numpy as np
 
-from mergeable.core.arena import Arena
 from mergeable.core.arrays import Array
-from mergeable.core.pergroup import Numbers
-from mergeable.core.runs import Runs
 from mergeable.distinct.dialects import DIALECTS, OURS
 from mergeable.distinct.dialects.dialect import Encoded
+from mergeable.engine.arena import Arena
+from mergeable.engine.flat import Flat, weighted
+from mergeable.engine.pergroup import Numbers
+from mergeable.engine.runs import Runs
 from mergeable.ingest.blocks import Block
-from mergeable.protocol.flat import Flat, weighted
 from mergeable.values.hashing import Sieve
 
 

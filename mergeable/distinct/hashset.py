@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from mergeable.core.arena import Arena
 from mergeable.core.arrays import Array, frozen, power_of_two
 from mergeable.core.jit import address, bit_length, count_bits, inline, kernel, trailing_zeros, u64
 from mergeable.core.lanes import (
     TILE,
     which_below,
 )
-from mergeable.core.runs import Runs
-from mergeable.core.sorting import sort, sorting_room
+from mergeable.core.numba_sorting import sort, sorting_room
+from mergeable.engine.arena import Arena
+from mergeable.engine.runs import Runs
 
 NO_LIMIT = 2**64 - 1  # a threshold that lets every hash through, and the mark of a free slot
 

@@ -6,16 +6,16 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.core import checks
-from mergeable.core.fields import Fields
 from mergeable.core.interval import Interval, estimated
 from mergeable.core.jit import u64
-from mergeable.core.pergroup import one_list
 from mergeable.core.turns import in_turn
 from mergeable.distinct.counter import DistinctCounter
 from mergeable.distinct.dialects import OURS
 from mergeable.distinct.hyperloglogs import HyperLogLogs
-from mergeable.protocol.flat import FIRST
+from mergeable.engine.flat import FIRST
+from mergeable.engine.lists import one_list
 
 
 class HyperLogLog(DistinctCounter):

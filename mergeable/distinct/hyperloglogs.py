@@ -6,14 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields, present
 from mergeable.core import checks
-from mergeable.core.arena import Arena, allot, put, segment
 from mergeable.core.arrays import Array, frozen, starts
-from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval
 from mergeable.core.jit import inline, inline_view, kernel, u64
-from mergeable.core.pergroup import dump_lists, load_lists
-from mergeable.core.runs import Runs
 from mergeable.core.sorting import ascend_within
 from mergeable.distinct import hashset, registers
 from mergeable.distinct.counters import DistinctCounters
@@ -22,7 +19,10 @@ from mergeable.distinct.dialects.dialect import Encoded
 from mergeable.distinct.hashset import NO_LIMIT, collect, unite
 from mergeable.distinct.pooling import pool_sets
 from mergeable.distinct.registers import Shape
-from mergeable.protocol import cells
+from mergeable.engine import cells
+from mergeable.engine.arena import Arena, allot, put, segment
+from mergeable.engine.lists import dump_lists, load_lists
+from mergeable.engine.runs import Runs
 from mergeable.values.hashing import OPEN, Sieve
 from mergeable.values.murmur import murmur_coupons
 

@@ -5,15 +5,15 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields, present
 from mergeable.core import checks
-from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval, estimated, share_bounds
-from mergeable.core.pergroup import one_list
 from mergeable.core.turns import in_turn
 from mergeable.distinct import overlap
 from mergeable.distinct.counter import DistinctCounter
 from mergeable.distinct.kmvs import ALL, KMVs, TypedKMVs
-from mergeable.protocol.flat import FIRST
+from mergeable.engine.flat import FIRST
+from mergeable.engine.lists import one_list
 
 
 class KMV(DistinctCounter):

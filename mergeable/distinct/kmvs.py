@@ -4,14 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields, present
 from mergeable.core import checks
-from mergeable.core.arena import Arena, put, segment
 from mergeable.core.arrays import INT64_MAX, Array, frozen, starts
-from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval
 from mergeable.core.jit import kernel, u64
-from mergeable.core.pergroup import Numbers, Tags, dump_lists, load_lists
-from mergeable.core.runs import Runs
 from mergeable.core.sorting import ascend_within
 from mergeable.distinct import hashset
 from mergeable.distinct.counters import DistinctCounters
@@ -19,8 +16,13 @@ from mergeable.distinct.dialects.dialect import Encoded
 from mergeable.distinct.dialects.iceberg import join_types
 from mergeable.distinct.hashset import collect, unite
 from mergeable.distinct.pooling import pool_sets
+from mergeable.engine import cells
+from mergeable.engine.arena import Arena, put, segment
+from mergeable.engine.lists import dump_lists, load_lists
+from mergeable.engine.pergroup import Numbers
+from mergeable.engine.runs import Runs
+from mergeable.engine.tags import Tags
 from mergeable.ingest.blocks import Block
-from mergeable.protocol import cells
 from mergeable.values.hashing import OPEN, Sieve
 from mergeable.values.murmur import murmur_hashes
 

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mergeable.core.arena import Arena, segment
 from mergeable.core.arrays import INT64_MAX, Array
 from mergeable.core.jit import inline, kernel
-from mergeable.core.runs import Runs
 from mergeable.distinct.kmvs import KMVs
+from mergeable.engine.arena import Arena, segment
+from mergeable.engine.runs import Runs
 
 
 class _Overlap(NamedTuple):

@@ -10,10 +10,10 @@ import numpy as np
 
 from mergeable.core.arrays import Array, frozen
 from mergeable.core.jit import AHEAD, address, i64, inline, kernel, load8, load64, prefetch, u64
-from mergeable.core.runs import Runs
 from mergeable.core.varints import read_varint
-from mergeable.protocol import cells
-from mergeable.protocol.flat import Flat
+from mergeable.engine import cells
+from mergeable.engine.flat import Flat
+from mergeable.engine.runs import Runs
 
 _LARGE = 2**40  # counts below this cannot overflow when those of a piece are added up
 

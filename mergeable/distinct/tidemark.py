@@ -5,12 +5,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.arrays import Array
-from mergeable.core.fields import Fields
 from mergeable.core.jit import kernel, leading_zeros, u64
-from mergeable.core.random import random_bits
 from mergeable.core.turns import in_turn
+from mergeable.hashing.random import random_bits
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.sketch import Sketch

@@ -12,7 +12,7 @@ import numpy as np
 
 from mergeable.core.arrays import Array, frozen, power_of_two
 from mergeable.core.jit import AHEAD, address, bit_length, i64, inline, kernel, prefetch, u64
-from mergeable.core.sorting import sort, sorting_room
+from mergeable.core.numba_sorting import sort, sorting_room
 from mergeable.ingest.columns import Column, Taken
 from mergeable.ingest.weights import weight_at
 from mergeable.values.hashing import hash_keys

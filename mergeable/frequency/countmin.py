@@ -12,14 +12,13 @@ from mergeable.core.turns import in_turn
 from mergeable.frequency.countmins import CountMins, add, columns_room, smallest_counters
 from mergeable.ingest.batches import answer, query_keys
 from mergeable.ingest.blocks import Block
-from mergeable.protocol.buffered import Buffered
-from mergeable.protocol.flat import Groupable
+from mergeable.protocol.groupable import Groupable
 from mergeable.protocol.linear import CounterTable, rounding
 from mergeable.protocol.lookups import in_both_forms
 from mergeable.values.hashing import hash_keys
 
 
-class CountMin(CounterTable, Groupable, Buffered):
+class CountMin(CounterTable, Groupable):
     """Estimates the total weight of any item.
 
     With N the total weight and f an item's true weight, f <= estimate <= f + eN / width with
@@ -58,9 +57,6 @@ class CountMin(CounterTable, Groupable, Buffered):
         if weights is None:
             weights = (block := block.tallied(self.dtype)).weights
         add(table.reshape(-1), self.width, frozen(block.hashes(self.seed)), weights, columns_room())
-
-    def _may_buffer(self, cls: type) -> bool:
-        return super()._may_buffer(cls) and self._may_wait()
 
     @in_turn
     @in_both_forms

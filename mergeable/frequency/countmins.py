@@ -10,20 +10,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from mergeable.core.arena import Arena, allot, copy_words, segment
+from mergeable.codec.fields import Fields, present
 from mergeable.core.arrays import Array, starts
-from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval
 from mergeable.core.jit import address, by_types, copy_bytes, i64, inline, kernel, u64
-from mergeable.core.pergroup import Numbers, dump_lists, load_lists
-from mergeable.core.runs import Runs
-from mergeable.core.sorting import sort, sorting_room
+from mergeable.core.numba_sorting import sort, sorting_room
 from mergeable.core.varints import read_varint, unzigzag, write_varint, zigzag
+from mergeable.engine import cells
+from mergeable.engine.arena import Arena, allot, copy_words, segment
+from mergeable.engine.flat import FIRST, Flat, check_merged_totals, check_totals, run_totals
+from mergeable.engine.lists import dump_lists, load_lists
+from mergeable.engine.pergroup import Numbers
+from mergeable.engine.runs import Runs
 from mergeable.ingest.batches import query_keys
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import weight_at
-from mergeable.protocol import cells
-from mergeable.protocol.flat import FIRST, Flat, check_merged_totals, check_totals, run_totals
 from mergeable.protocol.linear import column
 from mergeable.protocol.lookups import in_both_forms
 from mergeable.values.hashing import hash_keys

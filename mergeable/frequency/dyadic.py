@@ -10,9 +10,9 @@ from mergeable.core.arrays import Array, exact_sum
 from mergeable.core.errors import BadValueError, LengthError
 from mergeable.core.interval import Interval
 from mergeable.core.jit import inline, kernel, u64
-from mergeable.core.random import random_bits
 from mergeable.core.turns import in_turn
 from mergeable.frequency.heavy import HeavyHitter, threshold
+from mergeable.hashing.random import random_bits
 from mergeable.ingest.batches import answer, query_column, query_fractions
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.ordinals import as_ordinals

@@ -5,41 +5,42 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields, present
 from mergeable.core import checks
 from mergeable.core.arrays import Array, ranges, run_sums, starts
 from mergeable.core.errors import BadValueError
-from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval, with_rounding
-from mergeable.core.pergroup import Numbers, Tags, dump_lists, load_lists, one_list
-from mergeable.core.runs import Runs
 from mergeable.core.turns import in_turn
-from mergeable.frequency.counting import Items, count, trim
-from mergeable.frequency.heavy import HeavyHitter, HeavyHitters, thresholds
-from mergeable.ingest.batches import query_keys
-from mergeable.ingest.blocks import Block
-from mergeable.ingest.columns import KeyColumn
-from mergeable.ingest.weights import Weights
-from mergeable.protocol import cells
-from mergeable.protocol.buffered import Buffered
-from mergeable.protocol.flat import (
+from mergeable.engine import cells
+from mergeable.engine.flat import (
     Flat,
-    OneGroup,
     check_merged_totals,
     check_totals,
     first_answer,
     run_totals,
     weighted,
 )
+from mergeable.engine.keytable import KeyTable
+from mergeable.engine.lists import dump_lists, load_lists, one_list
+from mergeable.engine.ordering import canonical_order
+from mergeable.engine.pergroup import Numbers
+from mergeable.engine.records import Records
+from mergeable.engine.runs import Runs
+from mergeable.engine.stored import dump_keys, load_keys
+from mergeable.engine.tags import Tags
+from mergeable.frequency.counting import Items, count, trim
+from mergeable.frequency.heavy import HeavyHitter, HeavyHitters, thresholds
+from mergeable.ingest.batches import query_keys
+from mergeable.ingest.blocks import Block
+from mergeable.ingest.columns import KeyColumn
+from mergeable.ingest.weights import Weights
+from mergeable.protocol.groupable import OneGroup
 from mergeable.protocol.lookups import in_both_forms
 from mergeable.values import styles
 from mergeable.values.keys import Keys
-from mergeable.values.keytable import KeyTable
-from mergeable.values.ordering import canonical_order
-from mergeable.values.records import Records
-from mergeable.values.stored import dump_keys, load_keys
 
 
-class MisraGries(OneGroup, Buffered):
+class MisraGries(OneGroup):
     """Finds the heaviest items and their weights.
 
     With N the total weight and f an item's true weight, f - N / (k + 1) <= estimate <= f,
@@ -176,7 +177,7 @@ class Counters(Flat):
 
     def _limit(self) -> int:
         """Counters may pile up within an update, so that trimming is rare."""
-        return max(4 * self.k, 8192) if self.patient else self.k + 1
+        return max(4 * self.k, 8192)
 
     def check_other(self, runs: Runs, other: Self) -> None:
         check_merged_totals(self.totals, runs, other.totals)

@@ -3,12 +3,12 @@
 import math
 from typing import Any, ClassVar, Self
 
+from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.errors import BadValueError
-from mergeable.core.fields import Fields
 from mergeable.core.jit import kernel, u64
-from mergeable.core.random import Stream, random_exponential, random_uniform
 from mergeable.core.turns import in_turn
+from mergeable.hashing.random import Stream, random_exponential, random_uniform
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.sketch import Sketch

@@ -4,13 +4,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields, sparse
 from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadValueError
-from mergeable.core.fields import Fields, sparse
 from mergeable.core.jit import i64, inline, kernel, multiply_high, u64
-from mergeable.core.random import random_bits
 from mergeable.core.turns import in_turn
+from mergeable.hashing.random import random_bits
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.weights import Weights, weight_at
 from mergeable.protocol.linear import Linear, column

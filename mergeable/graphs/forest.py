@@ -4,13 +4,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.core.arrays import Array, grown
-from mergeable.core.fields import Fields
 from mergeable.core.jit import inline, kernel, u64
 from mergeable.core.turns import in_turn
+from mergeable.engine.ordering import canonical_order
 from mergeable.graphs.graph import GraphSketch
 from mergeable.ingest.batches import answer
-from mergeable.values.ordering import canonical_order
 
 
 class SpanningForest(GraphSketch):

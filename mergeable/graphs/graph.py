@@ -5,18 +5,18 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.core.arrays import Array, grown
 from mergeable.core.errors import LengthError
-from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
+from mergeable.engine.keytable import KeyTable
+from mergeable.engine.ordering import canonical_order
+from mergeable.engine.stored import dump_keys
 from mergeable.ingest.batches import Reader, query_keys
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.columns import lone_field
 from mergeable.protocol.sketch import Sketch
 from mergeable.values.keys import Keys
-from mergeable.values.keytable import KeyTable
-from mergeable.values.ordering import canonical_order
-from mergeable.values.stored import dump_keys
 
 
 class GraphSketch(Sketch):

@@ -4,14 +4,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.arrays import Array, grown
-from mergeable.core.fields import Fields
 from mergeable.core.interval import Interval, estimated
 from mergeable.core.jit import kernel, u64
 from mergeable.core.turns import in_turn
+from mergeable.engine.ordering import canonical_order
 from mergeable.graphs.graph import GraphSketch
-from mergeable.values.ordering import canonical_order
 
 _FREE, _COVERING, _MATCHED = 0, 1, 2  # a covering vertex was matched in a part, but is not now
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mergeable.core.arrays import Array, grown, power_of_two
 from mergeable.core.jit import i64, inline, kernel, u64
-from mergeable.core.random import random_bits
+from mergeable.hashing.random import random_bits
 
 _FAR = 2**31 - 1
 _HUB = 16  # a vertex with more arcs is a hub

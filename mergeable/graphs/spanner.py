@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.arrays import Array
-from mergeable.core.fields import Fields
 from mergeable.core.interval import Interval
 from mergeable.core.turns import in_turn
 from mergeable.graphs.graph import GraphSketch

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, MissingError, naming
-from mergeable.core.runs import occurrences
+from mergeable.core.tallies import occurrences
 from mergeable.ingest.uuids import Form
 from mergeable.values.hashing import hash_keys, hash_values
 from mergeable.values.inplace import InPlace

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.core.arrays import INT64_MAX, Array, frozen
 from mergeable.core.errors import BadTypeError, BadValueError
-from mergeable.core.fields import Fields
 from mergeable.core.jit import i64, kernel
 from mergeable.ingest.columns import Column
 from mergeable.ingest.weights import as_numbers

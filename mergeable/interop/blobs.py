@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from mergeable.codec.cursors import read_raw
 from mergeable.core.arrays import Array, frozen, starts
-from mergeable.core.cursors import read_raw
 from mergeable.core.errors import FormatError
 from mergeable.values.keys import Keys
 

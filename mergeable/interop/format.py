@@ -10,8 +10,9 @@ from mergeable.compose.composite import unbound
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError
 from mergeable.core.warning import warn
+from mergeable.engine.flat import FIRST, Flat
 from mergeable.interop.blobs import Blobs
-from mergeable.protocol.flat import FIRST, Flat, Groupable
+from mergeable.protocol.groupable import Groupable
 from mergeable.protocol.sketch import require_sketch
 
 Bytes = bytes | bytearray | memoryview

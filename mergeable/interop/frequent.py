@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from mergeable.codec.cursors import Writer
+from mergeable.codec.fields import Budget, Fields
 from mergeable.core.arrays import Array, starts
-from mergeable.core.cursors import Writer
 from mergeable.core.errors import BadTypeError
-from mergeable.core.fields import Budget, Fields
 from mergeable.core.jit import address, i64, kernel, load32
-from mergeable.core.runs import Runs
+from mergeable.engine.runs import Runs
 from mergeable.frequency.misragries import Counters, MisraGries
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Bytes, Format, blank_groups, slots_for

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mergeable.codec.cursors import Writer
 from mergeable.compose.composite import unbound
 from mergeable.core import checks
 from mergeable.core.arrays import Array, run_sums, starts
-from mergeable.core.cursors import Writer
 from mergeable.core.errors import IncompatibleError
 from mergeable.core.jit import kernel, u64
-from mergeable.core.runs import alike
 from mergeable.distinct.hyperloglog import HyperLogLog
 from mergeable.distinct.hyperloglogs import HyperLogLogs
+from mergeable.engine.runs import alike
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Bytes, Format, slots_for
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from mergeable.codec.cursors import Writer
 from mergeable.core.arrays import Array, ranges, run_sums, starts
-from mergeable.core.cursors import Writer
 from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.ingest.ordinals import Ordinals, Scale, float_codes
 from mergeable.interop.blobs import Blobs

@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from mergeable.codec.envelope import MAGIC
 from mergeable.core import storage
-from mergeable.core.envelope import MAGIC
 from mergeable.core.errors import FormatError, naming
-from mergeable.core.state import MAX_BYTES, deserialize
 from mergeable.interop import puffin
 from mergeable.interop.formats import evident_format, file_format, format_name
+from mergeable.protocol.state import MAX_BYTES, deserialize
 
 
 def load(

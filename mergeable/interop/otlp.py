@@ -11,11 +11,11 @@ from mergeable.core import checks
 from mergeable.core.arrays import Array, frozen, run_sums
 from mergeable.core.errors import BadValueError, FormatError
 from mergeable.core.warning import FirstOnly
+from mergeable.engine.flat import Flat
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Bytes, Doubt, Format, blank_groups
 from mergeable.interop.otlp_filling import fill_from_points
 from mergeable.interop.points import WHAT, Points, from_fields, from_protobuf, to_protobuf
-from mergeable.protocol.flat import Flat
 from mergeable.quantiles import grid
 from mergeable.quantiles.ddsketch import DDSketch
 from mergeable.quantiles.ddsketches import DDSketches

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mergeable.codec.cursors import Writer
 from mergeable.core.arrays import Array, run_sums, starts
-from mergeable.core.cursors import Writer
 from mergeable.core.errors import BadTypeError, FormatError
 from mergeable.core.jit import address, i64, inline, kernel, load64, u64
 from mergeable.core.varints import read_varint

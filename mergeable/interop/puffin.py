@@ -15,6 +15,7 @@ import pyarrow as pa
 import xxhash
 
 from mergeable import __version__
+from mergeable.codec.fields import Budget, Fields
 from mergeable.compose.bundle import Bundle
 from mergeable.compose.composite import unbound
 from mergeable.core import checks, storage
@@ -26,14 +27,13 @@ from mergeable.core.errors import (
     IncompatibleError,
     naming,
 )
-from mergeable.core.fields import Budget, Fields
-from mergeable.core.state import MAX_BYTES, deserialize
 from mergeable.distinct.dialects.iceberg import UNSTATED, join_types, type_named
 from mergeable.distinct.kmv import KMV
 from mergeable.distinct.kmvs import TypedKMVs
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Format
 from mergeable.interop.theta import Theta, write_thetas
+from mergeable.protocol.state import MAX_BYTES, deserialize
 
 MAGIC = b"PFA1"
 _THETA = "apache-datasketches-theta-v1"

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from mergeable.core.arena import Arena
+from mergeable.codec.cursors import Writer
 from mergeable.core.arrays import Array, frozen, starts
-from mergeable.core.cursors import Writer
 from mergeable.core.errors import IncompatibleError
 from mergeable.core.jit import kernel, u64
 from mergeable.core.sorting import ascend_within
 from mergeable.distinct.kmv import KMV
 from mergeable.distinct.kmvs import ALL, KMVs
+from mergeable.engine.arena import Arena
 from mergeable.ingest.buffers import NumpyColumn
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Bytes, Format

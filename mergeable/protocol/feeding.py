@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from mergeable.core.errors import LengthError
-from mergeable.core.turns import in_turn, lent
+from mergeable.core.locks import Lending
+from mergeable.core.turns import in_turn
 from mergeable.core.warning import holding_warnings
 from mergeable.ingest.batches import BLOCK_ROWS, Batch, Reader
 from mergeable.ingest.columns import Column, Table
@@ -58,7 +59,7 @@ def _uuid_forms(batch: Batch, wanted: Names) -> Forms:
 def _lending(sketch: "Sketch", batches: Iterator[Batch]) -> Iterator[Batch]:
     """The batches of a user's iterator, which may itself query or save the sketch."""
     while True:
-        with lent(sketch):
+        with Lending(sketch):
             batch = next(batches, None)
         if batch is None:
             return

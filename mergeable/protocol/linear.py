@@ -6,13 +6,13 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields, present, sparse
 from mergeable.core import checks
 from mergeable.core.arrays import Array, exact_sum, frozen
 from mergeable.core.errors import IncompatibleError
-from mergeable.core.fields import Fields, present, sparse
 from mergeable.core.jit import i64, inline, u64
-from mergeable.core.random import random_bits
 from mergeable.core.turns import in_turn
+from mergeable.hashing.random import random_bits
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.sketch import Sketch

@@ -3,9 +3,9 @@
 from abc import abstractmethod
 from typing import Any, Self
 
+from mergeable.codec.fields import Fields
 from mergeable.core.arrays import Array
 from mergeable.core.errors import combining
-from mergeable.core.fields import Fields
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.ordinals import Ordinals, Scale
 from mergeable.protocol.sketch import Sketch

@@ -6,7 +6,6 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar, cast
 
 from mergeable.core import checks
 from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError, NotMergeableError
-from mergeable.core.state import State
 from mergeable.core.turns import in_turn
 from mergeable.core.warning import holding_warnings
 from mergeable.ingest.batches import BLOCK_ROWS, Batch, Reader
@@ -15,6 +14,7 @@ from mergeable.ingest.uuids import Forms, joined_forms
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.feeding import feed
 from mergeable.protocol.sizes import ITSELF, Models, Path, at_one_size, sizes_of
+from mergeable.protocol.state import State
 
 MergeKind = Literal["commutative", "ordered", "sequential"]
 Commit = Callable[[], None]

@@ -4,11 +4,10 @@ from typing import Any
 
 from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Takes
-from mergeable.protocol.buffered import Buffered
-from mergeable.protocol.flat import OneGroup
+from mergeable.protocol.groupable import OneGroup
 
 
-class QuantileSketch(OneGroup, Buffered):
+class QuantileSketch(OneGroup):
     """Its `Flat` has the column `totals`, and the queries `min` and `max`."""
 
     _takes = Takes.ORDINALS

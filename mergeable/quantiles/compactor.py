@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from mergeable.core.arena import allot, copy_words, segment
 from mergeable.core.arrays import INT64_MAX, Array, ranges
 from mergeable.core.jit import bit_length, i64, inline, inline_view, kernel, u64
-from mergeable.core.random import random_bits
-from mergeable.core.sorting import sort
+from mergeable.core.numba_sorting import sort
+from mergeable.engine.arena import allot, copy_words, segment
+from mergeable.hashing.random import random_bits
 from mergeable.ingest.weights import weight_at
 
 (

@@ -9,9 +9,9 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import BadValueError
 from mergeable.core.interval import Interval, estimated
 from mergeable.core.turns import in_turn
+from mergeable.engine.flat import first_answer
 from mergeable.ingest.ordinals import Ordinals, as_ordinals
 from mergeable.ingest.weights import Weights
-from mergeable.protocol.flat import first_answer
 from mergeable.quantiles import grid
 from mergeable.quantiles.base import QuantileSketch
 from mergeable.quantiles.bins import even_edges, given_edges
@@ -129,9 +129,6 @@ class DDSketch(QuantileSketch):
     def _even_edges(self, bins: int) -> Ordinals:
         low, high = (end.item() for end in self._flat.extremes()) if self.total else (0.0, 1.0)
         return in_units(even_edges(low, high, bins), self._flat.units.at(0))
-
-    def _may_buffer(self, cls: type) -> bool:
-        return self._built_in and cls is float and self.total.is_integer() and self.total < 2**52
 
     def _agrees(self, other: Self) -> bool:
         (_, *ours), (_, *theirs) = (

@@ -5,28 +5,25 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields, present
 from mergeable.core import checks
-from mergeable.core.arena import Arena, allot, segment
 from mergeable.core.arrays import Array, frozen, power_of_two, run_sums, starts
 from mergeable.core.errors import BadTypeError, BadValueError, combining
-from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval
 from mergeable.core.jit import bit_length, i64, inline, kernel, u64
-from mergeable.core.pergroup import Numbers, Tags, dump_lists, load_lists
-from mergeable.core.runs import Runs
-from mergeable.core.sorting import ascend_within, sort, sorting_room
+from mergeable.core.numba_sorting import sort, sorting_room
+from mergeable.core.sorting import ascend_within
+from mergeable.engine import cells
+from mergeable.engine.arena import Arena, allot, segment
+from mergeable.engine.flat import Flat, check_merged_totals, check_totals, run_totals, weighted
+from mergeable.engine.lists import dump_lists, load_lists
+from mergeable.engine.pergroup import Numbers
+from mergeable.engine.runs import Runs
+from mergeable.engine.tags import Tags
 from mergeable.ingest.batches import query_column, query_fractions
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.ordinals import Ordinals, Scale, ScaledValues, as_ordinals, float_codes
 from mergeable.ingest.weights import weight_at
-from mergeable.protocol import cells
-from mergeable.protocol.flat import (
-    Flat,
-    check_merged_totals,
-    check_totals,
-    run_totals,
-    weighted,
-)
 from mergeable.quantiles import grid
 from mergeable.quantiles.grid import coarser
 from mergeable.values.kinds import Kind

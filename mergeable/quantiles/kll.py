@@ -6,18 +6,18 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields, sparse
 from mergeable.core import checks
 from mergeable.core.arrays import Array, frozen
 from mergeable.core.errors import BadValueError
-from mergeable.core.fields import Fields, sparse
 from mergeable.core.interval import Interval, estimated
-from mergeable.core.pergroup import one_list
-from mergeable.core.random import Stream
 from mergeable.core.turns import in_turn
+from mergeable.engine.flat import FIRST, first_answer
+from mergeable.engine.lists import one_list
+from mergeable.hashing.random import Stream
 from mergeable.ingest.batches import query_column
 from mergeable.ingest.ordinals import Ordinals, as_ordinals
 from mergeable.ingest.weights import Weights
-from mergeable.protocol.flat import FIRST, first_answer
 from mergeable.quantiles.base import QuantileSketch
 from mergeable.quantiles.bins import even_edges, given_edges
 from mergeable.quantiles.compactor import HEAD, KEY
@@ -162,7 +162,7 @@ class KLL(QuantileSketch):
 
     def _dump(self) -> dict[str, Any]:
         flat = self._flat.take(FIRST)
-        flat.states = flat.canonical()
+        flat.words = flat.canonical()
         words = flat.unpacked(FIRST)[1]
         return {
             "scale": flat.scales.at(0).dump(),

@@ -4,22 +4,24 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields, present
 from mergeable.core import checks
-from mergeable.core.arena import Arena, copy_words, segment
 from mergeable.core.arrays import Array, frozen, ranges, starts
 from mergeable.core.errors import combining
-from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval
 from mergeable.core.jit import kernel
-from mergeable.core.pergroup import Numbers, Tags, dump_lists, load_lists
-from mergeable.core.runs import Runs
-from mergeable.core.sorting import sorting_room
+from mergeable.core.numba_sorting import sorting_room
+from mergeable.engine import cells
+from mergeable.engine.arena import Arena, copy_words, segment
+from mergeable.engine.flat import Flat, check_merged_totals, check_totals, run_totals, weighted
+from mergeable.engine.lists import dump_lists, load_lists
+from mergeable.engine.pergroup import Numbers
+from mergeable.engine.runs import Runs
+from mergeable.engine.tags import Tags
 from mergeable.ingest.batches import query_column, query_fractions
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import Column
 from mergeable.ingest.ordinals import Ordinals, Scale, ScaledValues, exact_parts
-from mergeable.protocol import cells
-from mergeable.protocol.flat import Flat, check_merged_totals, check_totals, run_totals, weighted
 from mergeable.quantiles import compactor
 from mergeable.quantiles.compactor import (
     FILLED,
@@ -43,7 +45,7 @@ class KLLs(Flat):
     def __init__(self, k: int, key: int) -> None:
         super().__init__()
         self.most, self.key = compactor.capacity(k), key
-        self.states, self.totals = Arena(), Numbers(np.int64)
+        self.words, self.totals = Arena(), Numbers(np.int64)
         self.scales: Tags[Scale] = Tags(Scale(), Scale.join)
 
     def check(self, runs: Runs, block: Block) -> None:
@@ -65,7 +67,7 @@ class KLLs(Flat):
                 codes[rows] = values.scale.convert(codes[rows], scale)
         weights = None if block.weights is None else runs.arrange(block.weights)
         pushes = runs.sizes * (1 if weights is None else _MOST_PUSHES)
-        room = self.most * (_PATIENCE if self.patient else 1)
+        room = self.most * _PATIENCE
         work = self._make_room(runs.groups, pushes, room + 1, plain=weights is None)
         overfull = np.empty(len(runs), bool)
         _update(
@@ -100,7 +102,7 @@ class KLLs(Flat):
 
     def merge(self, runs: Runs, other: Self) -> None:
         other = self._aligned(runs, other)
-        theirs = other.states.sizes(other.everyone())
+        theirs = other.words.sizes(other.everyone())
         sampled = (other.totals[other.everyone()] > theirs) * _MOST_PUSHES  # it may have a window
         work = self._make_room(
             runs.groups,
@@ -111,7 +113,7 @@ class KLLs(Flat):
         _merge(
             self._held(runs.groups),
             runs.bounds,
-            other.states.buffers,
+            other.words.buffers,
             runs.rows,
             self.most,
             work,
@@ -120,16 +122,16 @@ class KLLs(Flat):
         self.totals.merge(runs, other.totals)
 
     def _held(self, groups: Array) -> tuple[Any, Array, int]:
-        return self.states.buffers, frozen(groups), self.key
+        return self.words.buffers, frozen(groups), self.key
 
     def _make_room(
         self, groups: Array, more: Any, most: int, plain: bool = False
     ) -> tuple[Array, Array]:
         """Reserve for groups that gain items, up to `most` each. Returns a state and scratch."""
-        held = self.states.sizes(groups)
+        held = self.words.sizes(groups)
         items = np.minimum(held + more, most)
         short = plain & (held == 0) & (items <= self.most)  # whose header stays nearly all zero
-        self.states.reserve(items.sum() + np.where(short, 8, HEAD + 1).sum())
+        self.words.reserve(items.sum() + np.where(short, 8, HEAD + 1).sum())
         longest = max(items.max(initial=0), held.max(initial=0)) + 1
         return np.empty(HEAD + longest, np.int64), sorting_room(longest)
 
@@ -175,8 +177,8 @@ class KLLs(Flat):
         return sizes, states
 
     def repack(self, groups: Array, sizes: Array, states: Array) -> None:
-        self.states.reserve(len(states) + len(groups))
-        _pack_all(self.states.buffers, frozen(groups), starts(sizes), states)
+        self.words.reserve(len(states) + len(groups))
+        _pack_all(self.words.buffers, frozen(groups), starts(sizes), states)
 
     def _headers(self, groups: Array) -> Array:
         headers = np.empty((len(groups), FILLED + 1), np.int64)
@@ -184,7 +186,7 @@ class KLLs(Flat):
         return headers
 
     def _work(self, groups: Array) -> tuple[Array, Array]:
-        longest = self.states.sizes(groups).max(initial=0) + 1
+        longest = self.words.sizes(groups).max(initial=0) + 1
         return np.empty(HEAD + longest, np.int64), sorting_room(longest)
 
     def total(self) -> Array:
@@ -273,7 +275,7 @@ class KLLs(Flat):
 
     def canonical(self) -> Arena:
         """A copy of the states, in a form that is fixed by what they hold."""
-        states = self.states.take(self.everyone())
+        states = self.words.take(self.everyone())
         _sort_levels(
             (states.buffers, frozen(self.everyone()), self.key), self._work(self.everyone())
         )
@@ -296,7 +298,7 @@ class KLLs(Flat):
             state.require((sizes >= HEAD).all(), "a state is too short")
             self.repack(everyone, sizes, states)
         else:
-            self.states = Arena.of(*load_lists(state, "packed", np.int64, len(self)))
+            self.words = Arena.of(*load_lists(state, "packed", np.int64, len(self)))
         valid = _all_valid(
             self._held(everyone), self.most, self.n[everyone], self._work(everyone)[0]
         )

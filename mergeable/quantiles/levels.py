@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mergeable.core.arena import copy_words
 from mergeable.core.arrays import Array, frozen, ranges, starts
 from mergeable.core.jit import kernel
-from mergeable.core.sorting import sorting_room
+from mergeable.core.numba_sorting import sorting_room
+from mergeable.engine.arena import copy_words
 from mergeable.ingest.ordinals import Scale
 from mergeable.quantiles import compactor
 from mergeable.quantiles.compactor import HEAD, LEVELS, MAX, MIN, SIZE, TOTAL, VARIANCE
@@ -32,10 +32,10 @@ def put_levels(flat: KLLs, groups: Array, levels: Levels, scale: Scale) -> None:
     variances = (levels.errors * levels.totals) ** 2 / compactor.spread(0.99)
     facts = np.array([levels.totals, levels.lows, levels.highs, variances.view(np.int64)])
     bounds = starts(held := levels.sizes.sum(axis=1))
-    flat.states.reserve(len(levels.items) + len(groups) * (HEAD + 1))
+    flat.words.reserve(len(levels.items) + len(groups) * (HEAD + 1))
     work = np.empty(HEAD + held.max(), np.int64), sorting_room(held.max())
     new = facts, frozen(levels.sizes), bounds, frozen(levels.items)
-    _adopt_all(flat.states.buffers, frozen(groups), flat.key, flat.most, new, work)
+    _adopt_all(flat.words.buffers, frozen(groups), flat.key, flat.most, new, work)
     flat.totals[groups] = flat.n[groups] = levels.totals
     flat.scales.set(groups, scale)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mergeable.core.arrays import Array, frozen, run_sums, starts
 from mergeable.core.errors import IncompatibleError, combining
-from mergeable.core.runs import Runs
+from mergeable.engine.runs import Runs
 from mergeable.ingest.ordinals import Scale, float_codes
 from mergeable.quantiles import grid
 from mergeable.quantiles.ddsketches import ROUNDING, DDSketches, are_exact, in_units

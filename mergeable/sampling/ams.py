@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.arrays import Array, add_up_exactly
 from mergeable.core.errors import BadValueError, CounterOverflowError
-from mergeable.core.fields import Fields
 from mergeable.core.interval import Interval, estimated, with_rounding
 from mergeable.core.jit import kernel, u64
-from mergeable.core.random import Stream, random_bits, random_uniform
 from mergeable.core.turns import in_turn
+from mergeable.engine.keytable import KeyTable
+from mergeable.engine.stored import dump_keys, load_keys
+from mergeable.hashing.random import Stream, random_bits, random_uniform
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights, weight_at
 from mergeable.protocol.sketch import Sketch
 from mergeable.values.keys import Keys
-from mergeable.values.keytable import KeyTable
-from mergeable.values.stored import dump_keys, load_keys
 
 Function = Callable[[int], float] | float
 

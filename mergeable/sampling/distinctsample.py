@@ -4,8 +4,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.core import checks
-from mergeable.core.fields import Fields
 from mergeable.sampling.keysampler import KeySampler
 
 

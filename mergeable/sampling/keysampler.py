@@ -4,18 +4,18 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.arrays import Array, exact_sum, grown
-from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
+from mergeable.engine.keytable import KeyTable
+from mergeable.engine.ordering import canonical_order
+from mergeable.engine.stored import dump_keys
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.sketch import Sketch
 from mergeable.values.hashing import hash_keys
 from mergeable.values.keys import Keys
-from mergeable.values.keytable import KeyTable
-from mergeable.values.ordering import canonical_order
-from mergeable.values.stored import dump_keys
 
 
 class KeySampler(Sketch):

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from mergeable.codec.fields import Fields
 from mergeable.core.arrays import Array, starts
-from mergeable.core.fields import Fields
 from mergeable.core.jit import address, copy_bytes, i64, inline, kernel, load8, load64, store8, u64
+from mergeable.engine.stored import is_plain_value
 from mergeable.ingest.buffers import ArrowColumn, NumpyColumn
 from mergeable.ingest.columns import Column, Table, either
 from mergeable.sampling.rows import are_readable, pack_cells, pack_rows
 from mergeable.values.keys import Buffers, Keys, locate
 from mergeable.values.kinds import Kind
-from mergeable.values.stored import is_plain_value
 
 _FEW = 64
 _INT, _UINT, _FLOAT, _, _TEXT, _BYTES, _, _INSTANT = map(int, list(Kind)[1:9])

@@ -5,18 +5,19 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields, present
 from mergeable.core import checks
 from mergeable.core.arrays import Array, add_up_exactly
-from mergeable.core.fields import Fields, present
 from mergeable.core.interval import Interval, with_rounding
-from mergeable.core.pergroup import one_list
-from mergeable.core.random import Stream
 from mergeable.core.turns import in_turn
+from mergeable.engine.flat import FIRST
+from mergeable.engine.lists import one_list
+from mergeable.hashing.random import Stream
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.blocks import Takes
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.ingest.weights import Weights
-from mergeable.protocol.flat import FIRST, OneGroup
+from mergeable.protocol.groupable import OneGroup
 from mergeable.protocol.sketch import Staged
 from mergeable.sampling.packing import dump_packed
 from mergeable.sampling.reservoirs import Reservoirs

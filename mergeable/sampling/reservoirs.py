@@ -5,23 +5,25 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields, present
 from mergeable.core.arrays import Array, frozen, ranges, run_sums, starts
-from mergeable.core.fields import Fields, present
 from mergeable.core.heap import heap_push, heap_replace
 from mergeable.core.jit import inline, kernel, u64
-from mergeable.core.pergroup import Numbers, Tags, dump_lists, load_lists
-from mergeable.core.random import random_exponential, random_uniform
-from mergeable.core.runs import Runs
+from mergeable.engine import cells
+from mergeable.engine.flat import FIRST, Flat, check_merged_totals, check_totals
+from mergeable.engine.lists import dump_lists, load_lists
+from mergeable.engine.pergroup import Numbers
+from mergeable.engine.records import Records
+from mergeable.engine.runs import Runs
+from mergeable.engine.tags import Tags
+from mergeable.hashing.random import random_exponential, random_uniform
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import Column
-from mergeable.protocol import cells
-from mergeable.protocol.flat import FIRST, Flat, check_merged_totals, check_totals
 from mergeable.sampling.packing import dump_packed, load_packed, pack_column
 from mergeable.sampling.rows import unpack_rows
 from mergeable.sampling.schema import Schema
 from mergeable.sampling.streams import Streams
 from mergeable.values.keys import Keys
-from mergeable.values.records import Records
 
 _NO_WEIGHTS = frozen([], np.float64)
 

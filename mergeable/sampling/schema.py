@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from mergeable.codec.fields import Fields
 from mergeable.core.errors import IncompatibleError
-from mergeable.core.fields import Fields
 from mergeable.ingest.columns import Column, Table, Taken
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.sampling.packing import as_bytes, as_payloads, dump_packed, load_packed

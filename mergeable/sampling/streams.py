@@ -4,14 +4,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from mergeable.core.arena import Arena, copy_words, fetch_ahead, put, segment
+from mergeable.codec.fields import Fields, present
 from mergeable.core.arrays import Array, starts
-from mergeable.core.fields import Fields, present
 from mergeable.core.jit import address, kernel, u64
-from mergeable.core.pergroup import Numbers, PerGroup, dump_lists, load_lists
-from mergeable.core.random import REMEMBERED, shared_stream_error
-from mergeable.core.runs import Runs
-from mergeable.core.sorting import ascend_within, sort, sorting_room
+from mergeable.core.numba_sorting import sort, sorting_room
+from mergeable.core.sorting import ascend_within
+from mergeable.engine.arena import Arena, copy_words, fetch_ahead, put, segment
+from mergeable.engine.lists import dump_lists, load_lists
+from mergeable.engine.pergroup import Numbers, PerGroup
+from mergeable.engine.runs import Runs
+from mergeable.hashing.random import REMEMBERED, shared_stream_error
 from mergeable.values.xxh3 import hash_short
 
 

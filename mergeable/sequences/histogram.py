@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields, present
 from mergeable.core import checks
 from mergeable.core.arrays import Array, distances, frozen, grown
 from mergeable.core.errors import BadValueError
-from mergeable.core.fields import Fields, present
 from mergeable.core.jit import inline, kernel
 from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block, Takes

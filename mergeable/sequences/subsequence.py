@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.arrays import Array, is_increasing
-from mergeable.core.fields import Fields
 from mergeable.core.interval import Interval, estimated
 from mergeable.core.jit import inline, kernel, u64
 from mergeable.core.turns import in_turn

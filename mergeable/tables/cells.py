@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from mergeable.codec.fields import Budget
 from mergeable.compose.composite import unbound
 from mergeable.core.arrays import Array
 from mergeable.core.errors import SketchError, naming
-from mergeable.core.fields import Budget
-from mergeable.core.runs import alike
-from mergeable.core.state import MAX_BYTES, cell_template, deserialize
+from mergeable.engine.cells import Spans, find_parts, read_cells
+from mergeable.engine.flat import FIRST, Flat
+from mergeable.engine.keytable import KeyTable
+from mergeable.engine.runs import alike
 from mergeable.interop.format import Format
-from mergeable.protocol.cells import Spans, find_parts, read_cells
-from mergeable.protocol.flat import FIRST, Flat
+from mergeable.protocol.state import MAX_BYTES, cell_template, deserialize
 from mergeable.tables.exported import as_cells
 from mergeable.tables.foreign import Foreign, find_foreign, unwrapped
 from mergeable.tables.packing import flat_cells, is_flat, placed
 from mergeable.tables.pieces import MOST_BYTES, MOST_CELLS, Place, blaming
 from mergeable.values.keys import Keys
-from mergeable.values.keytable import KeyTable
 from mergeable.values.kinds import Kind
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
+from mergeable.codec.exported import OUR_PREFIXES, decode_text
 from mergeable.core.errors import BadTypeError
-from mergeable.core.exported import OUR_PREFIXES, decode_text
 from mergeable.ingest.buffers import from_arrow
 from mergeable.interop.blobs import Blobs
 from mergeable.tables.pieces import Place

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mergeable.codec.envelope import MAGIC
 from mergeable.core.arrays import Array
-from mergeable.core.envelope import MAGIC
 from mergeable.core.errors import naming
-from mergeable.core.runs import alike
+from mergeable.engine.runs import alike
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Doubt, Format
 from mergeable.interop.formats import evident_format, format_name

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from mergeable.core.errors import BadTypeError, naming
-from mergeable.core.runs import alike
+from mergeable.engine.runs import alike
 from mergeable.ingest.buffers import from_arrow
 from mergeable.ingest.columns import Column, KeyColumn, Table
 from mergeable.tables.arrow import to_array

@@ -8,14 +8,14 @@ import numpy as np
 from mergeable.compose.groups.flat import FlatGroups
 from mergeable.core.arrays import Array
 from mergeable.core.errors import naming
-from mergeable.core.runs import Runs, alike
-from mergeable.protocol.flat import check_merged_totals
+from mergeable.engine.flat import check_merged_totals
+from mergeable.engine.keytable import KeyTable
+from mergeable.engine.runs import Runs, alike
 from mergeable.protocol.sizes import coarsest, sizes_of
 from mergeable.tables.cells import Cells, span
 from mergeable.tables.packing import end_to_end, flat_cells, placed, sketch_cells
 from mergeable.tables.pieces import blaming
 from mergeable.values.keys import Keys
-from mergeable.values.keytable import KeyTable
 from mergeable.values.kinds import Kind
 
 

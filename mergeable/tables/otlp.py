@@ -11,13 +11,13 @@ import pyarrow as pa
 from mergeable.core import checks, storage
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, naming
-from mergeable.core.state import MAX_BYTES
 from mergeable.core.warning import warn
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Bytes, Doubt
 from mergeable.interop.otlp import Otlp
 from mergeable.interop.otlp_requests import LEVELS, Sample, Series, requests_in, samples_of
 from mergeable.interop.points import WHAT, from_fields, from_protobuf
+from mergeable.protocol.state import MAX_BYTES
 from mergeable.quantiles.subtraction import were_reset
 from mergeable.tables.cells import Cells
 from mergeable.tables.combining import combine_cells

@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from mergeable.core.arrays import Array
-from mergeable.protocol.cells import write_cells
-from mergeable.protocol.flat import Flat, Groupable
+from mergeable.engine.cells import write_cells
+from mergeable.engine.flat import Flat
+from mergeable.protocol.groupable import Groupable
 from mergeable.tables.pieces import MOST_BYTES, MOST_CELLS
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind

@@ -12,6 +12,7 @@ from mergeable.compose.groups.keyed import key_hashes
 from mergeable.core.arrays import Array, frozen
 from mergeable.core.errors import BadTypeError, BadValueError, naming
 from mergeable.core.jit import kernel
+from mergeable.engine.keytable import KeyTable
 from mergeable.ingest.columns import Column, find_columns
 from mergeable.interop.format import Format
 from mergeable.interop.formats import cell_format
@@ -21,7 +22,6 @@ from mergeable.tables.keys import KeyColumns
 from mergeable.tables.merging import merge_cells, merge_one_by_one
 from mergeable.tables.packing import sketch_cells
 from mergeable.values.keys import Keys
-from mergeable.values.keytable import KeyTable
 
 _ROW_BITS = 40
 

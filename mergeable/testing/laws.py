@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
+from mergeable.codec import envelope
 from mergeable.compose.combinator import columns, leaves, merge_kind
 from mergeable.compose.composite import unbound
 from mergeable.compose.windowed import Windowed
-from mergeable.core import envelope
 from mergeable.core.errors import NotMergeableError, SketchError
-from mergeable.core.state import deserialize, walk
 from mergeable.protocol.sketch import Sketch, require_sketch
+from mergeable.protocol.state import deserialize, walk
 from mergeable.testing.inputs import containers, example_data
 
 _TRIALS = 12  # a random sketch may stay as it is by chance, but not every time

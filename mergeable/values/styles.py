@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mergeable.core.fields import Fields
+from mergeable.codec.fields import Fields
 from mergeable.values import identity, times
 from mergeable.values.kinds import Kind
 

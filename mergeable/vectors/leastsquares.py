@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.core.arrays import Array, distances
 from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError
-from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.weights import Weights

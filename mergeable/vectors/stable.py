@@ -7,18 +7,18 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.arrays import Array
-from mergeable.core.fields import Fields
 from mergeable.core.interval import Interval, estimated, with_rounding
 from mergeable.core.jit import inline, kernel, u64
-from mergeable.core.random import random_bits, random_uniform
 from mergeable.core.turns import in_turn
+from mergeable.engine.keytable import KeyTable
+from mergeable.hashing.random import random_bits, random_uniform
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.linear import Linear
 from mergeable.values.hashing import hash_keys
-from mergeable.values.keytable import KeyTable
 
 
 class StableSketch(Linear):

@@ -7,7 +7,7 @@ import numpy as np
 
 from mergeable.core.arrays import Array
 from mergeable.core.jit import i64, inline, kernel, multiply_high, u64
-from mergeable.core.random import random_bits, random_exponential, random_uniform
+from mergeable.hashing.random import random_bits, random_exponential, random_uniform
 from mergeable.windows.planned import PlannedSampler
 
 

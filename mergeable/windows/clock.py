@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.arrays import INT64_MAX, Array, frozen
 from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError
-from mergeable.core.fields import Fields
 from mergeable.ingest.columns import Column
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.ingest.ordinals import Ordinals, Scale, as_ordinals, float_codes

@@ -9,7 +9,7 @@ import numpy as np
 
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadValueError
-from mergeable.core.runs import Runs
+from mergeable.engine.runs import Runs
 from mergeable.ingest.batches import Batch
 from mergeable.values.kinds import Kind
 from mergeable.windows.clock import Clock, as_times

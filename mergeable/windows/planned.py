@@ -10,10 +10,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.core.arrays import INT64_MAX, Array, is_increasing
 from mergeable.core.errors import IncompatibleError, NotMergeableError
-from mergeable.core.fields import Fields
-from mergeable.core.random import Stream
+from mergeable.hashing.random import Stream
 from mergeable.ingest.ordinals import Scale
 from mergeable.protocol.sketch import MergeKind
 from mergeable.values.kinds import Kind

@@ -6,7 +6,7 @@ import numpy as np
 
 from mergeable.core.arrays import Array
 from mergeable.core.jit import kernel, u64
-from mergeable.core.random import Stream, random_bits
+from mergeable.hashing.random import Stream, random_bits
 from mergeable.windows.clock import Clock
 from mergeable.windows.sampler import WindowSampler
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mergeable.core.arrays import Array
 from mergeable.core.jit import kernel, multiply_high, u64
-from mergeable.core.random import random_bits, random_exponential
+from mergeable.hashing.random import random_bits, random_exponential
 from mergeable.windows.planned import PlannedSampler
 
 

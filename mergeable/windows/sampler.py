@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.arrays import Array, is_increasing, objects
 from mergeable.core.errors import BadTypeError, naming
-from mergeable.core.fields import Fields
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.blocks import Block, Takes

@@ -14,7 +14,7 @@ from support import (
 )
 
 import mergeable as mg
-from mergeable.core import envelope
+from mergeable.codec import envelope
 from mergeable.testing import check_sketch
 from mergeable.testing.inputs import example_data
 

@@ -4,12 +4,14 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import xxhash
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mergeable.core.arena import Arena
-from mergeable.core.runs import Runs
 from mergeable.core.sorting import order_within
+from mergeable.engine.arena import Arena
+from mergeable.engine.runs import Runs
+from mergeable.hashing.xxh3 import digest
 
 RANDOM = np.random.default_rng(0)
 N = 20_000
@@ -52,7 +54,7 @@ def test_runs_keep_each_groups_rows_in_order(numbers, count, data):
     writes=st.lists(st.dictionaries(st.integers(0, 5), st.lists(st.integers(0, 99), max_size=60)))
 )
 def test_an_arena_is_a_list_of_lists_with_little_to_spare(large, writes):
-    with mock.patch("mergeable.core.arena._LARGE", large):
+    with mock.patch("mergeable.engine.arena._LARGE", large):
         check_arena(writes)
 
 
@@ -67,3 +69,10 @@ def check_arena(writes):
     arena.trim()
     assert [arena.gather(np.array([group])).tolist() for group in range(6)] == model
     assert arena.nbytes <= 10 * sum(map(len, model)) + 400
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2**64 - 1])
+def test_xxh3_equals_the_xxhash_package_at_every_length(seed):
+    data = RANDOM.bytes(3000)
+    for length in range(len(data)):
+        assert digest(data[:length], seed) == xxhash.xxh3_64_intdigest(data[:length], seed)

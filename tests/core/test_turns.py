@@ -13,7 +13,7 @@ import pytest
 from support import EXPORTED, filled, refused, template
 
 import mergeable as mg
-from mergeable.core.turns import Turn
+from mergeable.core.locks import Turn, is_in_turn
 from mergeable.testing.inputs import example_data
 
 
@@ -120,7 +120,7 @@ def test_nothing_public_reads_the_state_out_of_turn(cls, monkeypatch):
     state = {name for name in vars(sketch) if name.startswith("_")} - {"_members"}
 
     def spy(self, name):
-        if self is sketch and name in state and self._user is None:
+        if self is sketch and name in state and not is_in_turn(self):
             outside.add(current)
         return object.__getattribute__(self, name)
 

@@ -5,19 +5,19 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec import envelope
+from mergeable.codec.fields import Budget, Fields
 from mergeable.compose.combinator import with_state
 from mergeable.compose.groups.backlog import Backlog
 from mergeable.compose.groups.base import Groups
-from mergeable.core import envelope
 from mergeable.core.arrays import Array
-from mergeable.core.fields import Budget, Fields
-from mergeable.core.pergroup import Numbers
-from mergeable.core.runs import Runs
-from mergeable.core.state import walk
 from mergeable.core.warning import holding_warnings
+from mergeable.engine.pergroup import Numbers
+from mergeable.engine.runs import Runs
 from mergeable.ingest.batches import Batch
 from mergeable.protocol.sizes import Models, Path, resized
 from mergeable.protocol.sketch import Commit, Staged
+from mergeable.protocol.state import walk
 
 _FEW_GROUPS = 256
 _OBJECT_BYTES = 1500  # what Python spends on a sketch beside its data

@@ -3,10 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
+from mergeable.codec.fields import Fields
 from mergeable.core.arrays import Array
-from mergeable.core.fields import Fields
-from mergeable.core.pergroup import Tags
-from mergeable.core.runs import Runs
+from mergeable.engine.runs import Runs
+from mergeable.engine.tags import Tags
 from mergeable.ingest.batches import Batch
 from mergeable.protocol.sizes import Models, Path
 from mergeable.protocol.sketch import Commit, Staged

@@ -8,7 +8,7 @@ from mergeable.compose.groups.members import MemberGroups
 from mergeable.compose.groups.timed import TimedGroups
 from mergeable.compose.groups.windowed import WindowedGroups
 from mergeable.compose.windowed import Windowed
-from mergeable.protocol.flat import Groupable
+from mergeable.protocol.groupable import Groupable
 from mergeable.protocol.sketch import Sketch
 from mergeable.windows.timed import Timed
 

@@ -4,13 +4,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.compose.groups.base import Groups
 from mergeable.core.arrays import Array
-from mergeable.core.fields import Fields
-from mergeable.core.pergroup import Tags
-from mergeable.core.runs import Runs
+from mergeable.engine.flat import FIRST, Flat
+from mergeable.engine.runs import Runs
+from mergeable.engine.tags import Tags
 from mergeable.ingest.batches import Batch
-from mergeable.protocol.flat import FIRST, Flat, Groupable
+from mergeable.protocol.groupable import Groupable
 from mergeable.protocol.sizes import ITSELF, Models, Path, resized
 from mergeable.protocol.sketch import Commit, Staged, block_for
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.compose.groups.adapter import put_stored
 from mergeable.compose.groups.base import Groups
 from mergeable.core.arrays import Array, ranges, starts
-from mergeable.core.fields import Fields
 from mergeable.distinct.hyperloglog import HyperLogLog
 from mergeable.distinct.hyperloglogs import packed_registers
 from mergeable.distinct.kmv import KMV

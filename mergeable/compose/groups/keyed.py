@@ -6,12 +6,12 @@ import numpy as np
 
 from mergeable.compose.groups.base import Groups
 from mergeable.core.arrays import Array
-from mergeable.core.runs import Runs
+from mergeable.engine.keytable import KeyTable
+from mergeable.engine.runs import Runs
 from mergeable.ingest.batches import Batch
 from mergeable.protocol.sketch import Commit, Staged, in_sequence
 from mergeable.values.hashing import hash_keys
 from mergeable.values.keys import Keys
-from mergeable.values.keytable import KeyTable
 
 Identify = Callable[[Keys], Array]
 

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+from mergeable.codec.fields import Fields, present
 from mergeable.compose.composite import Composite
 from mergeable.compose.groups.base import Groups
 from mergeable.core.arrays import INT64_MAX, Array
 from mergeable.core.errors import naming
-from mergeable.core.fields import Fields, present
-from mergeable.core.pergroup import Numbers, Tags
-from mergeable.core.runs import Runs
+from mergeable.engine.pergroup import Numbers
+from mergeable.engine.runs import Runs
+from mergeable.engine.tags import Tags
 from mergeable.ingest.batches import Batch
 from mergeable.protocol.sizes import Models, Path, models_of_member
 from mergeable.protocol.sketch import Commit, Staged, in_sequence

@@ -4,13 +4,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec import envelope
+from mergeable.codec.fields import Fields
 from mergeable.compose.groups.adapter import Adapter
-from mergeable.core import envelope
 from mergeable.core.arrays import Array
 from mergeable.core.errors import IncompatibleError
-from mergeable.core.fields import Fields
-from mergeable.core.pergroup import Numbers
-from mergeable.core.runs import Runs
+from mergeable.engine.pergroup import Numbers
+from mergeable.engine.runs import Runs
 from mergeable.ingest.batches import Batch
 from mergeable.protocol.sketch import Commit, Staged, in_sequence
 from mergeable.windows.clock import Clock

@@ -6,19 +6,19 @@ from typing import Any, Self
 
 import numpy as np
 
+from mergeable.codec.fields import Fields, present
 from mergeable.compose.groups.base import Groups
 from mergeable.compose.groups.keyed import Keyed
 from mergeable.compose.groups.timed import TimedGroups, joined_clock
 from mergeable.core.arrays import INT64_MAX, Array, is_increasing
 from mergeable.core.errors import SketchError
-from mergeable.core.fields import Fields, present
-from mergeable.core.runs import Runs
+from mergeable.engine.keytable import KeyTable
+from mergeable.engine.runs import Runs
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.protocol.sizes import Models, Path
 from mergeable.protocol.sketch import Commit, Staged, in_sequence
 from mergeable.values.keys import Keys
-from mergeable.values.keytable import KeyTable
 from mergeable.values.kinds import Kind
 from mergeable.windows.clock import Clock
 

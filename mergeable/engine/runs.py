@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mergeable.core.arrays import Array, frozen, starts
-from mergeable.core.jit import kernel, u64
+from mergeable.engine.dealing import count_rows, deal
 
 
 class Runs:
@@ -33,7 +33,7 @@ class Runs:
     @staticmethod
     def _counted(numbers: Array, count: int, names: Array | None) -> "Runs":
         numbers, sizes = frozen(numbers, np.int32), np.zeros(count, np.int64)
-        in_order, used = _count(numbers, sizes), np.flatnonzero(sizes)
+        in_order, used = count_rows(numbers, sizes), np.flatnonzero(sizes)
         dealing = None if in_order else (numbers, starts(sizes), names)
         return Runs(used if names is None else names[used], sizes[used], dealing)
 
@@ -70,7 +70,7 @@ class Runs:
         if column.itemsize != 8:
             return frozen(column[self.rows])
         arranged = np.empty(len(column), np.int64)
-        _deal(*self.cursors(), frozen(column).view(np.int64), arranged)
+        deal(*self.cursors(), frozen(column).view(np.int64), arranged)
         return frozen(arranged.view(column.dtype))
 
     def cursors(self) -> tuple[Array, Array]:
@@ -115,42 +115,3 @@ def alike(codes: Array) -> list[tuple[int, Array]]:
         return [(int(codes[0]), np.arange(len(codes)))] if len(codes) else []
     runs = Runs.of(codes, int(codes.max()) + 1)
     return list(zip(runs.groups.tolist(), np.split(runs.rows, runs.bounds[1:-1]), strict=True))
-
-
-def occurrences(numbers: Array, count: int) -> Array:
-    """How often each number below `count` occurs. `np.bincount` would first widen them all."""
-    tallies = np.zeros((2, count), np.int64)
-    if count:
-        _tally(frozen(numbers), *tallies)
-    return tallies.sum(axis=0)
-
-
-@kernel
-def _tally(numbers: Array, even: Array, odd: Array) -> None:
-    """Neighbours count apart, so that a frequent number need not wait for itself."""
-    last = u64(len(even) - 1)  # even if another thread writes to the numbers
-    for i in range(len(numbers) // 2):
-        a, b = min(u64(numbers[2 * i]), last), min(u64(numbers[2 * i + 1]), last)
-        even[a] += 1
-        odd[b] += 1
-    if len(numbers) % 2:
-        even[min(u64(numbers[-1]), last)] += 1
-
-
-@kernel
-def _count(numbers: Array, sizes: Array) -> bool:
-    """Count each number, and say whether they ascend."""
-    for number in numbers:
-        sizes[u64(number)] += 1
-    descents = False
-    for i in range(1, len(numbers)):
-        descents |= numbers[u64(i)] < numbers[u64(i - 1)]
-    return not descents
-
-
-@kernel
-def _deal(numbers: Array, cursors: Array, column: Array, arranged: Array) -> None:
-    for i in range(len(numbers)):
-        number = u64(numbers[i])
-        arranged[u64(cursors[number])] = column[i]
-        cursors[number] += 1

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mergeable.core.arrays import Array, frozen, grown
+from mergeable.codec.fields import Fields
+from mergeable.core.arrays import Array, frozen, grown, with_room
 from mergeable.core.errors import CounterOverflowError
-from mergeable.core.fields import Fields
 from mergeable.core.jit import (
     AHEAD,
     address,
@@ -19,12 +19,11 @@ from mergeable.core.jit import (
     same_bytes,
     u64,
 )
-from mergeable.core.pergroup import with_room
+from mergeable.engine.stored import load_keys
 from mergeable.values import styles
 from mergeable.values.hashing import hash_keys
 from mergeable.values.keys import Buffers, Keys, locate
 from mergeable.values.kinds import Kind
-from mergeable.values.stored import load_keys
 
 _MOST = 2**31 - 2
 # Not a seed that samplers choose values by, or all of theirs would crowd into the first slots.

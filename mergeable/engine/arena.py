@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from mergeable.core.arrays import Array, frozen, starts
+from mergeable.core.arrays import Array, frozen, starts, with_room
 from mergeable.core.jit import AHEAD, address, i64, inline, inline_view, kernel, prefetch, u64
-from mergeable.core.pergroup import PerGroup, with_room
+from mergeable.engine.pergroup import PerGroup
 
 _END, _LIVE = 0, 1
 _LARGE = 2**17  # words
@@ -29,7 +29,7 @@ class Arena(PerGroup):
     @classmethod
     def of(cls, sizes: Array, words: Array) -> Self:
         """Segments of these sizes that lie end to end in `words`, which is not copied."""
-        arena = object.__new__(cls)
+        arena = cls.__new__(cls)
         arena._words = words if words.dtype == np.int64 else words.view(np.int64)
         arena._starts = starts(sizes)[:-1]
         arena._sizes, arena._count = sizes.astype(np.uint32), len(sizes)

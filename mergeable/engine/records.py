@@ -4,7 +4,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mergeable.core.arena import Arena, allot, put, segment
 from mergeable.core.arrays import Array, frozen, starts
 from mergeable.core.jit import (
     AHEAD,
@@ -21,8 +20,9 @@ from mergeable.core.jit import (
     store32,
     store64,
 )
-from mergeable.core.pergroup import PerGroup
-from mergeable.core.runs import Runs
+from mergeable.engine.arena import Arena, allot, put, segment
+from mergeable.engine.pergroup import PerGroup
+from mergeable.engine.runs import Runs
 from mergeable.values.keys import Buffers, Keys, locate
 
 _COUNT_BITS = 30

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from mergeable.core import envelope
+from mergeable.codec import envelope
+from mergeable.codec.cursors import Reader, Writer
+from mergeable.codec.fields import Budget, Fields
 from mergeable.core.arrays import Array, run_sums, starts
-from mergeable.core.cursors import Reader, Writer
-from mergeable.core.fields import Budget, Fields
 from mergeable.core.jit import address, i64, kernel, load8, load32, load64, same_bytes, store64, u64
 from mergeable.core.varints import read_varint
+from mergeable.engine.keytable import KeyTable
 from mergeable.values.keys import Buffers, Keys, locate
-from mergeable.values.keytable import KeyTable
 from mergeable.values.kinds import Kind
 from mergeable.values.xxh3 import SCRATCH_WORDS, hash_bytes
 

@@ -13,10 +13,10 @@ from typing import Any, Self
 import numpy as np
 import xxhash
 
+from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.arrays import is_increasing
 from mergeable.core.errors import IncompatibleError
-from mergeable.core.fields import Fields
 from mergeable.core.jit import inline, u64
 
 _GOLDEN = u64(0x9E3779B97F4A7C15)

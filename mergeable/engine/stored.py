@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from mergeable.codec.fields import Fields
 from mergeable.core.arrays import Array, starts
-from mergeable.core.fields import Fields
 from mergeable.core.jit import i64, inline, kernel, load8, load32, load64, u64
 from mergeable.values import identity, styles
 from mergeable.values.keys import Buffers, Keys, locate

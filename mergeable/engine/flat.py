@@ -4,27 +4,26 @@ Each step is done for all groups at once, with no Python call or object for each
 the case of one group.
 """
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from mergeable.core import checks, envelope
+from mergeable.codec.fields import Budget, Fields, present
+from mergeable.core import checks
 from mergeable.core.arrays import INT64_MAX, Array, exact_sum
-from mergeable.core.fields import Budget, Fields, present
-from mergeable.core.pergroup import Numbers, PerGroup
-from mergeable.core.runs import Runs
+from mergeable.engine import cells
+from mergeable.engine.pergroup import Numbers
+from mergeable.engine.runs import Runs
+from mergeable.engine.states import Counted
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import Column
-from mergeable.protocol import cells
-from mergeable.protocol.sketch import Sketch
 
 FIRST = np.zeros(1, np.int64)  # the groups of a lone sketch
-_ALONE = Runs.one(1)
 _TOTAL = "the total weight"
 
 
-class Flat(PerGroup):
+class Flat(Counted, ABC):
     """A subclass holds its state in `PerGroup` attributes. Its caller counts `n` and `nulls`.
 
     In an update, the rows of `runs` are a block's. In a merge they are the other's groups, so that
@@ -33,14 +32,7 @@ class Flat(PerGroup):
 
     # The methods that answer a sketch's query of the same name, for every group.
     queries: ClassVar[tuple[str, ...]] = ()
-    patient = True  # whether a group may hold more than its capacity until `settle`
     _touched: tuple[Array, ...] = ()
-
-    def __init__(self) -> None:
-        self.n, self.nulls = Numbers(np.int64), Numbers(np.int64)
-
-    def __len__(self) -> int:
-        return len(self.n)
 
     def start(self, groups: Array, model: Self, identities: Array) -> None:
         """Give new groups random streams, which follow from an empty sketch's and their keys."""
@@ -98,6 +90,12 @@ class Flat(PerGroup):
         """How `dump`'s columns lie in a compact cell. This is part of the format."""
         return [cells.Number("n"), cells.Number("nulls")]
 
+    def __reduce__(self) -> Any:
+        """dask sends groups between workers in this form. It is never stored."""
+        if self.states is None or not len(self):
+            return super().__reduce__()
+        return _loaded, (self.take(FIRST[:0]), len(self), self.dump())
+
     def _overfill(self, groups: Array) -> None:
         """Have `_cut_back` called for these groups when the state settles."""
         if len(groups):
@@ -107,106 +105,10 @@ class Flat(PerGroup):
         """Bring groups back within their capacity."""
 
 
-class Groupable(Sketch):
-    """A sketch that `Grouped` and sketch tables hold in a `Flat`."""
-
-    @abstractmethod
-    def _as_group(self) -> Any:
-        """The state as a `Flat` of one group, which must not be changed."""
-
-    @abstractmethod
-    def _of_group(self, flat: Any) -> Self:
-        """A sketch like this empty one, which takes over a `Flat` of one group."""
-
-    def _cell_header(self) -> bytes:
-        return envelope.pack([2, self._type_name, *self._parameters().values()])
-
-    def _of_cell(self, fields: bytes, budget: Budget) -> Self:
-        flat = self._as_group().take(FIRST[:0])
-        spans = cells.Spans(np.frombuffer(fields, np.uint8), FIRST, FIRST + len(fields))
-        cells.read_cells(flat, spans, budget)
-        return self._of_group(flat)
-
-
-class OneGroup(Groupable):
-    """A sketch whose own state is a `Flat`, so that its algorithm is written once."""
-
-    _flat: Any
-
-    def _hold(self, flat: Flat) -> None:
-        self._flat = flat
-        flat.resize(1)
-
-    @property
-    def _n(self) -> int:
-        return self._flat.n.at(0)
-
-    @_n.setter
-    def _n(self, n: int) -> None:
-        self._flat.n[FIRST] = n
-
-    @property
-    def _nulls(self) -> int:
-        return self._flat.nulls.at(0)
-
-    @_nulls.setter
-    def _nulls(self, nulls: int) -> None:
-        self._flat.nulls[FIRST] = nulls
-
-    def _check(self, block: Block) -> None:
-        self._flat.check(Runs.one(len(block)), block)
-
-    def _fold(self, block: Block) -> None:
-        self._flat.fold(Runs.one(len(block)), block)
-
-    def _settle(self) -> None:
-        self._flat.settle()
-
-    def _add_each(self, values: list[Any]) -> None:
-        """For `Buffered`: single updates would each have settled."""
-        self._flat.patient = False
-        try:
-            self._feed(values)
-        finally:
-            del self._flat.patient
-
-    def _check_other(self, other: Self) -> None:
-        self._flat.check_other(_ALONE, other._flat)
-
-    def _merge(self, other: Self) -> None:
-        self._flat.merge(_ALONE, other._flat)
-
-    def _shrink_to(self, model: Self) -> None:
-        self._flat.shrink_to(model._flat)
-        super()._shrink_to(model)
-
-    def _is_vacant(self) -> bool:
-        return not self._flat.filled().item()
-
-    def _as_group(self) -> Any:
-        return self._flat
-
-    def _of_group(self, flat: Flat) -> Self:
-        sketch = type(self).__new__(type(self))
-        vars(sketch).update(vars(self), _flat=flat)
-        return sketch
-
-    def _dump(self) -> dict[str, Any]:
-        return {"columns": self._flat.dump()}
-
-    def _load(self, state: Fields) -> None:
-        counts = self._n, self._nulls
-        self._load_flat(state.child("columns"))
-        state.require(counts == (self._n, self._nulls), "the counts do not add up")
-
-    def _load_columns(self, state: Fields, **columns: Any) -> None:
-        """Load a lone sketch's own fields as the columns of one group, to share their checks."""
-        counts = {"n": np.array([self._n]), "nulls": np.array([self._nulls])}
-        self._load_flat(state.instead(counts | columns))
-
-    def _load_flat(self, columns: Fields) -> None:
-        self._hold(self._flat.take(FIRST[:0]))
-        self._flat.load(columns)
+def _loaded(flat: Flat, count: int, columns: dict[str, Any]) -> Flat:
+    flat.resize(count)
+    flat.load(Fields(columns, Budget()))
+    return flat
 
 
 def first_answer(answers: Array) -> Any:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mergeable.core.arrays import Array, starts
+from mergeable.core.arrays import Array
 from mergeable.core.jit import bit_length, i64, inline, kernel, u64
 
 _SHORT = 24  # a range up to this long is left to insertion sort
@@ -86,24 +86,3 @@ def _deal(
         for i in range(len(run)):
             companions[u64(start + i)] = room[u64(size + i)]
     return depth
-
-
-def ascend_within(values: Array, sizes: Array) -> bool:
-    """Whether the values ascend strictly within each run of the given sizes."""
-    rises = np.ones(len(values) + 1, bool)
-    rises[1:-1] = values[1:] > values[:-1]
-    rises[starts(sizes)] = True
-    return bool(rises.all())
-
-
-def order_within(values: Array, bounds: Array) -> Array:
-    """The positions of 64-bit integers, sorted stably within each run between two `bounds`."""
-    order = np.arange(len(values))
-    _sort_each(values.copy(), order, bounds, sorting_room(np.diff(bounds).max(initial=0)))
-    return order
-
-
-@kernel
-def _sort_each(values: Array, order: Array, bounds: Array, room: Array) -> None:
-    for r in range(len(bounds) - 1):
-        sort(values[bounds[r] : bounds[r + 1]], order[bounds[r] : bounds[r + 1]], room)

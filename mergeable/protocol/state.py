@@ -11,13 +11,15 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from mergeable.core import checks, envelope, storage
+from mergeable.codec import envelope
+from mergeable.codec.exported import bytes_of
+from mergeable.codec.fields import Budget, Fields
+from mergeable.core import checks, storage
 from mergeable.core.display import as_html
 from mergeable.core.errors import BadValueError, FormatError, SketchError
-from mergeable.core.exported import bytes_of
-from mergeable.core.fields import Budget, Fields
-from mergeable.core.random import Stream
-from mergeable.core.turns import Shared, in_turn
+from mergeable.core.locks import Shared
+from mergeable.core.turns import in_turn
+from mergeable.hashing.random import Stream
 
 MAX_BYTES = 2**30
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mergeable.core.arrays import INT64_MAX, Array, frozen
 from mergeable.core.jit import i64, inline, kernel, load8, load64, swap_bytes, u64
-from mergeable.core.sorting import sort, sorting_room
+from mergeable.core.numba_sorting import sort, sorting_room
 from mergeable.values.keys import Buffers, Keys, locate
 from mergeable.values.kinds import Kind
 

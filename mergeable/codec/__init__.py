@@ -1,0 +1,1 @@
+"""The byte format: the envelope, checked fields, varints and compact cells."""

@@ -1,0 +1,9 @@
+from typing import final
+
+from mergeable.core.arrays import Array
+
+@final
+class Sorter: ...
+
+def order_within(values: Array, bounds: Array) -> Array: ...
+def ascend_within(values: Array, sizes: Array) -> bool: ...

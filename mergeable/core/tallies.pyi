@@ -1,0 +1,3 @@
+from mergeable.core.arrays import Array
+
+def occurrences(codes: Array, count: int) -> Array: ...

@@ -1,0 +1,1 @@
+"""What sketches by key are built on: tables of keys, runs of rows, the state of many groups."""

@@ -1,0 +1,156 @@
+"""Columns with an entry for each of many numbered groups."""
+
+cimport cython
+from cpython.buffer cimport PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
+
+import numpy as np
+
+from mergeable.core.arrays import with_room
+
+
+cdef class PerGroup:
+    """State for each group.
+
+    The state of a subclass in Python is whichever of its attributes are `PerGroup` too. Its other
+    attributes are immutable, and hold for all groups.
+    """
+
+    @property
+    def nbytes(self):
+        return sum([part.nbytes for part in self.parts().values()])
+
+    def resize(self, count):
+        """Add empty groups at the end, or take off some that are still empty."""
+        for part in self.parts().values():
+            part.resize(count)
+
+    def take(self, groups):
+        """A copy of some groups, numbered anew."""
+        twin = type(self).__new__(type(self))
+        vars(twin).update(vars(self))
+        for name, part in self.parts().items():
+            setattr(twin, name, part.take(groups))
+        return twin
+
+    def trim(self):
+        """Give memory back, if much of it is not in use."""
+        for part in self.parts().values():
+            part.trim()
+
+    def everyone(self):
+        """The numbers of all groups."""
+        return np.arange(len(self))
+
+    def parts(self):
+        """The attributes that have an entry for each group, by name."""
+        attributes = getattr(self, "__dict__", {})
+        return {name: part for name, part in attributes.items() if isinstance(part, PerGroup)}
+
+    def __deepcopy__(self, memo):
+        return self.take(self.everyone())
+
+    def __reduce__(self):
+        attributes = vars(self) | self.parts()
+        return blank, (type(self),), (None, attributes)
+
+
+def blank(cls):
+    """An object without attributes, for pickle to fill."""
+    return cls.__new__(cls)
+
+
+@cython.final
+cdef class Numbers(PerGroup):
+    """A number for each group. While all are the default, they take no memory."""
+
+    def __cinit__(self, dtype, default=0):
+        self.dtype = np.dtype(dtype)
+        self.default = float(default) if self.dtype.kind == "f" else int(default)
+
+    cdef void* writable(self) except NULL:
+        """The numbers for a kernel to change. They stay in that place until the next `resize`."""
+        if self.values is None:
+            # Unlike `np.full`, this runs no Python code, during which another thread could start.
+            values = np.empty(max(self.count, 1), self.dtype)
+            values.fill(self.default)
+            self.hold(values)
+        return self.memory
+
+    cdef int hold(self, object values) except -1:
+        cdef Py_buffer buffer
+        PyObject_GetBuffer(values, &buffer, PyBUF_WRITABLE)
+        self.values = values
+        self.memory = buffer.buf
+        PyBuffer_Release(&buffer)
+        return 0
+
+    def __len__(self):
+        return self.count
+
+    @property
+    def nbytes(self):
+        return 0 if self.values is None else self.values.nbytes
+
+    @property
+    def untouched(self):
+        """Whether all are known, without looking, to be the default."""
+        return self.values is None
+
+    def resize(self, count):
+        if self.values is not None:
+            self.hold(with_room(self.values, count, self.default))
+        self.count = count
+
+    def take(self, groups):
+        cdef Numbers twin = Numbers(self.dtype, self.default)
+        twin.count = len(groups)
+        if self.values is not None and twin.count:
+            twin.hold(self.values[groups])
+        return twin
+
+    def __getitem__(self, groups):
+        if self.values is None:
+            return np.full(len(groups), self.default, self.dtype)
+        return self.values[groups]
+
+    def __setitem__(self, groups, values):
+        if self.values is not None or np.count_nonzero(values != self.default):
+            self.writable()
+            self.values[groups] = values
+
+    def at(self, Py_ssize_t group):
+        """One group's, as a Python number."""
+        return self.default if self.values is None else self.values.item(group)
+
+    def add(self, groups, more):
+        """Add to the numbers of distinct groups."""
+        self[groups] = self[groups] + more
+
+    def merge(self, runs, Numbers other not None, operation=np.add):
+        """Add, or otherwise combine, the numbers of another's groups into those of their runs."""
+        if other.values is not None:
+            theirs = runs.reduce(operation, other.values[: other.count])
+            self[runs.groups] = operation(self[runs.groups], theirs)
+
+    def dump(self):
+        """All of them for storing, or None if all are the default."""
+        if self.values is None:
+            return None
+        values = self.values[: self.count]
+        return values if np.count_nonzero(values != self.default) else None
+
+    def load(self, fields, name, low=0, high=None):
+        """Take the stored numbers, if there are any. Each must be finite and within the limits."""
+        if fields.has(name):
+            values = fields.array(name, self.dtype, self.count)
+            high = np.finfo(np.float64).max if high is None else high
+            fields.require(((values >= low) & (values <= high)).all(), f"{name} is out of range")
+            self.hold(values)
+
+    def __reduce__(self):
+        return Numbers, (self.dtype, self.default), (self.count, self.values)
+
+    def __setstate__(self, state):
+        self.count, values = state
+        if values is not None:
+            self.hold(np.require(values, requirements="CW"))

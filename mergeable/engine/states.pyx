@@ -1,0 +1,110 @@
+"""The states of any number of sketches of one kind, as an array of structs."""
+
+from libc.stdint cimport int64_t
+from libc.string cimport memset
+
+from mergeable.core.machine cimport AHEAD, prefetch
+from mergeable.core.memory cimport reallocate, release
+
+import numpy as np
+
+
+cdef class States(PerGroup):
+    """Each group has a struct, which owns whatever memory it points to.
+
+    A subclass's `__cinit__` takes the parameters that all its groups share, by position, and sets
+    `struct_size`. Its `__dealloc__` must call `release_state` for each group, since by the time
+    this one runs, the subclass's methods are gone.
+    """
+
+    def __cinit__(self, *parameters):
+        self.parameters = parameters
+
+    def __dealloc__(self):
+        release(self.structs)
+
+    def __reduce__(self):
+        """The groups travel as the columns of their `Flat`, so only empty states are pickled."""
+        if self.count:
+            raise TypeError(f"{type(self).__name__} is pickled only as a part of its Flat")
+        return type(self), self.parameters
+
+    cdef int copy_state(self, void* target, const void* source) except -1 nogil:
+        """Fill an empty struct with a copy that shares no memory with the source."""
+        raise NotImplementedError
+
+    cdef void release_state(self, void* state) noexcept nogil:
+        """Free the memory that a struct owns."""
+
+    cdef Py_ssize_t owned_bytes(self, const void* state) noexcept nogil:
+        """How much memory a struct owns."""
+        return 0
+
+    cdef bint fold_plain(self, Counted owner, const Plain* values) except -1:
+        """Update group 0 exactly as the general way would, and return true. Or else change nothing
+        and return false, such as where the general way has an error to report.
+
+        The caller holds no lock, so this must keep the GIL and run no Python code after its first
+        change. The caller adds to `owner.n` and `owner.nulls` afterwards.
+        """
+        return False
+
+    cdef bint merge_lone(self, Counted owner, Counted other) except -1:
+        """Merge another's group 0 into group 0, under the same rules as `fold_plain`.
+
+        `other.states` has the class of this object, but its parameters have not been compared.
+        """
+        return False
+
+    def __len__(self):
+        return self.count
+
+    @property
+    def nbytes(self):
+        cdef Py_ssize_t total = self.capacity * self.struct_size
+        cdef Py_ssize_t group
+        for group in range(self.count):
+            total += self.owned_bytes(self.address_of(group))
+        return total
+
+    def resize(self, Py_ssize_t count):
+        cdef Py_ssize_t capacity = max(count, self.capacity + self.capacity // 8)
+        cdef Py_ssize_t group
+        if count > self.capacity:  # Little is left to spare, since groups are many.
+            self.structs = <char*>reallocate(self.structs, capacity * self.struct_size)
+            self.capacity = capacity
+        if count > self.count:
+            memset(self.address_of(self.count), 0, (count - self.count) * self.struct_size)
+        for group in range(count, self.count):
+            self.release_state(self.address_of(group))
+        self.count = count
+
+    def take(self, groups):
+        cdef const int64_t[::1] chosen = np.ascontiguousarray(groups, np.int64)
+        cdef Py_ssize_t count = chosen.shape[0]
+        cdef Py_ssize_t i
+        cdef States twin = type(self)(*self.parameters)
+        twin.resize(count)
+        with nogil:
+            for i in range(count):
+                if not 0 <= chosen[i] < self.count:
+                    raise IndexError("no such group")
+                prefetch(self.address_of(chosen[min(i + AHEAD, count - 1)]))
+                self.copy_state(twin.address_of(i), self.address_of(chosen[i]))
+        return twin
+
+
+cdef class Counted(PerGroup):
+    """The part of a `Flat` that compiled code reaches: each group's counts, and its `States`."""
+
+    def __init__(self, States states=None):
+        self.n = Numbers(np.int64)
+        self.nulls = Numbers(np.int64)
+        self.states = states
+
+    def __len__(self):
+        return self.n.count
+
+    def parts(self):
+        parts = {"n": self.n, "nulls": self.nulls} | super().parts()
+        return parts if self.states is None else parts | {"states": self.states}

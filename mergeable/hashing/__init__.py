@@ -1,0 +1,1 @@
+"""Hashes of bytes, and random streams."""

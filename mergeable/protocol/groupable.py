@@ -1,0 +1,111 @@
+"""The sketches whose state is a `Flat`, so that many of them can be handled at once."""
+
+from abc import abstractmethod
+from typing import Any, Self
+
+import numpy as np
+
+from mergeable.codec import envelope
+from mergeable.codec.fields import Budget, Fields
+from mergeable.engine import cells
+from mergeable.engine.flat import FIRST, Flat
+from mergeable.engine.runs import Runs
+from mergeable.ingest.blocks import Block
+from mergeable.protocol.quick import Quick
+from mergeable.protocol.sketch import Sketch
+
+_ALONE = Runs.one(1)
+
+
+class Groupable(Sketch):
+    """A sketch that `Grouped` and sketch tables hold in a `Flat`."""
+
+    @abstractmethod
+    def _as_group(self) -> Any:
+        """The state as a `Flat` of one group, which must not be changed."""
+
+    @abstractmethod
+    def _of_group(self, flat: Any) -> Self:
+        """A sketch like this empty one, which takes over a `Flat` of one group."""
+
+    def _cell_header(self) -> bytes:
+        return envelope.pack([2, self._type_name, *self._parameters().values()])
+
+    def _of_cell(self, fields: bytes, budget: Budget) -> Self:
+        flat = self._as_group().take(FIRST[:0])
+        spans = cells.Spans(np.frombuffer(fields, np.uint8), FIRST, FIRST + len(fields))
+        cells.read_cells(flat, spans, budget)
+        return self._of_group(flat)
+
+
+class OneGroup(Quick, Groupable):
+    """A sketch whose own state is a `Flat`, so that its algorithm is written once."""
+
+    _flat: Any
+
+    def _hold(self, flat: Flat) -> None:
+        self._flat = flat
+        flat.resize(1)
+
+    @property
+    def _n(self) -> int:
+        return self._flat.n.at(0)
+
+    @_n.setter
+    def _n(self, n: int) -> None:
+        self._flat.n[FIRST] = n
+
+    @property
+    def _nulls(self) -> int:
+        return self._flat.nulls.at(0)
+
+    @_nulls.setter
+    def _nulls(self, nulls: int) -> None:
+        self._flat.nulls[FIRST] = nulls
+
+    def _check(self, block: Block) -> None:
+        self._flat.check(Runs.one(len(block)), block)
+
+    def _fold(self, block: Block) -> None:
+        self._flat.fold(Runs.one(len(block)), block)
+
+    def _settle(self) -> None:
+        self._flat.settle()
+
+    def _check_other(self, other: Self) -> None:
+        self._flat.check_other(_ALONE, other._flat)
+
+    def _merge(self, other: Self) -> None:
+        self._flat.merge(_ALONE, other._flat)
+
+    def _shrink_to(self, model: Self) -> None:
+        self._flat.shrink_to(model._flat)
+        super()._shrink_to(model)
+
+    def _is_vacant(self) -> bool:
+        return not self._flat.filled().item()
+
+    def _as_group(self) -> Any:
+        return self._flat
+
+    def _of_group(self, flat: Flat) -> Self:
+        sketch = type(self).__new__(type(self))
+        vars(sketch).update(vars(self), _flat=flat)
+        return sketch
+
+    def _dump(self) -> dict[str, Any]:
+        return {"columns": self._flat.dump()}
+
+    def _load(self, state: Fields) -> None:
+        counts = self._n, self._nulls
+        self._load_flat(state.child("columns"))
+        state.require(counts == (self._n, self._nulls), "the counts do not add up")
+
+    def _load_columns(self, state: Fields, **columns: Any) -> None:
+        """Load a lone sketch's own fields as the columns of one group, to share their checks."""
+        counts = {"n": np.array([self._n]), "nulls": np.array([self._nulls])}
+        self._load_flat(state.instead(counts | columns))
+
+    def _load_flat(self, columns: Fields) -> None:
+        self._hold(self._flat.take(FIRST[:0]))
+        self._flat.load(columns)
