@@ -138,6 +138,33 @@ class Reservoirs(Flat):
         self.replace(overfull, Held(starts(sizes), keys[kept], weights[kept], rows.take(kept)))
         self.jumps[overfull] = -1  # The threshold has moved, so the jump is drawn again.
 
+    def fade(self, half_lives: float, lightest: float) -> None:
+        """For a lone reservoir: halve every weight so many times, but not below `lightest`."""
+        if (held := self.read(FIRST)).rows.size:
+            factor = 2.0**-half_lives
+            keys = held.keys + min(half_lives, 1e300) * math.log(2)
+            weights = np.maximum(held.weights * factor, lightest)
+            self.replace(FIRST, held._replace(keys=keys, weights=weights))
+            self._set_faded_total(self.totals.at(0) * factor)
+
+    def fold_faded(self, block: Block, ages: Array, faded: Array, lightest: float) -> None:
+        """For a lone reservoir: take in rows that are so many half-lives old."""
+        weights = np.ones(len(block)) if block.weights is None else block.weights
+        rows, draws = np.flatnonzero(weights), np.empty(len(block))
+        _exponentials(draws, u64(self.streams.keys.at(0)), self.streams.positions.at(0))
+        self.streams.advance(FIRST, self.streams.positions[FIRST] + len(block))
+        keys = np.log(draws[rows]) - np.log(weights[rows])
+        keys += np.minimum(ages[rows], 1e300) * math.log(2)
+        best = np.argpartition(keys, self.k)[: self.k + 1] if len(keys) > self.k else slice(None)
+        keys, rows = keys[best], rows[best]
+        self.admit(keys, np.maximum(faded[rows], lightest), pack_column(block.values, rows))
+        self.schemas.join(FIRST, Schema.of(block.values))
+        self._set_faded_total(self.totals.at(0) + float(faded.sum()))
+
+    def _set_faded_total(self, total: float) -> None:
+        self.totals[FIRST] = max(total, float(self.read(FIRST).weights.sum()))
+        self.jumps[FIRST], self.weighted[FIRST] = -1, 1
+
     def admit(self, keys: Array, weights: Array, rows: Keys) -> None:
         """For a lone reservoir: offer rows whose keys have been drawn."""
         more, order = Records(2), np.argsort(keys, kind="stable")
@@ -314,3 +341,9 @@ def _pass_over(weights: Array, i: int, stop: int, jump: float, total: float) -> 
         total += weights[u64(i)]
         i += 1
     return i, jump, total
+
+
+@kernel
+def _exponentials(draws: Array, stream: Any, position: int) -> None:
+    for i in range(len(draws)):
+        draws[i] = random_exponential(stream, position + i)
