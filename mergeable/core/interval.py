@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from mergeable.core.special import beta_quantile
+
 
 class Interval(NamedTuple):
     """Bounds on a true value, both included. For a batch of queries, each end is an array.
@@ -40,8 +42,7 @@ def estimated(estimate: Any, bounds: Interval) -> dict[str, Any]:
 
 def share_bounds(hits: int, draws: int, confidence: float) -> Interval:
     """Clopper and Pearson's bounds on the chance of a hit."""
-    from scipy.special import betaincinv
-
     tail, misses = (1 - confidence) / 2, draws - hits
-    lower = float(betaincinv(hits, misses + 1, tail)) if hits else 0.0
-    return Interval(lower, float(betaincinv(hits + 1, misses, 1 - tail)) if misses else 1.0)
+    lower = float(beta_quantile(hits, misses + 1, tail)) if hits else 0.0
+    upper = float(beta_quantile(hits + 1, misses, 1 - tail)) if misses else 1.0
+    return Interval(lower, upper)

@@ -12,6 +12,7 @@ from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.interval import Interval, estimated, with_rounding
 from mergeable.core.jit import inline, kernel, u64
+from mergeable.core.special import beta_quantile, gamma_quantile
 from mergeable.core.turns import in_turn
 from mergeable.engine.keytable import KeyTable
 from mergeable.hashing.random import random_bits, random_uniform
@@ -137,14 +138,12 @@ class StableSketch(Linear):
 
     def _ratios(self, confidence: float) -> list[float]:
         """The range of the estimate over the truth, from its exact distribution."""
-        from scipy.special import betaincinv, gammaincinv
-
         tail, rank = (1 - checks.fraction("confidence", confidence)) / 2, (self.k + 1) // 2
         if self.p == 1:
             return np.tan(
-                np.pi / 2 * betaincinv(rank, self.k + 1 - rank, [tail, 1 - tail])
+                np.pi / 2 * beta_quantile(rank, self.k + 1 - rank, [tail, 1 - tail])
             ).tolist()
-        return np.sqrt(2 * gammaincinv(self.k / 2, [tail, 1 - tail]) / self.k).tolist()
+        return np.sqrt(2 * gamma_quantile(self.k / 2, [tail, 1 - tail]) / self.k).tolist()
 
     def _full(self) -> Array:
         return self._projections if len(self._projections) else np.zeros(self.k)
