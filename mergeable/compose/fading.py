@@ -1,22 +1,16 @@
 """How the sketches that can decay let their weights fade."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mergeable.core.arrays import Array, frozen
-from mergeable.core.jit import kernel, u64
 from mergeable.engine.flat import FIRST
 from mergeable.frequency.countmin import CountMin
 from mergeable.frequency.misragries import MisraGries
-from mergeable.hashing.random import random_exponential
 from mergeable.ingest.blocks import Block
-from mergeable.sampling.packing import pack_column
 from mergeable.sampling.reservoir import Reservoir
-from mergeable.sampling.reservoirs import Reservoirs
-from mergeable.sampling.schema import Schema
 
 CAN_FADE = CountMin, MisraGries, Reservoir
 _NEGLIGIBLE = 1e-290  # a weight counts as gone here, before floats lose their precision
@@ -34,14 +28,8 @@ def fade(sketch: Any, half_lives: float) -> None:
         bounds, counts, items = flat.read(FIRST)
         flat.replace(FIRST, bounds, counts * factor, items)
         flat.totals[FIRST], flat.errors[FIRST] = flat.total() * factor, flat.max_error() * factor
-    elif (held := sketch._flat.read(FIRST)).rows.size:
-        # Keys are logarithms, so rows keep their order even once their weights are too small for
-        # a float. Such a weight is held as `_NEGLIGIBLE`.
-        keys = held.keys + min(half_lives, 1e300) * math.log(2)
-        sketch._flat.replace(
-            FIRST, held._replace(keys=keys, weights=np.maximum(held.weights * factor, _NEGLIGIBLE))
-        )
-        _set_total(sketch._flat, sketch.total * factor)
+    else:
+        sketch._flat.fade(half_lives, _NEGLIGIBLE)
 
 
 def fold_faded(sketch: Any, block: Block, ages: Array) -> None:
@@ -51,23 +39,4 @@ def fold_faded(sketch: Any, block: Block, ages: Array) -> None:
     faded[np.abs(faded) < _NEGLIGIBLE] = 0
     if not isinstance(sketch, Reservoir):
         return sketch._fold(replace(block, weights=frozen(faded), at=None))
-    flat, rows, draws = sketch._flat, np.flatnonzero(weights), np.empty(len(block))
-    _exponentials(draws, u64(flat.streams.keys.at(0)), flat.streams.positions.at(0))
-    flat.streams.advance(FIRST, flat.streams.positions[FIRST] + len(block))
-    keys = np.log(draws[rows]) - np.log(weights[rows]) + np.minimum(ages[rows], 1e300) * math.log(2)
-    best = np.argpartition(keys, flat.k)[: flat.k + 1] if len(keys) > flat.k else slice(None)
-    keys, rows = keys[best], rows[best]
-    flat.admit(keys, np.maximum(faded[rows], _NEGLIGIBLE), pack_column(block.values, rows))
-    flat.schemas.join(FIRST, Schema.of(block.values))
-    _set_total(flat, sketch.total + float(faded.sum()))
-
-
-def _set_total(flat: Reservoirs, total: float) -> None:
-    flat.totals[FIRST] = max(total, float(flat.read(FIRST).weights.sum()))
-    flat.jumps[FIRST], flat.weighted[FIRST] = -1, 1
-
-
-@kernel
-def _exponentials(draws: Array, stream: Any, position: int) -> None:
-    for i in range(len(draws)):
-        draws[i] = random_exponential(stream, position + i)
+    sketch._flat.fold_faded(block, ages, faded, _NEGLIGIBLE)
