@@ -21,7 +21,7 @@ from mergeable.values.encoders import arrow_keys, arrow_missing, arrow_numbers, 
 from mergeable.values.inplace import InPlace, valid_bit
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
-from mergeable.values.layouts import locate_string
+from mergeable.values.numba_layouts import locate_string
 
 _TEXT, _INTEGER, _FLOAT, _LONG_FLOAT, _LONG_INTEGER = range(5)
 _EXPONENTIAL = r"^-?[1-9](\.\d*[1-9])?e(-0[5-9]|-[1-9]\d\d?|\+1[6-9]|\+[2-9]\d|\+[1-3]\d\d)$"

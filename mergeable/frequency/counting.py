@@ -18,7 +18,7 @@ from mergeable.ingest.weights import weight_at
 from mergeable.values.hashing import hash_keys
 from mergeable.values.inplace import of_keys
 from mergeable.values.keys import Buffers, Keys, same_keys
-from mergeable.values.layouts import Strings, fetch_value, same_values
+from mergeable.values.numba_layouts import Strings, fetch_value, same_values
 
 _IN_ORDER = frozen([], np.int64)
 

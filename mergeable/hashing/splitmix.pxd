@@ -3,6 +3,13 @@
 from libc.math cimport log
 from libc.stdint cimport uint64_t
 
+from mergeable.hashing.xxh3 cimport hash_two_words
+
+
+cdef inline uint64_t derive_key(uint64_t key, uint64_t index) noexcept nogil:
+    """The key of a stream's branch. A seed's own stream is branch 0 of the seed."""
+    return hash_two_words(key, index, 16, 0)
+
 
 cdef inline uint64_t random_bits(uint64_t key, uint64_t position) noexcept nogil:
     cdef uint64_t z = key + (position + 1) * 0x9E3779B97F4A7C15ULL

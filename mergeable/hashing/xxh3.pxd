@@ -4,6 +4,7 @@
 
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
+from mergeable.core.lanes cimport TILE
 from mergeable.core.machine cimport fold_product, load32, load64, rotate_left, swap_bytes
 
 
@@ -13,6 +14,15 @@ cdef extern from "mergeable/hashing/xxh3.h":
     const uint64_t PRIME64_1, PRIME64_2, PRIME64_3, PRIME64_4, PRIME64_5
 
 
+cdef struct Spans:
+    # A tile of byte strings, which may lie anywhere.
+    const uint8_t* starts[TILE]
+    Py_ssize_t lengths[TILE]
+
+
+cdef void hash_spans(
+    const Spans* spans, uint64_t wanted, uint64_t seed, uint64_t* hashes
+) noexcept nogil
 cdef uint64_t hash_long(const uint8_t* data, Py_ssize_t length, uint64_t seed) noexcept nogil
 
 
@@ -23,15 +33,21 @@ cdef inline uint64_t hash_bytes(
     if length > 16:
         return hash_long(data, length, seed)
     if length > 8:
-        return hash_two_words(load64(data), load64(data + length - 8), length, seed)
+        return hash_9_to_16(data, length, seed)
     if length >= 4:
-        return hash_4_to_8(load32(data + length - 4) | <uint64_t>load32(data) << 32, length, seed)
+        return hash_4_to_8(data, length, seed)
     return hash_0_to_3(data, length, seed)
 
 
 cdef inline uint64_t hash_word(uint64_t word, uint64_t seed) noexcept nogil:
     """The hash of a word's eight little-endian bytes."""
-    return hash_4_to_8(rotate_left(word, 32), 8, seed)
+    return hash_halves(rotate_left(word, 32), 8, seed)
+
+
+cdef inline uint64_t hash_9_to_16(
+    const uint8_t* data, uint64_t length, uint64_t seed
+) noexcept nogil:
+    return hash_two_words(load64(data), load64(data + length - 8), length, seed)
 
 
 cdef inline uint64_t hash_two_words(
@@ -43,7 +59,13 @@ cdef inline uint64_t hash_two_words(
     return avalanche(length + swap_bytes(low) + high + fold_product(low, high))
 
 
-cdef inline uint64_t hash_4_to_8(uint64_t ends, uint64_t length, uint64_t seed) noexcept nogil:
+cdef inline uint64_t hash_4_to_8(
+    const uint8_t* data, uint64_t length, uint64_t seed
+) noexcept nogil:
+    return hash_halves(load32(data + length - 4) | <uint64_t>load32(data) << 32, length, seed)
+
+
+cdef inline uint64_t hash_halves(uint64_t ends, uint64_t length, uint64_t seed) noexcept nogil:
     """`ends` has the first four bytes in its upper half, and the last four in its lower half."""
     cdef uint64_t wide_seed = seed ^ (swap_bytes(seed) >> 32 << 32)
     cdef uint64_t h = ends ^ ((secret(8) ^ secret(16)) - wide_seed)

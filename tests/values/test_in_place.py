@@ -15,8 +15,7 @@ import xxhash
 
 import mergeable as mg
 from mergeable.ingest.batches import query_column
-from mergeable.values import identity, xxh3
-from mergeable.values.hashing import hash_values, kind_seeds
+from mergeable.values import identity
 from mergeable.values.kinds import Kind
 
 SIZE = 700
@@ -67,6 +66,10 @@ def with_gaps(array):
     return pa.Array.from_buffers(array.type, len(array), buffers)
 
 
+def kind_seed(seed, kind):
+    return xxhash.xxh3_64_intdigest(seed.to_bytes(8, "little") + bytes([kind]))
+
+
 def identities(array):
     if pa.types.is_timestamp(array.type) or pa.types.is_duration(array.type):
         kind = Kind.INSTANT if pa.types.is_timestamp(array.type) else Kind.DURATION
@@ -81,15 +84,17 @@ def identities(array):
 def test_hashes_are_xxhashs(name, gaps):
     whole = with_gaps(ARRAYS[name]) if gaps else ARRAYS[name]
     for array in (whole, whole[3:], whole[64:192], whole[69:140]):
-        seeds, values = kind_seeds(7), query_column(array)[0].in_place()
-        expected = [xxhash.xxh3_64_intdigest(p, int(seeds[kind])) for kind, p in identities(array)]
-        assert hash_values(values, 7).tolist() == expected
+        values = query_column(array)[0].in_place()
+        expected = [
+            xxhash.xxh3_64_intdigest(p, kind_seed(7, kind)) for kind, p in identities(array)
+        ]
+        assert values.hashes(7).tolist() == expected
         assert values.count_nulls() == len(array) - len(expected)
 
 
-def test_other_processors_get_the_same_hashes(tmp_path):
-    settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    command = [sys.executable, "-m", "pytest", __file__, "-k", "xxhashs and (views or i8 or 18)"]
+def test_other_processors_get_the_same_hashes():
+    settings = {"MERGEABLE_CPU": "baseline"}
+    command = [sys.executable, "-m", "pytest", __file__, "-k", "xxhashs"]
     done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
 
@@ -164,8 +169,8 @@ def test_categories_are_counted_as_their_labels(container):
 @pytest.mark.parametrize("kind", [pa.binary(), pa.binary_view(), None])
 def test_items_with_equal_hashes_never_share_a_counter(kind):
     # A first word that cancels the secret makes XXH3 ignore the second.
-    seed = int(kind_seeds(0)[Kind.BYTES])
-    start = ((int(xxh3._SECRET[0]) + seed) % 2**64).to_bytes(8, "little")
+    seed = kind_seed(0, Kind.BYTES)
+    start = ((0xBE4BA423396CFEB8 + seed) % 2**64).to_bytes(8, "little")
     a, b = (start + letter * 8 + b"-" * 16 for letter in (b"a", b"b"))
     assert xxhash.xxh3_64_intdigest(a, seed) == xxhash.xxh3_64_intdigest(b, seed)
 

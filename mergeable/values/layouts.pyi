@@ -1,0 +1,57 @@
+from typing import Any, final
+
+import pyarrow as pa
+
+from mergeable.core.arrays import Array
+from mergeable.values.keys import Keys
+
+class InPlace:
+    layout: Any
+    def __init__(self, size: int, valid: Array) -> None: ...
+    @property
+    def size(self) -> int: ...
+    @property
+    def valid(self) -> Array: ...
+    @property
+    def hashes_are_unique(self) -> bool: ...
+    def count_nulls(self) -> int: ...
+    def hashes(self, seed: int) -> Array: ...
+    def sift_into(
+        self, hashes: Array, start: int, stop: int, seed: int, sieve: tuple[int, int]
+    ) -> tuple[int, int]: ...
+
+class FixedWidth(InPlace):
+    def __init__(self, array: Array, valid: Array) -> None: ...
+
+@final
+class Integers(FixedWidth):
+    def __init__(self, array: Array, valid: Array, kind: int) -> None: ...
+
+@final
+class Unsigned(FixedWidth): ...
+
+@final
+class Ticks(FixedWidth):
+    def __init__(self, counts: Array, valid: Array, kind: int, scale: int) -> None: ...
+
+@final
+class Floats(FixedWidth): ...
+
+@final
+class Decimals(FixedWidth):
+    def __init__(self, words: Array, valid: Array, places: int) -> None: ...
+
+@final
+class Strings(InPlace):
+    def __init__(self, offsets: Array, data: Array, valid: Array, kind: int) -> None: ...
+
+@final
+class Views(FixedWidth):
+    def __init__(
+        self, views: Array, valid: Array, kind: int, buffers: list[pa.Buffer | None]
+    ) -> None: ...
+    def end_to_end(self) -> tuple[Array, Array]: ...
+
+@final
+class Mixed(InPlace):
+    def __init__(self, keys: Keys, valid: Array) -> None: ...
