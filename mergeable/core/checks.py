@@ -13,6 +13,8 @@ from mergeable.core.errors import BadTypeError, BadValueError, CounterOverflowEr
 
 def integer(name: str, value: Any, low: int, high: int = 2**31 - 1) -> int:
     """`value` as an int from `low` to `high`, both included."""
+    if type(value) is int and low <= value <= high:
+        return value
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise BadTypeError(f"{name} must be an integer, not {type(value).__name__} {value!r}")
     if not low <= int(value) <= high:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mergeable.codec.cursors import read_raw
+from mergeable.codec.cursors import copy_spans
 from mergeable.core.arrays import Array, frozen, starts
 from mergeable.core.errors import FormatError
 from mergeable.values.keys import Keys
@@ -47,8 +47,9 @@ class Blobs:
         """So many values from so far into each, end to end."""
         lengths = counts.astype(np.int64) * np.dtype(dtype).itemsize
         self.require((lengths == 0) | (at + lengths <= self.sizes), "it is cut short")
-        values = np.empty(lengths.sum(), np.uint8)
-        read_raw(self.data, self.firsts + at, frozen(lengths), values)
+        places = starts(lengths)
+        values = np.empty(places[-1], np.uint8)
+        copy_spans(self.data, self.firsts + at, values, places, lengths)
         return values.view(dtype)
 
     def field(self, dtype: DTypeLike, at: Any = 0, where: Array | None = None) -> Array:

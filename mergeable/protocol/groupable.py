@@ -31,10 +31,9 @@ class Groupable(Sketch):
     def _cell_header(self) -> bytes:
         return envelope.pack([2, self._type_name, *self._parameters().values()])
 
-    def _of_cell(self, fields: bytes, budget: Budget) -> Self:
+    def _of_cell(self, fields: cells.Spans, budget: Budget) -> Self:
         flat = self._as_group().take(FIRST[:0])
-        spans = cells.Spans(np.frombuffer(fields, np.uint8), FIRST, FIRST + len(fields))
-        cells.read_cells(flat, spans, budget)
+        cells.read_cells(flat, fields, budget)
         return self._of_group(flat)
 
 

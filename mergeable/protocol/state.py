@@ -19,6 +19,7 @@ from mergeable.core.display import as_html
 from mergeable.core.errors import BadValueError, FormatError, SketchError
 from mergeable.core.locks import Shared
 from mergeable.core.turns import in_turn
+from mergeable.engine.cells import open_cell
 from mergeable.hashing.random import Stream
 
 MAX_BYTES = 2**30
@@ -319,8 +320,10 @@ def deserialize(data: bytes | bytearray | memoryview | str, *, max_bytes: int = 
     """
     budget = Budget(checks.integer("max_bytes", max_bytes, 0, 2**64))
     stored: Any = bytes_of(data) if isinstance(data, str | bytes) else data
-    if (cell := envelope.open_cell(stored)) is not None:
-        return cell_template(cell[0])._of_cell(cell[1], budget)
+    is_bytes = isinstance(stored, bytes | bytearray | memoryview)
+    if is_bytes and bytes(stored[: len(envelope.CELL)]) == envelope.CELL:
+        header, fields = open_cell(bytes(stored))
+        return cell_template(header)._of_cell(fields, budget)
     return restore(Fields(envelope.unseal(stored), budget))
 
 

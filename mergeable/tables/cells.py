@@ -9,9 +9,8 @@ from mergeable.codec.fields import Budget
 from mergeable.compose.composite import unbound
 from mergeable.core.arrays import Array
 from mergeable.core.errors import SketchError, naming
-from mergeable.engine.cells import Spans, find_parts, read_cells
+from mergeable.engine.cells import Contents, Spans, read_cells
 from mergeable.engine.flat import FIRST, Flat
-from mergeable.engine.keytable import KeyTable
 from mergeable.engine.runs import alike
 from mergeable.interop.format import Format
 from mergeable.protocol.state import MAX_BYTES, cell_template, deserialize
@@ -19,6 +18,7 @@ from mergeable.tables.exported import as_cells
 from mergeable.tables.foreign import Foreign, find_foreign, unwrapped
 from mergeable.tables.packing import flat_cells, is_flat, placed
 from mergeable.tables.pieces import MOST_BYTES, MOST_CELLS, Place, blaming
+from mergeable.values.key import KeyView
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 
@@ -35,18 +35,19 @@ class Cells:
         values = as_cells(values, place)
         self.size, self.place, self._values = values.size, place, values
         self.rows = np.flatnonzero(values.all_kinds())
-        self._parts, self.nbytes = find_parts(values), len(values.data)
+        self.nbytes = len(values.data)
+        self._contents = Contents(KeyView(values))
         self.templates: list[Any] = []
         self.codes, self._foreign = np.zeros(self.size, np.int32), dict[int, Foreign]()
-        others = self.rows[self._parts.end[span(self.rows)] == 0]
+        others = self.rows[self._contents.ends[span(self.rows)] == 0]
         foreign = find_foreign(values, others, format, place) if len(others) else []
         if foreign:
             others = others[~np.isin(others, np.concatenate([each.rows for each in foreign]))]
         self.flat = self._make_compact(others)
-        self._sizes = self._parts.end - self._parts.fields
+        self._sizes = self._contents.ends - self._contents.firsts
         if not self.flat:
             self.templates.append(None)  # for our own cells, whose codes stay zero
-        elif self._parts.novel.any():
+        else:
             self._read_headers()
         for each in foreign:
             self._enter(each)
@@ -65,7 +66,7 @@ class Cells:
 
     def spans(self, rows: Array) -> Spans:
         """Of compact cells."""
-        return Spans(self._values.data, self._parts.fields[rows], self._parts.end[rows])
+        return Spans(self._values.data, self._contents.firsts[rows], self._contents.ends[rows])
 
     def template(self, row: int) -> Any:
         return self.templates[self.codes[row]]
@@ -141,7 +142,7 @@ class Cells:
         if compact:
             parts = [(np.arange(self.size), self._values), (rows, Keys.concatenate(compact))]
             self._values = Keys.scatter(self.size, parts)
-            self._parts = find_parts(self._values)
+            self._contents = Contents(KeyView(self._values))
         return True
 
     def _enter(self, foreign: Foreign) -> None:
@@ -151,17 +152,13 @@ class Cells:
         self.templates.append(foreign.template)
 
     def _read_headers(self) -> None:
-        rows, table = np.flatnonzero(self._parts.novel), KeyTable()
-        edges = np.column_stack([self._parts.header[rows], self._parts.fields[rows]]).ravel()
-        spans = Keys.of_bytes(Kind.BYTES, edges, self._values.data)
-        codes = table.intern(Keys.concatenate([spans.take(np.arange(0, len(edges), 2))]))
-        if len(table) > 1:
-            self.codes = codes[np.cumsum(self._parts.novel) - 1]
-        for code, (_, header) in enumerate(table.keys().pairs()):
+        self.codes = self._contents.codes
+        for code, header in enumerate(self._contents.headers):
             try:
                 self.templates.append(cell_template(header))
             except SketchError:
-                with naming(self.place(rows[np.argmax(codes == code)])):
+                has_it = (self.codes == code) & (self._contents.ends > 0)
+                with naming(self.place(int(has_it.argmax()))):
                     raise
 
 

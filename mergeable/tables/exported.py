@@ -3,7 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
-from mergeable.codec.exported import OUR_PREFIXES, decode_text
+from mergeable.codec.exported import OUR_PREFIXES
+from mergeable.codec.notations import decode_text
 from mergeable.core.errors import BadTypeError
 from mergeable.ingest.buffers import from_arrow
 from mergeable.interop.blobs import Blobs

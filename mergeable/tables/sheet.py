@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from mergeable.compose.groups.keyed import key_hashes
-from mergeable.core.arrays import Array, frozen
+from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, BadValueError, naming
-from mergeable.core.jit import kernel
 from mergeable.engine.keytable import KeyTable
 from mergeable.ingest.columns import Column, find_columns
 from mergeable.interop.format import Format
@@ -84,9 +83,11 @@ class Sheet:
 
     def rolled_up(self, formats: Formats | None = None) -> "Sheet":
         """One row for each key, with cells of ours."""
-        numbers = (table := KeyTable()).intern(self.keys)
-        keys, origins = table.keys(), np.empty(len(table), np.int64)
-        _note_firsts(frozen(numbers), frozen(self.origins), origins)
+        table = KeyTable()
+        numbers = table.intern(self.keys)
+        keys = table.keys()
+        # Keys are numbered as they first come, so the highest number so far rises at those rows.
+        origins = self.origins[np.diff(np.maximum.accumulate(numbers), prepend=-1) > 0]
         identities = key_hashes(keys)
         cells, clocks = {}, self.clocks
         for name, column in self.cells.items():
@@ -109,16 +110,6 @@ class Sheet:
 
     def _key(self, row: int) -> Any:
         return self.keys.take(np.array([row])).to_list()[0]
-
-
-@kernel
-def _note_firsts(numbers: Array, origins: Array, firsts: Array) -> None:
-    """The origin of each number's first row. Numbers first turn up in ascending order."""
-    seen = 0
-    for row in range(len(numbers)):
-        if numbers[row] == seen:
-            firsts[seen] = origins[row]
-            seen += 1
 
 
 def origin_of(partition: int | None, row: int | None = 0) -> int:

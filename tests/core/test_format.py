@@ -7,6 +7,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 from support import EXPORTED, edited, filled, template
 
 import mergeable as mg
+from mergeable.codec import envelope
 
 
 @pytest.mark.parametrize("cls", EXPORTED)
@@ -107,7 +108,7 @@ def test_deep_nesting_is_refused():
 
 def test_a_newer_format_says_upgrade():
     with pytest.raises(mg.FormatError, match="upgrade"):
-        mg.deserialize(edited(KMV, change("format", to=3)))
+        mg.deserialize(edited(KMV, change("format", to=envelope.VERSION + 1)))
 
 
 def test_a_declared_size_is_refused_before_allocating():

@@ -1,0 +1,19 @@
+from typing import final
+
+from typing_extensions import disjoint_base
+
+from mergeable.core.arrays import Array
+
+@final
+class Buffer: ...
+
+@disjoint_base
+class Writer:
+    def __new__(cls, count: int) -> Writer: ...
+    def lists(self, values: Array, counts: Array) -> None: ...
+    def varints(self, numbers: Array, counts: Array | None = None) -> None: ...
+    def finish(self) -> tuple[Array, Array]: ...
+
+def copy_spans(
+    source: Array, source_starts: Array, target: Array, target_starts: Array, lengths: Array
+) -> None: ...

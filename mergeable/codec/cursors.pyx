@@ -1,0 +1,108 @@
+"""Reading bytes with their bounds checked, and writing bytes whose length is not yet known."""
+
+cimport cython
+from cpython.buffer cimport PyBuffer_FillInfo
+from libc.stdint cimport int64_t
+
+from mergeable.core.memory cimport reallocate, release
+
+import numpy as np
+
+from mergeable.core.errors import FormatError
+
+
+cdef int cut_short() except -1 nogil:
+    with gil:
+        raise FormatError("a field runs past the end of the cell")
+
+
+@cython.final
+cdef class Buffer:
+    """Bytes that grow at their end."""
+
+    def __dealloc__(self):
+        release(self.memory)
+
+    def __getbuffer__(self, Py_buffer* view, int flags):
+        PyBuffer_FillInfo(view, self, self.memory, self.length, False, flags)
+
+    cdef int grow(self, Py_ssize_t more) except -1 nogil:
+        cdef Py_ssize_t capacity = max(self.length + more + 64, 2 * self.capacity)
+        self.memory = <uint8_t*>reallocate(self.memory, capacity)
+        self.capacity = capacity
+        return 0
+
+    cdef object as_array(self, object dtype):
+        """The bytes as a NumPy array, without a copy. Nothing more may be written after this."""
+        self.memory = <uint8_t*>reallocate(self.memory, self.length)
+        self.capacity = self.length
+        return np.frombuffer(self, dtype)
+
+
+cdef class Writer:
+    """Makes many records of one layout. Each call adds one field to all of them."""
+
+    cdef object sizes  # This has the length of each record so far.
+    cdef list fields  # For each field, this has its bytes and its length in each record.
+
+    def __cinit__(self, Py_ssize_t count):
+        self.sizes = np.zeros(count, np.int64)
+        self.fields = []
+
+    def lists(self, values, counts):
+        """Add the next so many values to each record, as they lie in memory."""
+        data = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
+        lengths = counts.astype(np.int64) * values.itemsize
+        self.sizes += lengths
+        self.fields.append((data, lengths))
+
+    def varints(self, numbers, counts=None):
+        """Add the next number to each record as a varint, or the next so many."""
+        cdef const uint64_t[:] words = numbers.astype(np.uint64, copy=False)
+        lengths = np.ones_like(self.sizes) if counts is None else counts.astype(np.int64)
+        cdef int64_t[::1] length_of = lengths
+        cdef Buffer data = Buffer()
+        cdef Py_ssize_t done = 0
+        cdef Py_ssize_t record, start
+        if lengths.sum() > words.shape[0]:
+            raise ValueError("there are fewer numbers than the records need")
+        with nogil:
+            for record in range(length_of.shape[0]):
+                start = data.length
+                for _ in range(length_of[record]):
+                    data.put_varint(words[done])
+                    done += 1
+                length_of[record] = data.length - start
+        self.lists(data.as_array(np.uint8), lengths)
+
+    def finish(self):
+        """Where each record starts and the last one ends, and the bytes of all."""
+        bounds = np.concatenate([[0], np.cumsum(self.sizes)])
+        records = np.empty(self.sizes.sum(), np.uint8)
+        places = bounds[: len(self.sizes)].copy()
+        for data, lengths in self.fields:
+            copy_spans(data, np.cumsum(lengths) - lengths, records, places, lengths)
+            places += lengths
+        return bounds, records
+
+
+def copy_spans(
+    const uint8_t[::1] source,
+    const int64_t[:] source_starts,
+    uint8_t[::1] target,
+    const int64_t[:] target_starts,
+    const int64_t[:] lengths,
+):
+    """Copy so many bytes from each start in the source to the matching start in the target."""
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(lengths.shape[0]):
+            if not lengths[i]:
+                continue
+            if not (
+                lengths[i] > 0
+                and 0 <= source_starts[i] <= source.shape[0] - lengths[i]
+                and 0 <= target_starts[i] <= target.shape[0] - lengths[i]
+            ):
+                cut_short()
+            copy_bytes(&target[target_starts[i]], &source[source_starts[i]], lengths[i])

@@ -1,0 +1,55 @@
+from typing import NamedTuple, final
+
+import numpy as np
+from numpy.typing import DTypeLike
+from typing_extensions import disjoint_base
+
+from mergeable.codec.fields import Budget
+from mergeable.core.arrays import Array
+from mergeable.engine.flat import Flat
+from mergeable.values.key import KeyView
+
+class Spans(NamedTuple):
+    data: Array
+    firsts: Array
+    ends: Array
+
+@disjoint_base
+class Field:
+    @property
+    def name(self) -> str: ...
+
+@final
+class Number(Field):
+    def __init__(self, name: str, dtype: DTypeLike = np.int64, default: float = 0) -> None: ...
+
+@final
+class Extras(Field):
+    def __init__(self, numbers: tuple[Number, ...]) -> None: ...
+
+@final
+class List(Field):
+    def __init__(self, name: str, dtype: DTypeLike, small: bool = False) -> None: ...
+
+@disjoint_base
+class Rows(Field):
+    def __init__(self, name: str, beside: str) -> None: ...
+
+@final
+class Items(Rows): ...
+
+@final
+class Tag(Field):
+    def __init__(self, name: str) -> None: ...
+
+@final
+class Contents:
+    headers: list[bytes]
+    codes: Array
+    firsts: Array
+    ends: Array
+    def __new__(cls, values: KeyView) -> Contents: ...
+
+def write_cells(header: bytes, flat: Flat) -> tuple[Array, Array]: ...
+def read_cells(flat: Flat, spans: Spans, budget: Budget) -> None: ...
+def open_cell(cell: bytes) -> tuple[bytes, Spans]: ...
