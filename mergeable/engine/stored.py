@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from mergeable.codec.fields import Fields
-from mergeable.core.arrays import Array, starts
-from mergeable.core.jit import i64, inline, kernel, load8, load32, load64, u64
-from mergeable.values import identity, styles
-from mergeable.values.keys import Buffers, Keys, locate
+from mergeable.core.arrays import starts
+from mergeable.core.jit import i64, inline, load8, load64, u64
+from mergeable.values import identity, keylist, styles
+from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 from mergeable.values.times import DAY
 
 _NULL, _INT, _UINT, _FLOAT, _DECIMAL, _TEXT, _BYTES = map(int, list(Kind)[:7])
-_DATE, _TIME, _UUID, _TUPLE = map(int, (Kind.DATE, Kind.TIME, Kind.UUID, Kind.TUPLE))
+_DATE, _TIME, _UUID = map(int, (Kind.DATE, Kind.TIME, Kind.UUID))
 
 
 def dump_keys(keys: Keys) -> dict[str, Any]:
@@ -39,9 +39,7 @@ def load_keys(fields: Fields, *, allow_null: bool = False) -> Keys:
     offsets = starts(lengths)
     keys = Keys.of_bytes(kinds, offsets, fields.array("payloads", np.uint8, offsets[-1]), met)
     fields.require((keys.lengths() == lengths).all(), "a null has a payload")
-    plain = np.empty(keys.size, bool)
-    _mark_plain(keys.buffers, plain)
-    others = keys.take(np.flatnonzero(~plain)).pairs() if not plain.all() else []
+    others = keylist.pairs(keys, only_doubtful=True)
     fields.require(all(identity.is_encoding(*pair) for pair in others), "a malformed value")
     return keys
 
@@ -88,21 +86,3 @@ def is_plain_value(kind: Any, start: int, length: int) -> bool:
     if kind == _TIME:
         return bool(0 <= word < DAY and word % 1000 == 0)
     return bool(word < 0 if kind == _UINT else kind == _INT or word > -(2**63))
-
-
-@kernel
-def _mark_plain(keys: Buffers, plain: Array) -> None:
-    for i in range(len(plain)):
-        kind, start, length = locate(keys, i)
-        if kind != _TUPLE:
-            plain[i] = is_plain_value(kind, start, length)
-            continue
-        stop = start + length
-        while stop - start >= 5:
-            size = i64(load32(start + 1))
-            if size > stop - start - 5 or not is_plain_value(
-                np.uint8(load8(start)), start + 5, size
-            ):
-                break
-            start += 5 + size
-        plain[i] = start == stop

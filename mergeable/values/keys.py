@@ -1,28 +1,20 @@
 """The identities of a block of values, laid out for kernels."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pyarrow as pa
 
 from mergeable.core.arrays import Array, frozen, starts
-from mergeable.core.jit import (
-    address,
-    copy_bytes,
-    i64,
-    inline,
-    kernel,
-    load32,
-    same_bytes,
-    store8,
-    store32,
-)
-from mergeable.values import identity
+from mergeable.core.jit import address, i64, inline, same_bytes
+from mergeable.values import identity, keylist
+from mergeable.values.keylist import KeyList
 from mergeable.values.kinds import Kind
 from mergeable.values.styles import NONE, Styles, restyle, style, within
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 Buffers = tuple[Array, Array, Array, Array]
 
@@ -71,25 +63,22 @@ class Keys:
         return Keys.of_bytes(np.array(kinds, np.uint8), offsets, data, met)
 
     @staticmethod
+    def of_list(values: KeyList, met: Styles = NONE, first: int = 0) -> "Keys":
+        """A view of a list's keys from `first` on."""
+        kinds, offsets, data = values.arrays(first)
+        return Keys(values.size - first, frozen(kinds), frozen(offsets), frozen(data), _ABSENT, met)
+
+    @staticmethod
     def of_tuples(size: int, fields: Sequence["Keys"], kind: Kind = Kind.TUPLE) -> "Keys":
         """One composite key for each row of the given columns."""
-        offsets = np.zeros(size + 1, np.int64)
-        for part in fields:
-            _add_fields(part.buffers, offsets)
-        data, cursors = np.empty(offsets[-1], np.uint8), offsets[:-1].copy()
-        met = NONE
-        for position, part in enumerate(fields):
-            _write_payloads(part.buffers, cursors, True, data)
-            met |= within(position, part.styles)
-        return Keys.of_bytes(kind, offsets, data, met)
+        met = NONE.union(*(within(place, part.styles) for place, part in enumerate(fields)))
+        return Keys.of_list(keylist.zipped(size, fields, kind), met)
 
     @staticmethod
     def of_lists(bounds: Array, items: "Keys") -> "Keys":
         """One key for each run of the items, from one of the `bounds` to the next."""
-        offsets = starts(items.lengths() + 5)
-        data = np.empty(offsets[-1], np.uint8)
-        _write_payloads(items.buffers, offsets[:-1].copy(), True, data)
-        return Keys.of_bytes(Kind.LIST, offsets[bounds], data, within(0, items.styles))
+        lists = keylist.gathered(frozen(bounds, np.int64), items, Kind.LIST)
+        return Keys.of_list(lists, within(0, items.styles))
 
     @staticmethod
     def scatter(size: int, parts: Sequence[tuple[Array, "Keys"]]) -> "Keys":
@@ -103,13 +92,8 @@ class Keys:
     @staticmethod
     def concatenate(parts: Sequence["Keys"]) -> "Keys":
         """A copy of the parts' values, end to end, with offsets and without picks."""
-        offsets = starts(np.concatenate([part.lengths() for part in parts]))
-        data, first = np.empty(offsets[-1], np.uint8), 0
-        for part in parts:
-            _write_payloads(part.buffers, offsets[first : first + part.size].copy(), False, data)
-            first += part.size
-        kinds = np.concatenate([part.all_kinds() for part in parts])
-        return Keys.of_bytes(kinds, offsets, data, NONE.union(*(p.styles for p in parts)))
+        met = NONE.union(*(part.styles for part in parts))
+        return Keys.of_list(keylist.concatenated(parts), met)
 
     def __len__(self) -> int:
         return self.size
@@ -140,6 +124,13 @@ class Keys:
             return Keys.of_words(Kind.INT, integers.copy(), self.styles)
         return Keys.concatenate([self])
 
+    def without_offsets(self) -> "Keys":
+        """The same keys, as words if they are integers. Every later step is quicker with those."""
+        if self.plain_kind() != Kind.INT or not len(self.offsets):
+            return self
+        words = self.data[self.offsets[0] : self.offsets[-1]]
+        return Keys(self.size, self.kinds, _ABSENT, words, _ABSENT, self.styles)
+
     def with_nulls(self, missing: Array | None) -> "Keys":
         """These keys, null wherever `missing` is true."""
         if missing is None:
@@ -167,9 +158,7 @@ class Keys:
 
     def lengths(self) -> Array:
         """The length of each value's payload."""
-        lengths = np.empty(self.size, np.int64)
-        _measure(self.buffers, lengths)
-        return lengths
+        return keylist.payload_lengths(self)
 
     def integers(self) -> Array | None:
         """The values as int64, if they are plain words that all hold such integers."""
@@ -185,25 +174,20 @@ class Keys:
         """The inverse of `of_tuples`, if all values are tuples of one length."""
         if not self.size or (self.all_kinds() != int(Kind.TUPLE)).any():
             return None
-        flat, fields = Keys.concatenate([self]), list[Keys]()
-        cursors, ends = flat.offsets[:-1].copy(), flat.offsets[1:]
-        while (cursors < ends).all():
-            kinds, offsets = flat.data[cursors], np.empty(2 * self.size + 1, np.int64)
-            _next_fields(flat.data, cursors, offsets)
+        fields: list[Keys] = []
+        while (values := keylist.field_at(self, len(fields))).size == self.size:
             met = {(path[1:], label) for path, label in self.styles if path[:1] == (len(fields),)}
-            entries = Keys.of_bytes(np.repeat(kinds, 2), offsets, flat.data, frozenset(met))
-            fields.append(entries.take(np.arange(0, 2 * self.size, 2)))
-        return fields if (cursors == ends).all() else None
+            fields.append(Keys.of_list(values, frozenset(met)))
+        return None if values.size else fields
 
     def pairs(self) -> list[tuple[int, bytes]]:
         """The kind and payload of each value."""
-        flat = Keys.concatenate([self])
-        data, ends = flat.data.tobytes(), flat.offsets.tolist()
-        payloads = map(data.__getitem__, map(slice, ends, ends[1:]))
-        return list(zip(flat.all_kinds().tolist(), payloads, strict=True))
+        return keylist.pairs(self)
 
-    def to_arrow(self, kind: pa.DataType) -> pa.Array:
+    def to_arrow(self, kind: "pa.DataType") -> "pa.Array":
         """The payloads as a large string or large binary array, unchecked."""
+        import pyarrow as pa
+
         flat = Keys.concatenate([self])
         buffers = [None, pa.py_buffer(flat.offsets), pa.py_buffer(flat.data)]
         return pa.Array.from_buffers(kind, flat.size, buffers)
@@ -212,9 +196,8 @@ class Keys:
         """The values, as the user gave them."""
         if self.styles == style("int") and self.are_integers():
             return list(Keys.concatenate([self]).data.view(np.int64).tolist())
-        if self.size > 32 and (self.all_kinds() == int(Kind.TEXT)).all():
-            with suppress(UnicodeError):
-                return list(self.to_arrow(pa.large_string()).to_pylist())
+        if self.kinds.tolist() == [Kind.TEXT] if len(self.kinds) == 1 else False:
+            return [payload.decode("utf-8", "surrogatepass") for _, payload in self.pairs()]
         return restyle([identity.decode(*pair) for pair in self.pairs()], self.styles)
 
     def _wide_offsets(self) -> Array:
@@ -253,40 +236,3 @@ def same_keys(a: Buffers, i: int, b: Buffers, j: int) -> bool:
     """Whether value i of some keys is value j of others."""
     (kind, start, length), other = locate(a, i), locate(b, j)
     return bool(kind == other[0] and length == other[2] and same_bytes(start, other[1], length))
-
-
-@kernel
-def _next_fields(data: Array, cursors: Array, offsets: Array) -> None:
-    """Note where the payload of the field at each cursor starts and ends, and move past it."""
-    for i in range(len(cursors)):
-        offsets[2 * i] = cursors[i] + 5
-        cursors[i] += 5 + i64(load32(address(data) + cursors[i] + 1))
-        offsets[2 * i + 1] = offsets[2 * i + 2] = cursors[i]
-
-
-@kernel
-def _measure(keys: Buffers, lengths: Array) -> None:
-    for i in range(len(lengths)):
-        lengths[i] = locate(keys, i)[2]
-
-
-@kernel
-def _add_fields(keys: Buffers, offsets: Array) -> None:
-    """Move the ends of tuples on by one more field each."""
-    end = 0
-    for i in range(len(offsets) - 1):
-        end += 5 + locate(keys, i)[2]
-        offsets[np.uint64(i + 1)] += end
-
-
-@kernel
-def _write_payloads(keys: Buffers, cursors: Array, as_fields: bool, data: Array) -> None:
-    """Write each payload at its cursor and move that on; a tuple's fields get their headers."""
-    for i in range(len(cursors)):
-        (kind, start, length), at = locate(keys, i), address(data) + cursors[i]
-        if as_fields:
-            store8(at, kind)
-            store32(at + 1, np.uint32(length))
-            at += 5
-        copy_bytes(start, at, length)
-        cursors[i] = at + length - address(data)
