@@ -1,17 +1,30 @@
-"""What `HyperLogLog` and `KMV` share: a choice of hash."""
+"""What `HyperLogLog` and `KMV` share: a choice of hash, and the way from values to hashes."""
 
+from abc import abstractmethod
 from typing import Any, Self
 
+import numpy as np
+
 from mergeable.core import checks
+from mergeable.core.arrays import Array
 from mergeable.core.errors import IncompatibleError
+from mergeable.core.interval import Interval, estimated
+from mergeable.core.turns import in_turn
 from mergeable.distinct.dialects import DIALECTS, OURS
+from mergeable.distinct.dialects.dialect import Encoded
+from mergeable.distinct.hashsets import HashSets
+from mergeable.engine.flat import Flat, weighted
+from mergeable.engine.pergroup import Numbers
+from mergeable.engine.runs import Runs
 from mergeable.ingest.batches import Batch
+from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.groupable import OneGroup
+from mergeable.values.hashing import Sieve
 
 
 class DistinctCounter(OneGroup):
-    """Its `Flat` is a `DistinctCounters`."""
+    """A lone sketch. Its `_flat` is a `DistinctCounters` of one group, which does the work."""
 
     _weights = Weights.REALS
     _usual_query = "estimate"
@@ -20,15 +33,30 @@ class DistinctCounter(OneGroup):
         self.hash: str = checks.choice("hash", hash, (OURS, *choices))
         usual_seed = 0
         if hash != OURS:
-            usual_seed, self._hash_name = DIALECTS[hash].seed, DIALECTS[hash].stored_name
+            usual_seed = DIALECTS[hash].seed
+            self._hash_name = DIALECTS[hash].stored_name
         self.seed = checks.seed(usual_seed if seed is None else seed)
+
+    @in_turn
+    def estimate(self) -> float:
+        """The number of distinct values."""
+        return self._flat.estimate().item()
+
+    @in_turn
+    def bounds(self, confidence: float = 0.95) -> Interval:
+        """Bounds that hold the number of distinct values with probability `confidence`."""
+        return Interval(*(end.item() for end in self._flat.bounds(confidence)))
 
     def __or__(self, other: Self) -> Self:
         return self + other
 
+    def _summary(self) -> dict[str, Any]:
+        return {"distinct": estimated(self.estimate(), self.bounds())}
+
     def _check_compatible(self, other: Any, may_differ: tuple[str, ...] = ()) -> None:
+        """The hashes are compared first, since seeds that differ may only follow from them."""
         alike = isinstance(other, DistinctCounter) and other._type_name == self._type_name
-        if alike and other.hash != self.hash:  # before the seeds, which follow from it
+        if alike and other.hash != self.hash:
             raise IncompatibleError(
                 f"cannot combine {type(self).__name__} sketches: hash differs, "
                 f"{self.hash!r} and {other.hash!r}"
@@ -40,3 +68,62 @@ class DistinctCounter(OneGroup):
 
     def _takes_long_blocks(self, batch: Batch) -> bool:
         return self.hash == OURS and batch.values.is_light()
+
+
+class DistinctCounters(Flat):
+    """Any number of groups. It hashes each block's values, and its `states` take the hashes."""
+
+    queries = ("estimate", "bounds")
+    states: HashSets
+
+    def __init__(self, states: HashSets) -> None:
+        super().__init__(states)
+        _, self.seed, self.hash = states.parameters
+        # This is 1 for a group whose `n` is only a lower bound, because it came from DataSketches.
+        self.uncounted = Numbers(np.int64)
+
+    def check(self, runs: Runs, block: Block) -> None:
+        if self.hash != OURS:
+            self._encode(block)
+
+    def fold(self, runs: Runs, block: Block) -> None:
+        runs, block = weighted(runs, block)
+        if not len(runs):
+            return
+        if self.hash != OURS:
+            self._fold_encoded(runs, self._encode(block))
+        elif len(runs) > 1:
+            self._fold_hashes(runs.groups, runs.bounds, runs.arrange(block.hashes(self.seed)))
+        else:  # With one group, the hashes that could not change it are dropped as they are made.
+            group = runs.groups.item()
+            for hashes in block.sift(self.seed, lambda: self._sieve(group), self.n.at(group)):
+                self._fold_hashes(runs.groups, np.array([0, len(hashes)]), hashes)
+
+    def merge(self, runs: Runs, other: Self) -> None:
+        self.states.merge(runs.groups, runs.bounds, runs.rows, other.states)
+        self.uncounted.merge(runs, other.uncounted, np.maximum)
+
+    def shrink_to(self, model: Self) -> None:
+        self.change_size(model.states.parameters[0])
+
+    def change_size(self, size: int) -> None:
+        """Change the precision or k, by merging each group into an empty one of that size."""
+        states = type(self.states)(size, self.seed, self.hash)
+        states.resize(len(self))
+        states.merge(self.everyone(), np.arange(len(self) + 1), self.everyone(), self.states)
+        self.states = states
+
+    def _encode(self, block: Block) -> Encoded:
+        return DIALECTS[self.hash].encode(block.values)
+
+    def _fold_hashes(self, groups: Array, bounds: Array, hashes: Array) -> None:
+        """Give each of the groups the hashes that lie between two of the bounds."""
+        self.states.insert(groups, bounds, hashes)
+
+    @abstractmethod
+    def _fold_encoded(self, runs: Runs, values: Encoded) -> None:
+        """Take in values under another system's hash."""
+
+    @abstractmethod
+    def _sieve(self, group: int) -> Sieve:
+        """A test that stops hashes which could not change a group."""

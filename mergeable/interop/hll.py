@@ -13,9 +13,8 @@ from mergeable.compose.composite import unbound
 from mergeable.core import checks
 from mergeable.core.arrays import Array, run_sums, starts
 from mergeable.core.errors import IncompatibleError
-from mergeable.core.jit import kernel, u64
 from mergeable.distinct.hyperloglog import HyperLogLog
-from mergeable.distinct.hyperloglogs import HyperLogLogs
+from mergeable.distinct.hyperloglog.groups import HyperLogLogs
 from mergeable.engine.runs import alike
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Bytes, Format, slots_for
@@ -89,18 +88,22 @@ class Hll(Format):
         for width, groups in alike(np.where(head["mode"] & 3 == _ARRAY, head["mode"] >> 2, 3)):
             some, own = blobs.take(groups), head.take(groups)
             if width <= _EIGHT_BITS:
-                _put_registers(flat, groups, _registers(some, own, template.precision, width))
+                registers = _registers(some, own, template.precision, width)
+                if not (used := registers.any(axis=1)).all():  # An array may still be empty.
+                    groups, registers = groups[used], registers[used]
+                flat.states.import_registers(groups, registers)
             else:
-                flat.add(groups, *_coupons(some, own))
-        flat.n[flat.everyone()] = least = flat.fewest()
+                flat.states.insert(groups, *_coupons(some, own))
+        _, least = flat.states.estimates()
+        flat.n[flat.everyone()] = least
         flat.uncounted[flat.everyone()] = least > 0
 
     def write(self, template: HyperLogLog, flat: HyperLogLogs) -> tuple[Array, Array]:
         self.require_hash(template, self.hash)
         if template.seed != 9001:
             raise IncompatibleError(f"seed differs: HLL sketches have 9001, not {template.seed}")
-        dense, size = flat.is_dense(), 1 << template.precision
-        counts = np.where(dense, 0, flat.sets.sizes(flat.everyone()))
+        dense = flat.states.is_dense()
+        counts = flat.states.sizes()
         forms = np.where(dense, _ARRAY, np.where(counts < 8, _LIST, _SET))
         head, writer = np.zeros(len(flat), _HEADER), Writer(len(flat))
         head["ints"], head["version"], head["family"] = _INTS[forms], 1, FAMILY
@@ -111,10 +114,10 @@ class Hll(Format):
         head["least"] = counts * (forms == _LIST)
         writer.lists(head, np.ones(len(flat)))
         writer.lists(counts[forms == _SET].astype(np.uint32), forms == _SET)
-        writer.lists(flat.sets.gather(np.flatnonzero(~dense)).astype(np.uint32), counts)
-        registers = flat.sets.gather(np.flatnonzero(dense)).view(np.uint8)
-        writer.lists(_sums(registers.reshape(-1, size)), dense)
-        writer.lists(registers, dense * size)
+        writer.lists(flat.states.hashes().astype(np.uint32), counts)
+        registers, rank_counts = flat.states.export_registers()
+        writer.lists(_sums(rank_counts), dense)
+        writer.lists(registers.ravel(), dense * 2**template.precision)
         return writer.finish()
 
 
@@ -124,7 +127,7 @@ def _coupons(blobs: Blobs, head: Array) -> tuple[Array, Array]:
     counts = np.where(sets, blobs.field("u4", 8, sets), head["least"]).astype(np.int64)
     blobs.require(counts[head["flags"] & _EMPTY > 0] == 0, "it is empty but has entries")
     coupons = _entries(blobs, head, np.where(sets, 12, 8), counts, sets)
-    return starts(counts), coupons.astype(u64)
+    return starts(counts), coupons.astype(np.uint64)
 
 
 def _entries(blobs: Blobs, head: Array, at: Array | int, counts: Array, hashed: Array) -> Array:
@@ -170,24 +173,9 @@ def _from_nibbles(blobs: Blobs, head: Array, data: Array) -> Array:
     return registers
 
 
-def _put_registers(flat: HyperLogLogs, groups: Array, registers: Array) -> None:
-    if not (used := registers.any(axis=1)).all():  # it began as an array, and is still empty
-        groups, registers = groups[used], registers[used]
-    words = registers.view(np.int64)
-    flat.sets.write(groups, np.full(len(groups), words.shape[1]), words.ravel())
-
-
-def _sums(registers: Array) -> Array:
-    """DataSketches estimates from these alone: the zeros, and sums of 2^-rank."""
-    tallies, sums = np.zeros((len(registers), 64), np.int64), np.zeros(len(registers), _SUMS)
-    _tally(registers, tallies)
-    sums["powers"] = (tallies * 0.5 ** np.arange(64)).reshape(-1, 2, 32).sum(axis=2)
-    sums["zeros"] = tallies[:, 0]
+def _sums(rank_counts: Array) -> Array:
+    """DataSketches estimates from these alone: the zeros, and sums of 2^-rank in two halves."""
+    sums = np.zeros(len(rank_counts), _SUMS)
+    sums["powers"] = (rank_counts * 0.5 ** np.arange(64)).reshape(-1, 2, 32).sum(axis=2)
+    sums["zeros"] = rank_counts[:, 0]
     return sums
-
-
-@kernel
-def _tally(registers: Array, tallies: Array) -> None:
-    for r in range(len(registers)):
-        for rank in registers[r]:
-            tallies[r, rank & 63] += 1

@@ -29,7 +29,7 @@ from mergeable.core.errors import (
 )
 from mergeable.distinct.dialects.iceberg import UNSTATED, join_types, type_named
 from mergeable.distinct.kmv import KMV
-from mergeable.distinct.kmvs import TypedKMVs
+from mergeable.distinct.kmv.groups import TypedKMVs
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Format
 from mergeable.interop.theta import Theta, write_thetas

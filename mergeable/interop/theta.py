@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 
 from mergeable.codec.cursors import Writer
-from mergeable.core.arrays import Array, frozen, starts
+from mergeable.core.arrays import Array, starts
 from mergeable.core.errors import IncompatibleError
-from mergeable.core.jit import kernel, u64
 from mergeable.core.sorting import ascend_within
 from mergeable.distinct.kmv import KMV
-from mergeable.distinct.kmvs import ALL, KMVs
-from mergeable.engine.arena import Arena
+from mergeable.distinct.kmv.groups import ALL, KMVs
 from mergeable.ingest.buffers import NumpyColumn
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Bytes, Format
@@ -93,14 +91,12 @@ class Theta(Format):
             hashes = hashes[np.lexsort((hashes, np.repeat(everyone, counts)))]
             blobs.require(ascend_within(hashes, counts), "an entry is repeated")
         lowest, highest = hashes[bounds[:-1][counts > 0]], hashes[bounds[1:][counts > 0] - 1]
-        inside = (lowest > 0) & (highest < thetas[counts > 0].view(u64))
+        inside = (lowest > 0) & (highest < thetas[counts > 0].view(np.uint64))
         blobs.require(inside, "an entry is out of range")
-        flat.theta[everyone], flat.n[everyone] = thetas, counts
+        flat.n[everyone] = counts
         flat.uncounted[everyone] = (counts > 0) | (thetas < ALL)
-        if counts.max() < flat.k:
-            flat.sets = Arena.of(counts, hashes)
-        else:
-            flat.keep(everyone, bounds, frozen(hashes))
+        flat.states.set_thetas(thetas)
+        flat.states.insert(everyone, bounds, hashes)
 
     def write(self, template: KMV, flat: KMVs) -> tuple[Array, Array]:
         self.require_hash(template, "datasketches")
@@ -112,14 +108,14 @@ class Theta(Format):
 
 
 def write_thetas(flat: KMVs) -> tuple[Array, Array]:
-    counts, thetas = flat.sizes(), flat.theta[flat.everyone()]
+    counts, thetas = flat.states.sizes(), flat.states.thetas()
     head, writer = np.zeros(len(flat), _HEADER), Writer(len(flat))
     head["words"] = words = np.where(thetas < ALL, 3, 1 + (counts > 1))
     head["version"], head["family"], head["seed_hash"] = 3, FAMILY, _seed_hash(flat.seed)
     head["flags"] = _READ_ONLY | _COMPACT | _ORDERED | np.where(words + counts == 1, _EMPTY, 0)
     preambles = np.column_stack([head.view(np.int64), counts, thetas])
     writer.lists(preambles[np.arange(3) < words[:, None]], words)
-    writer.lists(flat.sets.gather(flat.everyone()), counts)
+    writer.lists(flat.states.hashes(), counts)
     return writer.finish()
 
 
@@ -155,28 +151,34 @@ def _first_bytes(blobs: Blobs, at: Any, lengths: Array) -> Array:
 
 
 def _entries(blobs: Blobs, head: Array, counts: Array) -> Array:
+    """Version 3 lists the hashes. Version 4 packs the gaps between them into few bits."""
     at, packed = 8 * head["words"].astype(np.int64), head["version"] == 4
     if not packed.any():
-        return blobs.lists(u64, at, counts)
-    hashes = np.empty(counts.sum(), u64)
-    hashes[np.repeat(~packed, counts)] = blobs.lists(u64, at, counts * ~packed)
-    firsts, widths = blobs.firsts + at + head["count_bytes"], head["bits"] * packed
-    _add_up_gaps(blobs.data, firsts, widths.astype(np.int64), starts(counts), hashes)
+        return blobs.lists(np.uint64, at, counts)
+    hashes = np.empty(counts.sum(), np.uint64)
+    is_packed = np.repeat(packed, counts)
+    hashes[~is_packed] = blobs.lists(np.uint64, at, counts * ~packed)
+    counts = counts * packed
+    widths = head["bits"].astype(np.int64)
+    lengths = (counts * widths + 7) // 8
+    gaps = _unpack_bits(
+        blobs.lists("u1", at + head["count_bytes"], lengths), lengths, counts, widths
+    )
+    totals = starts(gaps.view(np.int64))  # These sums may wrap, but their differences are right.
+    hashes[is_packed] = totals[1:] - np.repeat(totals[starts(counts)[:-1]], counts)
     return hashes
 
 
-@kernel
-def _add_up_gaps(data: Array, firsts: Array, widths: Array, bounds: Array, hashes: Array) -> None:
-    """Version 4 packs the gaps between ascending entries in so many bits each, highest first."""
-    for r in range(len(firsts)):
-        place, total = 8 * firsts[r], u64(0)
-        for i in range(bounds[r], bounds[r + 1] if widths[r] else 0):
-            gap, stop = u64(0), place + widths[r]
-            while place < stop:
-                taken = min(8 - (place & 7), stop - place)
-                bits = data[place >> 3] >> (8 - (place & 7) - taken) & ((1 << taken) - 1)
-                gap, place = gap << u64(taken) | u64(bits), place + taken
-            hashes[i] = total = total + gap
+def _unpack_bits(data: Array, lengths: Array, counts: Array, widths: Array) -> Array:
+    """Each list of bytes holds `counts` numbers of `widths` bits, with the highest bit first."""
+    first_bits = 8 * starts(lengths)[:-1] - starts(counts)[:-1] * widths
+    widths = np.repeat(widths, counts)
+    bits = np.repeat(first_bits, counts) + np.arange(len(widths)) * widths
+    words = np.append(data, np.zeros(16 - len(data) % 8, np.uint8)).view(">u8").astype(np.uint64)
+    index = bits >> 6
+    skipped = (bits & 63).view(np.uint64)
+    numbers = words[index] << skipped | words[index + 1] >> 64 - skipped
+    return numbers >> (64 - widths).view(np.uint64)
 
 
 def _seed_hash(seed: int) -> int:

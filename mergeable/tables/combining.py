@@ -8,8 +8,7 @@ import numpy as np
 
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, naming
-from mergeable.distinct import overlap
-from mergeable.distinct.kmv import KMV
+from mergeable.distinct.kmv import KMV, overlap
 from mergeable.interop.format import blank_groups
 from mergeable.quantiles.ddsketch import DDSketch
 from mergeable.quantiles.subtraction import difference

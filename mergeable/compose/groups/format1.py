@@ -9,7 +9,7 @@ from mergeable.compose.groups.adapter import put_stored
 from mergeable.compose.groups.base import Groups
 from mergeable.core.arrays import Array, ranges, starts
 from mergeable.distinct.hyperloglog import HyperLogLog
-from mergeable.distinct.hyperloglogs import packed_registers
+from mergeable.distinct.hyperloglog.groups import packed_registers
 from mergeable.distinct.kmv import KMV
 from mergeable.ingest.ordinals import Scale
 from mergeable.quantiles.compactor import HEAD, TOTAL

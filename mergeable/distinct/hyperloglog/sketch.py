@@ -1,4 +1,4 @@
-"""HyperLogLog: distinct counts in the least memory."""
+"""The class `HyperLogLog`."""
 
 import math
 from statistics import NormalDist
@@ -8,14 +8,10 @@ import numpy as np
 
 from mergeable.codec.fields import Fields
 from mergeable.core import checks
-from mergeable.core.interval import Interval, estimated
-from mergeable.core.jit import u64
-from mergeable.core.turns import in_turn
 from mergeable.distinct.counter import DistinctCounter
 from mergeable.distinct.dialects import OURS
-from mergeable.distinct.hyperloglogs import HyperLogLogs
-from mergeable.engine.flat import FIRST
-from mergeable.engine.lists import one_list
+from mergeable.distinct.hyperloglog.groups import HyperLogLogs
+from mergeable.distinct.hyperloglog.state import HyperLogLogStates
 
 
 class HyperLogLog(DistinctCounter):
@@ -46,6 +42,7 @@ class HyperLogLog(DistinctCounter):
     cardinality estimation algorithms for HyperLogLog sketches", 2017.
     """
 
+    _flat: HyperLogLogs
     _shrinks: ClassVar = {"precision": min}
     _optional: ClassVar[dict[str, Any]] = {"hash": OURS}
 
@@ -54,7 +51,7 @@ class HyperLogLog(DistinctCounter):
         self.precision = checks.integer("precision", precision, 4, 24 if hash == OURS else 21)
         if hash != OURS:
             self._format = 2
-        self._hold(HyperLogLogs(self.precision, self.seed, self.hash))
+        self._hold(HyperLogLogs(HyperLogLogStates(self.precision, self.seed, self.hash)))
 
     @classmethod
     def from_error(
@@ -65,37 +62,32 @@ class HyperLogLog(DistinctCounter):
         needed = (1.04 * z / checks.fraction("epsilon", epsilon)) ** 2
         return cls(max(math.ceil(math.log2(needed)), 4), seed=seed, hash=hash)
 
-    @in_turn
-    def estimate(self) -> float:
-        """The number of distinct values."""
-        return self._flat.estimate().item()
-
-    @in_turn
-    def bounds(self, confidence: float = 0.95) -> Interval:
-        """Bounds that hold the number of distinct values with probability `confidence`."""
-        return Interval(*(end.item() for end in self._flat.bounds(confidence)))
-
     def _headline(self) -> str:
-        return f"{'about ' if self._flat.is_dense().item() else ''}{self.estimate():,.0f} distinct"
-
-    def _summary(self) -> dict[str, Any]:
-        return {"distinct": estimated(self.estimate(), self.bounds())}
+        about = "about " if self._flat.states.is_dense()[0] else ""
+        return f"{about}{self.estimate():,.0f} distinct"
 
     def _dump(self) -> dict[str, Any]:
+        """The hashes if it is sparse, or else the three parts of what `registers.pack` writes.
+
+        With another system's hash, it stores the columns of `HyperLogLogs.dump` instead.
+        """
         if self.hash != OURS:
             return super()._dump()
-        if not self._flat.is_dense().item():
-            return {"hashes": self._flat.sets.gather(FIRST).view(u64)}
-        data, end = self._flat.dump()["registers"]["values"], 1 + 2 ** (self.precision - 1)
-        return {"registers": {"base": data[0], "nibbles": data[1:end], "high": data[end:]}}
+        _, data = self._flat.states.pack_registers()
+        if not len(data):
+            return {"hashes": self._flat.states.hashes()}
+        end = 1 + 2**self.precision // 2
+        return {"registers": {"base": data.item(0), "nibbles": data[1:end], "high": data[end:]}}
 
     def _load(self, state: Fields) -> None:
         if self.hash != OURS:
-            return super()._load(state)
-        if not state.has("registers"):
-            return self._load_columns(state, hashes=one_list(state.get("hashes", np.ndarray)))
-        stored = state.child("registers")
-        base = np.array([stored.integer("base", 0, 64)], np.uint8)
-        nibbles = stored.array("nibbles", np.uint8, 2 ** (self.precision - 1))
-        data = np.concatenate([base, nibbles, stored.array("high", np.uint8)])
-        self._load_columns(state, registers=one_list(data))
+            super()._load(state)
+        elif state.has("registers"):
+            stored = state.child("registers")
+            base = np.array([stored.integer("base", 0, 64)], np.uint8)
+            nibbles = stored.array("nibbles", np.uint8, 2**self.precision // 2)
+            data = np.concatenate([base, nibbles, stored.array("high", np.uint8)])
+            self._flat.load_dense(state, np.array([len(data)]), data)
+        else:
+            hashes = state.array("hashes", np.uint64)
+            self._flat.load_sparse(state, np.array([len(hashes)]), hashes)

@@ -1,19 +1,20 @@
-"""KMV: distinct counts and set operations from the k smallest hashes."""
+"""The class `KMV`."""
 
 import math
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from mergeable.codec.fields import Fields, present
+from mergeable.codec.fields import Fields
 from mergeable.core import checks
-from mergeable.core.interval import Interval, estimated, share_bounds
+from mergeable.core.interval import Interval, share_bounds
+from mergeable.core.special import gamma_above, gamma_below
 from mergeable.core.turns import in_turn
-from mergeable.distinct import overlap
 from mergeable.distinct.counter import DistinctCounter
-from mergeable.distinct.kmvs import ALL, KMVs, TypedKMVs
+from mergeable.distinct.kmv import overlap
+from mergeable.distinct.kmv.groups import ALL, KMVs, TypedKMVs
+from mergeable.distinct.kmv.state import KMVStates
 from mergeable.engine.flat import FIRST
-from mergeable.engine.lists import one_list
 
 
 class KMV(DistinctCounter):
@@ -42,6 +43,7 @@ class KMV(DistinctCounter):
     under multiset operations", 2007.
     """
 
+    _flat: KMVs
     _shrinks: ClassVar = {"k": min}
 
     def __init__(self, k: int = 4096, *, seed: int | None = None, hash: str = "xxh3") -> None:
@@ -49,30 +51,23 @@ class KMV(DistinctCounter):
         self._use_hash(hash, seed, ("datasketches", "iceberg"))
         if typed := hash == "iceberg":
             self._format = 2
-        self._hold((TypedKMVs if typed else KMVs)(self.k, self.seed, self.hash))
+        self._hold((TypedKMVs if typed else KMVs)(KMVStates(self.k, self.seed, self.hash)))
 
     @classmethod
     def from_error(
         cls, epsilon: float, delta: float = 0.05, *, seed: int | None = None, hash: str = "xxh3"
     ) -> Self:
         """A sketch within a factor 1 +- `epsilon` of the truth with probability 1 - `delta`."""
-        from scipy.special import gammainc, gammaincc
-
-        epsilon, delta = checks.fraction("epsilon", epsilon), checks.fraction("delta", delta)
-        k = 3  # for large counts, the count times the k-th smallest hash is Gamma(k)
-        while gammainc(k, (k - 1) / (1 + epsilon)) + gammaincc(k, (k - 1) / (1 - epsilon)) > delta:
+        epsilon = checks.fraction("epsilon", epsilon)
+        delta = checks.fraction("delta", delta)
+        k = 3
+        # For a large count, the count times the k-th smallest hash has the distribution Gamma(k).
+        while (
+            gamma_below(k, (k - 1) / (1 + epsilon)) + gamma_above(k, (k - 1) / (1 - epsilon))
+            > delta
+        ):
             k = math.ceil(1.02 * k)
         return cls(k, seed=seed, hash=hash)
-
-    @in_turn
-    def estimate(self) -> float:
-        """The number of distinct values."""
-        return self._flat.estimate().item()
-
-    @in_turn
-    def bounds(self, confidence: float = 0.95) -> Interval:
-        """Bounds that hold the number of distinct values with probability `confidence`."""
-        return Interval(*(end.item() for end in self._flat.bounds(confidence)))
 
     @in_turn
     def jaccard(self, other: Self) -> float:
@@ -89,7 +84,7 @@ class KMV(DistinctCounter):
         confidence = checks.fraction("confidence", confidence)
         self._check_mergeable(other)
         index, shared, either = (each.item() for each in overlap.jaccard(self._flat, other._flat))
-        exact = self._flat.theta.at(0) == other._flat.theta.at(0) == ALL
+        exact = self._is_exact() and other._is_exact()
         if exact or (not either and not math.isnan(index)):
             return Interval(index, index)
         return share_bounds(shared, either, confidence)
@@ -109,32 +104,40 @@ class KMV(DistinctCounter):
         result._narrow(k=flat.k, _flat=flat)
         return result
 
+    def _is_exact(self) -> bool:
+        return self._flat.states.theta(0) == ALL
+
     def _awaits_type(self) -> bool:
-        return self.hash == "iceberg" and not self._flat.types.at(0)
+        return isinstance(self._flat, TypedKMVs) and not self._flat.types.at(0)
 
     def _headline(self) -> str:
-        return f"{'' if self._flat.theta.at(0) == ALL else 'about '}{self.estimate():,.0f} distinct"
-
-    def _summary(self) -> dict[str, Any]:
-        return {"distinct": estimated(self.estimate(), self.bounds())}
+        return f"{'' if self._is_exact() else 'about '}{self.estimate():,.0f} distinct"
 
     def _dump(self) -> dict[str, Any]:
-        flat, columns = self._flat, self._flat.dump()
+        flat = self._flat
         state = {
-            "theta": flat.theta.at(0),
-            "hashes": flat.sets.gather(FIRST),
+            "theta": flat.states.theta(0),
+            "hashes": flat.states.hashes(),
             "counted": not flat.uncounted.at(0),
         }
-        state |= present(types=columns.get("types"))
-        return state | {name: columns[name][0] for name in ("least", "excess") if name in columns}
+        if isinstance(flat, TypedKMVs):
+            state["types"] = flat.dump_types()
+        if flat.least.at(0) >= 0:
+            state["least"] = flat.least.at(0)
+        if flat.excess.at(0):
+            state["excess"] = flat.excess.at(0)
+        return state
 
     def _load(self, state: Fields) -> None:
-        numbers = {name: state.integer(name) for name in ("least", "excess") if state.has(name)}
-        numbers |= {
-            "theta": state.integer("theta"),
-            "uncounted": int(not state.get("counted", bool)),
-        }
-        columns: dict[str, Any] = {name: np.array([number]) for name, number in numbers.items()}
-        if self.hash == "iceberg":
-            columns["types"] = state.get("types", dict)
-        self._load_columns(state, hashes=one_list(state.get("hashes", np.ndarray)), **columns)
+        flat = self._flat
+        flat.states.set_thetas(np.array([state.integer("theta", 1)]))
+        if not state.get("counted", bool):
+            flat.uncounted[FIRST] = 1
+        if isinstance(flat, TypedKMVs):
+            flat.load_types(state)
+        if state.has("least"):
+            flat.least[FIRST] = state.integer("least")
+        if state.has("excess"):
+            flat.excess[FIRST] = state.integer("excess")
+        hashes = state.array("hashes", np.uint64)
+        flat.load_hashes(state, np.array([len(hashes)]), hashes)

@@ -1,0 +1,228 @@
+"""The state of each group's HyperLogLog, which is sparse at first and dense from then on.
+
+While it is sparse it holds its distinct hashes, so it is small and its count is exact. When they
+become too many, it records them in registers and drops them. That depends only on which hashes it
+has seen, so the order of updates and merges makes no difference.
+
+Under DataSketches' hash, the "hashes" here are coupons, which `registers.pyx` describes.
+"""
+
+cimport cython
+from libc.stdint cimport UINT32_MAX, UINT64_MAX, int64_t, uint8_t, uint64_t
+from libc.string cimport memcpy
+
+from mergeable.core.memory cimport allocate_zeros, duplicate, release
+from mergeable.distinct.hashsets cimport Collector, Hashes, HashSets, clear
+from mergeable.distinct.hyperloglog.registers cimport (
+    COUPON_INDEX_BITS, RANKS, Registers, count_ranks, coupon_of, estimate_from, lowest_rank,
+    merge_registers, pack, record, unpack,
+)
+from mergeable.engine.pergroup cimport Numbers
+from mergeable.values.plain cimport Plain, plain_hash
+
+import numpy as np
+
+
+cdef struct State:
+    Hashes sparse  # These are its hashes, ascending. There are none once it is dense.
+    uint8_t* dense  # These are the ranks in its registers, or NULL while it is sparse.
+
+
+@cython.final
+cdef class HyperLogLogStates(HashSets):
+    """A `State` for each group. `HashSets` has the loops over groups that call these methods."""
+
+    cdef readonly int precision
+    cdef Py_ssize_t size  # A dense state has so many registers.
+
+    def __cinit__(self, int precision, _seed, _hash):
+        self.struct_size = sizeof(State)
+        self.precision = precision
+        self.size = 1 << precision
+        if not self.is_foreign:  # The hashes may take half as much memory as the registers.
+            self.most_hashes = self.size // 16
+        elif precision >= 8:  # DataSketches keeps this many coupons.
+            self.most_hashes = 3 * self.size // 32
+        else:  # It keeps 7, but here they must take less memory than the registers.
+            self.most_hashes = min(7, self.size // 8 - 1)
+
+    def __dealloc__(self):
+        cdef Py_ssize_t group
+        for group in range(self.count):
+            release(self.at(group).dense)
+
+    cdef inline State* at(self, Py_ssize_t group) noexcept nogil:
+        return <State*>self.address_of(group)
+
+    cdef inline Registers registers_of(self, const State* state) noexcept nogil:
+        return Registers(state.dense, self.precision, self.is_foreign)
+
+    # Updating and merging
+
+    cdef uint64_t hash_of(self, const Plain* values, Py_ssize_t i) except? 0:
+        if self.is_foreign:
+            return coupon_of(self.murmur_of(values, i))
+        return plain_hash(values, i, self.seed)
+
+    cdef int insert_into(
+        self, void* address, const uint64_t* hashes, Py_ssize_t count, Collector collector
+    ) except -1 nogil:
+        cdef State* state = <State*>address
+        if not state.dense:
+            # If `collect` stops early, then the new hashes alone are too many.
+            if collector.collect(hashes, count, UINT64_MAX, self.most_hashes) == count:
+                collector.add_found(&state.sparse, state.sparse.count + count)
+                if state.sparse.count <= self.most_hashes:
+                    return 0
+            self.make_dense(state)
+        record(self.registers_of(state), hashes, count)
+        return 0
+
+    cdef int make_dense(self, State* state) except -1 nogil:
+        if not state.dense:
+            state.dense = <uint8_t*>allocate_zeros(self.size)
+            record(self.registers_of(state), state.sparse.items, state.sparse.count)
+            clear(&state.sparse)
+        return 0
+
+    cdef int merge_fields(self, void* state, HashSets other, Py_ssize_t source) except -1 nogil:
+        """Merge in a dense source. The hashes of a sparse one come through `insert_into`."""
+        cdef Registers theirs = (<HyperLogLogStates>other).registers_of(
+            <State*>other.address_of(source)
+        )
+        if theirs.ranks:
+            self.make_dense(<State*>state)
+            merge_registers(self.registers_of(<State*>state), theirs)
+        return 0
+
+    def lowest_register(self, Py_ssize_t group):
+        """The lowest rank in a group's registers, or zero while it is sparse."""
+        return lowest_rank(self.registers_of(self.at(group))) if self.at(group).dense else 0
+
+    # Answers
+
+    def is_dense(self):
+        """For each group, whether it is dense."""
+        answers = np.empty(self.count, bool)
+        cdef uint8_t[::1] each = answers
+        cdef Py_ssize_t group
+        self.catch_up()
+        for group in range(self.count):
+            each[group] = self.at(group).dense != NULL
+        return answers
+
+    def estimates(self):
+        """Each group's estimate, and how many distinct values it has at least."""
+        answers = np.empty((2, self.count))
+        cdef double[:, ::1] each = answers
+        cdef int64_t[RANKS] counts
+        cdef Py_ssize_t group
+        cdef State* state
+        self.catch_up()
+        with nogil:
+            for group in range(self.count):
+                state = self.at(group)
+                if state.dense:
+                    count_ranks(self.registers_of(state), counts)
+                    each[0, group] = estimate_from(self.registers_of(state), counts)
+                    each[1, group] = self.fewest_if_dense(counts)
+                else:
+                    each[0, group] = state.sparse.count
+                    each[1, group] = state.sparse.count
+        return answers
+
+    cdef int64_t fewest_if_dense(self, const int64_t* counts) noexcept nogil:
+        """Each register that is set took a value, and so did each hash that made the state dense.
+        But DataSketches may have been dense from the start.
+        """
+        return max(self.size - counts[0], 0 if self.is_foreign else self.most_hashes + 1)
+
+    # Storing and loading. `HashSets` does this for the sparse groups' hashes.
+
+    def pack_registers(self):
+        """Each group's number of bytes, zero if it is sparse, and all the bytes end to end."""
+        lengths = np.zeros(self.count, np.int64)
+        data = np.empty(np.count_nonzero(self.is_dense()) * (1 + 3 * self.size // 2), np.uint8)
+        cdef int64_t[::1] each = lengths
+        cdef uint8_t[::1] room = data
+        cdef Py_ssize_t end = 0
+        cdef Py_ssize_t group
+        with nogil:
+            for group in range(self.count):
+                if self.at(group).dense:
+                    each[group] = pack(self.registers_of(self.at(group)), &room[end])
+                    end += each[group]
+        return lengths, data[:end]
+
+    def unpack_registers(
+        self, fields, Numbers n not None, const int64_t[::1] lengths, const uint8_t[::1] data
+    ):
+        """The inverse of `pack_registers`, for groups that have seen `n` values."""
+        cdef bint were_empty = True
+        cdef bint are_possible = True
+        cdef bint are_whole = True
+        cdef int64_t[RANKS] counts
+        cdef Py_ssize_t start = 0
+        cdef Py_ssize_t group
+        cdef State* state
+        with nogil:
+            for group in range(self.count):
+                if not lengths[group]:
+                    continue
+                state = self.at(group)
+                were_empty &= state.sparse.count == 0
+                self.make_dense(state)
+                are_whole = unpack(self.registers_of(state), &data[start], lengths[group])
+                if not are_whole:
+                    break
+                start += lengths[group]
+                if n.integer(group) < self.size:
+                    count_ranks(self.registers_of(state), counts)
+                    are_possible &= self.fewest_if_dense(counts) <= n.integer(group)
+        fields.require(were_empty, "too many hashes")
+        fields.require(are_whole, "a register is out of range")
+        fields.require(are_possible, "more registers are set than values were seen")
+
+    cdef bint is_in_range(self, const void* state) noexcept nogil:
+        cdef Hashes hashes = (<const State*>state).sparse
+        cdef uint64_t highest = hashes.items[hashes.count - 1]
+        if self.is_foreign:  # A coupon has 32 bits, and its rank is not zero.
+            return hashes.items[0] >> COUPON_INDEX_BITS != 0 and highest <= UINT32_MAX
+        return highest < UINT64_MAX
+
+    # Registers as plain bytes, for other formats
+
+    def export_registers(self):
+        """A row of ranks for each dense group, and a row of how often each rank occurs in it."""
+        cdef const int64_t[::1] groups = np.flatnonzero(self.is_dense())
+        rows = np.empty((len(groups), self.size), np.uint8)
+        counts = np.empty((len(groups), RANKS), np.int64)
+        cdef uint8_t[:, ::1] each_row = rows
+        cdef int64_t[:, ::1] each_count = counts
+        cdef Py_ssize_t i
+        with nogil:
+            for i in range(groups.shape[0]):
+                memcpy(&each_row[i, 0], self.at(groups[i]).dense, self.size)
+                count_ranks(self.registers_of(self.at(groups[i])), &each_count[i, 0])
+        return rows, counts
+
+    def import_registers(self, const int64_t[::1] groups, const uint8_t[:, ::1] rows):
+        """Give each of some empty groups a row of ranks."""
+        cdef Py_ssize_t i
+        with nogil:
+            for i in range(groups.shape[0]):
+                self.at(groups[i]).dense = <uint8_t*>duplicate(&rows[i, 0], self.size)
+
+    # Memory
+
+    cdef int copy_state(self, void* target, const void* source) except -1 nogil:
+        if (<const State*>source).dense:
+            (<State*>target).dense = <uint8_t*>duplicate((<const State*>source).dense, self.size)
+        return HashSets.copy_state(self, target, source)
+
+    cdef void release_state(self, void* state) noexcept nogil:
+        release((<State*>state).dense)
+        HashSets.release_state(self, state)
+
+    cdef Py_ssize_t owned_bytes(self, const void* state) noexcept nogil:
+        return self.size if (<const State*>state).dense else HashSets.owned_bytes(self, state)

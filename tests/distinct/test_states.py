@@ -1,0 +1,116 @@
+"""The compiled states of the distinct counters, against their definitions in plain Python."""
+
+import msgpack
+import numpy as np
+import pytest
+import xxhash
+
+import mergeable as mg
+
+BLANKS = [
+    mg.HyperLogLog(4),
+    mg.HyperLogLog(12, seed=5),
+    mg.HyperLogLog(9, hash="datasketches"),
+    mg.HyperLogLog(hash="datasketches-utf16"),
+    mg.KMV(2),
+    mg.KMV(700, seed=5),
+    mg.KMV(300, hash="datasketches"),
+]
+each_blank = pytest.mark.parametrize("blank", BLANKS, ids=repr)
+
+
+def hashes_of(integers):
+    """The hashes under seed 0, as docs/format.md defines them."""
+    seed = xxhash.xxh3_64_intdigest(bytes(8) + b"\x01")
+    return {xxhash.xxh3_64_intdigest(i.to_bytes(8, "little"), seed) for i in integers.tolist()}
+
+
+def stored_state(sketch):
+    def array(code, data):
+        return np.frombuffer(data, f"u{2**code}").tolist()
+
+    return msgpack.unpackb(sketch.serialize()[4:-8], ext_hook=array)["state"]
+
+
+@pytest.mark.parametrize("precision", [4, 7, 12])
+@pytest.mark.parametrize("count", [1, 8, 9, 256, 257, 100_000])
+def test_a_hyperloglog_stores_its_hashes_or_the_highest_ranks(precision, count):
+    values = np.random.default_rng(count).permutation(2 * count) % count
+    state = stored_state(mg.HyperLogLog(precision).update(values))
+    if count <= 2**precision // 16:
+        assert state["hashes"] == sorted(hashes_of(values))
+        return
+    expected = [0] * 2**precision
+    for word in hashes_of(values):
+        index, rest = divmod(word, 2 ** (64 - precision))
+        expected[index] = max(expected[index], 65 - precision - rest.bit_length())
+    base, high = state["registers"]["base"], iter(state["registers"]["high"])
+    nibbles = [half for byte in state["registers"]["nibbles"] for half in (byte % 16, byte // 16)]
+    assert [base + nibble if nibble < 15 else next(high) for nibble in nibbles] == expected
+
+
+@pytest.mark.parametrize("k", [2, 30, 1000])
+@pytest.mark.parametrize("count", [1, 29, 30, 20_000])
+def test_a_kmv_stores_the_smallest_hashes(k, count):
+    values = np.random.default_rng(count).permutation(2 * count) % count
+    state = stored_state(mg.KMV(k).update(values))
+    smallest = [*sorted(word >> 1 for word in hashes_of(values)), 2**63 - 1]
+    assert [*state["hashes"], state["theta"]] == smallest[:k]
+
+
+@each_blank
+@pytest.mark.parametrize("kind", [int, float, str])
+def test_the_short_ways_give_the_general_ways_state(blank, kind):
+    random = np.random.default_rng(1)
+    odd = {int: [-(2**63), 0], float: [-0.0, 0.5, 2.0**63], str: ["", "é", "\U0001f600" * 9]}
+    values = [*odd[kind], *map(kind, random.integers(0, 4000, 6000).tolist())]
+    short, general, done = blank.copy(), blank.copy(), 0
+    for size in [1, 2, 3, 40, 129, 300, 1024, 5, 1000, 900, 700]:
+        batch = values[done : done + size]
+        done += size
+        way = random.integers(3)
+        if way == 0:
+            for value in batch:
+                short.add(value)
+        elif way == 1:
+            short.update(batch)
+        else:
+            short.merge(blank.copy().update(batch))
+        general.update(iter(batch))
+        assert random.random() < 0.5 or short == general
+    assert short == general
+
+
+@each_blank
+def test_every_reader_sees_a_value_that_was_just_added(blank):
+    expected = blank.copy().update(iter([7]))
+    readers = [
+        lambda sketch: sketch.estimate(),
+        lambda sketch: sketch.bounds(),
+        lambda sketch: sketch.serialize(),
+        lambda sketch: sketch.copy(),
+        lambda sketch: blank.copy().merge(sketch),
+        lambda sketch: blank.copy().merge(sketch, blank),
+        lambda sketch: sketch.merge(type(blank)(4, seed=blank.seed, hash=blank.hash).add(8)),
+    ]
+    for read in readers:
+        assert read(blank.copy().add(7)) == read(expected.copy())
+
+
+def test_a_derived_kmv_merges_alike_by_both_ways():
+    a, b = mg.KMV(64).update(range(3000)), mg.KMV(64).update(range(2990, 3020))
+    for derived in a & b, a - b, b - a, a & a:
+        assert derived.copy().merge(b) == derived.copy().merge(b, b.empty())
+        assert b.copy().merge(derived) == b.copy().merge(derived, b.empty())
+
+
+@each_blank
+def test_loaded_groups_grow_apart_from_their_copies(blank):
+    values = np.arange(3000)
+    built = mg.Grouped(blank).update(values, by=values // 3)
+    loaded = mg.deserialize(built.serialize())
+    before = loaded.copy()
+    assert before == built
+    assert loaded.update(-values, by=values % 50) == built.copy().update(-values, by=values % 50)
+    del loaded
+    assert before == built
