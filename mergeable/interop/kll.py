@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from mergeable.codec.cursors import Writer
-from mergeable.core.arrays import Array, ranges, run_sums, starts
+from mergeable.core.arrays import Array, frozen, ranges, run_sums, starts
 from mergeable.core.errors import BadTypeError, BadValueError
-from mergeable.ingest.ordinals import Ordinals, Scale, float_codes
+from mergeable.ingest.ordinals import Ordinals, float_codes
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Bytes, Format
 from mergeable.quantiles.kll import KLL
-from mergeable.quantiles.klls import KLLs
-from mergeable.quantiles.levels import HEIGHT, Levels, levels_of, put_levels
+from mergeable.quantiles.kll.exchange import put_levels, take_levels
+from mergeable.quantiles.kll.groups import KllGroups
 from mergeable.values.kinds import Kind
 
 _HEADER = np.dtype(
@@ -37,7 +37,9 @@ _COUNTS = np.dtype([("total", "i8"), ("least_k", "u2"), ("height", "u1"), ("unus
 FAMILY = 15
 ITEM_TYPES = "float32", "float64", "int32", "int64"
 _EMPTY, _SORTED, _SINGLE = 1, 2, 4
-_OFFSETS, _NARROWEST, _TALLEST = 20, 8, 61
+_OFFSETS = 20  # The levels' offsets start at this byte.
+_NARROWEST = 8
+_TALLEST = 61  # A sketch has at most so many levels.
 # Read as floats, integers are smaller than this: int32 up to 8 million, int64 up to 2 * 10^18.
 _LEAST_PLAUSIBLE = {"float32": 1.2e-38, "float64": 1e-150}
 _FACTOR, _POWER = 2.296, 0.9723  # DataSketches puts a rank's error, at 99%, at FACTOR / k^POWER
@@ -92,26 +94,31 @@ class Kll(Format):
     def template(self, size: int) -> KLL:
         return KLL(size)
 
-    def fill(self, template: KLL, flat: KLLs, blobs: Blobs) -> None:
+    def fill(self, template: KLL, flat: KllGroups, blobs: Blobs) -> None:
         flags = blobs.field(_HEADER)["flags"]
-        if len(groups := np.flatnonzero(flags & _EMPTY == 0)):
-            levels = self._levels(blobs.take(groups), flags[groups] & _SINGLE > 0, template.k)
-            kind = Kind.INT if self._holds_integers else Kind.FLOAT
-            put_levels(flat, groups, levels, Scale(kind))
-
-    def _levels(self, blobs: Blobs, single: Array, k: int) -> Levels:
+        groups = np.flatnonzero(flags & _EMPTY == 0)
+        if not len(groups):
+            return
+        blobs = blobs.take(groups)
+        single = flags[groups] & _SINGLE > 0
         counts = blobs.field(_COUNTS, _HEADER.itemsize, ~single)
-        counts[single] = 1, k, 1, 0
-        heights, totals = counts["height"].astype(np.int64), counts["total"]
-        sound = (heights >= 1) & (heights <= _TALLEST) & (totals > 0)
-        blobs.require(sound & (counts["least_k"] >= _NARROWEST), "the preamble is damaged")
-        sizes = _level_sizes(blobs, single, heights, _capacities(k)[heights - 1])
-        weights = 1 << np.arange(heights.max())
-        unwrapped = (sizes * weights.astype(np.float64)).sum(axis=1) < 1.5 * totals
-        blobs.require(unwrapped & ((sizes * weights).sum(axis=1) == totals), "n is wrong")
+        counts[single] = 1, template.k, 1, 0
+        sizes = _level_sizes(blobs, single, counts, template.k)
+        first = np.where(single, _HEADER.itemsize, _OFFSETS + 4 * counts["height"].astype(np.int64))
+        items, extremes = self._read_codes(blobs, single, first, sizes.sum(axis=1))
+        errors = np.where(counts["height"] > 1, _FACTOR / counts["least_k"] ** _POWER, 0)
+        put_levels(flat.states, groups, frozen(sizes, np.int32), items, extremes, errors)
+        flat.n[groups] = counts["total"]
+        flat.scales.set(groups, flat.INTEGERS if self._holds_integers else flat.FLOATS)
 
-        held, width = sizes.sum(axis=1), np.dtype(self.item_type).itemsize
-        at = np.where(single, _HEADER.itemsize, _OFFSETS + 4 * heights)
+    def _read_codes(
+        self, blobs: Blobs, single: Array, at: Array, held: Array
+    ) -> tuple[Array, Array]:
+        """The items, and a row each of the least and the greatest values, which start `at`.
+
+        A single value is stored only once, and is all three.
+        """
+        width = np.dtype(self.item_type).itemsize
         first = at + np.where(single, 0, 2 * width)
         wrong_type = f"is item_type={self.item_type!r} right?"
         fitting = first + held * width == blobs.sizes
@@ -122,43 +129,51 @@ class Kll(Format):
         inside = (np.repeat(lows, held) <= items) & (items <= np.repeat(highs, held))
         blobs.require(inside, f"an item is NaN, or outside the extremes; {wrong_type}")
         if self._holds_integers:
-            items, lows, highs = (each.astype(np.int64) for each in (items, lows, highs))
-        else:
-            integers = _look_like_integers(items, held, np.maximum(-lows, highs))
-            other_type = self.item_type.replace("float", "int")
-            problem = f"its items look like integers, as of {other_type!r}; {wrong_type}"
-            blobs.require(~integers, problem)
-            items, lows, highs = map(float_codes, (items, lows, highs))
-        errors = np.where(heights > 1, _FACTOR / counts["least_k"] ** _POWER, 0)
-        return Levels(sizes, items, totals, lows, highs, errors)
+            return frozen(items, np.int64), np.array([lows, highs], np.int64)
+        integers = _look_like_integers(items, held, np.maximum(-lows, highs))
+        other_type = self.item_type.replace("float", "int")
+        blobs.require(
+            ~integers, f"its items look like integers, as of {other_type!r}; {wrong_type}"
+        )
+        return float_codes(items), np.array([float_codes(lows), float_codes(highs)])
 
-    def write(self, template: KLL, flat: KLLs) -> tuple[Array, Array]:
-        if (k := template.k) >= 2**16 or flat.total().max() >= 2**_TALLEST:
+    def write(self, template: KLL, flat: KllGroups) -> tuple[Array, Array]:
+        k = template.k
+        totals = flat.total()
+        if k >= 2**16 or totals.max() >= 2**_TALLEST:
             raise BadValueError("DataSketches' KLL has a k below 65,536 and a total below 2^61")
-        levels, writer = levels_of(flat, _capacities(k)), Writer(len(flat))
-        several, single, held = levels.totals > 1, levels.totals == 1, levels.sizes.sum(axis=1)
+        sizes, items, errors = take_levels(flat.states, _capacities(k))
+        held = sizes.sum(axis=1)
+        several = totals > 1
+        single = totals == 1
+        writer = Writer(len(flat))
+
         head = np.zeros(len(flat), _HEADER)
-        head["ints"], head["version"], head["family"] = np.where(several, 5, 2), 1 + single, FAMILY
+        head["ints"] = np.where(several, 5, 2)
+        head["version"] = 1 + single
+        head["family"] = FAMILY
         head["flags"] = np.where(held, _SORTED | _SINGLE * single, _EMPTY)
-        head["k"], head["narrowest"] = k, _NARROWEST
+        head["k"] = k
+        head["narrowest"] = _NARROWEST
         writer.lists(head, np.ones(len(flat)))
 
+        levels = np.arange(sizes.shape[1])
+        heights = (len(levels) - np.argmax(sizes[:, ::-1] > 0, axis=1)) * several
+        least_k = (_FACTOR / np.maximum(errors, 1e-9)) ** (1 / _POWER)
         counts = np.zeros(len(flat), _COUNTS)
-        heights = (HEIGHT - np.argmax(levels.sizes[:, ::-1] > 0, axis=1)) * several
-        least_k = (_FACTOR / np.maximum(levels.errors, 1e-9)) ** (1 / _POWER)
-        counts["total"], counts["height"] = levels.totals, heights
+        counts["total"] = totals
+        counts["height"] = heights
         counts["least_k"] = np.clip(np.rint(least_k), _NARROWEST, k)
         writer.lists(counts[several], several)
-        below = np.cumsum(levels.sizes, axis=1) - levels.sizes
-        offsets = (_capacities(k)[heights - 1] - held)[:, None] + below
-        writer.lists(offsets[np.arange(HEIGHT) < heights[:, None]].astype(np.uint32), heights)
+        offsets = (_capacities(k)[heights - 1] - held)[:, None] + np.cumsum(sizes, axis=1) - sizes
+        writer.lists(offsets[levels < heights[:, None]].astype(np.uint32), heights)
 
-        extremes = np.column_stack([levels.lows, levels.highs])[several].ravel()
-        for codes, sizes in (extremes, 2 * several), (levels.items, held):
-            writer.lists(self._values(flat, codes, sizes), sizes)
+        extremes = flat.states.extremes(np.flatnonzero(several)).T.ravel()
+        writer.lists(self._values(flat, extremes, 2 * several), 2 * several)
+        writer.lists(self._values(flat, items, held), held)
         return writer.finish()
 
-    def _values(self, flat: KLLs, codes: Array, sizes: Array) -> Array:
+    def _values(self, flat: KllGroups, codes: Array, sizes: Array) -> Array:
         """So many codes of each group, as items."""
         values, firsts = np.empty(len(codes), self.item_type), starts(sizes)
         for scale, groups in flat.scales.classes(flat.everyone()):
@@ -195,12 +210,22 @@ def _look_like_integers(items: Array, held: Array, largest: Array) -> Array:
     return all_tiny | (2 * subnormals > run_sums(nonzero.astype(np.int64), bounds))
 
 
-def _level_sizes(blobs: Blobs, single: Array, heights: Array, capacities: Array) -> Array:
-    levels, stored = np.arange(heights.max() + 1), heights * ~single
-    offsets = np.repeat(capacities[:, None], len(levels), axis=1)
+def _level_sizes(blobs: Blobs, single: Array, counts: Array, k: int) -> Array:
+    """A row for each sketch, with the number of items on each level."""
+    heights = counts["height"].astype(np.int64)
+    totals = counts["total"]
+    sound = (heights >= 1) & (heights <= _TALLEST) & (totals > 0)
+    blobs.require(sound & (counts["least_k"] >= _NARROWEST), "the preamble is damaged")
+    levels = np.arange(heights.max() + 1)
+    stored = heights * ~single
+    offsets = np.repeat(_capacities(k)[heights - 1, None], len(levels), axis=1)
     offsets[levels < stored[:, None]] = blobs.lists("u4", _OFFSETS, stored)
     offsets[single, 0] -= 1
-    blobs.require((sizes := np.diff(offsets)) >= 0, "the levels are out of order")
+    sizes = np.diff(offsets)
+    blobs.require(sizes >= 0, "the levels are out of order")
+    weights = 1 << levels[:-1]
+    unwrapped = (sizes * weights.astype(np.float64)).sum(axis=1) < 1.5 * totals
+    blobs.require(unwrapped & ((sizes * weights).sum(axis=1) == totals), "n is wrong")
     return sizes
 
 
@@ -215,4 +240,4 @@ def _capacities(k: int) -> Array:
             return lowered(lowered(room, depth // 2), depth - depth // 2)
         return ((2 * room << depth) // 3**depth + 1) // 2
 
-    return np.cumsum([max(lowered(k, depth), _NARROWEST) for depth in range(HEIGHT)])
+    return np.cumsum([max(lowered(k, depth), _NARROWEST) for depth in range(64)])

@@ -90,11 +90,6 @@ class DDSketch(QuantileSketch):
         return first_answer(self._flat.rank(x))
 
     @in_turn
-    def cdf(self, xs: Any) -> Any:
-        """The rank of each of `xs`, as an array."""
-        return self.rank(list(xs) if isinstance(xs, tuple) else xs)
-
-    @in_turn
     def histogram(self, bins: Any = 10) -> tuple[Array, Array]:
         """Estimated weights in bins, and the bins' edges, as `numpy.histogram` gives them.
 

@@ -163,3 +163,42 @@ def test_flight_delays(flights):
     delays = mg.KLL().update(flights["dep_delay"])
     assert -2 in delays.bounds(0.5)
     assert 191 in delays.bounds(0.99)
+
+
+def plain_batches(seed):
+    """Short batches of integers, of floats, or of first one and then the other."""
+    random = np.random.default_rng(seed)
+    for i in range(40):
+        values = random.integers(-50, 10 ** random.integers(1, 18), random.integers(1, 300))
+        yield values / 4 if [False, True, i > 20, i < 20][seed % 4] else values
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("k", [8, 200])
+def test_the_short_ways_give_the_state_of_the_general_ways(k, seed):
+    short, general, merged, merged_generally = (mg.KLL(k) for _ in range(4))
+    for batch in plain_batches(seed):
+        weight = len(batch) ** (seed // 4)
+        short.update(batch).add(batch[0].item(), weight)
+        mg.Sketch.update(general, batch)
+        mg.Sketch.update(general, batch[:1], [weight])
+        merged.merge(short)
+        mg.Sketch.merge(merged_generally, general)
+    assert (short, merged) == (general, merged_generally)
+
+
+@pytest.mark.parametrize("runs", [1, 2, 3, 8, 9, 50])
+def test_levels_of_any_number_of_runs_are_stored_in_order(runs):
+    random = np.random.default_rng(runs)
+    for _ in range(50):
+        parts = [np.sort(random.integers(-9, 60, random.integers(1, 60))) for _ in range(runs)]
+        values = np.concatenate(parts)
+        stored = mg.KLL(1000).update(values)._dump()["items"]
+        assert stored.tolist() == sorted(values)
+
+
+def test_an_empty_sketch_keeps_its_coins_when_it_is_stored():
+    values = SHAPES["heavy-tailed"][:5000]
+    child = mg.KLL().spawn(2)[1]
+    loaded = mg.deserialize(child.serialize())
+    assert loaded.update(values) == child.update(values) != mg.KLL().update(values)

@@ -12,8 +12,9 @@ from mergeable.distinct.hyperloglog import HyperLogLog
 from mergeable.distinct.hyperloglog.groups import packed_registers
 from mergeable.distinct.kmv import KMV
 from mergeable.ingest.ordinals import Scale
-from mergeable.quantiles.compactor import HEAD, TOTAL
 from mergeable.quantiles.kll import KLL
+from mergeable.quantiles.kll.groups import HEADER_WORDS as HEAD
+from mergeable.quantiles.kll.groups import TOTAL_WORD as TOTAL
 
 
 def load_format1(groups: Groups, state: Fields) -> None:

@@ -1,4 +1,4 @@
-"""KLL: quantiles and ranks with a small additive error."""
+"""The public class. Its state is a `KllGroups` of one group."""
 
 import math
 from functools import partial
@@ -6,22 +6,21 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from mergeable.codec.fields import Fields, sparse
+from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.arrays import Array, frozen
 from mergeable.core.errors import BadValueError
 from mergeable.core.interval import Interval, estimated
 from mergeable.core.turns import in_turn
-from mergeable.engine.flat import FIRST, first_answer
-from mergeable.engine.lists import one_list
+from mergeable.engine.flat import first_answer
 from mergeable.hashing.random import Stream
 from mergeable.ingest.batches import query_column
 from mergeable.ingest.ordinals import Ordinals, as_ordinals
 from mergeable.ingest.weights import Weights
 from mergeable.quantiles.base import QuantileSketch
 from mergeable.quantiles.bins import even_edges, given_edges
-from mergeable.quantiles.compactor import HEAD, KEY
-from mergeable.quantiles.klls import KLLs
+from mergeable.quantiles.kll.groups import KllGroups
+from mergeable.quantiles.kll.states import KllStates
 from mergeable.values.kinds import Kind
 
 _SHOWN = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
@@ -61,7 +60,7 @@ class KLL(QuantileSketch):
         self.k = checks.integer("k", k, 8, 2**24)
         stream = Stream.start(seed)
         self.seed = stream.seed
-        self._hold(KLLs(self.k, _as_word(stream.key)))
+        self._hold(KllGroups(KllStates(self.k, stream.key)))
 
     @classmethod
     def from_error(cls, epsilon: float, delta: float = 0.01, *, seed: int | None = 0) -> Self:
@@ -76,7 +75,7 @@ class KLL(QuantileSketch):
     @in_turn
     def total(self) -> int:
         """The sum of all weights."""
-        return self._flat.totals.at(0)
+        return self._flat.total().item()
 
     @in_turn
     def quantile(self, q: Any) -> Any:
@@ -99,33 +98,26 @@ class KLL(QuantileSketch):
         return first_answer(self._flat.rank(x))
 
     @in_turn
-    def cdf(self, xs: Any) -> Any:
-        """The rank of each of `xs`, as an array."""
-        return self.rank(list(xs) if isinstance(xs, tuple) else xs)
-
-    @in_turn
     def histogram(self, bins: Any = 10) -> tuple[Array, Array]:
         """Estimated weights in bins, and the bins' edges, as `numpy.histogram` gives them.
 
         `bins` is a number of equal bins from `min` to `max`, or ascending edges.
         """
         if (column := given_edges(bins)) is not None:
-            edges, weigh = (
-                as_ordinals(column, "bins"),
-                partial(self._flat.weight_below_each, column),
-            )
+            edges = as_ordinals(column, "bins")
+            weigh = partial(self._flat.weight_below_each, column)
         else:
             edges = self._even_edges(checks.integer("bins", bins, 1))
             weigh = partial(self._flat.weight_below, edges)
         below = weigh(inclusive=False)[0]
         if (edges.codes[1:] < edges.codes[:-1]).any() or (np.diff(below) < 0).any():
             raise BadValueError("the edges of bins must be ascending")
-        below[-1] = weigh(inclusive=True)[0, -1]  # as NumPy's last bin
+        below[-1] = weigh(inclusive=True)[0, -1]  # The last bin includes its upper edge.
         return np.diff(below), edges.scale.decode(edges.codes)
 
     def _even_edges(self, bins: int) -> Ordinals:
         scale = self._flat.scales.at(0)
-        low, high = (end.codes.item() for end in (self._flat.min(), self._flat.max()))
+        low, high = self._flat.min().codes.item(), self._flat.max().codes.item()
         if scale.kind > Kind.FLOAT:
             codes = [low + (high - low) * i // bins for i in range(bins + 1)]
             return Ordinals(frozen(codes, np.int64), scale)
@@ -138,7 +130,7 @@ class KLL(QuantileSketch):
 
     def _child(self, index: int) -> Self:
         child = self.copy()
-        child._flat.key = _as_word(Stream(None, self._flat.key % 2**64).branch(index).key)
+        child._flat.reseed(Stream(None, self._flat.states.random_start).branch(index).key)
         return child
 
     def _agrees(self, other: Self) -> bool:
@@ -161,24 +153,7 @@ class KLL(QuantileSketch):
         return {"min": self.min, "median": median, "max": self.max, "quantiles": rows}
 
     def _dump(self) -> dict[str, Any]:
-        flat = self._flat.take(FIRST)
-        flat.words = flat.canonical()
-        words = flat.unpacked(FIRST)[1]
-        return {
-            "scale": flat.scales.at(0).dump(),
-            "header": sparse(words[:HEAD]),
-            "items": words[HEAD:],
-        }
+        return self._flat.dump_lone()
 
     def _load(self, state: Fields) -> None:
-        words = np.concatenate(
-            [state.sparse("header", np.int64, HEAD), state.array("items", np.int64)]
-        )
-        self._load_columns(
-            state, whole=one_list(words), scales={"tags": [state.get("scale", dict)]}
-        )
-        self._flat.key = int(words[KEY])
-
-
-def _as_word(key: int) -> int:
-    return key - 2**64 if key >= 2**63 else key
+        self._flat.load_lone(state)
