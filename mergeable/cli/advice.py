@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from mergeable.files import dates, parsing
+from mergeable.files.fields import dates, parsing
 from mergeable.files.options import Options
 
 _SPACE = f"[{parsing.SPACES_AND_APOSTROPHES}]"

@@ -8,10 +8,10 @@ from typing import Any
 from mergeable.cli.survey import Survey
 from mergeable.core.errors import naming
 from mergeable.core.interval import Interval, estimated
-from mergeable.files.parsing import GAPS
+from mergeable.files.fields.parsing import GAPS
 from mergeable.files.pieces import Files
 from mergeable.files.reader import reading
-from mergeable.files.text import SMALL
+from mergeable.files.text.window import SMALL
 from mergeable.values import identity
 from mergeable.values.kinds import Kind
 

@@ -13,8 +13,8 @@ from mergeable.cli.summary import as_table
 from mergeable.cli.survey import Survey, survey
 from mergeable.core import storage
 from mergeable.core.interval import Interval, estimated
+from mergeable.files.fields.parsing import GAPS, NUMBER
 from mergeable.files.notes import Notes
-from mergeable.files.parsing import GAPS, NUMBER
 
 
 def profile(

@@ -19,7 +19,7 @@ from mergeable.core import checks
 from mergeable.core.display import cell
 from mergeable.core.errors import BadValueError
 from mergeable.core.interval import estimated
-from mergeable.files.cells import Rules, to_column
+from mergeable.files.fields.columns import Rules, to_column
 from mergeable.files.options import TYPES
 from mergeable.ingest.blocks import Takes
 from mergeable.protocol.sketch import Sketch

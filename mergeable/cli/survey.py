@@ -11,7 +11,7 @@ import numpy as np
 
 from mergeable.cli.advice import advice_on
 from mergeable.core.errors import BadValueError, SketchError, naming
-from mergeable.files import parsing
+from mergeable.files.fields import parsing
 from mergeable.files.notes import Notes
 from mergeable.files.opening import describe_empty, open_files
 from mergeable.files.options import Options

@@ -15,8 +15,8 @@ from dask.delayed import Delayed, delayed
 from mergeable.core.errors import BadTypeError, BadValueError, naming
 from mergeable.dask.partitions import Partitions, origin
 from mergeable.dask.schema import Schema
+from mergeable.files.fields.spelling import field_value
 from mergeable.files.reader import FileReader
-from mergeable.files.spelling import cell_value
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.columns import Column
 from mergeable.tables.arrow import arrow_type, is_binary, is_text, to_array
@@ -145,7 +145,7 @@ def _alike_partitions(parts: Partitions, search: _Search) -> list[tuple[Numbered
 def _kind_of_file(reader: FileReader) -> Any:
     """Equal for files whose columns have the same types, as far as can be told without rows."""
     folders = reader.folder_columns().items()
-    folder_types = tuple((name, type(cell_value(value, False))) for name, value in folders)
+    folder_types = tuple((name, type(field_value(value, False))) for name, value in folders)
     return tuple(reader.names), repr(reader.stated_types()), folder_types
 
 

@@ -11,7 +11,7 @@ from mergeable.dask.private import parquet_sources
 from mergeable.files.file import File
 from mergeable.files.opening import open_files
 from mergeable.files.options import Options
-from mergeable.files.parts import place_of_part
+from mergeable.files.parquet.parts import place_of_part
 from mergeable.files.paths import find_files
 from mergeable.files.reader import Request
 

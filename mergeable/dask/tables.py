@@ -28,7 +28,7 @@ from mergeable.dask.reduction import common_absences
 from mergeable.dask.schema import Schema
 from mergeable.dask.specimens import Specimens
 from mergeable.files.notes import Notes
-from mergeable.files.parts import stamp
+from mergeable.files.parquet.parts import stamp
 from mergeable.files.reader import Request
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.buffers import joined

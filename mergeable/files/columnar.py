@@ -1,4 +1,4 @@
-"""What the columnar formats share, and those of them that Arrow reads whole batches of."""
+"""What the columnar formats share."""
 
 import math
 from abc import abstractmethod
@@ -131,83 +131,12 @@ def at_path(batch: pa.RecordBatch, path: Path) -> pa.Array:
     return array
 
 
-def _sliced(batch: pa.RecordBatch, paths: list[Path]) -> Iterator[Cells]:
+def in_blocks(batch: pa.RecordBatch, paths: list[Path]) -> Iterator[Cells]:
     for start in range(0, len(batch), BLOCK_ROWS):
         block = batch.slice(start, BLOCK_ROWS)
         yield len(block), {path: at_path(block, path) for path in paths}
 
 
-def _columns_of(paths: list[Path], names: list[str]) -> list[str]:
+def columns_of(paths: list[Path], names: list[str]) -> list[str]:
     """Some column must be read, to count the rows."""
     return list(dict.fromkeys(path[0] for path in paths)) or names[:1]
-
-
-class IpcReader(ColumnarReader):
-    """Arrow's own file format, which is also Feather's since its second version."""
-
-    def _look(self, source: Any) -> pa.Schema:
-        opened = pa.ipc.open_file(source)
-        self._in_equal_parts(opened.num_record_batches)
-        return opened.schema
-
-    def _blocks(self, source: Any, span: Any, paths: list[Path]) -> Iterator[Cells]:
-        wanted = set(_columns_of(paths, self.names))
-        places = [place for place, name in enumerate(self.names) if name in wanted]
-        options = pa.ipc.IpcReadOptions(use_threads=False, included_fields=places)
-        opened = pa.ipc.open_file(source, options=options)
-        for part in span:
-            yield from _sliced(_validated(opened.get_batch(part)), paths)
-
-
-class StreamReader(ColumnarReader):
-    """Arrow's stream format, which can come through a pipe."""
-
-    @contextmanager
-    def _open(self) -> Iterator[Any]:
-        yield None
-
-    def _look(self, source: Any) -> pa.Schema:
-        with self.file.open() as (stream, _):
-            return pa.ipc.open_stream(stream).schema
-
-    def _blocks(self, source: Any, span: Any, paths: list[Path]) -> Iterator[Cells]:
-        with self.file.open(at_length=True) as (stream, _):
-            for batch in pa.ipc.open_stream(stream):
-                yield from _sliced(_validated(batch.select(_columns_of(paths, self.names))), paths)
-
-
-class FeatherReader(ColumnarReader):
-    """Feather's first version, which has no parts."""
-
-    def _look(self, source: Any) -> pa.Schema:
-        return self._read(source, None).schema
-
-    def _blocks(self, source: Any, span: Any, paths: list[Path]) -> Iterator[Cells]:
-        for batch in self._read(source, _columns_of(paths, self.names)).to_batches():
-            yield from _sliced(_validated(batch), paths)
-
-    def _read(self, source: Any, columns: list[str] | None) -> pa.Table:
-        from pyarrow import feather
-
-        return feather.read_table(source, columns)
-
-
-class OrcReader(ColumnarReader):
-    def _look(self, source: Any) -> pa.Schema:
-        from pyarrow import orc
-
-        self._in_equal_parts((opened := orc.ORCFile(source)).nstripes)
-        return opened.schema
-
-    def _blocks(self, source: Any, span: Any, paths: list[Path]) -> Iterator[Cells]:
-        from pyarrow import orc
-
-        opened = orc.ORCFile(source)
-        for part in span:
-            yield from _sliced(opened.read_stripe(part, _columns_of(paths, self.names)), paths)
-
-
-def _validated(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """These formats store offsets as they lie in memory, and kernels trust them."""
-    batch.validate(full=True)
-    return batch

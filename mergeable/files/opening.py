@@ -7,19 +7,20 @@ from dataclasses import replace
 from typing import Any
 
 from mergeable.core.errors import BadValueError, naming
-from mergeable.files import logs
-from mergeable.files.columnar import FeatherReader, IpcReader, OrcReader, StreamReader
-from mergeable.files.delimited import DelimitedReader
+from mergeable.files.arrow.reader import FeatherReader, IpcReader, StreamReader
+from mergeable.files.csv.layout import LINE
+from mergeable.files.csv.reader import DelimitedReader
 from mergeable.files.file import File
-from mergeable.files.jsonl import JsonReader, is_record
-from mergeable.files.layout import LINE
+from mergeable.files.json.reader import JsonReader, is_record
+from mergeable.files.log import reader as logs
 from mergeable.files.names import loosely, matches, place_of
 from mergeable.files.notes import Notes
 from mergeable.files.options import Options
-from mergeable.files.parquet import ParquetReader
-from mergeable.files.parts import require_one_run
+from mergeable.files.orc.reader import OrcReader
+from mergeable.files.parquet.parts import require_one_run
+from mergeable.files.parquet.reader import ParquetReader
 from mergeable.files.reader import FileReader, Request, reading
-from mergeable.files.textfile import Head
+from mergeable.files.text.reader import Head
 
 MOST_COLUMNS = 10_000  # of whole rows
 _MOST_NAMED = 5  # empty files in a note

@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from mergeable.core.errors import BadValueError, MissingError, SketchError, naming
 from mergeable.core.storage import discreetly
-from mergeable.files.cells import MixedColumn, Rules, to_column
+from mergeable.files.fields.columns import MixedColumn, Rules, to_column
 from mergeable.files.file import File
 from mergeable.files.names import matches, place_of
 from mergeable.files.notes import Notes

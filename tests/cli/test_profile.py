@@ -190,7 +190,7 @@ def test_a_note_says_why_a_column_has_no_quantiles(run, cells, words):
 
 
 def test_a_sparse_column_has_quantiles_or_a_note(run, monkeypatch):
-    monkeypatch.setattr("mergeable.files.text.CHUNK_BYTES", 10_000)
+    monkeypatch.setattr("mergeable.files.text.window.CHUNK_BYTES", 10_000)
     rows = ["1,,"] * 100_000
     rows[7], rows[-1] = "1,5,", "1,,6"
     profile = columns(profile_of(run, " / ".join(["id,early,late", *rows])))

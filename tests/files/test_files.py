@@ -21,8 +21,8 @@ from support import counts
 
 import mergeable as mg
 from mergeable.dask import exact_heavy_hitters, sketch
-from mergeable.files import text
-from mergeable.files.spelling import cell_keys, cell_value
+from mergeable.files.fields.spelling import field_keys, field_value
+from mergeable.files.text import window as text
 
 CLEAN = "city,amount,id\nZürich,1.5,7\nKöln,-2,A7\nNA,,007\n"
 PLAN = mg.Bundle(keys=mg.MisraGries().on("city", "amount", "id"), sums=mg.KLL().on("amount"))
@@ -130,8 +130,8 @@ def by_the_rule(cell):
     )
 )
 def test_a_cell_is_a_number_only_if_spelled_as_one(cells):
-    assert cell_keys(pa.array(cells), False).to_list() == list(map(by_the_rule, cells))
-    assert [cell_value(cell, False) for cell in cells] == list(map(by_the_rule, cells))
+    assert field_keys(pa.array(cells), False).to_list() == list(map(by_the_rule, cells))
+    assert [field_value(cell, False) for cell in cells] == list(map(by_the_rule, cells))
 
 
 def test_an_id_is_one_item_in_every_file(tmp_path):

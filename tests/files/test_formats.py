@@ -16,9 +16,9 @@ from support import counts, python
 
 import mergeable as mg
 from mergeable.dask import sketch
-from mergeable.files import parquet
 from mergeable.files.opening import open_files
 from mergeable.files.options import Options
+from mergeable.files.parquet import reader as parquet
 from mergeable.files.paths import find_files
 from mergeable.files.reader import Request
 

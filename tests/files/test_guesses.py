@@ -8,7 +8,7 @@ import pytest
 from support import counts
 
 import mergeable as mg
-from mergeable.files import text
+from mergeable.files.text import window as text
 
 ROWS = mg.MisraGries()
 AGENT = "Mozilla/5.0 (X11; Linux; rv:1)"

@@ -11,7 +11,9 @@ from support import counts
 
 import mergeable as mg
 from mergeable.dask import aggregate, sketch
-from mergeable.files import file, jsonl, text
+from mergeable.files import file
+from mergeable.files.json import reader as jsonl
+from mergeable.files.text import window as text
 
 TOP = mg.MisraGries()
 EARLY = [{"a": 1, "b": 2}] * 30_000

@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from support import counts
 
 import mergeable as mg
-from mergeable.files import jsonscan, text
-from mergeable.files.separators import Dialect, Records, as_bytes
+from mergeable.files.csv.separators import Dialect, Records, as_bytes
+from mergeable.files.json import jsonscan
+from mergeable.files.text import window as text
 
 
 def padded(data):

@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mergeable.files import parsing
+from mergeable.files.fields import parsing
+from mergeable.files.fields.spelling import Spellings, field_keys, field_value
 from mergeable.files.notes import Notes
-from mergeable.files.spelling import Spellings, cell_keys, cell_value
 from mergeable.ingest.buffers import ArrowColumn, NumpyColumn, from_arrow, from_codes
 from mergeable.ingest.columns import Column, Taken, either, with_nones
 from mergeable.ingest.objects import ObjectColumn
@@ -41,7 +41,7 @@ class Rules:
     only: str | None = None  # a pattern; as quantities, other cells are null instead of an error
 
     def note_retyped(self, cell: str | None) -> None:
-        if self.typed and cell and cell_value(cell, False) != cell:
+        if self.typed and cell and field_value(cell, False) != cell:
             label = self.label
             self.notes.say(
                 f"column {label!r} has strings such as {cell!r} that count as numbers here, unlike "
@@ -98,7 +98,7 @@ class TextColumn(ArrowColumn):
         cells, comma = self._cells.to_pylist(), "," in self._rules.decimal
         if self._rules.type == "text":
             return list(cells)
-        values = [cell and cell_value(cell, comma) for cell in cells]
+        values = [cell and field_value(cell, comma) for cell in cells]
         self._rules.note_retyped(
             next((c for c, v in zip(cells, values, strict=True) if c != v), None)
         )
@@ -239,7 +239,7 @@ def _without_marks(array: pa.Array, null: Sequence[str]) -> Column:
     if not null or (numbers := column.native()) is None or numbers.dtype.kind == "b":
         return column
     marks = [
-        mark for mark in cell_keys(pa.array(null), False).to_list() if not isinstance(mark, str)
+        mark for mark in field_keys(pa.array(null), False).to_list() if not isinstance(mark, str)
     ]
     marked = np.any([numbers == mark for mark in marks], axis=0) if marks else None
     return NumpyColumn(numbers, either(column.missing(), marked))

@@ -4,11 +4,11 @@ import re
 
 import pyarrow.compute as pc
 
+from mergeable.files.fields.parsing import with_nulls
 from mergeable.files.options import Options
-from mergeable.files.parsing import with_nulls
 from mergeable.files.reader import Cells
-from mergeable.files.text import LineError, split_lines
-from mergeable.files.textfile import Head, TextReader
+from mergeable.files.text.reader import Head, TextReader
+from mergeable.files.text.window import LineError, split_lines
 
 _QUOTED = r'(?:[^"\\]|\\.)*'
 _ENTRY = (

@@ -10,11 +10,12 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from mergeable.core.errors import BadValueError
-from mergeable.files.layout import guess_layout
+from mergeable.files.csv.layout import guess_layout
+from mergeable.files.csv.separators import Dialect, Records, as_bytes
 from mergeable.files.options import WHITESPACE, Options
 from mergeable.files.reader import Cells, Request
-from mergeable.files.separators import Dialect, Records, as_bytes
-from mergeable.files.text import (
+from mergeable.files.text.reader import Head, Parsed, TextReader
+from mergeable.files.text.window import (
     QUOTE_HINT,
     LineError,
     Quoting,
@@ -23,7 +24,6 @@ from mergeable.files.text import (
     require_utf8,
     split_lines,
 )
-from mergeable.files.textfile import Head, Parsed, TextReader
 
 _MOST_TRIES = 200  # lines after a cut at which a record might start
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from mergeable.core.arrays import Array
 from mergeable.core.jit import kernel
-from mergeable.files.text import SMALL, LineError
+from mergeable.files.text.window import SMALL, LineError
 
 _QUOTE, _SLASH, _COMMA, _SPACE, _NEWLINE = b'"\\, \n'
 _BRACE, _BRACKET = b"{["  # each closing one is two more

@@ -14,7 +14,7 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import BadValueError
 from mergeable.core.jit import kernel
 from mergeable.core.lanes import TILE
-from mergeable.files.parsing import strings
+from mergeable.files.fields.parsing import strings
 
 CHUNK_BYTES = 2**23
 LONGEST_RECORD = 2**28

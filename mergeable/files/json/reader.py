@@ -11,12 +11,19 @@ from typing import Any
 import numpy as np
 
 from mergeable.core.errors import BadValueError
-from mergeable.files.jsonarray import Unwrapping
-from mergeable.files.jsonscan import IRREGULAR, STRANGER, Fields, as_cells
+from mergeable.files.json.jsonarray import Unwrapping
+from mergeable.files.json.jsonscan import IRREGULAR, STRANGER, Fields, as_cells
 from mergeable.files.options import Options
 from mergeable.files.reader import Cells
-from mergeable.files.text import Filter, LineError, Window, count_lines, is_utf8, require_utf8
-from mergeable.files.textfile import Head, Parsed, TextReader
+from mergeable.files.text.reader import Head, Parsed, TextReader
+from mergeable.files.text.window import (
+    Filter,
+    LineError,
+    Window,
+    count_lines,
+    is_utf8,
+    require_utf8,
+)
 
 DEEPEST = 500  # levels of arrays and objects, which is within the reach of Python's parser
 _DEEPEST_FIELD = 16  # that the look at the head lists

@@ -9,9 +9,9 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from mergeable.core.errors import BadValueError
+from mergeable.files.fields.parsing import GAPS
 from mergeable.files.names import loosely, matches
 from mergeable.files.options import WHITESPACE, Options
-from mergeable.files.parsing import GAPS
 
 LINE = "line"  # the name of the one column of a file of plain lines
 

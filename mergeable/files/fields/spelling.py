@@ -32,7 +32,7 @@ _POWERS = 10.0 ** np.arange(23)
 _EACH_BYTE = u64(0x0101010101010101)
 
 
-def cell_value(cell: str, decimal_comma: bool) -> Any:
+def field_value(cell: str, decimal_comma: bool) -> Any:
     """The rule for one cell. With `decimal_comma`, `1,5` is the number 1.5 too."""
     dotted = cell.replace(",", ".") if decimal_comma else cell
     if whole := _WHOLE.fullmatch(dotted):
@@ -95,7 +95,7 @@ class Spellings:
         return int(np.argmax(self._classes > 0)) if self._counts.any() else None
 
 
-def cell_keys(cells: pa.Array, decimal_comma: bool) -> Keys:
+def field_keys(cells: pa.Array, decimal_comma: bool) -> Keys:
     return Spellings(cells, decimal_comma).keys(cells)
 
 

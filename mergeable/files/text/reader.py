@@ -7,11 +7,18 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from mergeable.core.errors import BadValueError
-from mergeable.files import text
 from mergeable.files.file import File
 from mergeable.files.options import Options
 from mergeable.files.reader import Cells, FileReader
-from mergeable.files.text import Filter, LineError, Quoting, Window, count_lines, detect_encoding
+from mergeable.files.text import window as text
+from mergeable.files.text.window import (
+    Filter,
+    LineError,
+    Quoting,
+    Window,
+    count_lines,
+    detect_encoding,
+)
 
 HEAD_BYTES = 2**18  # how much of a file is looked at to guess its layout, if that is a few lines
 _LONGEST_HEAD = 2**25

@@ -1,0 +1,1 @@
+"""Arrow's own formats: IPC files and streams, and Feather."""

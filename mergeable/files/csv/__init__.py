@@ -1,0 +1,1 @@
+"""CSV and its kin, whitespace-separated edge lists, and plain lines."""

@@ -1,0 +1,1 @@
+"""What a field of a file stands for: null, text, a number or a time."""
