@@ -30,7 +30,7 @@ from mergeable.graphs.matching import Matching
 from mergeable.graphs.spanner import Spanner
 from mergeable.interop.loading import load
 from mergeable.protocol.sketch import Sketch, merge
-from mergeable.protocol.state import deserialize
+from mergeable.protocol.storing import deserialize
 from mergeable.quantiles.ddsketch import DDSketch
 from mergeable.quantiles.kll import KLL
 from mergeable.sampling.ams import AMSSample

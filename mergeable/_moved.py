@@ -10,7 +10,7 @@ from types import ModuleType
 
 # Each old name leads to the module that now has what pickles take from it.
 NEW_NAMES = {
-    "mergeable.core.state": "mergeable.protocol.state",
+    "mergeable.core.state": "mergeable.protocol.storing",
 }
 
 

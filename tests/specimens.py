@@ -23,6 +23,7 @@ import mergeable as mg
 from mergeable.cli.output import _plain
 from mergeable.compose.composite import unbound
 from mergeable.interop.formats import cell_format
+from mergeable.protocol.showing import overview
 from mergeable.tables.packing import is_flat, sketch_cells
 
 GOLDEN = Path(__file__).parent / "golden"
@@ -236,7 +237,7 @@ def is_permanent(sketch):
 def answers(sketch):
     """The sketch's summary and any sample, as JSON has them."""
     sample = repr(sketch.sample()) if hasattr(sketch, "sample") else None
-    return _plain({"overview": sketch._overview(), "sample": sample})
+    return _plain({"overview": overview(sketch), "sample": sample})
 
 
 def value_hashes(value):

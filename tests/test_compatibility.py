@@ -5,6 +5,7 @@ import inspect
 import json
 import pickle
 import re
+from types import FunctionType, MethodDescriptorType
 
 import pandas as pd
 import pytest
@@ -140,7 +141,7 @@ def members(prefix, thing, inherited=()):
     for name in dir(thing):
         if not name.startswith("_") and name not in inherited:
             member = inspect.getattr_static(thing, name, None)
-            callable_ = inspect.isfunction(member) or isinstance(member, classmethod)
+            callable_ = isinstance(member, FunctionType | MethodDescriptorType | classmethod)
             yield f"{prefix}.{name}{signature(getattr(thing, name)) if callable_ else ''}"
 
 

@@ -29,16 +29,13 @@ def seal(dict document, version=1):
     return body + xxh3_64_intdigest(body).to_bytes(CHECKSUM_LENGTH, "little")
 
 
-def unseal(data):
+def unseal(bytes data):
     """The document in `data`, once its magic, checksum and version have been checked."""
-    if not isinstance(data, (bytes, bytearray, memoryview)):
-        raise BadTypeError(f"a serialized sketch is bytes, not {type(data).__name__}")
-    cdef bytes whole = bytes(data)
-    if not whole.startswith(MAGIC):
+    if not data.startswith(MAGIC):
         raise FormatError("not a sketch: the data does not start with the magic bytes")
-    cdef Py_ssize_t end = len(whole) - CHECKSUM_LENGTH
-    view = memoryview(whole)
-    if end < 0 or xxh3_64_intdigest(view[:end]) != load64(<const uint8_t*>whole + end):
+    cdef Py_ssize_t end = len(data) - CHECKSUM_LENGTH
+    view = memoryview(data)
+    if end < 0 or xxh3_64_intdigest(view[:end]) != load64(<const uint8_t*>data + end):
         raise FormatError("the checksum is wrong: the data is truncated or damaged")
     document = unpack(view[len(MAGIC) : end])
     require_readable(document.pop("format", None) if isinstance(document, dict) else None)

@@ -17,6 +17,7 @@ from mergeable.ingest.columns import Column
 from mergeable.ingest.exploding import explode
 from mergeable.ingest.sources import Names
 from mergeable.ingest.weights import Weights
+from mergeable.protocol.showing import overview
 from mergeable.protocol.sketch import Sketch
 from mergeable.windows.timed import Timing
 
@@ -116,17 +117,17 @@ class Bound(Composite):
         return f"{self.sketch!r}.on({self._arguments()})"
 
     def _overview(self) -> dict[str, Any]:
-        return self.sketch._overview() | {"on": self._arguments()}
+        return overview(self.sketch) | {"on": self._arguments()}
 
     def _timing(self, timing: Timing) -> Timing:
         return "given" if "at" in self._side_names else timing
 
-    def _columns(self) -> Names:
-        return self._fields() if self._value_names else super()._columns()
+    def _read_columns(self) -> Names:
+        return self._named_columns() if self._value_names else super()._read_columns()
 
-    def _fields(self) -> list[Any]:
+    def _named_columns(self) -> list[Any]:
         sides = (name for names in self._side_names.values() for name in names)
-        return list(dict.fromkeys([*(self._value_names or super()._fields()), *sides]))
+        return list(dict.fromkeys([*(self._value_names or super()._named_columns()), *sides]))
 
     def _pass_on(self, batch: Batch) -> Batch:
         sides = dict(batch.sides)

@@ -8,6 +8,7 @@ from mergeable.compose.combinator import blank_like
 from mergeable.compose.composite import Composite, unbound
 from mergeable.core.errors import BadValueError, MissingError, naming
 from mergeable.core.turns import in_turn
+from mergeable.protocol.showing import overview
 from mergeable.protocol.sketch import Sketch
 
 
@@ -70,7 +71,10 @@ class Bundle(Composite):
         return "Bundle(\n    " + "\n    ".join(lines) + "\n)"
 
     def _overview(self) -> dict[str, Any]:
-        return {name: member._overview() for name, member in self._members.items()}
+        return {name: overview(member) for name, member in self._members.items()}
+
+    def _arguments(self) -> str:
+        return ""
 
     def _place(self, name: str) -> str:
         return f"sketch {name!r}"

@@ -1,50 +1,35 @@
 """The base of sketches that are made of others, and what can be asked of any tree of sketches."""
 
-from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
 from mergeable.codec.fields import Fields
-from mergeable.core.errors import SketchError
-from mergeable.ingest.batches import Reader
+from mergeable.core.errors import BadValueError, SketchError
+from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
-from mergeable.ingest.sources import Names
-from mergeable.protocol.sketch import MergeKind, Sketch, require_sketch
-from mergeable.protocol.state import walk
+from mergeable.protocol.documents import set_state
+from mergeable.protocol.parts import HasParts, named_columns, parts, read_columns
+from mergeable.protocol.parts import leaves as leaves
+from mergeable.protocol.sketch import MergeKind, S, Sketch, require_sketch
 from mergeable.windows.planned import PlannedSampler
 from mergeable.windows.timed import Timed, Timing
 
 _STRICTEST_FIRST: tuple[MergeKind, ...] = ("sequential", "ordered", "commutative")
 
 
-class Combinator(Sketch):
+class Combinator(HasParts, Sketch):
     @property
     def merge_kind(self) -> MergeKind:
         """How the sketch merges: in any order, in stream order only, or not at all."""
         return merge_kind(self, "arrivals")
 
-    @abstractmethod
-    def _parts(self) -> list[Any]: ...
-
     def _paired(self, other: Any) -> list[tuple[Any, Any]]:
         """Each part, with its counterpart in a compatible sketch."""
-        return list(zip(self._parts(), other._parts(), strict=True))
-
-    def _columns(self) -> Names:
-        """The columns that it reads from a table; None for all."""
-        whole_rows = any(columns(part) is None for part in self._parts())
-        return None if whole_rows else self._fields()
-
-    def _fields(self) -> list[Any]:
-        """The columns that it names, whether or not it reads whole rows too."""
-        return list(dict.fromkeys(name for part in self._parts() for name in fields(part)))
+        return list(zip(self._parts(), parts(other), strict=True))
 
     def _timing(self, timing: Timing) -> Timing:
         """What the clocks of its parts go by, given what its own would."""
         return timing
-
-    def _reader(self, values: Any, sides: dict[str, Any]) -> Reader:
-        return Reader(values, sides, self._columns(), self._fields())
 
     def _fold(self, block: Block) -> None:
         raise AssertionError("a combinator stages its parts instead")
@@ -53,25 +38,27 @@ class Combinator(Sketch):
         return False
 
 
-def blank_like(sketch: Any) -> Any:
+def blank_like(sketch: S) -> S:
     """A private empty sketch for dask or a combinator to start from.
 
     An unseeded sampler's entropy is fixed here, so that a retried task repeats itself.
     """
-    return require_sketch(sketch)._template().empty()
+    return as_template(sketch).empty()
 
 
-def leaves(sketch: Sketch) -> list[Sketch]:
-    """The sketches that finally get the values."""
-    return [part for part in walk(sketch) if not isinstance(part, Combinator)]
+@in_turn
+def as_template(sketch: S) -> S:
+    """A copy of a sketch, which must be empty."""
+    if require_sketch(sketch)._holds_data():
+        raise BadValueError(
+            f"a template must be empty, but this {type(sketch).__name__} already holds data; "
+            "pass its empty(), and merge the result with it afterwards"
+        )
+    return sketch.copy()
 
 
-def columns(sketch: Sketch) -> Names:
-    return sketch._columns() if isinstance(sketch, Combinator) else None
-
-
-def fields(sketch: Sketch) -> list[Any]:
-    return sketch._fields() if isinstance(sketch, Combinator) else []
+columns = read_columns
+fields = named_columns
 
 
 def merge_kind(sketch: Sketch, timing: Timing) -> MergeKind:
@@ -80,7 +67,7 @@ def merge_kind(sketch: Sketch, timing: Timing) -> MergeKind:
         return sketch._merge_kind(timing)
     if not isinstance(sketch, Combinator):
         return sketch._merges
-    kinds = {merge_kind(part, sketch._timing(timing)) for part in sketch._parts()}
+    kinds = {merge_kind(part, sketch._timing(timing)) for part in parts(sketch)}
     return next(kind for kind in _STRICTEST_FIRST if kind in kinds)
 
 
@@ -89,7 +76,7 @@ def numbered_parts(sketch: Sketch) -> Iterator[PlannedSampler]:
     if isinstance(sketch, PlannedSampler):
         yield sketch
     elif isinstance(sketch, Combinator) and sketch._timing("offsets") == "offsets":
-        for part in sketch._parts():
+        for part in parts(sketch):
             yield from numbered_parts(part)
 
 
@@ -106,7 +93,7 @@ def require_alike(template: Sketch, other: Sketch) -> None:
 def with_state(template: Sketch, state: Fields) -> Any:
     """A sketch like a template, with a stored state. A combinator's state names its own parts."""
     sketch = template.copy()
-    sketch._set_state(state)
+    set_state(sketch, state)
     try:
         require_alike(template, sketch)
     except SketchError as error:

@@ -11,16 +11,27 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import IncompatibleError, naming
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
-from mergeable.protocol.sizes import Models, Path, models_of_member
-from mergeable.protocol.sketch import Commit, Sketch, Staged, in_sequence
-from mergeable.protocol.state import restore
+from mergeable.protocol.documents import document_of, restore
+from mergeable.protocol.parts import become, parts
+from mergeable.protocol.sizes import (
+    Models,
+    Path,
+    filled_leaves,
+    leaves_by_path,
+    models_of_member,
+    resize,
+)
+from mergeable.protocol.sketch import Sketch
+from mergeable.protocol.steps import Commit, Staged, in_sequence
+from mergeable.protocol.updating import add_counts, block_rows
 
 
 class Composite(Combinator):
     """A sketch whose state is its named members."""
 
     _members: dict[str, Sketch]
-    _is_binding: ClassVar[bool] = False  # which has no counts of its own
+    _parts_merge_alone = True
+    _is_binding: ClassVar[bool] = False  # A binding has no counts of its own.
 
     @abstractmethod
     def _place(self, name: str) -> str:
@@ -62,7 +73,7 @@ class Composite(Combinator):
         return self._members.values()
 
     def _block_rows(self) -> int:
-        return max(member._block_rows() for member in self._members.values())
+        return max(block_rows(member) for member in self._members.values())
 
     def _takes_long_blocks(self, batch: Batch) -> bool:
         batch = self._pass_on(batch)
@@ -71,7 +82,7 @@ class Composite(Combinator):
     def _stage(self, batch: Batch) -> Staged:
         checks.fits("the number of rows", self._n + len(batch))
         staged = self._stage_each(batch, lambda name, part, _: self._members[name]._stage(part))
-        return staged if self._is_binding else staged.then(lambda: self._add_counts(len(batch), 0))
+        return staged if self._is_binding else staged.then(lambda: add_counts(self, len(batch), 0))
 
     def _stage_each(
         self, batch: Batch, stage: Callable[[str, Batch, Array | None], Staged]
@@ -103,28 +114,28 @@ class Composite(Combinator):
                 steps.append(member._plan_merge(other._members[name]))
         return in_sequence(steps)
 
-    def _at_one_size(self, other: Self) -> tuple[Self, Self]:
-        return self, other  # Each member's own merge sees to its size.
+    def _remade(self, **changes: Any) -> Self:
+        return self.empty()
 
-    def _leaves(self) -> dict[Path, Sketch]:
+    def _leaves_by_path(self) -> dict[Path, Sketch]:
         return {
             (name, *path): leaf
             for name, member in self._members.items()
-            for path, leaf in member._leaves().items()
+            for path, leaf in leaves_by_path(member).items()
         }
 
     def _filled_leaves(self) -> set[Path]:
         members = self._members.items()
-        return {(name, *path) for name, member in members for path in member._filled_leaves()}
+        return {(name, *path) for name, member in members for path in filled_leaves(member)}
 
     def _resize(self, models: Models) -> None:
         for name, member in self._members.items():
-            member._resize(models_of_member(models, name))
+            resize(member, models_of_member(models, name))
 
-    def _become(self, other: Self) -> None:
-        for ours, theirs in self._paired(other):  # in place: the user may hold a member
-            ours._become(theirs)
-        self._n, self._nulls = other._n, other._nulls
+    def _become(self, copy: Self) -> None:
+        for ours, theirs in self._paired(copy):  # Each stays in place, since the user may hold it.
+            become(ours, theirs)
+        self._n, self._nulls = copy._n, copy._nulls
 
     def _agrees(self, other: Self) -> bool:
         return all(ours._agrees(theirs) for ours, theirs in self._paired(other))
@@ -133,7 +144,7 @@ class Composite(Combinator):
         return any(member._holds_data() for member in self._members.values())
 
     def _dump(self) -> dict[str, Any]:
-        return {"members": {name: member._document() for name, member in self._members.items()}}
+        return {"members": {name: document_of(member) for name, member in self._members.items()}}
 
     def _load(self, state: Fields) -> None:
         members, names = state.child("members"), state.get("members", dict)
@@ -144,4 +155,4 @@ class Composite(Combinator):
 def unbound(sketch: Sketch) -> Any:
     """The sketch inside a binding, or any other sketch as it is."""
     is_binding = isinstance(sketch, Composite) and sketch._is_binding
-    return sketch._parts()[0] if is_binding else sketch
+    return parts(sketch)[0] if is_binding else sketch

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 from mergeable.codec.fields import Fields
 from mergeable.compose.combinator import blank_like, require_alike
@@ -20,8 +20,12 @@ from mergeable.engine.ordering import canonical_order
 from mergeable.engine.stored import dump_keys
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.objects import ObjectColumn
+from mergeable.protocol.arguments import ColumnName, ColumnNames, Values
+from mergeable.protocol.documents import document_of
 from mergeable.protocol.sizes import Models, Path
-from mergeable.protocol.sketch import Commit, Sketch, Staged, in_sequence, one_row
+from mergeable.protocol.sketch import S, Sketch
+from mergeable.protocol.steps import Commit, Staged, in_sequence
+from mergeable.protocol.updating import add_counts, one_row, update
 from mergeable.windows.guard import warn_of_late_part
 from mergeable.windows.timed import Timing
 
@@ -31,7 +35,7 @@ _RUN_ROWS, _FEWEST_ROWS, _MOST_ROWS = 4096, 2**19, 2**21
 _FIRST_ROWS = 2**14  # to find out how many groups there are
 
 
-class Grouped(Wrapper, Mapping[Any, Any]):
+class Grouped(Wrapper, Mapping[Any, S]):
     """Keeps one sketch for each key, with no shuffle. It is a read-only mapping of them.
 
     Rows are composite keys, and null keys form the group None. Looking a group up gives a copy
@@ -55,18 +59,38 @@ class Grouped(Wrapper, Mapping[Any, Any]):
 
     _format = 2
 
-    def __init__(self, sketch: Sketch) -> None:
+    def __init__(self, sketch: S) -> None:
         if isinstance(sketch, Grouped):
             raise BadValueError("to group by several keys, give them as rows: by=[(a, b), ...]")
         self._set_inner(blank_like(sketch))
 
-    def update(self, values: Any, weights: Any = None, *, by: Any = None, at: Any = None) -> Self:
+    def update(
+        self,
+        values: Values,
+        weights: Values | None = None,
+        *,
+        by: Values | None = None,
+        at: Values | None = None,
+    ) -> Self:
         """Fold each value into the sketch of its key in `by`, and return this Grouped."""
-        return self._feed(values, weights=weights, by=by, at=at)
+        return update(self, values, weights=weights, by=by, at=at)
 
-    def add(self, value: Any, weight: Any = 1, *, by: Any = ..., at: Any = None) -> Self:
+    def add(
+        self, value: object, weight: float | None = 1, *, by: object = ..., at: object = None
+    ) -> Self:
         """Fold one value into the sketch of the key `by`, and return this Grouped."""
-        return self._feed([value], **one_row(weight, at, by))
+        return update(self, [value], **one_row(weight, at, by))
+
+    if TYPE_CHECKING:  # It has its groups already, so `by` leaves its type as it is.
+
+        def on(  # type: ignore[override]
+            self,
+            *columns: ColumnNames,
+            weights: ColumnName | None = None,
+            at: ColumnName | None = None,
+            by: ColumnNames | None = None,
+            explode: bool = False,
+        ) -> Self: ...
 
     def _stage(self, batch: Batch) -> Staged:
         sides = dict(batch.sides)
@@ -78,7 +102,7 @@ class Grouped(Wrapper, Mapping[Any, Any]):
         staged = self._keyed.stage(keys, Batch(batch.values, sides))
 
         def count() -> None:
-            self._add_counts(staged.n, staged.nulls)
+            add_counts(self, staged.n, staged.nulls)
             self._dropped += staged.dropped
 
         return staged.then(count)
@@ -107,13 +131,13 @@ class Grouped(Wrapper, Mapping[Any, Any]):
         self._keyed.groups.shrink_to(models)
 
     @in_turn
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: object) -> S:
         if (group := self._find(key)) < 0:
             raise MissingError(f"no group {key!r}")
-        return unbound(self._keyed.groups.sketch(group))
+        return cast(S, unbound(self._keyed.groups.sketch(group)))
 
     @in_turn
-    def __contains__(self, key: Any) -> bool:
+    def __contains__(self, key: object) -> bool:
         try:
             return self._find(key) >= 0
         except SketchError:
@@ -139,7 +163,7 @@ class Grouped(Wrapper, Mapping[Any, Any]):
         return self._keyed.nbytes
 
     @in_turn
-    def to_pandas(self, query: str | Callable[[Any], Any], *arguments: Any) -> Any:
+    def to_pandas(self, query: str | Callable[[S], object], *arguments: object) -> Any:
         """One answer for each group, indexed by key.
 
         `query` is the name of a method or property, which is given any `arguments`, or a function
@@ -172,7 +196,7 @@ class Grouped(Wrapper, Mapping[Any, Any]):
         return "arrivals" if timing == "offsets" else timing  # dask does not count rows by group
 
     def _block_rows(self) -> int:
-        return block_rows(len(self))
+        return grouped_block_rows(len(self))
 
     def _holds_data(self) -> bool:
         return bool(len(self))
@@ -193,7 +217,7 @@ class Grouped(Wrapper, Mapping[Any, Any]):
     def _dump(self) -> dict[str, Any]:
         order = self._order()
         return {
-            "template": self._inner._document(),
+            "template": document_of(self._inner),
             "keys": dump_keys(self._keyed.table.keys().take(order)),
             "columns": self._keyed.groups.dump(order),
         }
@@ -210,7 +234,7 @@ class Grouped(Wrapper, Mapping[Any, Any]):
         state.require(counts == (self._n, self._nulls), "the counts do not add up")
 
 
-def block_rows(groups: int) -> int:
+def grouped_block_rows(groups: int) -> int:
     """How many rows are best taken in at a time, once there are so many groups."""
     if not groups:
         return _FIRST_ROWS
@@ -218,9 +242,11 @@ def block_rows(groups: int) -> int:
 
 
 def _briefly(summary: dict[str, Any]) -> dict[str, Any]:
-    """A summary as cells of one row: of a table, only the first row is kept."""
-    cells = {
+    """A summary as the values of one row: of a table, only the first row is kept."""
+    values = {
         name: value[0] if isinstance(value, list) and value else value
         for name, value in summary.items()
     }
-    return {name: cell for name, cell in cells.items() if name not in ("min", "max", "quantiles")}
+    return {
+        name: value for name, value in values.items() if name not in ("min", "max", "quantiles")
+    }

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any, Generic, Self, cast
 
 import numpy as np
 
@@ -15,15 +15,19 @@ from mergeable.core import checks
 from mergeable.core.errors import BadValueError, SketchError
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
-from mergeable.protocol.sizes import Models, Path
-from mergeable.protocol.sketch import Commit, Sketch, Staged, in_sequence, one_row
-from mergeable.protocol.state import walk
+from mergeable.protocol.arguments import Values
+from mergeable.protocol.documents import document_of, state_of
+from mergeable.protocol.parts import walk
+from mergeable.protocol.sizes import Models, Path, filled_leaves, resize
+from mergeable.protocol.sketch import S, Sketch
+from mergeable.protocol.steps import Commit, Staged, in_sequence
+from mergeable.protocol.updating import add_counts, block_rows, one_row, update
 from mergeable.windows.clock import Clock
 from mergeable.windows.panes import Grid
 from mergeable.windows.timed import Timed, Timing
 
 
-class Windowed(Wrapper, Timed):
+class Windowed(Wrapper, Timed, Generic[S]):
     """Keeps a commutative sketch of a sliding window, as one sketch for each pane of `step`.
 
     Panes are (0, step], (step, 2 step] and so on, from 1970 for timestamps. `current` merges the
@@ -46,7 +50,7 @@ class Windowed(Wrapper, Timed):
 
     _nulls_arrive = True
 
-    def __init__(self, sketch: Sketch, window: Any, step: Any, *, max_leap: Any = None) -> None:
+    def __init__(self, sketch: S, window: Any, step: Any, *, max_leap: Any = None) -> None:
         self._inner = blank_like(sketch)
         if sketch.merge_kind != "commutative":
             raise BadValueError(
@@ -57,13 +61,22 @@ class Windowed(Wrapper, Timed):
         self._watch(self._grid.window, self._grid.window, max_leap)
         self._panes: dict[int, Sketch] = {}  # by where they start
 
-    def update(self, values: Any, weights: Any = None, *, at: Any = None, by: Any = None) -> Self:
+    def update(
+        self,
+        values: Values,
+        weights: Values | None = None,
+        *,
+        at: Values | None = None,
+        by: Values | None = None,
+    ) -> Self:
         """Fold each value into the pane of its time in `at`. `by` is for a Grouped inside."""
-        return self._feed(values, weights=weights, at=at, by=by)
+        return update(self, values, weights=weights, at=at, by=by)
 
-    def add(self, value: Any, weight: Any = 1, *, at: Any = None, by: Any = ...) -> Self:
+    def add(
+        self, value: object, weight: float | None = 1, *, at: object = None, by: object = ...
+    ) -> Self:
         """Fold one value into the pane of its time."""
-        return self._feed([value], **one_row(weight, at, by))
+        return update(self, [value], **one_row(weight, at, by))
 
     def _stage_rows(self, batch: Batch) -> Staged:
         checks.fits("the number of values", self._n + len(batch), self._nulls + len(batch))
@@ -84,7 +97,7 @@ class Windowed(Wrapper, Timed):
             for step in steps:
                 step.commit()
             self._panes |= panes
-            self._add_counts(n, nulls)
+            add_counts(self, n, nulls)
             self._advance(clock)
 
         return Staged(n, nulls, commit)
@@ -103,9 +116,7 @@ class Windowed(Wrapper, Timed):
         return "arrivals"
 
     def _block_rows(self) -> int:
-        return max(
-            [self._inner._block_rows(), *(pane._block_rows() for pane in self._panes.values())]
-        )
+        return max([block_rows(self._inner), *(block_rows(pane) for pane in self._panes.values())])
 
     def _settle(self) -> None:
         for pane in self._panes.values():
@@ -140,13 +151,13 @@ class Windowed(Wrapper, Timed):
         panes = self._panes.values()
         if self._n > sum(pane.n for pane in panes):
             # Values that have expired count too, or the order of merges would decide the sizes.
-            return set(self._leaves())
-        return {path for pane in panes for path in pane._filled_leaves()}
+            return set(self._leaves_by_path())
+        return {path for pane in panes for path in filled_leaves(pane)}
 
     def _resize(self, models: Models) -> None:
         super()._resize(models)
         for pane in self._panes.values():
-            pane._resize(models)
+            resize(pane, models)
 
     def _join_short_panes(self) -> None:
         """Each counted part brings a last pane that is not full. Neighbours that fit in one step
@@ -170,9 +181,10 @@ class Windowed(Wrapper, Timed):
         return True
 
     @in_turn
-    def current(self, now: Any = None) -> Any:
+    def current(self, now: object = None) -> S:
         """A new sketch of the window that ends at `now`, by default the latest time seen."""
-        return unbound(self._between(self._grid.oldest(self._clock.at(now)), math.inf))
+        oldest = self._grid.oldest(self._clock.at(now))
+        return cast(S, unbound(self._between(oldest, math.inf)))
 
     def _shifted(self, other: Self) -> dict[int, Sketch]:
         shift = self._clock.latest if self._clock.counts else 0
@@ -228,10 +240,10 @@ class Windowed(Wrapper, Timed):
     def _dump(self) -> dict[str, Any]:
         starts = sorted(self._panes)
         return {
-            "template": self._inner._document(),
+            "template": document_of(self._inner),
             "clock": self._clock.dump(),
             "starts": np.array(starts, np.int64),
-            "panes": [self._panes[start]._state() for start in starts],
+            "panes": [state_of(self._panes[start]) for start in starts],
         }
 
     def _load(self, state: Fields) -> None:

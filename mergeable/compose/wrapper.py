@@ -6,9 +6,12 @@ from mergeable.codec.fields import Fields
 from mergeable.compose.combinator import Combinator
 from mergeable.core.errors import SketchError
 from mergeable.core.turns import in_turn
-from mergeable.protocol.sizes import Models, Path
+from mergeable.protocol.documents import restore, stored_parameters
+from mergeable.protocol.showing import arguments, counts_and_summary, listed_parameters
+from mergeable.protocol.sizes import Models, Path, filled_leaves, leaves_by_path, resize
 from mergeable.protocol.sketch import Sketch
-from mergeable.protocol.state import restore
+from mergeable.protocol.steps import Commit
+from mergeable.protocol.updating import block_rows
 
 
 class Wrapper(Combinator):
@@ -39,14 +42,14 @@ class Wrapper(Combinator):
     def _parts(self) -> list[Any]:
         return [self._inner]
 
-    def _leaves(self) -> dict[Path, Sketch]:
-        return self._inner._leaves()
+    def _leaves_by_path(self) -> dict[Path, Sketch]:
+        return leaves_by_path(self._inner)
 
     def _filled_leaves(self) -> set[Path]:
-        return self._inner._filled_leaves()
+        return filled_leaves(self._inner)
 
     def _resize(self, models: Models) -> None:
-        self._inner._resize(models)
+        resize(self._inner, models)
 
     def _either_template(self, other: Self) -> Sketch:
         """Templates differ only in their random streams. Either will do; choose symmetrically."""
@@ -54,17 +57,26 @@ class Wrapper(Combinator):
         return min(used, key=Sketch.serialize, default=self._inner).copy()
 
     def _arguments(self) -> str:
-        inner = f"{type(self._inner).__name__}({self._inner._arguments()})"
-        return ", ".join(filter(None, [inner, super()._arguments()]))
+        inner = f"{type(self._inner).__name__}({arguments(self._inner)})"
+        return ", ".join(filter(None, [inner, listed_parameters(self)]))
 
-    @classmethod
-    def _parameter_names(cls) -> tuple[str, ...]:  # type: ignore[override]
-        return tuple(name for name in super()._parameter_names() if name != "sketch")
+    def _overview(self) -> dict[str, Any]:
+        return counts_and_summary(self)
+
+    def _become(self, copy: Self) -> None:
+        self.__dict__ = copy.__dict__
+
+    def _block_rows(self) -> int:
+        return block_rows(self._inner)
+
+    def _plan_states(self, other: Self) -> Commit:
+        self._check_other(other)
+        return lambda: self._merge(other)
 
     @classmethod
     def _blank(cls, document: Fields) -> Self:
         wrapper = cls.__new__(cls)  # `_load` has the template, and so does the rest
-        vars(wrapper).update(cls._stored_parameters(document))
+        vars(wrapper).update(stored_parameters(cls, document))
         return wrapper
 
     def _load(self, state: Fields) -> None:

@@ -1,10 +1,15 @@
-from collections.abc import Iterable
-from typing import Self, final
+from collections.abc import Callable, Iterable
+from typing import Self, TypeVar, final
+
+_T = TypeVar("_T")
 
 class Shared:
     def _exposed(self) -> Iterable[Shared]: ...
-    def _resume(self) -> None: ...
+    def _settle(self) -> None: ...
 
+def call_in_turn(
+    function: Callable[..., _T], arguments: tuple[object, ...], keywords: dict[str, object]
+) -> _T: ...
 def is_in_turn(shared: Shared) -> bool: ...
 
 @final

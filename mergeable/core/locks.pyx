@@ -16,8 +16,8 @@ cdef class Shared:
         """The parts that a user can hold too, whose turns are taken along with this one's."""
         return ()
 
-    def _resume(self):
-        """Become whole for a turn that starts inside `Lending`."""
+    def _settle(self):
+        """Become whole. This is called for a turn that starts inside `Lending`."""
 
 
 def is_in_turn(Shared shared not None):
@@ -58,7 +58,7 @@ cdef class Turn:
                 each.user = PyThread_get_thread_ident()
             for i, each in enumerate(self.wanted):
                 if self.earlier_users[i] == LENT:
-                    each._resume()
+                    each._settle()
         except BaseException:
             self.__exit__()
             raise
@@ -69,6 +69,26 @@ cdef class Turn:
             each = self.wanted[i]
             each.user = user
             each.lock.release()
+
+
+def call_in_turn(function, tuple arguments not None, dict keywords not None):
+    """Call a function in a `Turn` with its arguments."""
+    if len(arguments) != 1 or keywords or not isinstance(arguments[0], Shared):
+        with Turn(*arguments, *keywords.values()):
+            return function(*arguments, **keywords)
+    cdef Shared shared = arguments[0]
+    if shared.user == PyThread_get_thread_ident():
+        return function(shared)
+    if shared.user != NOBODY or shared._exposed():
+        with Turn(shared):
+            return function(shared)
+    # Most calls are about one object, which nobody is using. This is the same turn, but quicker.
+    with shared.lock:
+        shared.user = PyThread_get_thread_ident()
+        try:
+            return function(shared)
+        finally:
+            shared.user = NOBODY
 
 
 @cython.final

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-from mergeable.core.locks import Turn
+from mergeable.core.locks import call_in_turn
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -18,7 +18,6 @@ def in_turn(method: Method) -> Method:
 
     @wraps(method)
     def taking_a_turn(*arguments: Any, **keywords: Any) -> Any:
-        with Turn(*arguments, *keywords.values()):
-            return method(*arguments, **keywords)
+        return call_in_turn(method, arguments, keywords)
 
     return cast(Method, taking_a_turn)

@@ -5,7 +5,7 @@ computed beside it. dask runs a task where its largest input is, so partitions s
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
@@ -14,6 +14,17 @@ from dask.tokenize import tokenize
 
 from mergeable.core.warning import FirstOnly, holding_warnings
 from mergeable.dask.rereading import read_again
+
+T = TypeVar("T", covariant=True)
+
+if TYPE_CHECKING:
+
+    class Lazy(Delayed, Generic[T]):
+        """A plain `Delayed`, of which a type checker knows what it computes to."""
+
+        def compute(self, **options: Any) -> T: ...
+
+        def persist(self, **options: Any) -> "Lazy[T]": ...
 
 
 class Graph:
@@ -68,9 +79,9 @@ class Graph:
         graph = HighLevelGraph.from_collections(name, self._tasks, self._inputs)
         return [Delayed(part.key, graph, layer=name) for part in parts]
 
-    def result(self, last: TaskRef) -> Delayed:
+    def result(self, last: TaskRef) -> "Lazy[Any]":
         graph = HighLevelGraph.from_collections(last.key, self._tasks, self._inputs)  # type: ignore[arg-type]
-        return Delayed(last.key, graph)
+        return cast("Lazy[Any]", Delayed(last.key, graph))
 
 
 def _warning_once(warnings: FirstOnly, function: Callable[..., Any], *arguments: Any) -> Any:

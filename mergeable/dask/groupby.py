@@ -8,11 +8,12 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from mergeable.compose.combinator import blank_like, leaves
+from mergeable.compose.combinator import blank_like
 from mergeable.core.errors import NotMergeableError
 from mergeable.ingest.buffers import NumpyColumn
 from mergeable.ingest.columns import Table
 from mergeable.ingest.sources import open_source
+from mergeable.protocol.parts import leaves
 from mergeable.protocol.sketch import Sketch
 from mergeable.tables import query as query_cells
 from mergeable.tables.arrow import to_series

@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from dask.delayed import Delayed
 from dask.sizeof import sizeof
 from dask.task_spec import TaskRef
 
-from mergeable.compose.combinator import blank_like, columns, fields, merge_kind, numbered_parts
+from mergeable.compose.combinator import blank_like, merge_kind, numbered_parts
 from mergeable.compose.composite import unbound
 from mergeable.compose.grouped import Grouped
 from mergeable.core import checks
@@ -21,21 +20,24 @@ from mergeable.dask.partitions import partitions
 from mergeable.dask.transit import InTransit
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.sources import Readable
-from mergeable.protocol.feeding import feed
-from mergeable.protocol.sketch import Sketch, merge
-from mergeable.protocol.state import walk
+from mergeable.protocol.parts import become, named_columns, read_columns, walk
+from mergeable.protocol.sketch import S, Sketch, merge
+from mergeable.protocol.updating import feed
+
+if TYPE_CHECKING:
+    from mergeable.dask.graph import Lazy
 
 sizeof.register(Sketch)(lambda sketch: sketch.nbytes)
 
 
 def sketch(
     data: Any,
-    template: Sketch,
+    template: S,
     split_every: int | None = None,
     *,
     sequential: bool = False,
     **options: Any,
-) -> Delayed:
+) -> "Lazy[S]":
     """Sketch a dask collection, lazily. Returns a `Delayed` of the finished sketch.
 
     Args:
@@ -77,7 +79,7 @@ def sketch_graph(
     sequential = sequential or merge_kind(root, "offsets") == "sequential"
     batches, column, _ = partitions(data, root, options)
     if start is not None:
-        unbound(root)._become(start.copy())
+        become(unbound(root), start.copy())
     graph = Graph(batches, type(unbound(root)).__name__.lower(), root, sequential)
     fold = _Fold(root, column)
     if sequential:
@@ -130,7 +132,7 @@ class _Fold:
         with naming(
             batch.origin if isinstance(batch, Readable) else f"partition {index}{self._column}"
         ):
-            reader = Reader(batch, {}, columns(start), fields(start), patient=True)
+            reader = Reader(batch, {}, read_columns(start), named_columns(start), patient=True)
             before = start.n + start.nulls
             feed(start, reader)
         parts = [] if previous is None else [previous]

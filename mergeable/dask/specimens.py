@@ -17,12 +17,12 @@ from dask.dataframe.dispatch import meta_nonempty
 from dask.delayed import Delayed, delayed
 
 from mergeable import tables
-from mergeable.compose.combinator import columns, fields
 from mergeable.core.errors import SketchError
 from mergeable.dask.partitions import Partitions
 from mergeable.dask.private import empty_like
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.sources import is_batch
+from mergeable.protocol.parts import named_columns, read_columns
 from mergeable.tables.arrow import arrow_type
 from mergeable.tables.building import Builder
 from mergeable.tables.cells import Cells
@@ -64,7 +64,7 @@ class Specimens(dict[Any, Any]):
         def find(name: Any) -> Iterator[pa.Array]:
             if isinstance(data, dd.DataFrame):
                 rows = meta_nonempty(
-                    empty_like(data if columns(plan) is None else data[fields(plan)])
+                    empty_like(data if read_columns(plan) is None else data[named_columns(plan)])
                 )
                 if all(map(_tells_its_values, rows.dtypes)):
                     with suppress(SketchError):

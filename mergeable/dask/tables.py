@@ -11,7 +11,7 @@ from typing import Any
 import dask.dataframe as dd
 import numpy as np
 
-from mergeable.compose.combinator import columns, merge_kind
+from mergeable.compose.combinator import merge_kind
 from mergeable.compose.composite import unbound
 from mergeable.compose.groups.keyed import key_hashes
 from mergeable.core import checks
@@ -33,6 +33,7 @@ from mergeable.files.reader import Request
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.buffers import joined
 from mergeable.ingest.columns import Column
+from mergeable.protocol.parts import read_columns
 from mergeable.protocol.sketch import Sketch
 from mergeable.tables.building import Builder, as_plan, blank_cells, timed_members
 from mergeable.tables.keys import KeyColumns
@@ -244,7 +245,7 @@ class _Aggregation(_Rollup):
                     continue
                 if timekeeper is not None:
                     timekeeper.add(block)
-                block = block if columns(self.plan) is None else block.select(builder.fields)
+                block = block if read_columns(self.plan) is None else block.select(builder.fields)
                 for own, some in zip(rows, shuffling.rows_by_target(hashes, count), strict=True):
                     own.append((place, block.extract(some)))
         nothing = Sheet.empty(self.schema.columns)

@@ -6,7 +6,7 @@ from typing import Any
 from mergeable.compose.composite import Composite
 from mergeable.compose.grouped import Grouped
 from mergeable.protocol.groupable import Groupable
-from mergeable.protocol.state import walk
+from mergeable.protocol.parts import walk
 
 
 @dataclass

@@ -7,7 +7,7 @@ from mergeable.core import storage
 from mergeable.core.errors import FormatError, naming
 from mergeable.interop import puffin
 from mergeable.interop.formats import evident_format, file_format, format_name
-from mergeable.protocol.state import MAX_BYTES, deserialize
+from mergeable.protocol.storing import MAX_BYTES, deserialize
 
 
 def load(

@@ -9,8 +9,13 @@ never meet are refused even for a vacant sketch, so that the error does not wait
 In a combinator this is decided for each leaf, that is, each sketch that finally gets the values.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
+
+from mergeable.protocol.parameters import remade
+from mergeable.protocol.parts import HasParts
 
 if TYPE_CHECKING:
     from mergeable.protocol.sketch import Sketch
@@ -25,24 +30,46 @@ ITSELF: Path = ()
 Models = Mapping[Path, "Sketch"]
 
 
-def sizes_of(leaf: "Sketch") -> dict[str, Any]:
+def sizes_of(leaf: Sketch) -> dict[str, Any]:
     """The parameters in which a leaf may differ from one that it merges with, by shrinking."""
     if not leaf._shrinks:
         return {}
     return {name: value for name, value in leaf._parameters().items() if name in leaf._shrinks}
 
 
+def leaves_by_path(sketch: Sketch) -> dict[Path, Sketch]:
+    """The sketches that finally get the values. Where there are many, their template stands in."""
+    return sketch._leaves_by_path() if isinstance(sketch, HasParts) else {ITSELF: sketch}
+
+
+def filled_leaves(sketch: Sketch) -> set[Path]:
+    """The leaves that are not vacant, in some group or pane."""
+    if isinstance(sketch, HasParts):
+        return sketch._filled_leaves()
+    return set() if sketch._is_vacant() else {ITSELF}
+
+
+def resize(sketch: Sketch, models: Models) -> None:
+    """Give each leaf that has a model that model's sizes."""
+    if isinstance(sketch, HasParts):
+        sketch._resize(models)
+    elif ITSELF in models:
+        sketch._shrink_to(models[ITSELF])
+
+
 def at_one_size(first: S, second: S) -> tuple[S, S]:
     """The two sketches at their common sizes. One that has to change is a copy."""
+    if isinstance(first, HasParts) and first._parts_merge_alone:
+        return first, second
     unequal = _unequal_leaves(first, second)
     if not unequal:
         return first, second
-    first_filled = first._filled_leaves()
-    second_filled = second._filled_leaves()
+    first_filled = filled_leaves(first)
+    second_filled = filled_leaves(second)
     first_models: dict[Path, Sketch] = {}
     second_models: dict[Path, Sketch] = {}
     for path, (ours, theirs) in unequal.items():
-        ours._check_mergeable(theirs)
+        ours._check_compatible(theirs, (*ours._may_differ, *sizes_of(ours)))
         model = coarsest([ours, theirs])
         if (path in first_filled) != (path in second_filled):
             model = coarsest([ours if path in first_filled else theirs])
@@ -53,10 +80,10 @@ def at_one_size(first: S, second: S) -> tuple[S, S]:
     return resized(first, first_models), resized(second, second_models)
 
 
-def coarsest(leaves: list[S]) -> S:
+def coarsest(alike: list[S]) -> S:
     """An empty sketch with the sizes that some leaves of one type can all shrink to."""
-    first = leaves[0]
-    return first._remade(**first._common_sizes([sizes_of(leaf) for leaf in leaves]))
+    first = alike[0]
+    return remade(first, **first._common_sizes([sizes_of(leaf) for leaf in alike]))
 
 
 def resized(sketch: S, models: Models) -> S:
@@ -64,7 +91,7 @@ def resized(sketch: S, models: Models) -> S:
     if not models:
         return sketch
     twin = sketch.copy()
-    twin._resize(models)
+    resize(twin, models)
     return twin
 
 
@@ -73,11 +100,11 @@ def models_of_member(models: Models, name: str) -> Models:
     return {path[1:]: model for path, model in models.items() if path[0] == name}
 
 
-def _unequal_leaves(first: "Sketch", second: "Sketch") -> dict[Path, tuple["Sketch", "Sketch"]]:
+def _unequal_leaves(first: Sketch, second: Sketch) -> dict[Path, tuple[Sketch, Sketch]]:
     """Leaves that only one sketch has are left out, since the merge itself refuses those."""
-    theirs = second._leaves()
+    theirs = leaves_by_path(second)
     return {
         path: (ours, theirs[path])
-        for path, ours in first._leaves().items()
+        for path, ours in leaves_by_path(first).items()
         if path in theirs and sizes_of(ours) != sizes_of(theirs[path])
     }

@@ -1,50 +1,47 @@
-"""`Sketch`, the base class: the protocol that every sketch follows, written once."""
+"""`Sketch`, the base class: the public methods of every sketch, and the hooks that each defines.
 
-from abc import abstractmethod
+The work behind the methods is in `updating`, `merging`, `documents` and `storing`.
+"""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypeVar, overload
 
-from mergeable.core import checks
-from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError, NotMergeableError
+import numpy as np
+
+from mergeable.codec.fields import Fields
+from mergeable.core import checks, storage
+from mergeable.core.display import as_html
+from mergeable.core.errors import BadTypeError, BadValueError
+from mergeable.core.locks import Shared
 from mergeable.core.turns import in_turn
 from mergeable.core.warning import holding_warnings
-from mergeable.ingest.batches import BLOCK_ROWS, Batch, Reader
-from mergeable.ingest.blocks import Block, Takes, make_block
-from mergeable.ingest.uuids import Forms, joined_forms
+from mergeable.hashing.random import Stream
+from mergeable.ingest.batches import Batch
+from mergeable.ingest.blocks import Block, Takes
+from mergeable.ingest.uuids import Forms
 from mergeable.ingest.weights import Weights
-from mergeable.protocol.feeding import feed
-from mergeable.protocol.sizes import ITSELF, Models, Path, at_one_size, sizes_of
-from mergeable.protocol.state import State
+from mergeable.protocol import documents, merging, showing, storing, updating
+from mergeable.protocol.arguments import ColumnName, ColumnNames, Values
+from mergeable.protocol.parameters import change_parameter, overwrite, parameter_names, remade
+from mergeable.protocol.sizes import at_one_size, sizes_of
+from mergeable.protocol.steps import Commit as Commit
+from mergeable.protocol.steps import Staged as Staged
+from mergeable.protocol.steps import in_sequence as in_sequence
+from mergeable.protocol.updating import block_for as block_for
+from mergeable.protocol.updating import one_row as one_row
+
+if TYPE_CHECKING:
+    from mergeable.compose.grouped import Grouped
 
 MergeKind = Literal["commutative", "ordered", "sequential"]
-Commit = Callable[[], None]
 S = TypeVar("S", bound="Sketch")
 
 
-class Staged(NamedTuple):
-    """A batch that has been checked: what it will add to the counts, and the step that takes it in,
-    which cannot fail. A combinator stages all its members before it commits any.
-    """
-
-    n: int
-    nulls: int
-    commit: Commit
-    dropped: int = 0  # rows that a clock turned away
-
-    def then(self, step: Commit) -> "Staged":
-        """With one more step after the commit."""
-        return self._replace(commit=in_sequence([self.commit, step]))
-
-
-def in_sequence(steps: list[Commit]) -> Commit:
-    def commit() -> None:
-        for step in steps:
-            step()
-
-    return commit
-
-
-class Sketch(State):
+class Sketch(Shared, ABC):
     """A small summary of a stream, which merges with the summaries of other streams.
 
     A call that raises leaves the sketch as it was. The exception is an iterator that fails
@@ -57,45 +54,112 @@ class Sketch(State):
     docs/extending.md shows how to write a subclass.
     """
 
+    # A subclass declares what it is with these.
+    _type_name: ClassVar[str]  # The stored bytes have this name.
     _merges: MergeKind = "commutative"
-    _takes = Takes.ITEMS
     _weights = Weights.NONE
-    _timed = False  # whether it takes `at=`
-    _uuid_forms: Forms = frozenset()  # It has met these. They are not stored.
-    _usual_query = "n"  # what `mergeable answer` asks of a column of these
-    _may_differ: ClassVar[tuple[str, ...]] = ()  # parameters that need not match in a merge
+    _takes = Takes.ITEMS
+    _timed = False  # This says whether it takes `at=`.
+    _hash_name = updating.OUR_HASH
+    _format = 1  # This version of the byte format was the first to have its fields.
+    _usual_query = "n"  # `mergeable answer` asks this by default.
+    _may_differ: ClassVar[tuple[str, ...]] = ()  # These parameters need not match in a merge.
+    # These last parameters are not stored while they have these defaults.
+    _optional: ClassVar[dict[str, Any]] = {}
     # The sizes that a merge can reduce, each with what picks the coarsest of a list: min or max.
     _shrinks: ClassVar[Mapping[str, Callable[[list[Any]], Any]]] = {}
+
+    # Every class is given these.
+    _built_in: ClassVar[bool] = True
+    _edition: ClassVar[int]  # So many classes had its name before, as when a notebook is rerun.
+
+    # Every sketch has this state, beside its own.
+    _n = 0
+    _nulls = 0
+    _random: Stream | None = None  # A sketch that draws random numbers sets this.
+    _dropped = 0  # A clock turned so many rows away. This is not stored.
+    _uuid_forms: Forms = frozenset()  # It has met UUIDs in these forms. This is not stored.
+
+    def __init__(self) -> None:
+        pass  # A subclass's arguments are its parameters.
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls._built_in = cls.__module__.startswith("mergeable.")
+        if "_type_name" not in vars(cls):
+            cls._type_name = cls.__name__ if cls._built_in else f"user.{cls.__name__}"
+        earlier = documents.TYPES.get(cls._type_name)
+        cls._edition = 0 if earlier is None else earlier._edition + 1
+        documents.TYPES[cls._type_name] = cls
+
+    if not TYPE_CHECKING:  # A type checker would take this to mean that any attribute exists.
+
+        def __setattr__(self, name, value):
+            was_set = name[0] != "_" and self._built_in and name in vars(self)
+            if was_set and name in parameter_names(type(self)):
+                change_parameter(self, name, value)
+            else:
+                object.__setattr__(self, name, value)
+
+    @property
+    @in_turn
+    def n(self) -> int:
+        """How many values have been folded in."""
+        return self._n
+
+    @property
+    @in_turn
+    def nulls(self) -> int:
+        """How many nulls have been skipped."""
+        return self._nulls
+
+    @property
+    @in_turn
+    def nbytes(self) -> int:
+        """The memory that the sketch's data takes."""
+        return sum(int(getattr(value, "nbytes", 8)) for value in vars(self).values())
 
     @property
     def merge_kind(self) -> MergeKind:
         """How the sketch merges: in any order, in stream order only, or not at all."""
         return self._merges
 
-    def update(self, values: Any, weights: Any = None) -> Self:
+    def update(self, values: Values, weights: Values | None = None) -> Self:
         """Fold in a batch of values, and return the sketch.
 
         Nulls, and values whose weight is null, are skipped and counted in `nulls`.
         """
-        return self._feed(values, weights=weights)
+        return updating.update(self, values, weights=weights)
 
-    def add(self, value: Any, weight: Any = 1) -> Self:
+    def add(self, value: object, weight: float | None = 1) -> Self:
         """Fold in one value, and return the sketch."""
-        return self._feed([value], **one_row(weight))
+        return updating.update(self, [value], **updating.one_row(weight))
 
     @in_turn
-    @holding_warnings()
     def merge(self, *others: Self) -> Self:
         """Fold other sketches into this one, and return it. The others do not change."""
-        target = self.copy() if len(others) > 1 else self  # so that a failure changes nothing
-        for other in others:
-            try:
-                target._plan_merge(other.copy() if other is target else other)()
-            finally:
-                target._settle()
-        if target is not self:
-            self._become(target)
+        merging.merge_into(self, others)
         return self
+
+    @overload
+    def on(
+        self,
+        *columns: ColumnNames,
+        weights: ColumnName | None = None,
+        at: ColumnName | None = None,
+        by: None = None,
+        explode: bool = False,
+    ) -> Self: ...
+
+    @overload
+    def on(
+        self,
+        *columns: ColumnNames,
+        weights: ColumnName | None = None,
+        at: ColumnName | None = None,
+        by: ColumnNames,
+        explode: bool = False,
+    ) -> Grouped[Self]: ...
 
     def on(
         self,
@@ -110,9 +174,45 @@ class Sketch(State):
         One column gives its values, several give rows, and none gives the whole row. With
         `explode`, a column of lists gives their elements, each with its row's weight, time and key.
         """
-        from mergeable.compose.bound import bind  # the one import that points upwards
+        from mergeable.compose.bound import bind  # Only this method needs a higher layer.
 
         return bind(self, columns, explode, weights=weights, at=at, by=by)
+
+    @in_turn
+    def copy(self) -> Self:
+        """An equal sketch that shares no memory with this one."""
+        twin = type(self).__new__(type(self))
+        vars(twin).update({name: _copied(value) for name, value in vars(self).items()})
+        return twin
+
+    @in_turn
+    def empty(self) -> Self:
+        """A sketch with the same parameters and no data."""
+        blank = remade(self)
+        if self._random is not None:
+            blank._random = self._random.restart()
+        return blank
+
+    @in_turn
+    def spawn(self, count: int) -> list[Self]:
+        """`count` empty sketches with independent random streams, one for each worker.
+
+        With an integer seed, every call returns the same streams.
+        """
+        root = self.empty()
+        return [root._child(index) for index in range(checks.integer("count", count, 0))]
+
+    @in_turn
+    def serialize(self) -> bytes:
+        """The sketch as bytes for `mergeable.deserialize`. Equal sketches give equal bytes."""
+        return documents.sealed(self)
+
+    def save(self, path: storage.Location, *, storage_options: storage.Options = None) -> None:
+        """Write the sketch to a local path, replacing it atomically, or to an fsspec URL.
+
+        `storage_options`, such as credentials or an endpoint, go to the URL's file system.
+        """
+        storage.write(path, self.serialize(), storage_options)
 
     @in_turn
     def __add__(self, other: Self) -> Self:
@@ -121,9 +221,37 @@ class Sketch(State):
         return self.copy().merge(other)
 
     def __radd__(self, other: int) -> Self:
-        return self.copy() if type(other) is int and other == 0 else NotImplemented  # for sum()
+        return (
+            self.copy() if type(other) is int and other == 0 else NotImplemented
+        )  # `sum` starts at 0.
 
-    # Hooks for subclasses: docs/extending.md describes them.
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Sketch):
+            return NotImplemented
+        return self.serialize() == other.serialize()
+
+    @in_turn
+    def __repr__(self) -> str:
+        return showing.one_line(self)
+
+    @in_turn
+    def _repr_html_(self) -> str:
+        return as_html(showing.overview(self))
+
+    def __copy__(self) -> Self:
+        return self.copy()
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self.copy()
+
+    @in_turn
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storing.pickled(self)
+
+    def __dask_tokenize__(self) -> list[object]:
+        return storing.dask_token(self)
+
+    # These are the hooks for any subclass. docs/extending.md describes them.
 
     def _check(self, block: Block) -> None:
         """Raise if `_fold` could not take this block. Changes nothing."""
@@ -132,15 +260,24 @@ class Sketch(State):
     def _fold(self, block: Block) -> None:
         """Take in a block. Never raises."""
 
-    def _settle(self) -> None:
-        """Tidy up after the last block of an update, or after a merge."""
-
     def _check_other(self, other: Self) -> None:
         """Raise if `_merge` could not take this sketch. Changes nothing."""
 
     def _merge(self, other: Self) -> None:
         """Take in another sketch's state, sharing no memory with it. Never raises."""
         raise NotImplementedError(f"{type(self).__name__} must define _merge or be sequential")
+
+    @abstractmethod
+    def _dump(self) -> dict[str, Any]:
+        """The state, as msgpack types and NumPy arrays, in an order that depends on it alone."""
+
+    @abstractmethod
+    def _load(self, state: Fields) -> None:
+        """Take on a dumped state, checking everything that the sketch's code relies on."""
+
+    def _headline(self) -> str:
+        """The main answer, for `repr`."""
+        return ""
 
     def _agrees(self, other: Self) -> bool:
         """Whether two sketches could both describe the same data; used by `check_sketch`."""
@@ -154,19 +291,41 @@ class Sketch(State):
         """
         return type(self)._check is Sketch._check and type(self)._agrees is Sketch._agrees
 
-    # An update and a merge, each in two steps: one that may raise, and one that cannot.
+    # These are further hooks, for the sketches of this package.
 
-    def _feed(self, values: Any, **sides: Any) -> Self:
-        feed(self, self._reader(values, {k: side for k, side in sides.items() if side is not None}))
-        return self
+    def _settle(self) -> None:
+        """Tidy up after the last block of an update, or after a merge."""
 
-    def _reader(self, values: Any, sides: dict[str, Any]) -> Reader:
-        return Reader(values, sides)
+    def _summary(self) -> dict[str, Any]:
+        """The headline answers by name: plain values, `estimated` ones, or lists of dict rows."""
+        return {"answer": headline} if (headline := self._headline()) else {}
 
-    def _block_rows(self) -> int:
-        # An update of several blocks first copies the state, to have something to go back to.
-        # Blocks grow with the state, so that the copy stays cheap beside them.
-        return max(BLOCK_ROWS, self.nbytes // 64)
+    def _stage(self, batch: Batch) -> Staged:
+        """The first step of an update; see `steps`."""
+        return updating.stage(self, batch)
+
+    def _plan_merge(self, other: Self) -> Commit:
+        """The first step of a merge."""
+        return merging.plan_merge(self, other)
+
+    def _check_compatible(self, other: Any, may_differ: tuple[str, ...] = ()) -> None:
+        """Raise unless `other` has this sketch's type and parameters."""
+        merging.require_equal_parameters(self, other, may_differ)
+
+    def _parameters(self) -> dict[str, Any]:
+        """The parameters, as they are stored."""
+        return documents.given_parameters(self)
+
+    def _child(self, index: int) -> Self:
+        """A copy of this empty sketch on branch `index` of its random stream."""
+        child = self.copy()
+        if self._random is not None:
+            child._random = self._random.branch(index)
+        return child
+
+    def _holds_data(self) -> bool:
+        """Whether it differs from an empty sketch."""
+        return bool(self.n or self.nulls)
 
     def _awaits_type(self) -> bool:
         """Whether its next values will fix what type it takes."""
@@ -176,88 +335,12 @@ class Sketch(State):
         """Whether such rows cost so little time and memory that a block's own cost would show."""
         return False
 
-    def _stage(self, batch: Batch) -> Staged:
-        block = block_for(self, batch)
-        n = 0 if block is None else len(block)
-        checks.fits("the number of values", self._n + n, self._nulls + len(batch) - n)
-        if block is not None:
-            self._check(block)
-
-        def commit() -> None:
-            if block is not None:
-                self._fold(block)
-            self._add_counts(n, len(batch) - n)
-
-        return Staged(n, len(batch) - n, commit)
-
-    def _check_compatible(self, other: Any, may_differ: tuple[str, ...] = ()) -> None:
-        """Raise unless `other` has this sketch's type and parameters."""
-        name = type(self).__name__
-        if not isinstance(other, Sketch) or other._type_name != self._type_name:
-            names = name, type(other).__name__
-            hint = "; a binding's sketch is its .sketch" if "Bound" in names else ""
-            raise IncompatibleError(f"cannot combine {name} with {names[1]}: type differs{hint}")
-        ours, theirs = self._parameters(), other._parameters()
-        for key in ours | theirs:
-            own_stream = key == "seed" and self._random is not None
-            if ours.get(key) != theirs.get(key) and key not in may_differ and not own_stream:
-                raise IncompatibleError(
-                    f"cannot combine {name} sketches: {key} differs, "
-                    f"{ours.get(key)!r} and {theirs.get(key)!r}"
-                )
-
-    def _check_mergeable(self, other: Any) -> None:
-        """Raise unless `other` differs from this sketch only in what a merge allows."""
-        self._check_compatible(other, (*self._may_differ, *self._shrinks))
-
-    def _plan_merge(self, other: Self) -> Commit:
-        if self._merges == "sequential":
-            raise NotMergeableError(
-                f"{type(self).__name__} cannot be merged: update one sketch with all the data in "
-                "order, as mergeable.dask.sketch does for it"
-            )
-        self._check_mergeable(other)
-        checks.fits("the number of values", self._n + other._n, self._nulls + other._nulls)
-        if self._random is not None and other._random is not None:
-            self._random.require_independent(other._random)
-        forms = joined_forms(self._uuid_forms, other._uuid_forms)
-        ours, theirs = self._at_one_size(other)
-        merge_states = ours._plan_states(theirs)
-
-        def commit() -> None:
-            if ours._random is not None and theirs._random is not None:
-                ours._random = ours._random.join(theirs._random)
-            merge_states()
-            ours._add_counts(theirs._n, theirs._nulls)
-            if ours is not self:
-                self._become(ours)
-            if forms:
-                self._uuid_forms = forms
-
-        return commit
-
-    def _plan_states(self, other: Self) -> Commit:
-        self._check_other(other)
-        return lambda: self._merge(other)
-
-    def _add_counts(self, n: int, nulls: int) -> None:
-        if n:
-            self._n += n
-        if nulls:
-            self._nulls += nulls
-
-    def _resume(self) -> None:
-        self._settle()
-
-    # Merging sketches of unequal size; `protocol/sizes.py` has the rules. A sketch that can shrink
-    # lists its sizes in `_shrinks` and extends `_shrink_to`. Combinators override the rest.
-
     def _shrink_to(self, model: Self) -> None:
         """Take the sizes of an empty sketch, which are no finer unless this one is vacant.
 
         It is only called on a private copy, so it may raise at any step.
         """
-        self._narrow(**sizes_of(model))
+        overwrite(self, **sizes_of(model))
 
     def _common_sizes(self, sizes: list[dict[str, Any]]) -> dict[str, Any]:
         """The finest sizes that sketches like this one, with these sizes, can all shrink to.
@@ -270,21 +353,36 @@ class Sketch(State):
         """Whether it holds no values, although it may have counted nulls."""
         return not self._n
 
+    # SHIMS
+    def _narrow(self, **parameters: Any) -> None:
+        overwrite(self, **parameters)
+
+    def _check_mergeable(self, other: Any) -> None:
+        merging.require_mergeable(self, other)
+
     def _at_one_size(self, other: Self) -> tuple[Self, Self]:
         return at_one_size(self, other)
 
-    def _leaves(self) -> dict[Path, "Sketch"]:
-        """The sketches that finally get the values; where there are many, their template."""
-        return {ITSELF: self}
+    def _feed(self, values: Any, **sides: Any) -> Self:
+        return updating.update(self, values, **sides)
 
-    def _filled_leaves(self) -> set[Path]:
-        """The leaves that are not vacant, in some group or pane."""
-        return set() if self._is_vacant() else {ITSELF}
+    def _add_counts(self, n: int, nulls: int) -> None:
+        updating.add_counts(self, n, nulls)
 
-    def _resize(self, models: Models) -> None:
-        """Give each leaf that has a model that model's sizes."""
-        if ITSELF in models:
-            self._shrink_to(cast(Self, models[ITSELF]))
+    def _document(self) -> dict[str, Any]:
+        return documents.document_of(self)
+
+    def _remade(self, **changes: Any) -> Self:
+        return remade(self, **changes)
+
+    def _parts(self) -> list[Any]:
+        return []
+
+    @classmethod
+    def _parameter_names(cls) -> tuple[str, ...]:
+        return parameter_names(cls)
+
+    # END SHIMS
 
 
 @holding_warnings()
@@ -308,15 +406,7 @@ def require_sketch(value: S) -> S:
     raise BadTypeError(f"expected a sketch, not {type(value).__name__}")
 
 
-def block_for(sketch: Sketch, batch: Batch) -> Block | None:
-    """The rows of a batch that a sketch can use, or None if all are null."""
-    weights = Weights(sketch._weights)
-    if sketch._hash_name != Sketch._hash_name:  # to other systems, a file's strings are strings
-        batch = Batch(batch.values.as_written(), batch.sides)
-    return make_block(batch, sketch._takes, weights, sketch._timed, type(sketch).__name__)
-
-
-def one_row(weight: Any, at: Any = None, by: Any = ...) -> dict[str, Any]:
-    """The arguments of an `add`, as those of an update. None is a key, so `...` stands for none."""
-    sides = {} if type(weight) is int and weight == 1 else {"weights": [weight]}
-    return sides | ({} if at is None else {"at": [at]}) | ({} if by is ... else {"by": [by]})
+def _copied(value: Any) -> Any:
+    if value is None or isinstance(value, int | float | str):
+        return value
+    return value.copy() if type(value) is np.ndarray else copy.deepcopy(value)

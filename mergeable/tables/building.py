@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from mergeable.compose.bundle import Bundle
-from mergeable.compose.combinator import blank_like, columns, fields
+from mergeable.compose.combinator import blank_like
 from mergeable.compose.composite import unbound
-from mergeable.compose.grouped import block_rows
+from mergeable.compose.grouped import grouped_block_rows
 from mergeable.compose.groups.base import Groups
 from mergeable.compose.groups.choice import groups_of
 from mergeable.compose.groups.flat import FlatGroups
@@ -17,6 +17,7 @@ from mergeable.compose.groups.members import MemberGroups
 from mergeable.ingest.batches import Batch, Reader
 from mergeable.ingest.columns import Column
 from mergeable.ingest.sources import Names
+from mergeable.protocol.parts import named_columns, read_columns
 from mergeable.protocol.sketch import Sketch
 from mergeable.tables.clocks import Clocks, synchronise, timed_parts
 from mergeable.tables.keys import KeyColumns
@@ -43,11 +44,13 @@ class Builder:
 
     def __init__(self, plan: Any, by: KeyColumns) -> None:
         self._by, self._keyed = by, Keyed(groups_of(plan))
-        self.fields = list(dict.fromkeys([*by.names, *fields(plan)]))
-        self.columns: Names = None if columns(plan) is None else self.fields
+        self.fields = list(dict.fromkeys([*by.names, *named_columns(plan)]))
+        self.columns: Names = None if read_columns(plan) is None else self.fields
 
     def blocks(self, reader: Reader) -> Iterator[Column]:
-        return (batch.values for batch in reader.batches(lambda: block_rows(len(self._keyed))))
+        return (
+            batch.values for batch in reader.batches(lambda: grouped_block_rows(len(self._keyed)))
+        )
 
     def add(self, table: Column, keys: Keys | None = None) -> None:
         if len(table):

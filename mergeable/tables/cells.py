@@ -13,7 +13,7 @@ from mergeable.engine.cells import Contents, Spans, read_cells
 from mergeable.engine.flat import FIRST, Flat
 from mergeable.engine.runs import alike
 from mergeable.interop.format import Format
-from mergeable.protocol.state import MAX_BYTES, cell_template, deserialize
+from mergeable.protocol.storing import MAX_BYTES, cell_template, deserialize
 from mergeable.tables.exported import as_cells
 from mergeable.tables.foreign import Foreign, find_foreign, unwrapped
 from mergeable.tables.packing import flat_cells, is_flat, placed

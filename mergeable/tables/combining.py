@@ -10,6 +10,7 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, naming
 from mergeable.distinct.kmv import KMV, overlap
 from mergeable.interop.format import blank_groups
+from mergeable.protocol.parameters import remade
 from mergeable.quantiles.ddsketch import DDSketch
 from mergeable.quantiles.subtraction import difference
 from mergeable.tables.cells import Cells
@@ -63,7 +64,7 @@ def _many_pairs(both: Cells, rows: Array, codes: Array, operator: str) -> Keys:
         return _OF_SETS[operator](*firsts)
 
     result = blaming(rows, "row {}".format, operate)
-    return flat_cells(template._remade(k=result.k), result)
+    return flat_cells(remade(template, k=result.k), result)
 
 
 def _many_intervals(both: Cells, rows: Array, codes: Array) -> Keys:

@@ -11,6 +11,7 @@ from mergeable.core.errors import naming
 from mergeable.engine.flat import check_merged_totals
 from mergeable.engine.keytable import KeyTable
 from mergeable.engine.runs import Runs, alike
+from mergeable.protocol.merging import require_mergeable
 from mergeable.protocol.sizes import coarsest, sizes_of
 from mergeable.tables.cells import Cells, span
 from mergeable.tables.packing import end_to_end, flat_cells, placed, sketch_cells
@@ -130,7 +131,7 @@ def _common_template(cells: Cells, rows: list[int], deciding: list[int]) -> Any:
     template = cells.template(rows[0]).copy()
     for row in rows[1:]:
         with naming(cells.place(row)):
-            template._check_mergeable(cells.template(row))
+            require_mergeable(template, cells.template(row))
             coarsest([template, cells.template(row)])  # It refuses sizes that could never meet.
     model = cells.template(deciding[0])
     for row in deciding[1:]:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from mergeable.compose.combinator import fields, leaves
 from mergeable.ingest.blocks import Takes
+from mergeable.protocol.parts import leaves, named_columns
 from mergeable.protocol.sketch import Sketch
 
 _ROWS = 600
@@ -22,7 +22,7 @@ def example_data(sketch: Sketch) -> list[Any]:
     def number() -> int:
         return int(200 * draw.random() ** 3)
 
-    if names := fields(sketch):
+    if names := named_columns(sketch):
         if all(isinstance(name, int) for name in names):
             return [tuple(number() for _ in range(max(names) + 1)) for _ in range(_ROWS)]
         return [{name: number() for name in names} for _ in range(_ROWS)]

@@ -5,12 +5,13 @@ from contextlib import suppress
 from typing import Any
 
 from mergeable.codec import envelope
-from mergeable.compose.combinator import columns, leaves, merge_kind
+from mergeable.compose.combinator import as_template, merge_kind
 from mergeable.compose.composite import unbound
 from mergeable.compose.windowed import Windowed
 from mergeable.core.errors import NotMergeableError, SketchError
-from mergeable.protocol.sketch import Sketch, require_sketch
-from mergeable.protocol.state import deserialize, walk
+from mergeable.protocol.parts import leaves, read_columns, walk
+from mergeable.protocol.sketch import Sketch
+from mergeable.protocol.storing import deserialize
 from mergeable.testing.inputs import containers, example_data
 
 _TRIALS = 12  # a random sketch may stay as it is by chance, but not every time
@@ -32,7 +33,7 @@ def check_sketch(
     >>> from mergeable import KMV
     >>> check_sketch(KMV(k=16), ["a", "b", None] * 4)
     """
-    template = require_sketch(sketch() if isinstance(sketch, type) else sketch)._template()
+    template = as_template(sketch() if isinstance(sketch, type) else sketch)
     rows = example_data(template) if data is None else list(data)
     if len(rows) < 12:
         raise ValueError(f"check_sketch needs at least 12 values, not {len(rows)}")
@@ -98,7 +99,7 @@ def _add_is_an_update_of_one(case: _Case) -> None:
 
 def _same_result_from_every_container(case: _Case) -> None:
     expected = case.blank().update(case.rows)
-    for name, container in containers(case.rows, columns(case.template) is None):
+    for name, container in containers(case.rows, read_columns(case.template) is None):
         case.agree(case.blank().update(container), expected, f"{name} differs from a list")
 
 
@@ -232,7 +233,7 @@ def _a_window_holds_its_last_rows(case: _Case) -> None:
                 _require_last_rows(part.empty(), rows)
 
 
-def _require_last_rows(template: Windowed, rows: list[Any]) -> None:
+def _require_last_rows(template: Windowed[Any], rows: list[Any]) -> None:
     case = _Case(template, rows, _declared_agreement)
     a, b, c = case.thirds()
     windows: list[Any] = [case.blank().update(rows), a + b + c, a + (b + c)]

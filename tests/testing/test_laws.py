@@ -5,7 +5,8 @@ import pytest
 from support import EXPORTED, filled, template
 
 import mergeable as mg
-from mergeable.compose.combinator import leaves, merge_kind
+from mergeable.compose.combinator import merge_kind
+from mergeable.protocol.parts import leaves
 from mergeable.testing import check_sketch
 
 

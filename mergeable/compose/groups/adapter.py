@@ -15,9 +15,10 @@ from mergeable.core.warning import holding_warnings
 from mergeable.engine.pergroup import Numbers
 from mergeable.engine.runs import Runs
 from mergeable.ingest.batches import Batch
-from mergeable.protocol.sizes import Models, Path, resized
-from mergeable.protocol.sketch import Commit, Staged
-from mergeable.protocol.state import walk
+from mergeable.protocol.documents import set_state, state_of
+from mergeable.protocol.parts import walk
+from mergeable.protocol.sizes import Models, Path, filled_leaves, leaves_by_path, resize, resized
+from mergeable.protocol.steps import Commit, Staged
 
 _FEW_GROUPS = 256
 _OBJECT_BYTES = 1500  # what Python spends on a sketch beside its data
@@ -74,7 +75,7 @@ class Adapter(Groups):
         if not trial._built_in:
             staged.commit()
             trial._settle()
-            envelope.pack(trial._state())
+            envelope.pack(state_of(trial))
         return staged
 
     def _wait(self, groups: Array, shape: Any, batch: Batch) -> None:
@@ -154,10 +155,10 @@ class Adapter(Groups):
         return commit
 
     def filled_leaves(self) -> set[Path]:
-        every_leaf = set(self.template._leaves())
+        every_leaf = set(leaves_by_path(self.template))
         filled: set[Path] = set()
         for group in self._used_groups():
-            filled |= self._open(group)._filled_leaves()
+            filled |= filled_leaves(self._open(group))
             if filled == every_leaf:
                 break
         return filled
@@ -167,7 +168,7 @@ class Adapter(Groups):
             return
         for group in self._used_groups():
             sketch = self._open(group)
-            sketch._resize(models)
+            resize(sketch, models)
             self._held[group] = self._closed(sketch)
         # The template changes last, because packed states are opened through it.
         self.template = resized(self.template, models)
@@ -199,7 +200,7 @@ class Adapter(Groups):
 
     def _packed(self, group: int) -> bytes:
         held = self._held[group]
-        return held if isinstance(held, bytes) else envelope.pack(self._open(group)._state())
+        return held if isinstance(held, bytes) else envelope.pack(state_of(self._open(group)))
 
     def _open(self, group: int) -> Any:
         """A group's sketch: the one that is held, or else a new object."""
@@ -210,14 +211,14 @@ class Adapter(Groups):
             return held
         sketch = self.template.copy()
         classes = {part._type_name: type(part) for part in walk(self.template)}
-        sketch._set_state(Fields(envelope.unpack(held), Budget(classes=classes)))
+        set_state(sketch, Fields(envelope.unpack(held), Budget(classes=classes)))
         return sketch
 
     def _closed(self, sketch: Any) -> Any:
         """A sketch as it is best held."""
         self._may_wait &= sketch._may_wait()
         small = sketch.n < 1000 and 100 * sketch.n < sketch.nbytes + _OBJECT_BYTES
-        return envelope.pack(sketch._state()) if small and len(self) > _FEW_GROUPS else sketch
+        return envelope.pack(state_of(sketch)) if small and len(self) > _FEW_GROUPS else sketch
 
 
 def put_stored(groups: Groups, state: Fields) -> None:

@@ -9,7 +9,7 @@ from mergeable.engine.runs import Runs
 from mergeable.engine.tags import Tags
 from mergeable.ingest.batches import Batch
 from mergeable.protocol.sizes import Models, Path
-from mergeable.protocol.sketch import Commit, Staged
+from mergeable.protocol.steps import Commit, Staged
 
 
 class Groups(ABC):

@@ -13,7 +13,8 @@ from mergeable.engine.tags import Tags
 from mergeable.ingest.batches import Batch
 from mergeable.protocol.groupable import Groupable
 from mergeable.protocol.sizes import ITSELF, Models, Path, resized
-from mergeable.protocol.sketch import Commit, Staged, block_for
+from mergeable.protocol.steps import Commit, Staged
+from mergeable.protocol.updating import block_for
 
 _PIECE = 2**16  # groups that merge at a time, so that the scratch stays small and in the cache
 

@@ -9,7 +9,7 @@ from mergeable.core.arrays import Array
 from mergeable.engine.keytable import KeyTable
 from mergeable.engine.runs import Runs
 from mergeable.ingest.batches import Batch
-from mergeable.protocol.sketch import Commit, Staged, in_sequence
+from mergeable.protocol.steps import Commit, Staged, in_sequence
 from mergeable.values.hashing import hash_keys
 from mergeable.values.keys import Keys
 

@@ -13,7 +13,8 @@ from mergeable.engine.runs import Runs
 from mergeable.engine.tags import Tags
 from mergeable.ingest.batches import Batch
 from mergeable.protocol.sizes import Models, Path, models_of_member
-from mergeable.protocol.sketch import Commit, Staged, in_sequence
+from mergeable.protocol.steps import Commit, Staged, in_sequence
+from mergeable.protocol.updating import add_counts
 
 
 class MemberGroups(Groups):
@@ -99,7 +100,7 @@ class MemberGroups(Groups):
         sketch = self._shell._with(
             {name: groups.sketch(group) for name, groups in self.members.items()}
         )
-        sketch._add_counts(self._rows.at(group), 0)
+        add_counts(sketch, self._rows.at(group), 0)
         return sketch
 
     def put(self, group: int, sketch: Any) -> None:

@@ -12,7 +12,8 @@ from mergeable.core.errors import IncompatibleError
 from mergeable.engine.pergroup import Numbers
 from mergeable.engine.runs import Runs
 from mergeable.ingest.batches import Batch
-from mergeable.protocol.sketch import Commit, Staged, in_sequence
+from mergeable.protocol.documents import state_of
+from mergeable.protocol.steps import Commit, Staged, in_sequence
 from mergeable.windows.clock import Clock
 from mergeable.windows.sampler import WindowSampler
 
@@ -70,7 +71,7 @@ class TimedGroups(Adapter):
         expired = np.flatnonzero(self._due[self._due.everyone()] <= now)
         self._due[expired] = np.inf
         for group in expired.tolist():
-            self._held[group] = envelope.pack(self._current(group)._state())
+            self._held[group] = envelope.pack(state_of(self._current(group)))
 
     def sketch(self, group: int) -> Any:
         sketch = self._current(group)
@@ -95,7 +96,7 @@ class TimedGroups(Adapter):
 
     def _packed(self, group: int) -> bytes:
         if isinstance(self.template, WindowSampler):  # whether or not its rows were freed yet
-            return envelope.pack(self._current(group)._state())
+            return envelope.pack(state_of(self._current(group)))
         return super()._packed(group)
 
     def _open(self, group: int) -> Any:

@@ -16,8 +16,9 @@ from mergeable.engine.keytable import KeyTable
 from mergeable.engine.runs import Runs
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.objects import ObjectColumn
-from mergeable.protocol.sizes import Models, Path
-from mergeable.protocol.sketch import Commit, Staged, in_sequence
+from mergeable.protocol.sizes import Models, Path, leaves_by_path
+from mergeable.protocol.steps import Commit, Staged, in_sequence
+from mergeable.protocol.updating import add_counts
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 from mergeable.windows.clock import Clock
@@ -137,7 +138,7 @@ class WindowedGroups(TimedGroups):
         if self._panes is None:
             return super().filled_leaves()
         if self._n[self._n.everyone()].any():  # Expired values count, as in a lone `Windowed`.
-            return set(self.template._leaves())
+            return set(leaves_by_path(self.template))
         return {path for groups in self._held_panes() for path in groups.filled_leaves()}
 
     def shrink_to(self, models: Models) -> None:
@@ -168,11 +169,11 @@ class WindowedGroups(TimedGroups):
         if self._panes is None:
             return super().sketch(group)
         sketch, key = self.template._child(self._identities.at(group)), _as_keys(np.array([group]))
-        sketch._add_counts(self._n.at(group), self._nulls.at(group))
+        add_counts(sketch, self._n.at(group), self._nulls.at(group))
         for start, pane in sorted(self._panes.items()):
             if (place := pane.table.find(key).item()) >= 0:
                 sketch._panes[start] = part = pane.groups.sketch(place)
-                sketch._add_counts(part.n, part.nulls)
+                add_counts(sketch, part.n, part.nulls)
         sketch._clock = self._clock
         return sketch
 
