@@ -11,7 +11,7 @@ from mergeable.compose.composite import unbound
 from mergeable.core.display import cell
 from mergeable.core.errors import BadTypeError
 from mergeable.frequency.misragries import MisraGries
-from mergeable.graphs.forest import SpanningForest
+from mergeable.graphs.forest import SpanningForest, component_sizes
 from mergeable.protocol.sketch import Sketch
 from mergeable.quantiles.ddsketch import DDSketch
 from mergeable.quantiles.kll import KLL
@@ -70,7 +70,7 @@ def top(sketch: MisraGries, n: int = 10, *, ax: Any = None) -> Any:
 def components(sketch: SpanningForest, *, ax: Any = None) -> Any:
     """How many components there are of each size, on logarithmic axes."""
     forest, ax = _expected(sketch, SpanningForest), _axes(ax)
-    ax.scatter(*np.unique(forest._sizes(), return_counts=True))
+    ax.scatter(*np.unique(component_sizes(forest), return_counts=True))
     ax.set(xlabel="vertices in a component", ylabel="components")
     if forest.n_vertices:
         ax.set(xscale="log", yscale="log")

@@ -18,7 +18,7 @@ from mergeable.dask.frames import as_frame
 from mergeable.dask.partitions import Partitions
 from mergeable.dask.reduction import sketch_graph
 from mergeable.dask.shuffling import later
-from mergeable.graphs.forest import SpanningForest
+from mergeable.graphs.forest import SpanningForest, labelled_vertices
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.columns import find_columns
 from mergeable.tables.arrow import arrow_type, is_text
@@ -133,8 +133,7 @@ def _as_text(vertices: Any) -> Any:
 
 
 def _labels(forest: SpanningForest, dtype: Any) -> Any:
-    order, leaders = forest._leaders()
-    vertices = forest._vertices.keys().take(order)
+    vertices, leaders = labelled_vertices(forest)
     return _frame((vertices, vertices.take(leaders)), dtype)
 
 

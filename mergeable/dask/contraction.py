@@ -22,12 +22,11 @@ from dask.delayed import Delayed
 from mergeable.compose.groups.keyed import key_hashes
 from mergeable.core.arrays import Array, starts
 from mergeable.core.errors import naming
-from mergeable.core.jit import kernel, u64
 from mergeable.dask.shuffling import exchanged, later, rows_by_target
 from mergeable.engine.keytable import KeyTable
 from mergeable.engine.ordering import canonical_order
-from mergeable.graphs.forest import component_roots
-from mergeable.hashing.random import random_bits
+from mergeable.graphs.forest import first_places, labelled_vertices
+from mergeable.graphs.subgraphs import Forest, scrambled
 from mergeable.values.keys import Keys
 
 _SMALL_PIECE = 2**16  # vertices; pieces are joined up to this size even if none began so large
@@ -65,7 +64,7 @@ def label_vertices(batches: Sequence[Delayed], template: Any, count: int) -> lis
         sizes = _sizes(pieces)
         levels.append(tables)
 
-    components: list[Any] = [Table(np.zeros(0, u64), np.zeros(0, u64))]
+    components: list[Any] = [Table(np.zeros(0, np.uint64), np.zeros(0, np.uint64))]
     while levels:
         asking = [later(_ask_for_components, table, len(components)) for table in levels.pop()]
         own = [(table, len(levels)) for table in components]
@@ -129,24 +128,23 @@ def _ask_for_names(index: int, batch: Any, template: Any, count: int) -> tuple[A
     # A forest is several times the size of its edges, so it never outlives this task.
     with naming(f"partition {index}"):
         forest = template.copy().update(batch).sketch
-    order, leaders = forest._leaders()
-    vertices = forest._vertices.keys().take(order)
+    vertices, leaders = labelled_vertices(forest)
     del forest
     parts = rows_by_target(key_hashes(vertices), count)
-    kept = np.concatenate(parts).astype(np.int32), leaders.astype(np.int32)
+    kept = np.concatenate(parts).astype(np.int32), leaders
     return kept, [vertices.take(rows).compact() for rows in parts]
 
 
 def _give_names(asked: list[Keys], owner: int, count: int) -> tuple[Keys, list[Array]]:
     numbers = [(table := KeyTable()).intern(asked[0]), *map(table.intern, asked[1:])]
-    order, names = canonical_order(table.keys()), np.empty(len(table), u64)
-    names[order] = _ranges(count)[owner] + np.arange(len(table), dtype=u64)
+    order, names = canonical_order(table.keys()), np.empty(len(table), np.uint64)
+    names[order] = _ranges(count)[owner] + np.arange(len(table), dtype=np.uint64)
     return table.keys().take(order).compact(), [names[some] for some in numbers]
 
 
 def _named(kept: tuple[Array, Array], answers: list[Array]) -> Stars:
     (rows, leaders), names = kept, np.concatenate(answers)  # which ascend
-    return Stars(names, _firsts(leaders[rows]))
+    return Stars(names, first_places(leaders[rows]))
 
 
 # A round of contraction.
@@ -167,7 +165,7 @@ def _choose_least(offers: list[Table], owner: int, count: int) -> tuple[Table, l
     least = names.copy()
     for offer, own in zip(offers, places, strict=True):
         least[own] = np.minimum(least[own], offer.values)
-    _scramble(least)
+    least = scrambled(least)
     return Table(names, least), [least[own] for own in places]
 
 
@@ -190,7 +188,7 @@ def _look_up(
     asked: list[Array], owner: int, count: int, known: Table, level: int
 ) -> tuple[None, list[Array]]:
     names, places = _distinct([*asked, known.names])
-    components = (np.arange(len(names), dtype=u64) * u64(count) + u64(owner)) << u64(8) | u64(level)
+    components = (np.arange(len(names), dtype=np.uint64) * count + owner) << 8 | level
     components[places.pop()] = known.values
     return None, [components[own] for own in places]
 
@@ -203,8 +201,7 @@ def _traced(kept: Table, answers: list[Array]) -> Table:
 
 
 def _nominate(vertices: Keys, table: Table, count: int) -> tuple[Array, list[tuple[Array, Keys]]]:
-    components = table.values.copy()
-    _scramble(components)
+    components = scrambled(table.values)
     components, firsts, places = np.unique(components, return_index=True, return_inverse=True)
     cuts = np.searchsorted(components, _ranges(count)[1:])
     nominees = [vertices.take(some).compact() for some in np.split(firsts, cuts)]
@@ -225,7 +222,7 @@ def _labelled(vertices: Keys, places: Array, answers: list[Keys]) -> tuple[Keys,
 
 def _ranges(count: int) -> Array:
     """Where each owner's names start."""
-    return np.array([2**64 * owner // count for owner in range(count)], u64)
+    return np.array([2**64 * owner // count for owner in range(count)], np.uint64)
 
 
 def _distinct(parts: list[Array]) -> tuple[Array, list[Array]]:
@@ -236,18 +233,7 @@ def _distinct(parts: list[Array]) -> tuple[Array, list[Array]]:
 
 def _stars(sources: Array, targets: Array) -> Stars:
     names, ends = _distinct([sources, targets])
-    return Stars(names, _firsts(component_roots(len(names), *ends)))
-
-
-def _firsts(classes: Array) -> Array:
-    """For each entry, the place of the first of its class. Classes are below their number."""
-    firsts = np.empty(len(classes), np.int32)
-    firsts[classes[::-1]] = np.arange(len(classes) - 1, -1, -1)
-    return firsts[classes]
-
-
-@kernel
-def _scramble(names: Array) -> None:
-    """New names in a random order. No two become the same."""
-    for i in range(len(names)):
-        names[i] = random_bits(names[i], 0)
+    forest = Forest()
+    forest.extend(len(names))
+    forest.offer(*ends)
+    return Stars(names, first_places(forest.roots(np.arange(len(names)))))

@@ -3,7 +3,7 @@
 from typing import Any
 
 from mergeable.dask.reduction import sketch_graph
-from mergeable.graphs.matching import Matching
+from mergeable.graphs.matching import Matching, recounted, restarted
 from mergeable.protocol.sketch import Sketch
 
 _PARALLEL_ROUNDS = 8
@@ -36,6 +36,5 @@ def maximal_matching(
     first = matching = round_from(None)
     for number in range(1, _PARALLEL_ROUNDS + 1):
         if not matching.is_maximal():
-            matching = round_from(matching._restarted(), sequential=number == _PARALLEL_ROUNDS)
-    matching._n, matching._nulls = first.n, first.nulls
-    return matching
+            matching = round_from(restarted(matching), sequential=number == _PARALLEL_ROUNDS)
+    return recounted(matching, first.n, first.nulls)

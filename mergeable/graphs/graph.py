@@ -1,17 +1,17 @@
 """What the graph sketches share: numbered vertices, and a list of the edges that were kept."""
 
-from abc import abstractmethod
 from typing import Any, Self
 
 import numpy as np
 
 from mergeable.codec.fields import Fields
-from mergeable.core.arrays import Array, grown
+from mergeable.core.arrays import Array
 from mergeable.core.errors import LengthError
 from mergeable.core.turns import in_turn
 from mergeable.engine.keytable import KeyTable
 from mergeable.engine.ordering import canonical_order
 from mergeable.engine.stored import dump_keys
+from mergeable.graphs.subgraphs import Subgraph
 from mergeable.ingest.batches import Reader, query_keys
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.columns import lone_field
@@ -24,10 +24,9 @@ class GraphSketch(Sketch):
 
     _takes = Takes.PAIRS
 
-    def __init__(self) -> None:
+    def __init__(self, kept: Subgraph) -> None:
         self._vertices = KeyTable()
-        self._edges = np.zeros((0, 2), np.int32)
-        self._size = 0  # how many rows of `_edges` are in use
+        self._kept = kept
 
     @in_turn
     def add_vertices(self, vertices: Any) -> Self:
@@ -38,34 +37,18 @@ class GraphSketch(Sketch):
             self._take_vertices(keys if missing is None else keys.take(np.flatnonzero(~missing)))
         return self
 
-    @abstractmethod
-    def _make_room(self) -> None:
-        """Extend what is kept for each vertex to all that are known."""
-
-    @abstractmethod
-    def _offer(self, sources: Array, targets: Array) -> Array:
-        """Consider edges between numbered vertices, and return the positions of those to keep."""
-
     def _fold(self, block: Block) -> None:
-        self._take_edges(*map(self._take_vertices, block.pairs()))
+        self._kept.offer(*map(self._take_vertices, block.pairs()))
 
     def _merge(self, other: Self) -> None:
         numbers = self._take_vertices(other._vertices.keys())
-        self._take_edges(*(numbers[ends] for ends in other._ends()))
+        self._kept.offer(*numbers[other._kept.ends()])
 
     def _take_vertices(self, keys: Keys) -> Array:
+        """The number of each vertex, after adding those that are new."""
         numbers = self._vertices.intern(keys)
-        self._make_room()
+        self._kept.extend(len(self._vertices))
         return numbers
-
-    def _take_edges(self, sources: Array, targets: Array) -> None:
-        kept = self._offer(sources, targets)
-        self._append(sources[kept], targets[kept])
-
-    def _append(self, sources: Array, targets: Array) -> None:
-        start, self._size = self._size, self._size + len(sources)
-        self._edges = grown(self._edges, self._size)
-        self._edges[start : self._size, 0], self._edges[start : self._size, 1] = sources, targets
 
     @property
     @in_turn
@@ -77,18 +60,17 @@ class GraphSketch(Sketch):
     def edges(self) -> list[tuple[Any, Any]]:
         """The edges that were kept, each as it was given."""
         vertices = self._vertices.keys()
-        return list(zip(*(vertices.take(ends).to_list() for ends in self._ends()), strict=True))
-
-    def _ends(self) -> tuple[Array, Array]:
-        return self._edges[: self._size, 0], self._edges[: self._size, 1]
+        sources, targets = (vertices.take(ends).to_list() for ends in self._kept.ends())
+        return list(zip(sources, targets, strict=True))
 
     def _find_pairs(self, u: Any, v: Any) -> tuple[Array, Array, bool]:
         """The numbers of two vertices or batches, -1 if unknown, and whether either is a batch."""
-        (us, many_u), (vs, many_v) = query_keys(u), query_keys(v)
+        us, many_u = query_keys(u)
+        vs, many_v = query_keys(v)
         if many_u and many_v and us.size != vs.size:
             raise LengthError(f"u and v differ in length: {us.size} and {vs.size}")
         sources, targets = np.broadcast_arrays(self._vertices.find(us), self._vertices.find(vs))
-        return sources.copy(), targets.copy(), many_u or many_v
+        return sources, targets, many_u or many_v
 
     def _may_wait(self) -> bool:
         return self._built_in
@@ -100,17 +82,21 @@ class GraphSketch(Sketch):
         order = canonical_order(self._vertices.keys())
         places = np.empty_like(order)
         places[order] = np.arange(len(order))
-        sources, targets = (places[ends] for ends in self._ends())
+        sources, targets = (places[ends] for ends in self._kept.ends())
         vertices = dump_keys(self._vertices.keys().take(order))
         return {"vertices": vertices, "sources": sources, "targets": targets}
 
-    def _load_graph(self, state: Fields) -> tuple[Array, Array]:
-        """Load the vertices, and return the edges. A subclass offers them again: all must stay."""
+    def _load_graph(self, state: Fields, complaint: str) -> None:
+        """The stored edges are offered again. If any is refused, the complaint says why."""
         self._vertices = KeyTable.load(state.child("vertices"))
         sources = state.array("sources", np.int32)
         targets = state.array("targets", np.int32, len(sources))
         state.require(len(sources) <= self._n, "more edges than were seen")
-        for ends in (sources, targets):
-            state.require(((ends >= 0) & (ends < self.n_vertices)).all(), "an unknown vertex")
-        self._make_room()
-        return sources, targets
+        self._require_known(state, sources)
+        self._require_known(state, targets)
+        self._kept.extend(self.n_vertices)
+        self._kept.offer(sources, targets)
+        state.require(self._kept.n_edges == len(sources), complaint)
+
+    def _require_known(self, state: Fields, numbers: Array) -> None:
+        state.require(((numbers >= 0) & (numbers < self.n_vertices)).all(), "an unknown vertex")

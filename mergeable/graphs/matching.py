@@ -8,12 +8,10 @@ from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.arrays import Array, grown
 from mergeable.core.interval import Interval, estimated
-from mergeable.core.jit import kernel, u64
 from mergeable.core.turns import in_turn
 from mergeable.engine.ordering import canonical_order
 from mergeable.graphs.graph import GraphSketch
-
-_FREE, _COVERING, _MATCHED = 0, 1, 2  # a covering vertex was matched in a part, but is not now
+from mergeable.graphs.subgraphs import Pairs
 
 
 class Matching(GraphSketch):
@@ -32,41 +30,36 @@ class Matching(GraphSketch):
     """
 
     def __init__(self) -> None:
-        super().__init__()
-        self._marks = np.zeros(0, np.uint8)
-
-    def _make_room(self) -> None:
-        self._marks = grown(self._marks, self.n_vertices)
-
-    def _offer(self, sources: Array, targets: Array) -> Array:
-        kept = np.empty(len(sources), np.int64)
-        return kept[: _match(self._marks, sources, targets, kept)]
+        super().__init__(Pairs())
+        # For each vertex so far: whether a part that was merged in had matched it.
+        self._was_matched = np.zeros(0, bool)
 
     def _merge(self, other: Self) -> None:
         numbers = self._take_vertices(other._vertices.keys())
-        self._take_edges(*(numbers[ends] for ends in other._ends()))
-        self._cover(numbers[other._marks[: other.n_vertices] != _FREE])
+        ends = numbers[other._kept.ends()]
+        self._kept.offer(*ends)
+        self._note_matched(np.append(ends, numbers[other._covering()]))
 
-    def _cover(self, vertices: Array) -> None:
-        self._marks[vertices] = np.maximum(self._marks[vertices], _COVERING)
+    def _note_matched(self, vertices: Array) -> None:
+        self._was_matched = grown(self._was_matched, self.n_vertices)
+        self._was_matched[vertices] = True
 
-    def _restarted(self) -> Self:
-        """A copy that has seen only its own edges, to be offered the whole graph again."""
-        twin = self.copy()
-        twin._marks[twin._marks == _COVERING] = _FREE
-        twin._n, twin._nulls = self._size, 0
-        return twin
+    def _covering(self) -> Array:
+        """The vertices that a part had matched, but that are free now."""
+        is_covering = grown(self._was_matched.copy(), self.n_vertices)
+        is_covering[self._kept.ends()] = False
+        return np.flatnonzero(is_covering)
 
     @property
     @in_turn
     def size(self) -> int:
         """The number of edges in the matching."""
-        return self._size
+        return self._kept.n_edges
 
     @in_turn
     def is_maximal(self) -> bool:
         """Whether every edge seen, loops aside, is known to touch a matched vertex."""
-        return not (self._marks == _COVERING).any()
+        return not len(self._covering())
 
     @in_turn
     def bounds(self, confidence: float = 0.95) -> Interval:
@@ -76,43 +69,42 @@ class Matching(GraphSketch):
         such a cover has vertices.
         """
         checks.fraction("confidence", confidence, closed=True)
-        return Interval(
-            self._size, min(int(np.count_nonzero(self._marks)), self.n_vertices // 2, self._n)
-        )
+        cover = 2 * self.size + len(self._covering())
+        return Interval(self.size, min(cover, self.n_vertices // 2, self._n))
 
     def _agrees(self, other: Self) -> bool:
-        return self.n_vertices == other.n_vertices and max(self._size, other._size) <= min(
-            self.bounds().upper, other.bounds().upper
-        )
+        upper = min(self.bounds().upper, other.bounds().upper)
+        return self.n_vertices == other.n_vertices and max(self.size, other.size) <= upper
 
     def _headline(self) -> str:
-        return f"{self._size:,} edges on {self.n_vertices:,} vertices"
+        return f"{self.size:,} edges on {self.n_vertices:,} vertices"
 
     def _summary(self) -> dict[str, Any]:
         return {
             "vertices": self.n_vertices,
-            "largest matching": estimated(self._size, self.bounds()),
+            "largest matching": estimated(self.size, self.bounds()),
         }
 
     def _dump(self) -> dict[str, Any]:
-        marks = self._marks[canonical_order(self._vertices.keys())]
-        return super()._dump() | {"covering": np.flatnonzero(marks == _COVERING)}
+        is_covering = np.isin(canonical_order(self._vertices.keys()), self._covering())
+        return super()._dump() | {"covering": np.flatnonzero(is_covering)}
 
     def _load(self, state: Fields) -> None:
-        self._take_edges(*(ends := self._load_graph(state)))
-        state.require(self._size == len(ends[0]), "two edges share a vertex")
+        self._load_graph(state, "two edges share a vertex")
         covering = state.array("covering", np.int32)
-        state.require(((covering >= 0) & (covering < self.n_vertices)).all(), "an unknown vertex")
-        self._cover(covering)
+        self._require_known(state, covering)
+        self._note_matched(covering)
 
 
-@kernel
-def _match(marks: Array, sources: Array, targets: Array, kept: Array) -> int:
-    count = 0
-    for i in range(len(sources)):
-        u, v = u64(sources[i]), u64(targets[i])
-        if max(marks[u], marks[v]) != _MATCHED and u != v:
-            marks[u] = marks[v] = _MATCHED
-            kept[count] = i
-            count += 1
-    return count
+def restarted(matching: Matching) -> Matching:
+    """A copy that has seen only its own edges, to be offered the whole graph again."""
+    twin = matching.copy()
+    twin._was_matched.fill(False)
+    return recounted(twin, twin.size, 0)
+
+
+def recounted(matching: Matching, n: int, nulls: int) -> Matching:
+    """The matching, made to say that it has seen so many edges and nulls."""
+    matching._n = n
+    matching._nulls = nulls
+    return matching

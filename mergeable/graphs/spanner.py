@@ -13,6 +13,7 @@ from mergeable.core.turns import in_turn
 from mergeable.graphs.graph import GraphSketch
 from mergeable.graphs.search import Network
 from mergeable.ingest.batches import answer
+from mergeable.ingest.blocks import Block
 
 
 class Spanner(GraphSketch):
@@ -35,30 +36,23 @@ class Spanner(GraphSketch):
     """
 
     _shrinks: ClassVar = {"t": max}
+    _kept: Network
 
     def __init__(self, t: int = 3) -> None:
-        super().__init__()
+        super().__init__(Network())
         self.t = self._stretch = checks.integer("t", t, 1)
-        self._network = Network()
 
-    def _make_room(self) -> None:
-        self._network.extend(self.n_vertices)
-
-    def _offer(self, sources: Array, targets: Array, reach: int | None = None) -> Array:
-        return self._network.add_distant(sources, targets, reach or self.t)
+    def _fold(self, block: Block) -> None:
+        sources, targets = map(self._take_vertices, block.pairs())
+        self._kept.offer_distant(sources, targets, self.t)
 
     def _merge(self, other: Self) -> None:
-        numbers = self._take_vertices(other._vertices.keys())
-        self._take_within(1, *(numbers[ends] for ends in other._ends()))
+        super()._merge(other)
         self._stretch = max(self._stretch, other._stretch)
 
     def _shrink_to(self, model: Self) -> None:
         self._stretch = model.t if self._is_vacant() else max(self._stretch, model.t)
         super()._shrink_to(model)
-
-    def _take_within(self, reach: int, sources: Array, targets: Array) -> None:
-        kept = self._offer(sources, targets, reach)
-        self._append(sources[kept], targets[kept])
 
     @in_turn
     def compact(self, t: int | None = None) -> Self:
@@ -66,14 +60,15 @@ class Spanner(GraphSketch):
 
         If any goes, `stretch` is multiplied by `t`. Returns the sketch.
         """
-        reach, before = self.t if t is None else checks.integer("t", t, 1), self._size
+        reach = self.t if t is None else checks.integer("t", t, 1)
         checks.fits("the stretch", self._stretch * reach)
-        sources, targets = (ends.copy() for ends in self._ends())
-        self._size, self._edges = 0, self._edges[:0]
-        self._network = Network()
-        self._make_room()
-        self._take_within(reach, sources, targets)
-        self._stretch *= reach if self._size < before else 1
+        sources, targets = self._kept.ends()
+        pruned = Network()
+        pruned.extend(self.n_vertices)
+        pruned.offer_distant(sources, targets, reach)
+        if pruned.n_edges < self._kept.n_edges:
+            self._kept = pruned
+            self._stretch *= reach
         return self
 
     @property
@@ -88,20 +83,16 @@ class Spanner(GraphSketch):
 
         Takes batches too, and then gives an array of floats.
         """
-        return _as_answer(*self._distances(u, v))
+        us, vs, many = self._find_pairs(u, v)
+        return _as_answer(self._kept.distances(us, vs), many)
 
     @in_turn
     def bounds(self, u: Any, v: Any, confidence: float = 0.95) -> Interval:
         """Bounds on the true distance. They always hold, whatever the `confidence`."""
         checks.fraction("confidence", confidence, closed=True)
-        distances, many = self._distances(u, v)
-        return Interval(
-            _as_answer(np.ceil(distances / self._stretch), many), _as_answer(distances, many)
-        )
-
-    def _distances(self, u: Any, v: Any) -> tuple[Array, bool]:
         us, vs, many = self._find_pairs(u, v)
-        return self._network.distances(us, vs), many
+        upper = self._kept.distances(us, vs)
+        return Interval(_as_answer(np.ceil(upper / self._stretch), many), _as_answer(upper, many))
 
     def _agrees(self, other: Self) -> bool:
         def spans(a: Self, b: Self) -> bool:
@@ -111,18 +102,19 @@ class Spanner(GraphSketch):
         return self.n_vertices == other.n_vertices and spans(self, other) and spans(other, self)
 
     def _headline(self) -> str:
-        return f"{self._size:,} edges on {self.n_vertices:,} vertices, stretch {self._stretch}"
+        edges = self._kept.n_edges
+        return f"{edges:,} edges on {self.n_vertices:,} vertices, stretch {self._stretch}"
 
     def _summary(self) -> dict[str, Any]:
-        return {"vertices": self.n_vertices, "edges kept": self._size, "stretch": self._stretch}
+        edges = self._kept.n_edges
+        return {"vertices": self.n_vertices, "edges kept": edges, "stretch": self._stretch}
 
     def _dump(self) -> dict[str, Any]:
         return super()._dump() | {"stretch": self._stretch}
 
     def _load(self, state: Fields) -> None:
         self._stretch = state.integer("stretch", self.t)
-        self._take_within(1, *(ends := self._load_graph(state)))
-        state.require(self._size == len(ends[0]), "an edge is a loop or is listed twice")
+        self._load_graph(state, "an edge is a loop or is listed twice")
 
 
 def _as_answer(distances: Array, many: bool) -> Any:

@@ -1,6 +1,7 @@
 """Matchings and spanners, against networkx."""
 
 import math
+from collections import defaultdict
 
 import dask
 import networkx as nx
@@ -124,3 +125,53 @@ def test_the_route_network_example(public_data):
     exact = nx.shortest_path_length(nx.from_pandas_edgelist(routes, 2, 4), "GKA", "YZF")
     assert int(hops.split()[-4]) <= exact <= int(hops.split()[-2])
     assert pairs.endswith("can be twinned")
+
+
+def greedy_by_sets(edges, t):
+    """The greedy spanner's edges, in order, for a t of 2 or more."""
+    neighbours, kept = defaultdict(set), []
+
+    def ball(vertex, radius):
+        inner = ball(vertex, radius - 1) if radius > 1 else {vertex}
+        return inner.union(*map(neighbours.__getitem__, inner))
+
+    for u, v in edges.tolist():
+        if ball(u, t // 2).isdisjoint(ball(v, t - t // 2)):
+            neighbours[u].add(v)
+            neighbours[v].add(u)
+            kept.append((u, v))
+    return kept
+
+
+@pytest.mark.parametrize("t", [2, 3, 4])
+@pytest.mark.parametrize("shape", ["skewed", "shifting", "more hubs than landmarks"])
+def test_shortcuts_and_landmarks_never_change_a_spanner(shape, t):
+    random = np.random.default_rng(t)
+    skewed = random.zipf(1.3, (6000, 2)) % 1500
+    edges = {
+        "skewed": skewed,
+        "shifting": (skewed + 300 * (np.arange(6000)[:, None] // 1500)) % 1500,
+        "more hubs than landmarks": np.column_stack(
+            [100 + np.arange(6000) // 3, random.integers(0, 80, 6000)]
+        ),
+    }[shape]
+    whole, resumed = mg.Spanner(t).update(edges), mg.Spanner(t)
+    for part in np.array_split(edges, 5):
+        resumed = resumed.copy().update(part)
+    assert whole.edges() == resumed.edges() == greedy_by_sets(edges, t)
+    us, vs = edges[::60, 0].tolist(), edges[::-60, 1].tolist()
+    graph = nx.Graph(whole.edges())
+    graph.add_nodes_from(us + vs)
+    assert whole.distance(us, vs).tolist() == [
+        nx.shortest_path_length(graph, u, v) if nx.has_path(graph, u, v) else math.inf
+        for u, v in zip(us, vs, strict=True)
+    ]
+
+
+@pytest.mark.parametrize("kind", [mg.SpanningForest, mg.Matching, mg.Spanner])
+def test_a_copy_of_a_graph_sketch_shares_nothing(kind):
+    original = kind().update(DENSE[:40]) + kind().update(DENSE[40:80])
+    stored = original.serialize()
+    twin = original.copy().update(DENSE[80:] + 60)
+    assert original.serialize() == stored
+    assert twin == original.update(DENSE[80:] + 60)
