@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from statistics import NormalDist
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,14 +13,14 @@ from mergeable.core import checks
 from mergeable.core.arrays import Array, add_up_exactly
 from mergeable.core.errors import BadValueError, CounterOverflowError
 from mergeable.core.interval import Interval, estimated, with_rounding
-from mergeable.core.jit import kernel, u64
 from mergeable.core.turns import in_turn
 from mergeable.engine.keytable import KeyTable
 from mergeable.engine.stored import dump_keys, load_keys
-from mergeable.hashing.random import Stream, random_bits, random_uniform
+from mergeable.hashing.random import Stream
 from mergeable.ingest.blocks import Block
-from mergeable.ingest.weights import Weights, weight_at
+from mergeable.ingest.weights import Weights
 from mergeable.protocol.sketch import Sketch
+from mergeable.sampling.picks import count_items, move_picks
 from mergeable.values.keys import Keys
 
 Function = Callable[[int], float] | float
@@ -51,10 +51,13 @@ class AMSSample(Sketch):
     _random: Stream
 
     def __init__(self, k: int = 1000, seed: int | None = None) -> None:
-        self.k, self._random = checks.integer("k", k, 1, 2**24), Stream.start(seed)
+        self.k = checks.integer("k", k, 1, 2**24)
+        self._random = Stream.start(seed)
         self._total = 0
-        self._items = Keys.of_pairs([])  # for each pick: its item, position from 1, and r
-        self._positions, self._repeats = np.zeros(0, np.int64), np.zeros(0, np.int64)
+        # Once there is data, each of the k picks has an item, a position from 1, and its r.
+        self._items = Keys.of_pairs([])
+        self._positions = np.zeros(0, np.int64)
+        self._repeats = np.zeros(0, np.int64)
 
     @property
     def seed(self) -> int | None:
@@ -70,32 +73,34 @@ class AMSSample(Sketch):
         checks.fits("the total weight", self._total + block.total())
 
     def _fold(self, block: Block) -> None:
-        before, self._total = self._total, self._total + int(block.total())
+        before = self._total
+        self._total += int(block.total())
         if self._total == before:
             return
         if not before:
-            self._positions, self._repeats = np.ones(self.k, np.int64), np.zeros(self.k, np.int64)
-        _advance(u64(self._random.key), self._positions, self._total)
+            self._positions = np.ones(self.k, np.int64)
+            self._repeats = np.zeros(self.k, np.int64)
+        move_picks(self._random.key, self._positions, self._total)
         self._random = self._random.advance(1)
 
+        # The picks that have moved into this block take their items from it.
         moved = np.flatnonzero(self._positions > before)
         moved = moved[np.argsort(self._positions[moved])]
         places = self._positions[moved] - before
-        rows = (
-            places - 1
-            if block.weights is None
-            else np.searchsorted(np.cumsum(block.weights), places)
-        )
-        keys, table = block.values.keys(), KeyTable()
+        weights = block.weights
+        rows = places - 1 if weights is None else np.searchsorted(np.cumsum(weights), places)
+        keys = block.values.keys()
         held = [(np.arange(self.k), self._items)] if before else []
         self._items = Keys.concatenate([Keys.scatter(self.k, [*held, (moved, keys.take(rows))])])
-        picked = table.intern(self._items) + 1
 
         # A pick that moved has r = its item's count in the block, less that before its position.
-        counts, earlier = np.zeros(len(table) + 1, np.int64), np.empty(len(moved), np.int64)
-        _count(table.find(keys), block.weights, rows, places, counts, earlier)
+        table = KeyTable()
+        picked = table.intern(self._items)
+        counts = np.zeros(len(table) + 1, np.int64)
+        earlier = np.empty(len(moved), np.int64)
+        count_items(table.find(keys), weights, places, counts, earlier)
         self._repeats[moved] = -earlier
-        self._repeats += counts[picked]
+        self._repeats += counts[picked + 1]
 
     @property
     @in_turn
@@ -119,7 +124,7 @@ class AMSSample(Sketch):
         spread = math.inf if self._total else 0.0
         if len(terms) > 1:
             spread = float(terms.std(ddof=1))
-        if 0 < spread < math.inf:  # Cornish and Fisher's correction, allowed to both sides
+        if 0 < spread < math.inf:  # Cornish and Fisher's correction widens both sides.
             skew = np.mean(((terms - terms.mean()) / spread) ** 3)
             z += (2 * z**2 + 1) * abs(skew) / (6 * math.sqrt(len(terms))) + z**3 / len(terms)
         margin = float(z * spread / math.sqrt(len(terms)))
@@ -162,7 +167,7 @@ class AMSSample(Sketch):
         steps = [function(r) - (function(r - 1) if r > 1 else 0) for r in distinct.tolist()]
         return self._total * np.array(steps, np.float64)[inverse]
 
-    def _agrees(self, other: Any) -> bool:
+    def _agrees(self, other: Self) -> bool:
         return bool(
             self._items.pairs() == other._items.pairs()
             and np.array_equal(self._repeats, other._repeats)
@@ -176,21 +181,20 @@ class AMSSample(Sketch):
         return {name: estimated(self.estimate(g), self.bounds(g)) for name, g in sums.items()}
 
     def _dump(self) -> dict[str, Any]:
-        items = dump_keys(replace(self._items, styles=frozenset()))  # they are never handed back
         return {
             "total": self._total,
-            "items": items,
+            "items": dump_keys(replace(self._items, styles=frozenset())),  # No query returns them.
             "positions": self._positions,
             "repeats": self._repeats,
         }
 
     def _load(self, state: Fields) -> None:
-        self._total, self._items = state.integer("total"), load_keys(state.child("items"))
+        self._total = state.integer("total")
+        self._items = load_keys(state.child("items"))
         state.reserve(100 * self.k, later=True)
         size = self.k if self._total else 0
-        self._positions, self._repeats = (
-            state.array(n, np.int64, size) for n in ("positions", "repeats")
-        )
+        self._positions = state.array("positions", np.int64, size)
+        self._repeats = state.array("repeats", np.int64, size)
         state.require(self._items.size == size and (self._n or not size), "a wrong number of picks")
         state.require(((self._positions > 0) & (self._repeats > 0)).all(), "a pick is not positive")
         state.require(
@@ -210,10 +214,11 @@ class _Surprise:
 
 
 def as_function(g: Function) -> Callable[[int], float]:
+    """A function of a count, where a number stands for that power."""
     if callable(g):
         return g
     power = checks.positive("g, unless it is a function,", g, zero=True)
-    exponent = int(power) if power.is_integer() and power < 16 else power  # exact where it can be
+    exponent = int(power) if power.is_integer() and power < 16 else power  # An int is exact.
 
     def power_of(f: int) -> float:
         try:
@@ -222,28 +227,3 @@ def as_function(g: Function) -> Callable[[int], float]:
             raise CounterOverflowError(f"{f} to the power {g} would overflow float64") from None
 
     return power_of
-
-
-@kernel
-def _advance(key: Any, positions: Array, total: int) -> None:
-    """Move each pick on as a reservoir of one does: from t to just past t / (a uniform draw)."""
-    for pick in range(len(positions)):
-        draws, t = random_bits(key, pick), positions[pick]
-        while t < total and t / random_uniform(draws, t) < total:
-            t = min(max(int(t / random_uniform(draws, t)), t) + 1, total)
-        positions[pick] = t
-
-
-@kernel
-def _count(
-    numbers: Array, weights: Array | None, rows: Array, places: Array, counts: Array, earlier: Array
-) -> None:
-    """Count each tracked item, noting its count just before each of some ascending places."""
-    i = passed = 0
-    for pick in range(len(rows) + 1):
-        for row in range(i, rows[pick] if pick < len(rows) else len(numbers)):
-            counts[u64(numbers[u64(row)] + 1)] += weight_at(weights, row)  # 0 takes the others
-            passed += weight_at(weights, row)
-        if pick < len(rows):
-            i = rows[pick]
-            earlier[pick] = counts[numbers[i] + 1] + places[pick] - 1 - passed

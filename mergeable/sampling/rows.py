@@ -13,36 +13,26 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from mergeable.core.arrays import Array
-from mergeable.ingest.columns import Column, cells_of
 from mergeable.values import identity, times
 from mergeable.values.kinds import Kind
 from mergeable.values.ranges import is_interval
 
-_PLAIN = (str, float, bytes)
+_LENIENT = {"strict_map_key": False, "unicode_errors": "surrogatepass"}
 
 
-def pack_rows(column: Column, rows: Array) -> list[bytes]:
-    """The values at the given positions, once `check_storable` has passed."""
-    return list(map(_packer().pack, column.values_at(rows)))
+def pack_each(values: list[Any]) -> list[bytes]:
+    """Values of a column whose `check_storable` has passed."""
+    return list(map(_packer().pack, values))
 
 
-def pack_cells(column: Column, rows: Array) -> list[bytes]:
-    """As `pack_rows`, for a column that is one field of a table."""
-    return list(map(_packer().pack, cells_of(column, rows)))
-
-
-def unpack_rows(data: Any) -> list[Any]:
+def unpack_rows(data: bytes) -> list[Any]:
     """The rows that lie end to end in a buffer."""
-    options = {"strict_map_key": False, "unicode_errors": "surrogatepass", "max_buffer_size": 0}
-    return list(
-        msgpack.Unpacker(io.BytesIO(data), ext_hook=partial(_unpack_other, depth=0), **options)
-    )
+    hook = partial(_unpack_other, depth=0)
+    return list(msgpack.Unpacker(io.BytesIO(data), ext_hook=hook, max_buffer_size=0, **_LENIENT))
 
 
 def unpack_row(row: bytes, depth: int = 0) -> Any:
-    hook = partial(_unpack_other, depth=depth)
-    return msgpack.unpackb(row, ext_hook=hook, strict_map_key=False, unicode_errors="surrogatepass")
+    return msgpack.unpackb(row, ext_hook=partial(_unpack_other, depth=depth), **_LENIENT)
 
 
 def are_readable(rows: list[bytes], allow_null: bool) -> bool:
@@ -58,6 +48,7 @@ def _packer() -> Any:
 
 
 def _pack_other(value: Any) -> Any:
+    """For a value that msgpack does not know, one that it does."""
     if isinstance(value, tuple):
         fields = [None if isinstance(field, float) and field != field else field for field in value]
         return msgpack.ExtType(Kind.TUPLE, _packer().pack(fields))
@@ -72,7 +63,7 @@ def _pack_other(value: Any) -> Any:
         return None
     if isinstance(value, np.bool_ | np.floating):
         return value.item()
-    if isinstance(value, _PLAIN):
+    if isinstance(value, str | float | bytes):  # Only a subclass of these comes here.
         return float(value) if isinstance(value, float) else identity.decode(kind, payload)
     if isinstance(value, Decimal):
         return msgpack.ExtType(Kind.DECIMAL, str(value).encode())

@@ -1,22 +1,23 @@
 """The column names and dtypes of sampled rows, kept so that they come back as a DataFrame."""
 
 import re
+import sys
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
+from types import NoneType
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from mergeable.codec.fields import Fields
 from mergeable.core.errors import IncompatibleError
 from mergeable.ingest.columns import Column, Table, Taken
 from mergeable.ingest.objects import ObjectColumn
-from mergeable.sampling.packing import as_bytes, as_payloads, dump_packed, load_packed
-from mergeable.sampling.rows import pack_rows, unpack_row
+from mergeable.sampling.packing import PackedRows
+from mergeable.sampling.rows import pack_each, unpack_row
 
-_MOST_CATEGORIES = 10_000  # past this, a sample keeps only the categories of its own rows
+_MOST_CATEGORIES = 10_000  # Past this, a sample keeps only the categories of its own rows.
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,10 +50,12 @@ class Schema:
         """A DataFrame of rows or records, or a Series of single values."""
         import pandas as pd
 
-        names, dtypes = list(map(unpack_row, self.names)), list(map(unpack_row, self.dtypes))
+        names = list(map(unpack_row, self.names))
+        dtypes = list(map(unpack_row, self.dtypes))
         if rows and all(type(row) is dict for row in rows):
             names = list(dict.fromkeys(chain.from_iterable(rows)))
-            rows, dtypes = [tuple(map(row.get, names)) for row in rows], [None] * len(names)
+            dtypes = [None] * len(names)
+            rows = [tuple(map(row.get, names)) for row in rows]
         widths = {len(row) if type(row) is tuple else 0 for row in rows} or {len(names)}
         if len(widths) > 1 or not (width := widths.pop()):
             return series(rows, None)
@@ -60,16 +63,19 @@ class Schema:
             names, dtypes = list(range(width)), [None] * width
         fields = zip(*rows, strict=True) if rows else [()] * width
         frame = pd.concat(map(series, map(list, fields), dtypes), axis=1)
-        frame.columns = pd.Index(names)
+        try:
+            frame.columns = pd.Index(names)
+        except UnicodeEncodeError:  # A name has a lone surrogate.
+            frame.columns = pd.Index(names, dtype=object)
         return frame
 
     def dump(self) -> dict[str, Any]:
-        return {"width": len(self.names), **dump_packed(as_payloads([*self.names, *self.dtypes]))}
+        return {"width": len(self.names), **PackedRows.of([*self.names, *self.dtypes]).dump()}
 
     @classmethod
     def load(cls, fields: Fields) -> "Schema":
         width = fields.integer("width")
-        packed = as_bytes(load_packed(fields, 2 * width, allow_null=True))
+        packed = PackedRows.load(fields, 2 * width, allow_null=True).split()
         return cls(tuple(packed[:width]), tuple(packed[width:]))
 
     def __deepcopy__(self, memo: object) -> "Schema":
@@ -80,33 +86,39 @@ def series(values: list[Any], dtype: Any) -> Any:
     """A Series in the described dtype, or in an inferred one if that cannot hold the values."""
     import pandas as pd
 
-    # A column of integers or booleans with nulls takes pandas' nullable twin and stays exact.
-    has_nulls = any(value is None for value in values)
+    types = set(map(type, values))
     with suppress(TypeError, ValueError, NotImplementedError, OverflowError):
         if isinstance(dtype, tuple):
             return pd.Series(values, dtype=pd.CategoricalDtype(dtype[1], ordered=dtype[0]))
         if isinstance(dtype, str):
-            if match := re.fullmatch(r"decimal128\((\d+), (\d+)\)\[pyarrow\]", dtype):
-                return pd.Series(
-                    values, dtype=pd.ArrowDtype(pa.decimal128(*map(int, match.groups())))
-                )
-            if dtype.endswith("[pyarrow]") and ("(" in dtype or "<" in dtype):  # not parsable
-                return pd.Series(pd.arrays.ArrowExtensionArray(pa.array(values)))
-            if has_nulls and dtype.startswith(("int", "uint", "bool")) and "[" not in dtype:
-                dtype = dtype.title().replace("Uint", "UInt").replace("Bool", "boolean")
-            return pd.Series(values, dtype=dtype)
-    if has_nulls and set(map(type, values)) == {int, type(None)}:
+            return _in_named_dtype(values, dtype, NoneType in types)
+    if types == {int, NoneType}:
         return pd.Series(pd.array(values))
-    if (
-        any(type(value) is int and abs(value) > 2**53 for value in values)
-        and len(set(map(type, values))) > 1
-    ):
-        return pd.Series(values, dtype=object)  # beside floats, pandas would round them
-    return pd.Series(values, dtype=None if values else object)
+    would_round = len(types) > 1 and any(type(v) is int and abs(v) > 2**53 for v in values)
+    if values and not would_round:
+        with suppress(UnicodeEncodeError):  # pandas' strings cannot hold a lone surrogate.
+            return pd.Series(values)
+    return pd.Series(values, dtype=object)
+
+
+def _in_named_dtype(values: list[Any], name: str, has_nulls: bool) -> Any:
+    import pandas as pd
+    import pyarrow as pa
+
+    if match := re.fullmatch(r"decimal128\((\d+), (\d+)\)\[pyarrow\]", name):
+        return pd.Series(values, dtype=pd.ArrowDtype(pa.decimal128(*map(int, match.groups()))))
+    if name.endswith("[pyarrow]") and ("(" in name or "<" in name):  # pandas cannot parse these.
+        return pd.Series(pd.arrays.ArrowExtensionArray(pa.array(values)))
+    if has_nulls and name.startswith(("int", "uint", "bool")) and "[" not in name:
+        # Such a column takes pandas' nullable twin, and so stays exact.
+        name = name.title().replace("Uint", "UInt").replace("Bool", "boolean")
+    return pd.Series(values, dtype=name)
 
 
 def _describe(dtype: Any) -> Any:
-    if isinstance(dtype, pa.DataType):
+    """The name of a column's pandas dtype, or (ordered, categories), or None if it is unknown."""
+    pa = sys.modules.get("pyarrow")
+    if pa is not None and isinstance(dtype, pa.DataType):
         if pa.types.is_dictionary(dtype):
             return "category"
         if pa.types.is_timestamp(dtype):
@@ -126,6 +138,7 @@ def _describe(dtype: Any) -> Any:
 
 
 def _common(ours: bytes, theirs: bytes) -> bytes:
+    """The packed dtype for a column that had these two."""
     if ours == theirs:
         return ours
     both = map(unpack_row, (ours, theirs))
@@ -134,4 +147,4 @@ def _common(ours: bytes, theirs: bytes) -> bytes:
 
 
 def _packed(values: list[Any]) -> tuple[bytes, ...]:
-    return tuple(pack_rows(ObjectColumn(values), np.arange(len(values))))
+    return tuple(pack_each(ObjectColumn(values).to_list()))

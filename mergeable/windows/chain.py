@@ -1,13 +1,9 @@
 """Chain sampling: k independent uniform picks from the last rows."""
 
-import math
-from typing import Any, ClassVar
-
-import numpy as np
+from typing import ClassVar
 
 from mergeable.core.arrays import Array
-from mergeable.core.jit import i64, inline, kernel, multiply_high, u64
-from mergeable.hashing.random import random_bits, random_exponential, random_uniform
+from mergeable.windows.choices import chain_heads, chain_links
 from mergeable.windows.planned import PlannedSampler
 
 
@@ -39,55 +35,6 @@ class ChainSample(PlannedSampler):
 
     _shrinks: ClassVar = {"k": min}
 
-    def __init__(self, k: int = 100, window: int = 10_000, seed: int | None = None) -> None:
-        super().__init__(k, window, seed)
-
     def _plan(self, now: int, origin: int) -> tuple[Array, Array]:
-        heads, links = np.empty(self.k, np.int64), np.empty(0, np.int64)
-        while (count := _follow(u64(self._key), self.window, now, origin, heads, links)) > len(
-            links
-        ):
-            links = np.empty(count, np.int64)
-        return heads, links
-
-
-@kernel
-def _follow(key: Any, window: int, now: int, origin: int, heads: Array, links: Array) -> int:
-    """Find each chain's row at `now`, and count its rows in the window, listing those that fit."""
-    count = 0
-    for chain in range(len(heads)):
-        restarts, successors = random_bits(key, 2 * chain), random_bits(key, 2 * chain + 1)
-        row, heads[chain] = _last_restart(restarts, window, now, origin), -1
-        while row <= now:
-            if row > now - window:
-                heads[chain] = row if heads[chain] < 0 else heads[chain]
-                if count < len(links):
-                    links[count] = row
-                count += 1
-            row += 1 + i64(multiply_high(random_bits(successors, row), u64(window - 1)))
-    return count
-
-
-@inline
-def _last_restart(key: Any, window: int, now: int, origin: int) -> Any:
-    """Restarts are drawn as jumps from the start of each span of `window` rows, so that the last
-    one can be found without visiting the rows.
-    """
-    if window == 1:
-        return now
-    rate = -math.log1p(-1 / window)
-    for span in range(now // window, 0, -1):
-        draws, stop = random_bits(key, span), min(now, (span + 1) * window - 1)
-        row, last, draw = span * window - 1, -1, 0
-        while True:
-            jump = random_exponential(draws, draw) / rate
-            if jump >= stop - row:
-                break
-            row, draw = row + 1 + int(jump), draw + 1
-            last = row
-        if last >= 0:
-            return last
-    t, draws, limit = 1, random_bits(key, 0), min(now, window - 1) - origin + 1
-    while t / random_uniform(draws, t) < limit:  # the t-th row restarts with probability 1 / t
-        t = max(int(t / random_uniform(draws, t)), t) + 1
-    return origin + t - 1
+        heads = chain_heads(self._key, self.k, self.window, now, origin)
+        return heads, chain_links(self._key, heads, self.window, now)

@@ -25,7 +25,7 @@ from mergeable.windows.timed import Timing
 class PlannedSampler(WindowSampler):
     _may_differ = ("seed",)  # `_check_other` compares the keys instead
 
-    def __init__(self, k: int, window: int, seed: int | None) -> None:
+    def __init__(self, k: int = 100, window: int = 10_000, seed: int | None = None) -> None:
         super().__init__(k, window)
         stream = Stream.start(seed)
         self.seed, self._key = stream.seed, stream.key

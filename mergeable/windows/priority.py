@@ -2,11 +2,8 @@
 
 from typing import Any, ClassVar
 
-import numpy as np
-
 from mergeable.core.arrays import Array, frozen
-from mergeable.core.heap import heap_push, heap_replace
-from mergeable.core.jit import kernel, u64
+from mergeable.windows.choices import not_outranked
 from mergeable.windows.ranked import RankedSampler
 
 
@@ -45,33 +42,4 @@ class PrioritySample(RankedSampler):
         return places, ranks[places]
 
     def _worth_holding(self, times: Array, ranks: Array) -> Array:
-        room, places = min(self.k, len(times)), np.empty(len(times), np.int64)
-        heap = np.empty(room, u64), np.empty(room, np.int64)
-        return places[
-            _sweep(frozen(times), ranks, self._clock.cutoff(self._window), heap, places) :
-        ]
-
-
-@kernel
-def _sweep(times: Array, ranks: Array, cutoff: int, heap: Any, places: Array) -> int:
-    """List, at the end of `places`, the rows that k later ones do not outrank.
-
-    Exact for ascending times. In any other order, a row that is in doubt is listed too.
-    """
-    lowest, holders = heap
-    size, first, earliest = 0, len(places), 2**63 - 1
-    for i in range(len(times) - 1, -1, -1):
-        time, rank = times[u64(i)], ranks[u64(i)]
-        if time <= cutoff:
-            continue
-        if size < len(lowest):
-            heap_push(lowest, holders, size, rank, i)
-            size, earliest = size + 1, min(earliest, time)
-        elif rank < lowest[0]:
-            heap_replace(lowest, holders, size, rank, i)
-            earliest = min(earliest, time)
-        elif time <= earliest:
-            continue
-        first -= 1
-        places[first] = i
-    return first
+        return not_outranked(frozen(times), ranks, self._clock.cutoff(self._window), self.k)

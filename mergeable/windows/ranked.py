@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from mergeable.core.arrays import Array
-from mergeable.core.jit import kernel, u64
-from mergeable.hashing.random import Stream, random_bits
+from mergeable.hashing.random import Stream
+from mergeable.windows.choices import draw_ranks
 from mergeable.windows.clock import Clock
 from mergeable.windows.sampler import WindowSampler
 
@@ -24,17 +24,10 @@ class RankedSampler(WindowSampler):
         return self._random.seed
 
     def _draw(self, count: int) -> Array:
-        ranks = np.empty(count, u64)
-        _fill(ranks, u64(self._random.key), self._random.position)
+        ranks = draw_ranks(self._random.key, self._random.position, count)
         self._random = self._random.advance(self._random.position + count)
         return ranks
 
     def _choose(self, clock: Clock) -> Array:
         live = np.flatnonzero(self._times_on(clock) > clock.cutoff(self._window))
         return live[np.argsort(self._ranks[live])[: self.k]]
-
-
-@kernel
-def _fill(ranks: Array, key: Any, position: int) -> None:
-    for i in range(len(ranks)):
-        ranks[i] = random_bits(key, position + i)

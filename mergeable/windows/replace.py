@@ -1,13 +1,7 @@
 """Replace sampling: the cheapest window sample, and a periodic one."""
 
-import math
-from typing import Any
-
-import numpy as np
-
 from mergeable.core.arrays import Array
-from mergeable.core.jit import kernel, multiply_high, u64
-from mergeable.hashing.random import random_bits, random_exponential
+from mergeable.windows.choices import uniform_offsets
 from mergeable.windows.planned import PlannedSampler
 
 
@@ -33,26 +27,7 @@ class ReplaceSample(PlannedSampler):
     Babcock, Datar and Motwani, "Sampling from a moving window over streaming data", 2002.
     """
 
-    def __init__(self, k: int = 100, window: int = 10_000, seed: int | None = None) -> None:
-        super().__init__(k, window, seed)
-
     def _plan(self, now: int, origin: int) -> tuple[Array, Array]:
-        rows = min(now - origin + 1, self.window)
-        offsets = np.arange(min(self.k, rows))
-        _reservoir(u64(self._key), rows, offsets)
+        offsets = uniform_offsets(self._key, self.k, min(now - origin + 1, self.window))
         numbers = now - (now - origin - offsets) % self.window
         return numbers, numbers
-
-
-@kernel
-def _reservoir(key: Any, rows: int, offsets: Array) -> None:
-    """Run a reservoir, which holds the first offsets, over the rest: Li's Algorithm L."""
-    k = len(offsets)
-    row, log_threshold = k - 1, 0.0
-    while k:
-        log_threshold -= random_exponential(key, 3 * row) / k
-        jump = random_exponential(key, 3 * row + 1) / -math.log1p(-math.exp(log_threshold))
-        if jump >= rows - 1 - row:
-            break
-        row += 1 + int(jump)
-        offsets[multiply_high(random_bits(key, 3 * row + 2), u64(k))] = row

@@ -14,8 +14,8 @@ from mergeable.ingest.batches import Batch
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.ordinals import Ordinals, Scale
 from mergeable.protocol.sketch import Staged
-from mergeable.sampling.packing import as_bytes, as_payloads, dump_packed, load_packed
-from mergeable.sampling.rows import pack_rows, unpack_row
+from mergeable.sampling.packing import PackedRows
+from mergeable.sampling.rows import pack_each, unpack_row
 from mergeable.sampling.schema import Schema
 from mergeable.values.kinds import Kind
 from mergeable.windows.clock import Clock
@@ -89,9 +89,11 @@ class WindowSampler(Timed):
         self._move_to(self._clock.after(at, len(block), self._window))
         times = self._clock.times(at, len(block))
         places, ranks = self._candidates(times)
+        # Only the new rows that turn out to be worth holding are packed.
         old = len(self._times)
         kept = self._hold(times[places], ranks, np.zeros(len(places), object))
-        self._rows[kept >= old] = objects(pack_rows(block.values, places[kept[kept >= old] - old]))
+        values = block.values.values_at(places[kept[kept >= old] - old])
+        self._rows[kept >= old] = objects(pack_each(values))
 
     def _check_other(self, other: Self) -> None:
         self._schema.join(other._schema)
@@ -151,7 +153,7 @@ class WindowSampler(Timed):
             "clock": self._clock.dump(),
             "times": self._times,
             "ranks": self._ranks,
-            "rows": dump_packed(as_payloads(self._rows.tolist())),
+            "rows": PackedRows.of(self._rows.tolist()).dump(),
             "schema": self._schema.dump(),
         }
 
@@ -160,7 +162,7 @@ class WindowSampler(Timed):
         self._schema = Schema.load(state.child("schema"))
         self._times = times = state.array("times", np.int64)
         self._ranks = state.array("ranks", np.uint64, len(times))
-        self._rows = objects(as_bytes(load_packed(state.child("rows"), len(times))))
+        self._rows = objects(PackedRows.load(state.child("rows"), len(times)).split())
         state.require(len(times) <= self._n and clock.started >= bool(self._n), "a wrong count")
         state.require((times[1:] >= times[:-1]).all(), "the times are out of order")
         state.require(

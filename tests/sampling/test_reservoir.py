@@ -160,3 +160,27 @@ def test_rows_come_back_alike_whether_packed_together_or_one_by_one(name):
     assert [
         row[0] for row in sorted(together.sample(), key=lambda row: row[1])
     ] == cells.to_pylist()
+
+
+@pytest.mark.parametrize("keys", [["\ud800"], ["a", "\ud800"], ["\ud800", None], [("\ud800", 1)]])
+def test_a_key_with_a_lone_surrogate_comes_back_as_an_object(keys):
+    answers = mg.Grouped(mg.Reservoir()).update(range(len(keys)), by=keys).to_pandas("n")
+    assert set(answers.index) == set(keys)
+    assert answers.index.get_level_values(0).dtype == object
+
+
+def test_a_row_with_a_lone_surrogate_comes_back_as_an_object():
+    rows = mg.Reservoir().update(["\ud800"]).to_pandas()
+    assert (rows.tolist(), rows.dtype) == (["\ud800"], object)
+    records = mg.Reservoir().update([{"\ud800": "\udfff"}]).to_pandas()
+    assert records.to_dict("records") == [{"\ud800": "\udfff"}]
+
+
+def test_a_merge_of_many_parts_keeps_the_least_keys_and_streams():
+    parts = [child.update([n, -n]) for n, child in enumerate(mg.Reservoir(7, seed=3).spawn(1100))]
+    keys = np.concatenate([part._flat.entries().keys for part in parts])
+    rows = [row for part in parts for row in part.sample()]
+    merged = mg.deserialize(mg.merge(parts).serialize())
+    assert merged.sample() == [rows[place] for place in np.argsort(keys)[:7]]
+    streams = sorted(part._flat.states.lone_key for part in parts)
+    assert merged._state()["random"]["used"].tolist() == streams[:1024]

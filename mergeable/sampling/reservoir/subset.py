@@ -1,18 +1,24 @@
 """What a weighted sample, in the order of its draws, says of a subset's weight."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, LengthError
 from mergeable.core.interval import Interval, share_bounds
 
+Chosen = Callable[[Any], object] | ArrayLike
+
 
 class Subset:
     """`total` is the weight of all rows, or None if the sample has them all."""
 
-    def __init__(self, chosen: Any, weights: Array, adjusted: Array, total: float | None) -> None:
+    def __init__(
+        self, chosen: object, weights: Array, adjusted: Array, total: float | None
+    ) -> None:
         mask = np.asarray(chosen)
         if mask.ndim != 1 or (mask.size and mask.dtype != bool):
             raise BadTypeError(
@@ -22,8 +28,9 @@ class Subset:
             raise LengthError(
                 f"the sample has {len(weights)} rows, but there are {len(mask)} bools"
             )
-        self._mask, self._weights = mask.astype(bool), weights
-        # The weight outside the sample, with room for what rounding may have taken off the total.
+        self._mask = mask.astype(bool)
+        self._weights = weights
+        # This is the weight outside the sample, with room for what rounding took off the total.
         self._unseen = (
             0.0 if total is None else max(total - float(weights.sum()), 0) + total * 1e-15
         )
@@ -45,5 +52,5 @@ class Subset:
             min(self._possible(lower), self.estimate), max(self._possible(upper), self.estimate)
         )
 
-    def _possible(self, weight: Any) -> float:
+    def _possible(self, weight: float) -> float:
         return float(min(max(weight, self._least), self._least + self._unseen))

@@ -1,4 +1,4 @@
-"""Reservoir: a sample of exactly k rows, uniform or weighted."""
+"""A lone reservoir: its guarantee, its queries and its stored form."""
 
 import math
 from typing import Any, ClassVar, Self
@@ -19,9 +19,9 @@ from mergeable.ingest.objects import ObjectColumn
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.groupable import OneGroup
 from mergeable.protocol.sketch import Staged
-from mergeable.sampling.packing import dump_packed
-from mergeable.sampling.reservoirs import Reservoirs
-from mergeable.sampling.subset import Subset
+from mergeable.sampling.reservoir.groups import Reservoirs
+from mergeable.sampling.reservoir.subset import Chosen, Subset
+from mergeable.sampling.schema import Schema
 
 
 class Reservoir(OneGroup):
@@ -49,14 +49,16 @@ class Reservoir(OneGroup):
     _takes = Takes.ROWS
     _weights = Weights.REALS
     _usual_query = "sample"
-    _may_differ = ("seed",)  # what matters is that the streams differ
+    _may_differ = ("seed",)  # A merge asks instead that the random streams differ.
     _shrinks: ClassVar = {"k": min}
+    _flat: Reservoirs
 
     def __init__(self, k: int = 1000, seed: int | None = None) -> None:
-        self.k, stream = checks.integer("k", k, 1), Stream.start(seed)
+        self.k = checks.integer("k", k, 1)
+        stream = Stream.start(seed)
         self.seed = stream.seed
         self._hold(Reservoirs(self.k))
-        self._flat.streams.keys[FIRST] = stream.key
+        self._flat.states.lone_key = stream.key
 
     @property
     @in_turn
@@ -74,7 +76,7 @@ class Reservoir(OneGroup):
         """A weight for each row of `sample()`, such that the sum over any subset of the sample
         is an unbiased estimate of that subset's weight in all the data.
         """
-        _, keys, weights, _ = self._flat.read(FIRST)
+        _, keys, weights, _ = self._flat.entries()
         if len(keys) <= self.k:
             return weights
         if not self._flat.weighted.at(0):
@@ -84,7 +86,7 @@ class Reservoir(OneGroup):
         return weights[:-1] / chance
 
     @in_turn
-    def subset_sum(self, chosen: Any) -> float:
+    def subset_sum(self, chosen: Chosen) -> float:
         """The weight of a subset of all the rows; without weights, its size.
 
         `chosen` says which rows belong: a function of a row, or a bool for each of `sample()`.
@@ -96,17 +98,17 @@ class Reservoir(OneGroup):
         return self._subset(chosen).estimate
 
     @in_turn
-    def subset_bounds(self, chosen: Any, confidence: float = 0.95) -> Interval:
+    def subset_bounds(self, chosen: Chosen, confidence: float = 0.95) -> Interval:
         """Bounds that hold `subset_sum`'s true value with probability `confidence`."""
         bounds = self._subset(chosen).bounds(checks.fraction("confidence", confidence))
-        weights = self._flat.read(FIRST).weights
+        weights = self._flat.entries().weights
         all_known = len(weights) <= self.k or not self._flat.weighted.at(0)
         return bounds if all_known and add_up_exactly(weights) else with_rounding(bounds, self._n)
 
-    def _subset(self, chosen: Any) -> Subset:
+    def _subset(self, chosen: Chosen) -> Subset:
         if callable(chosen):
             chosen = [bool(chosen(row)) for row in self.sample()]
-        weights = self._flat.read(FIRST).weights
+        weights = self._flat.entries().weights
         total = self.total if len(weights) > self.k else None
         return Subset(chosen, weights[: self.k], self.adjusted_weights(), total)
 
@@ -116,14 +118,14 @@ class Reservoir(OneGroup):
         return self._schema.to_pandas(self.sample())
 
     @property
-    def _schema(self) -> Any:
+    def _schema(self) -> Schema:
         return self._flat.schemas.at(0)
 
     @in_turn
     def empty(self) -> Self:
         blank = super().empty()
-        if self.seed is not None:  # which may be on a branch of the seed's stream
-            blank._flat.streams.keys[FIRST] = self._flat.streams.keys.at(0)
+        if self.seed is not None:  # This sketch may be on a branch of the seed's stream.
+            blank._flat.states.lone_key = self._flat.states.lone_key
         return blank
 
     def _child(self, index: int) -> Self:
@@ -135,19 +137,19 @@ class Reservoir(OneGroup):
         return super()._stage(batch).then(lambda: self._flat.skip(FIRST, batch.values))
 
     def _merge(self, other: Self) -> None:
-        key = self._flat.streams.keys.at(0)
+        key = self._flat.states.lone_key
         super()._merge(other)
-        if self._flat.streams.keys.at(0) != key:  # it goes on with the other's stream
+        if self._flat.states.lone_key != key:  # It now goes on with the other's stream.
             self._narrow(seed=other.seed)
 
     def _size(self) -> int:
-        return min(self._flat.held.counts(FIRST).item(), self.k)
+        return min(self._flat.states.counts(FIRST).item(), self.k)
 
     def _agrees(self, other: Self) -> bool:
         return self.sample() == other.sample() and math.isclose(self.total, other.total)
 
     def _takes_long_blocks(self, batch: Batch) -> bool:
-        return not isinstance(batch.values, ObjectColumn)  # only the rows that enter are encoded
+        return not isinstance(batch.values, ObjectColumn)  # Only rows that enter are encoded.
 
     def _headline(self) -> str:
         return f"{self._size():,} sampled"
@@ -156,16 +158,16 @@ class Reservoir(OneGroup):
         return {"total": self.total, "sampled": self._size()}
 
     def _dump(self) -> dict[str, Any]:
-        flat, streams = self._flat, self._flat.streams
-        _, keys, weights, rows = flat.read(FIRST)
-        used = tuple(streams.used.gather(FIRST).view(np.uint64).tolist())
+        flat = self._flat
+        _, keys, weights, rows = flat.entries()
+        (key,), (position,), _, others = (column.tolist() for column in flat.states.streams())
         return {
-            "random": Stream(self.seed, streams.keys.at(0), streams.positions.at(0), used).dump(),
+            "random": Stream(self.seed, key, position, (key, *others) if position else ()).dump(),
             "total": self.total,
             "jump": None if flat.jumps.at(0) < 0 else flat.jumps.at(0),
             "keys": keys,
             "weights": weights if flat.weighted.at(0) else None,
-            "rows": dump_packed(rows),
+            "rows": rows.dump(),
             "schema": self._schema.dump(),
         }
 

@@ -1,0 +1,6 @@
+from mergeable.core.arrays import Array
+
+def move_picks(key: int, positions: Array, total: int) -> None: ...
+def count_items(
+    items: Array, weights: Array | None, places: Array, counts: Array, earlier: Array
+) -> None: ...
