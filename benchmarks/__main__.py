@@ -6,9 +6,11 @@ import subprocess
 import sys
 import tempfile
 
-from benchmarks.harness import HEADER, report
+from benchmarks import released
+from benchmarks.harness import HEADER, chosen_rows
 
 THREADS = {
+    "first": 2,
     "columns": 1,
     "central": 1,
     "samplers": 1,
@@ -24,21 +26,40 @@ THREADS = {
 }
 
 
+# `make bench` compares each of the other suites with the release too.
+NOT_IN_THE_RELEASE = "first", "growth"
+
+
+def report(suite, words):
+    if "released" in words:
+        results = released.results(suite, [word for word in words if word != "released"])
+    else:
+        results = (row.measure() for row in chosen_rows(suite, words))
+    for result in results:
+        print(result, flush=True)
+
+
 def main(words):
     if suite := os.environ.get("MERGEABLE_BENCH_SUITE"):
         return report(importlib.import_module(f"benchmarks.{suite}"), words)
     print(HEADER, flush=True)
+    suites = [word for word in words if word in THREADS] or THREADS
+    others = [word for word in words if word not in THREADS]
     with tempfile.TemporaryDirectory(prefix="mergeable-bench-") as folder:
-        for suite in [word for word in words if word in THREADS] or THREADS:
-            settings = {
-                "MERGEABLE_BENCH_SUITE": suite,
-                "MERGEABLE_BENCH_FOLDER": os.environ.get("MERGEABLE_BENCH_FOLDER", folder),
-                "POLARS_MAX_THREADS": str(THREADS[suite]),
-            }
-            others = [word for word in words if word not in THREADS]
-            subprocess.run(
-                [sys.executable, "-m", "benchmarks", *others], env=os.environ | settings, check=True
-            )
+        for arguments in [others] if words else [[], ["released"]]:
+            for suite in suites:
+                if not ("released" in arguments and suite in NOT_IN_THE_RELEASE):
+                    run(suite, arguments, os.environ.get("MERGEABLE_BENCH_FOLDER", folder))
+
+
+def run(suite, arguments, folder):
+    settings = {
+        "MERGEABLE_BENCH_SUITE": suite,
+        "MERGEABLE_BENCH_FOLDER": folder,
+        "POLARS_MAX_THREADS": str(THREADS[suite]),
+    }
+    command = [sys.executable, "-m", "benchmarks", *arguments]
+    subprocess.run(command, env=os.environ | settings, check=True)
 
 
 if __name__ == "__main__":  # not in a cluster's workers, which import this module too

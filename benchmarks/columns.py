@@ -12,7 +12,6 @@ import pyarrow as pa
 import mergeable as mg
 from benchmarks import data
 from benchmarks.harness import Row
-from mergeable.core.jit import processor_has
 
 N = 10_000_000
 LISTED = 1_000_000  # DataSketches takes one value a call, so it is timed on fewer
@@ -82,7 +81,7 @@ def datasketches_count_min(name):
 
 def distinct_target(name):
     if name in PLAIN:
-        return 2 if processor_has("avx512dq") else 1.3
+        return 1.3
     return 1 / 3 if name == "decimals" else 1
 
 

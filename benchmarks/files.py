@@ -1,10 +1,9 @@
-"""Sketching files by path, on one thread, in a warm process; and the command's start and memory."""
+"""Sketching files by path, on one thread, in a warm process; and the command's memory."""
 
 import io
 import os
 import subprocess
 import sys
-import tempfile
 from contextlib import redirect_stdout, suppress
 from functools import partial
 
@@ -14,7 +13,7 @@ import polars as pl
 
 import mergeable as mg
 from benchmarks import data
-from benchmarks.harness import Figure, Race, Row, fastest, timed
+from benchmarks.harness import Figure, Race, Row
 from mergeable.cli import main
 from mergeable.dask import sketch
 
@@ -74,18 +73,8 @@ def peak_memory(suffix, millions):
 
 
 def memory_growth(suffix):
-    peak_memory(suffix, 1)  # so that no kernel is compiled in the runs that count
+    peak_memory(suffix, 1)  # A first run may fill caches, and so does not count.
     return peak_memory(suffix, 10) / peak_memory(suffix, 1)
-
-
-def start_up(suffix, cold):
-    frame, tiny = pl.from_arrow(data.events(20, 0)), data.scratch() / f"tiny{suffix}"
-    (frame.write_csv if suffix == ".csv" else frame.write_parquet)(tiny)
-    with tempfile.TemporaryDirectory() as empty:
-        settings = os.environ | ({"NUMBA_CACHE_DIR": empty} if cold else {})
-        command = [sys.executable, "-m", "mergeable", "profile", tiny]
-        run = partial(subprocess.check_output, command, env=settings)
-        return timed(run) if cold else fastest(run)
 
 
 def rows():
@@ -110,5 +99,3 @@ def rows():
         yield Figure(
             f"memory at ten times the rows, {suffix}", "times", partial(memory_growth, suffix), 1.5
         )
-        yield Figure(f"a tiny {suffix} file, warm", "s", partial(start_up, suffix, False), 1)
-        yield Figure(f"a tiny {suffix} file, cold", "s", partial(start_up, suffix, True), 4)

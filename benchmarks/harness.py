@@ -1,6 +1,7 @@
 """Times each row's two sides in turn, and prints the table."""
 
 import gc
+import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,10 +9,44 @@ from dataclasses import dataclass
 ROUNDS = 9
 SECONDS_PER_SIDE = 1.5
 
+# With this variable, no peer is timed. `released.py` then compares our side with itself.
+WITHOUT_PEERS = "MERGEABLE_BENCH_WITHOUT_PEERS"
+
+HEADER = "| Work | Ours | Peer | Theirs | Ratio | Target |\n|---|--:|---|--:|--:|---|"
+
+
+@dataclass
+class Result:
+    """What we and a peer spent, in some unit. `target` is the least ratio that is wanted, and
+    `limit` is the most that we should spend.
+    """
+
+    name: str
+    unit: str
+    ours: float
+    peer_name: str = ""
+    theirs: float | None = None
+    target: float | None = None
+    limit: float | None = None
+
+    def __str__(self):
+        theirs = ratio = verdict = ""
+        if self.theirs is not None:
+            theirs = f"{self.theirs:,.2f}"
+            ratio = f"{self.theirs / self.ours:.2f}x"
+            if self.target is not None:
+                verdict = f"{self.target:.2g}x" + " MISSED" * (
+                    self.theirs < self.target * self.ours
+                )
+        if self.limit is not None:
+            verdict = f"under {self.limit:g}" + " MISSED" * (self.ours > self.limit)
+        ours = f"{self.ours:,.2f} {self.unit}"
+        return f"| {self.name} | {ours} | {self.peer_name} | {theirs} | {ratio} | {verdict} |"
+
 
 @dataclass
 class Row:
-    """Two ways to do the same `items` of work. `target` is the least ratio that is wanted."""
+    """Two ways to do the same `items` of work. A `limit` is in nanoseconds for each item."""
 
     name: str
     peer_name: str
@@ -19,33 +54,21 @@ class Row:
     peer: Callable[[], object]
     items: int
     target: float | None = None
-    limit: float | None = None  # or the most nanoseconds for each item
-    peer_items: int | None = None  # if the peer is so slow that it gets fewer
+    limit: float | None = None
+    peer_items: int | None = None  # A peer that is very slow gets fewer.
 
     def measure(self):
-        self.ours()  # compiles or loads the kernels, and builds the data
-        times = {self.ours: [], self.peer: []}
+        self.ours()  # This builds the data.
+        times = {self.ours: []} if os.environ.get(WITHOUT_PEERS) else {self.ours: [], self.peer: []}
         for round_ in range(ROUNDS):
             for side, seconds in times.items():
                 if round_ < 2 or sum(seconds) < SECONDS_PER_SIDE:
                     seconds.append(timed(side))
-        ours, peer = (min(seconds) / self.items * 1e9 for seconds in times.values())
-        peer *= self.items / (self.peer_items or self.items)
-        verdict = "" if self.target is None else f"{self.target:.2g}x"
-        if self.target is not None and peer / ours < self.target:
-            verdict += " MISSED"
-        if self.limit is not None:
-            verdict = f"under {self.limit:g} ns"
-            if ours > self.limit:
-                verdict += " MISSED"
-        return [
-            self.name,
-            f"{ours:,.2f}",
-            self.peer_name,
-            f"{peer:,.2f}",
-            f"{peer / ours:.2f}x",
-            verdict,
-        ]
+        ours = min(times[self.ours]) / self.items * 1e9
+        theirs = None
+        if self.peer in times:
+            theirs = min(times[self.peer]) / (self.peer_items or self.items) * 1e9
+        return Result(self.name, "ns", ours, self.peer_name, theirs, self.target, self.limit)
 
 
 @dataclass
@@ -59,13 +82,15 @@ class Race:
     target: float | None = None
 
     def measure(self):
-        best = min(self.peers, key=lambda name: fastest(self.peers[name], 2))
+        best = next(iter(self.peers))
+        if len(self.peers) > 1 and not os.environ.get(WITHOUT_PEERS):
+            best = min(self.peers, key=lambda name: fastest(self.peers[name], 2))
         return Row(self.name, best, self.ours, self.peers[best], self.items, self.target).measure()
 
 
 @dataclass
 class Figure:
-    """A measurement with no peer, in `unit`. `limit` is the most that is wanted."""
+    """A measurement with no peer, of which less is better."""
 
     name: str
     unit: str
@@ -73,11 +98,7 @@ class Figure:
     limit: float | None = None
 
     def measure(self):
-        value = self.measure_value()
-        verdict = "" if self.limit is None else f"under {self.limit:g}"
-        if self.limit is not None and value > self.limit:
-            verdict += " MISSED"
-        return [self.name, f"{value:,.2f} {self.unit}", "", "", "", verdict]
+        return Result(self.name, self.unit, self.measure_value(), limit=self.limit)
 
 
 def timed(function):
@@ -91,12 +112,9 @@ def fastest(function, runs=3):
     return min(timed(function) for _ in range(runs))
 
 
-HEADER = "| Ours | ns per item | Peer | ns per item | Ratio | Target |\n|---|--:|---|--:|--:|---|"
-
-
-def report(suite, words):
-    """Print a Markdown row for each measurement whose suite or name has one of the words."""
+def chosen_rows(suite, words):
+    """The measurements whose suite or name has one of the words."""
     for row in suite.rows():
         name = f"{suite.__name__} {row.name}".lower()
         if not words or any(word.lower() in name for word in words):
-            print("| " + " | ".join(row.measure()) + " |", flush=True)
+            yield row

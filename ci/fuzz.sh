@@ -1,8 +1,21 @@
 #!/usr/bin/env bash
-# The fuzz tests at length, with fresh randomness, checked array bounds and a cap on memory.
+# The fuzz tests at length, with fresh randomness, on a build that checks every index and has
+# AddressSanitizer and UndefinedBehaviorSanitizer. It needs gcc, and lies in build/sanitized.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+python="$PWD/.venv/bin/python"
 
-ulimit -v $((8 * 1024 * 1024))
-NUMBA_BOUNDSCHECK=1 FUZZ_EXAMPLES="${FUZZ_EXAMPLES:-2000}" \
-    .venv/bin/pytest tests/test_fuzz.py tests/files/test_quick_paths.py --numprocesses 2 "$@"
+mkdir -p build/sanitized
+git ls-files -z | xargs -0 cp --parents --preserve=timestamps --target-directory build/sanitized
+cd build/sanitized
+CC=gcc MERGEABLE_SANITIZE=1 "$python" setup.py --quiet build_ext --inplace
+
+# Python itself is not built with the sanitizers, so their library must be loaded before it. So must
+# C++'s, whose exceptions they intercept.
+export LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so.6)"
+export ASAN_OPTIONS=detect_leaks=0:max_allocation_size_mb=4096:hard_rss_limit_mb=8192
+export UBSAN_OPTIONS=print_stacktrace=1
+export PYTHONMALLOC=malloc PYTHONPATH="$PWD" FUZZ_EXAMPLES="${FUZZ_EXAMPLES:-2000}"
+
+[ $# -gt 0 ] || set -- tests/test_fuzz.py tests/files/test_quick_paths.py
+"$python" -m pytest --capture=sys --numprocesses 2 "$@"
