@@ -9,11 +9,11 @@ from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.arrays import Array, is_increasing
 from mergeable.core.interval import Interval, estimated
-from mergeable.core.jit import i64, kernel, u64
 from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.ordinals import Scale
 from mergeable.protocol.ordered import OfOrdinals
+from mergeable.sequences.kernels import sort_and_count
 from mergeable.sequences.ranks import Ranks
 
 
@@ -44,37 +44,31 @@ class Inversions(OfOrdinals):
         self._lower = self._upper = 0
 
     def _fold(self, block: Block) -> None:
-        values = self._codes(block).copy()
-        inside = _sort_and_count(values, np.empty_like(values))
-        ranks = Ranks.exact(values)
-        self._append(ranks, inside, inside)
+        ascending, inside = sort_and_count(self._codes(block))
+        self._append(Ranks.exact(ascending), inside, inside)
 
     def _merge(self, other: Self) -> None:
         other = self._aligned(other)
         self._append(other._ranks, other._lower, other._upper)
 
     def _append(self, later: Ranks, lower: int, upper: int) -> None:
+        """Take in later values, which have from `lower` to `upper` inversions among themselves."""
         fewest, most = self._ranks.pairs_above(later)
-        self._lower, self._upper = self._lower + lower + fewest, self._upper + upper + most
-        self._ranks = self._ranks.join(
-            later if len(later.values) <= 16 * self.k else later.thinned(16 * self.k)
-        )
-        self._thin()
+        self._lower += lower + fewest
+        self._upper += upper + most
+        joined = self._ranks.join(later.thinned(16 * self.k, beyond=16 * self.k))
+        self._ranks = joined.thinned(self.k, beyond=2 * self.k)
 
     def _shrink_to(self, model: Self) -> None:
         super()._shrink_to(model)
-        self._thin()
-
-    def _thin(self) -> None:
-        if len(self._ranks.values) > 2 * self.k:
-            self._ranks = self._ranks.thinned(self.k)
+        self._ranks = self._ranks.thinned(self.k, beyond=2 * self.k)
 
     def _held(self) -> Array:
         return self._ranks.values
 
     def _convert(self, wider: Scale) -> None:
         rounded = self._ranks._replace(values=self._scale.convert(self._ranks.values, wider))
-        self._ranks = rounded.join(Ranks.exact(np.zeros(0, np.int64)))  # which unites any ties
+        self._ranks = rounded.join(Ranks.exact(np.zeros(0, np.int64)))  # A join unites any ties.
 
     @property
     @in_turn
@@ -103,57 +97,26 @@ class Inversions(OfOrdinals):
         return {"inversions": estimated(self.estimate(), self.bounds())}
 
     def _dump(self) -> dict[str, Any]:
-        counts = {
+        return super()._dump() | {
             "lower": self._lower.to_bytes(16, "little"),
             "upper": self._upper.to_bytes(16, "little"),
-        }
-        ranks = {
             "values": self._ranks.values,
             "through": self._ranks.through,
             "before": self._ranks.before,
         }
-        return super()._dump() | counts | ranks
 
     def _load(self, state: Fields) -> None:
-        self._lower, self._upper = (
-            int.from_bytes(state.get(n, bytes), "little") for n in ("lower", "upper")
-        )
+        self._lower = int.from_bytes(state.get("lower", bytes), "little")
+        self._upper = int.from_bytes(state.get("upper", bytes), "little")
         state.require(self._lower <= self._upper <= self._n**2 // 2, "the bounds are out of range")
         values = state.array("values", np.int64)
-        through, before = (
-            state.array(name, np.int64, len(values)) for name in ("through", "before")
-        )
+        through = state.array("through", np.int64, len(values))
+        before = state.array("before", np.int64, len(values))
         state.require(bool(self._n) <= len(values) <= min(2 * self.k, self._n), "a wrong size")
         state.require(is_increasing(values), "the values are not ascending")
         for ranks in (np.append(0, through), np.append(before, self._n)):
-            state.require(
-                ranks[0] == 0 and ranks[-1] == self._n and (ranks[1:] >= ranks[:-1]).all(),
-                "bad ranks",
-            )
+            ascending = (ranks[1:] >= ranks[:-1]).all()
+            state.require(ascending and ranks[0] == 0 and ranks[-1] == self._n, "bad ranks")
         state.require((through[:-1] <= before[1:]).all(), "bad ranks")
         self._ranks = Ranks(self._n, values, through, before)
         super()._load(state)
-
-
-@kernel
-def _sort_and_count(values: Array, scratch: Array) -> int:
-    """Merge sort, counting how many values each one overtakes."""
-    count, width, source, target = u64(0), 1, values, scratch
-    while width < len(values):
-        for start in range(0, len(values), 2 * width):
-            i = u64(start)
-            j = middle = u64(min(start + width, len(values)))
-            stop = u64(min(start + 2 * width, len(values)))
-            while i < middle and j < stop:
-                a, b = source[i], source[j]
-                target[i + j - middle] = min(a, b)
-                count += (middle - i) * u64(a > b)
-                i, j = i + u64(a <= b), j + u64(a > b)
-            for left in range(i, middle):
-                target[left + j - middle] = source[left]
-            for right in range(j, stop):
-                target[right] = source[right]
-        width, source, target = 2 * width, target, source
-    for place in range(len(values)):
-        values[place] = source[place]
-    return i64(count)

@@ -9,12 +9,11 @@ from mergeable import tails
 from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.interval import Interval, estimated
-from mergeable.core.jit import kernel, u64
 from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block, Takes
-from mergeable.ingest.weights import weight_at
-from mergeable.protocol.linear import CounterTable, column, sign_of, summed_neighbours
+from mergeable.protocol.linear import CounterTable, summed_neighbours
 from mergeable.values.hashing import hash_keys
+from mergeable.vectors.projections import add_pairs
 
 
 class Independence(CounterTable):
@@ -58,11 +57,14 @@ class Independence(CounterTable):
         return cls(math.ceil(4 * 5 / squared**2) + 1, tails.median_copies(1 / 5, delta), seed=seed)
 
     def _shape(self) -> tuple[int, int]:
-        return self.depth, (self.width + 2) * self.width  # the joint table, then x's and y's
+        """A row has the joint table, then x's marginal and y's."""
+        return self.depth, (self.width + 2) * self.width
 
     def _apply(self, table: Array, block: Block, weights: Array | None) -> None:
         xs, ys = (hash_keys(keys, self.seed) for keys in block.pairs())
-        _add(table, self.width, xs, ys, weights)
+        if weights is None:
+            weights = np.broadcast_to(np.int64(1), len(xs))
+        add_pairs(table.reshape(self.depth, -1, self.width), xs, ys, weights)
 
     def _narrowed(self, table: Array, model: Self) -> Array:
         wide = table[: model.depth].reshape(model.depth, self.width + 2, self.width)
@@ -102,18 +104,3 @@ class Independence(CounterTable):
 
     def _summary(self) -> dict[str, Any]:
         return {"distance": estimated(self.distance(), self.bounds())}
-
-
-@kernel
-def _add(table: Array, width: int, xs: Array, ys: Array, weights: Array | None) -> None:
-    size = u64(width)
-    for row in range(len(table)):
-        counters, x_row, y_row = table[row], 2 * row, 2 * row + 1
-        for i in range(len(xs)):
-            x = column(xs[i], x_row, width)
-            y = column(ys[i], y_row, width)
-            weight = weight_at(weights, i)
-            x_sign, y_sign = sign_of(xs[i], x_row), sign_of(ys[i], y_row)
-            counters[x * size + y] += x_sign * y_sign * weight
-            counters[size * size + x] += x_sign * weight
-            counters[size * size + size + y] += y_sign * weight

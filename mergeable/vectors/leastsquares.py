@@ -14,7 +14,7 @@ from mergeable.ingest.weights import Weights
 from mergeable.protocol.sketch import Sketch
 from mergeable.sampling.schema import Schema
 
-_LARGEST = 1e140  # squares and their sums then stay finite
+_LARGEST = 1e140  # Below this, squares and their sums stay finite.
 _EPSILON = 2.0**-52
 
 
@@ -42,14 +42,16 @@ class LeastSquares(Sketch):
     _takes = Takes.VECTORS
     _format = 2
     _weights = Weights.REALS
-    _names = Schema()  # so that tables with their columns in another order are refused
+    _names = Schema()  # It refuses a table that has the columns in another order.
 
     def __init__(self, fit_intercept: bool = True) -> None:
         if not isinstance(fit_intercept, bool | np.bool_):
             raise BadTypeError(f"fit_intercept must be True or False, not {fit_intercept!r}")
         self.fit_intercept = bool(fit_intercept)
-        self._factor: Any = np.zeros((0, 0))  # of the constant if any, the features, the target
-        self._origin: list[Any] = []  # what is taken from each column: an int while it is exact
+        # The factor's columns are the constant, if there is one, the features, and the target.
+        self._factor: Array = np.zeros((0, 0))
+        # Each column is measured from its origin, which is an int while the column has only ints.
+        self._origin: list[float] = []
 
     def _check(self, block: Block) -> None:
         self._names.join(Schema.of(block.values))
@@ -58,10 +60,8 @@ class LeastSquares(Sketch):
             raise BadValueError(
                 f"the rows had {self._width()} columns, and these have {len(fields)}"
             )
-        if (
-            max(max(-float(f.min()), float(f.max()), 1) for f in fields)
-            > _LARGEST / max(block.heaviest, 1) ** 0.5
-        ):
+        largest = max(max(-float(field.min()), float(field.max()), 1) for field in fields)
+        if largest > _LARGEST / max(block.heaviest, 1) ** 0.5:
             raise BadValueError(f"values must be finite, and under {_LARGEST:g} once weighted")
 
     def _fold(self, block: Block) -> None:
@@ -72,14 +72,14 @@ class LeastSquares(Sketch):
             return
         if self.fit_intercept:
             fields = block.numbers()
-            firsts = [field[0].item() + 0 for field in fields]  # a bool becomes an int
+            firsts = [field[0].item() + 0 for field in fields]  # Adding 0 makes a bool an int.
             self._move(_common(self._origin, firsts) if self._factor.any() else firsts)
             fields = [np.ones(len(block)), *map(distances, fields, self._origin)]
         else:
             fields = block.vectors()
         if block.weights is not None:
             fields = [field * np.sqrt(block.weights) for field in fields]
-        step = max(2**15 // len(fields), 4 * len(fields))  # small enough for the cache
+        step = max(2**15 // len(fields), 4 * len(fields))  # So many rows fit the cache.
         for start in range(0, len(block), step):
             self._stack(np.array([field[start : start + step] for field in fields]).T)
 
@@ -97,22 +97,23 @@ class LeastSquares(Sketch):
                 self._move(_common(self._origin, other._origin))
             self._stack(other._moved(self._origin))
         elif other._factor.any() or not self._n:
-            self._factor, self._origin = other._factor.copy(), list(other._origin)
+            self._factor = other._factor.copy()
+            self._origin = list(other._origin)
 
     def _stack(self, rows: Array) -> None:
         self._factor = np.linalg.qr(np.concatenate([self._factor.T, rows.T], axis=1).T, mode="r")
 
-    def _move(self, origin: list[Any]) -> None:
-        self._factor, self._origin = self._moved(origin), origin
+    def _move(self, origin: list[float]) -> None:
+        self._factor = self._moved(origin)
+        self._origin = origin
 
-    def _moved(self, origin: list[Any]) -> Array:
+    def _moved(self, origin: list[float]) -> Array:
         """The factor of the same rows, measured from another origin."""
         factor = self._factor.copy()
         if self._origin:
             pairs = zip(self._origin, origin, strict=True)
-            factor[0, 1:] += factor[0, 0] * np.array(
-                [float(Fraction(a) - Fraction(b)) for a, b in pairs]
-            )
+            shifts = [float(Fraction(old) - Fraction(new)) for old, new in pairs]
+            factor[0, 1:] += factor[0, 0] * np.array(shifts)
         return factor
 
     @in_turn
@@ -138,9 +139,8 @@ class LeastSquares(Sketch):
         design, target = self._factor[:-1, :-1], self._factor[:-1, -1]
         # Each column is measured in its own rounding error: that of the decomposition, and for
         # floats that of the values themselves, which grows with their offset.
-        noise = min(_EPSILON * max(self._n, 16 * len(design)), 1e-9) * np.hypot.reduce(
-            design, initial=0
-        )
+        share = min(_EPSILON * max(self._n, 16 * len(design)), 1e-9)
+        noise = share * np.hypot.reduce(design, initial=0)
         offsets = [abs(first) if isinstance(first, float) else 0 for first in self._origin[:-1]]
         if offsets:
             noise[1:] += _EPSILON * abs(design[0, 0]) * np.array(offsets)
@@ -197,11 +197,10 @@ class LeastSquares(Sketch):
 
     def _load(self, state: Fields) -> None:
         self._names = Schema.load(state.child("schema"))
-        size = (
-            state.integer("size", 1 + self.fit_intercept)
-            if self._n
-            else state.integer("size", 0, 0)
-        )
+        if self._n:
+            size = state.integer("size", 1 + self.fit_intercept)
+        else:
+            size = state.integer("size", 0, 0)
         upper = state.array("factor", np.float64, size * (size + 1) // 2)
         state.require((np.abs(upper) < 1e10 * _LARGEST).all(), "the factor is out of range")
         self._factor = np.zeros((size, size))
@@ -213,7 +212,7 @@ class LeastSquares(Sketch):
         state.require(numbers and whole, "the origin is malformed")
 
 
-def _common(ours: list[Any], theirs: list[Any]) -> list[Any]:
+def _common(ours: list[float], theirs: list[float]) -> list[float]:
     """Our origin, as a float wherever the other's shows that the column has floats."""
     return [float(a) if isinstance(b, float) else a for a, b in zip(ours, theirs, strict=True)]
 

@@ -11,15 +11,14 @@ from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.interval import Interval, estimated, with_rounding
-from mergeable.core.jit import inline, kernel, u64
 from mergeable.core.special import beta_quantile, gamma_quantile
 from mergeable.core.turns import in_turn
 from mergeable.engine.keytable import KeyTable
-from mergeable.hashing.random import random_bits, random_uniform
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.linear import Linear
 from mergeable.values.hashing import hash_keys
+from mergeable.vectors.projections import add_cauchy, add_gaussian
 
 
 class StableSketch(Linear):
@@ -46,24 +45,23 @@ class StableSketch(Linear):
     _format = 2
     _weights = Weights.SIGNED_REALS
     _shrinks: ClassVar = {"k": min}
-    _tallied: bool | None = True  # False once a batch has had a negative weight; None if not stored
+    # This is False once a batch has had a negative weight, and None if it was not stored.
+    _tallied: bool | None = True
 
     def __init__(self, p: int = 1, k: int = 401, *, seed: int = 0) -> None:
-        self.p, self.k = int(checks.choice("p", p, (1, 2))), checks.integer("k", k, 1, 2**24)
-        self.seed, self._total = checks.seed(seed), 0.0
-        self._projections = np.zeros(0)  # allocated with the first value
+        self.p = int(checks.choice("p", p, (1, 2)))
+        self.k = checks.integer("k", k, 1, 2**24)
+        self.seed = checks.seed(seed)
+        self._total = 0.0
+        self._projections = np.zeros(0)  # They are allocated with the first value.
 
     @classmethod
     def from_error(cls, epsilon: float, delta: float = 0.05, *, p: int = 1, seed: int = 0) -> Self:
         """A sketch within a factor 1 +- `epsilon` of the truth with probability 1 - `delta`."""
-        epsilon, delta, sketch = (
-            checks.fraction("epsilon", epsilon),
-            checks.fraction("delta", delta),
-            cls(p, 1, seed=seed),
-        )
-        while (
-            not 1 - epsilon <= (ratios := sketch._ratios(1 - delta))[0] <= ratios[1] <= 1 + epsilon
-        ):
+        epsilon = checks.fraction("epsilon", epsilon)
+        delta = checks.fraction("delta", delta)
+        sketch = cls(p, 1, seed=seed)
+        while not all(1 - epsilon <= ratio <= 1 + epsilon for ratio in sketch._ratios(1 - delta)):
             sketch = cls(p, math.ceil(1.02 * sketch.k + 1) | 1, seed=seed)
         return sketch
 
@@ -74,11 +72,12 @@ class StableSketch(Linear):
     def _fold(self, block: Block) -> None:
         items = KeyTable()
         sums = np.bincount(items.intern(block.values.keys()), block.weights).astype(np.float64)
-        hashes, self._projections = hash_keys(items.keys(), self.seed), self._full()
+        hashes = hash_keys(items.keys(), self.seed)
+        self._projections = self._full()
         if self.p == 1:
-            _add_cauchy(self._projections, hashes, sums)
+            add_cauchy(self._projections, hashes, sums)
         else:
-            _add_gaussian(self._projections, hashes, sums, _gaussians())
+            add_gaussian(self._projections, hashes, sums, _gaussians())
         self._add_total(block)
         self._tallied = self._tallied and (block.weights is None or bool(block.weights.min() >= 0))
 
@@ -90,11 +89,8 @@ class StableSketch(Linear):
         if other._n:
             self._projections = self._full() + sign * other._projections
             self._merge_total(other, sign)
-            self._tallied = (
-                None
-                if None in (self._tallied, other._tallied)
-                else self._tallied and other._tallied
-            )
+            both = self._tallied, other._tallied
+            self._tallied = None if None in both else all(both)
 
     def _shrink_to(self, model: Self) -> None:
         self._projections = self._projections[: model.k].copy()
@@ -127,7 +123,8 @@ class StableSketch(Linear):
     @in_turn
     def bounds(self, confidence: float = 0.95) -> Interval:
         """Bounds that hold the norm with probability `confidence`."""
-        (low, high), norm = self._ratios(confidence), self._projected()
+        low, high = self._ratios(confidence)
+        norm = self._projected()
         # Rounding errors add up within a block. Across blocks their signs are random.
         rounding = self._rounding(min(self._n, 2**20) + 64 * math.sqrt(self._n))
         lower, upper = (norm - rounding) / high, (norm + rounding) / low
@@ -138,12 +135,13 @@ class StableSketch(Linear):
 
     def _ratios(self, confidence: float) -> list[float]:
         """The range of the estimate over the truth, from its exact distribution."""
-        tail, rank = (1 - checks.fraction("confidence", confidence)) / 2, (self.k + 1) // 2
-        if self.p == 1:
-            return np.tan(
-                np.pi / 2 * beta_quantile(rank, self.k + 1 - rank, [tail, 1 - tail])
-            ).tolist()
-        return np.sqrt(2 * gamma_quantile(self.k / 2, [tail, 1 - tail]) / self.k).tolist()
+        tail = (1 - checks.fraction("confidence", confidence)) / 2
+        chances = tail, 1 - tail
+        if self.p == 2:
+            return [math.sqrt(2 * gamma_quantile(self.k / 2, each) / self.k) for each in chances]
+        rank = (self.k + 1) // 2
+        shares = [beta_quantile(rank, self.k + 1 - rank, each) for each in chances]
+        return [math.tan(math.pi / 2 * share) for share in shares]
 
     def _full(self) -> Array:
         return self._projections if len(self._projections) else np.zeros(self.k)
@@ -182,29 +180,3 @@ def _gaussians() -> Array:
     """The middles of 4,096 equally likely slices of the normal distribution, with variance 1."""
     middles = np.array([NormalDist().inv_cdf((i + 0.5) / 4096) for i in range(4096)])
     return middles / np.sqrt(np.mean(middles**2))
-
-
-@inline
-def _sine(x: float) -> float:
-    """Taylor's series, good to 1e-7 up to pi / 2. Unlike the library's, it can be vectorised."""
-    y = x * x
-    return x * (
-        1 - y * (1 / 6 - y * (1 / 120 - y * (1 / 5040 - y * (1 / 362880 - y * (1 / 39916800)))))
-    )
-
-
-@kernel
-def _add_cauchy(projections: Array, hashes: Array, sums: Array) -> None:
-    for i in range(len(hashes)):
-        h, weight = hashes[i], sums[i]
-        for j in range(len(projections)):
-            u = random_uniform(h, j) - 0.5
-            projections[j] += weight * _sine(math.pi * u) / _sine(math.pi * (0.5 - abs(u)))
-
-
-@kernel
-def _add_gaussian(projections: Array, hashes: Array, sums: Array, gaussians: Array) -> None:
-    for i in range(len(hashes)):
-        h, weight = hashes[i], sums[i]
-        for j in range(len(projections)):
-            projections[j] += weight * gaussians[random_bits(h, j) >> u64(52)]
