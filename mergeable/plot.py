@@ -31,7 +31,8 @@ def quantiles(
 
     For a `DDSketch` they go on to 99.99%, on an axis that spreads out the tail.
     """
-    sketch, ax = _expected(sketch, KLL, DDSketch), _axes(ax)
+    sketch = _expected(sketch, KLL, DDSketch)
+    ax = _axes(ax)
     if isinstance(sketch, DDSketch):
         qs = 1 / (1 + np.logspace(2, -4, 241))
         ax.set(xscale="logit", xlim=qs[[0, -1]], xticks=[0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 0.9999])
@@ -69,7 +70,8 @@ def top(sketch: MisraGries, n: int = 10, *, ax: Any = None) -> Any:
 
 def components(sketch: SpanningForest, *, ax: Any = None) -> Any:
     """How many components there are of each size, on logarithmic axes."""
-    forest, ax = _expected(sketch, SpanningForest), _axes(ax)
+    forest = _expected(sketch, SpanningForest)
+    ax = _axes(ax)
     ax.scatter(*np.unique(component_sizes(forest), return_counts=True))
     ax.set(xlabel="vertices in a component", ylabel="components")
     if forest.n_vertices:
@@ -83,7 +85,7 @@ def _expected(sketch: Any, *classes: type[Sketch]) -> Any:
     if not isinstance(sketch, classes):
         names = " or ".join(cls.__name__ for cls in classes)
         raise BadTypeError(f"this picture is of a {names}, not a {type(sketch).__name__}")
-    return sketch.copy()  # so that one picture is of one state
+    return sketch.copy()  # The whole picture is then of one state.
 
 
 def _axes(ax: Any) -> Any:

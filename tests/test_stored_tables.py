@@ -63,8 +63,9 @@ def test_a_stored_table_answers_as_its_rows_do(name):
     check_answers(stored(name), sales())
 
 
-def test_a_stored_table_rolls_up_on_dask(name):
-    rolled = lazy.rollup(dd.read_parquet(FOLDER / name), by=KEYS).compute()
+@pytest.mark.parametrize("read", [dd.read_parquet, str], ids=["dask reads it", "by path"])
+def test_a_stored_table_rolls_up_on_dask(name, read):
+    rolled = lazy.rollup(read(FOLDER / name), by=KEYS).compute()
     check_answers(pa.Table.from_pandas(rolled), sales())
 
 

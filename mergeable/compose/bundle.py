@@ -37,7 +37,8 @@ class Bundle(Composite):
     def _holding(cls, members: dict[str, Any], rows: int) -> Self:
         """A bundle around sketches that are filled already."""
         bundle = cls.__new__(cls)
-        bundle._members, bundle._n = members, rows
+        bundle._members = members
+        bundle._n = rows
         return bundle
 
     def __getitem__(self, name: str) -> Any:

@@ -135,7 +135,8 @@ class Composite(Combinator):
     def _become(self, copy: Self) -> None:
         for ours, theirs in self._paired(copy):  # Each stays in place, since the user may hold it.
             become(ours, theirs)
-        self._n, self._nulls = copy._n, copy._nulls
+        self._n = copy._n
+        self._nulls = copy._nulls
 
     def _agrees(self, other: Self) -> bool:
         return all(ours._agrees(theirs) for ours, theirs in self._paired(other))
@@ -147,7 +148,8 @@ class Composite(Combinator):
         return {"members": {name: document_of(member) for name, member in self._members.items()}}
 
     def _load(self, state: Fields) -> None:
-        members, names = state.child("members"), state.get("members", dict)
+        members = state.child("members")
+        names = state.get("members", dict)
         state.require(names and all(type(name) is str for name in names), "bad member names")
         self._members = {name: restore(members.child(name)) for name in names}
 

@@ -34,7 +34,7 @@ def answers_by_key(keys: Keys, groups: Groups, query: Any, arguments: tuple[Any,
     order = canonical_order(keys)
     result = result.take(order).set_axis(key_index(keys.take(order)))
     result = result.rename(name) if result.ndim == 1 else result
-    with suppress(TypeError):  # unless pandas cannot compare the keys
+    with suppress(TypeError):  # pandas cannot compare every mix of keys.
         result = result.sort_index(kind="stable")
     return result
 
@@ -56,10 +56,11 @@ def key_series(keys: Keys) -> Any:
     present = np.arange(keys.size) if missing is None else np.flatnonzero(~missing)
     if not len(present):
         return pd.Series([None] * keys.size, dtype=object)
-    flat, (low, high) = Keys.concatenate([keys.take(present)]), (kinds[present].min(), kinds.max())
+    flat = Keys.concatenate([keys.take(present)])
+    (low, high) = (kinds[present].min(), kinds.max())
     values: Any = None
     if low == high == Kind.TEXT:
-        with suppress(pa.ArrowInvalid):  # lone surrogates
+        with suppress(pa.ArrowInvalid):  # Arrow refuses text with a lone surrogate.
             (text := flat.to_arrow(pa.large_string())).validate(full=True)
             values = text.to_pandas().array
     elif len(flat.data) == 8 * flat.size and high <= Kind.FLOAT:
@@ -110,7 +111,8 @@ def _spread(values: Any, places: Array, size: int) -> Any:
 
 def _times(codes: Array, scale: Scale) -> Any:
     if scale.tick == 1 and not (codes % 1000).any():
-        codes, scale = codes // 1000, Scale(scale.kind, 1000, scale.zone)
+        codes = codes // 1000
+        scale = Scale(scale.kind, 1000, scale.zone)
     unit = "ns" if scale.tick == 1 else "us"
     times = pd.array(codes.view(f"{'m' if scale.kind is Kind.DURATION else 'M'}8[{unit}]"))
     return (
@@ -132,7 +134,7 @@ def _from_columns(answers: Any) -> Any:
         return pd.DataFrame(dict(enumerate(columns)), range(len(answers.codes)))
     if isinstance(answers, np.ndarray):
         return pd.Series(answers) if answers.ndim == 1 else pd.DataFrame(answers)
-    items, ends = answers.to_list(), answers.bounds.tolist()  # a list for each group
+    items, ends = answers.to_list(), answers.bounds.tolist()  # Each group has a list.
     return pd.Series(objects(list(map(items.__getitem__, map(slice, ends, ends[1:])))))
 
 
@@ -141,7 +143,7 @@ def _from_objects(answers: list[Any]) -> Any:
         return _plain_series(answers)
     frame = pd.DataFrame(answers, dtype=object).reset_index(drop=True)
     columns = [_plain_series(list(column)) for _, column in frame.items()]
-    return pd.concat(columns, axis=1).set_axis(frame.columns, axis=1) if columns else frame
+    return pd.DataFrame(dict(enumerate(columns)), frame.index).set_axis(frame.columns, axis=1)
 
 
 def _plain_series(values: list[Any]) -> Any:

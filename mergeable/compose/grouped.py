@@ -31,8 +31,10 @@ from mergeable.windows.timed import Timing
 
 _SHOWN = 20
 # A block is large enough to give each group a long run, for as long as its scratch stays small.
-_RUN_ROWS, _FEWEST_ROWS, _MOST_ROWS = 4096, 2**19, 2**21
-_FIRST_ROWS = 2**14  # to find out how many groups there are
+_RUN_ROWS = 4096
+_FEWEST_ROWS = 2**19
+_MOST_ROWS = 2**21
+_FIRST_ROWS = 2**14  # The first block is short, since it shows how many groups there are.
 
 
 class Grouped(Wrapper, Mapping[Any, S]):
@@ -112,8 +114,10 @@ class Grouped(Wrapper, Mapping[Any, S]):
 
     def _plan_states(self, other: Self) -> Commit:
         require_alike(self._inner, other._inner)
-        self._inner._plan_merge(other._inner)  # a sequential sketch refuses
-        ours, theirs, template = self._keyed, other._keyed, self._either_template(other)
+        self._inner._plan_merge(other._inner)  # This raises if the sketch is sequential.
+        ours = self._keyed
+        theirs = other._keyed
+        template = self._either_template(other)
         commit = ours.plan_merge(theirs.table.keys(), theirs.groups)
         if late := ours.groups.late_rows(theirs.groups):
             warn_of_late_part()
@@ -193,7 +197,8 @@ class Grouped(Wrapper, Mapping[Any, S]):
         self._keyed = Keyed(groups_of(inner))
 
     def _timing(self, timing: Timing) -> Timing:
-        return "arrivals" if timing == "offsets" else timing  # dask does not count rows by group
+        # dask does not count each group's rows, so a group has no offsets.
+        return "arrivals" if timing == "offsets" else timing
 
     def _block_rows(self) -> int:
         return grouped_block_rows(len(self))

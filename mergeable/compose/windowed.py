@@ -57,9 +57,10 @@ class Windowed(Wrapper, Timed, Generic[S]):
                 f"a window needs a commutative sketch, and this one is {sketch.merge_kind}"
             )
         self._grid = Grid.of(window, step)
-        self.window, self.step = self._grid.window.parameter, self._grid.step.parameter
+        self.window = self._grid.window.parameter
+        self.step = self._grid.step.parameter
         self._watch(self._grid.window, self._grid.window, max_leap)
-        self._panes: dict[int, Sketch] = {}  # by where they start
+        self._panes: dict[int, Sketch] = {}  # Each is under the time at which it starts.
 
     def update(
         self,
@@ -86,12 +87,14 @@ class Windowed(Wrapper, Timed, Generic[S]):
         # Panes meet in `current`, so what suits one must suit the others.
         for pane in self._witnesses() if divided else ():
             pane._stage(batch.take(divided[-1][1][:64]))
-        panes, steps = {}, []
+        panes = {}
+        steps = []
         for start, rows in divided:
             held = start in self._panes and start >= self._grid.oldest(clock)
             panes[start] = self._panes[start] if held else self._inner._child(start % 2**64)
             steps.append(panes[start]._stage(batch.take(rows)))
-        n, nulls = sum(step.n for step in steps), sum(step.nulls for step in steps) + len(untimed)
+        n = sum(step.n for step in steps)
+        nulls = sum(step.nulls for step in steps) + len(untimed)
 
         def commit() -> None:
             for step in steps:
@@ -126,7 +129,7 @@ class Windowed(Wrapper, Timed, Generic[S]):
         require_alike(self._inner, other._inner)
         self._clock.join(other._clock)
         for ours, theirs in zip(self._panes.values(), other._panes.values(), strict=False):
-            ours._plan_merge(theirs)  # they may meet in `current`
+            ours._plan_merge(theirs)  # This checks that `current` could merge them.
             ours._settle()
         shared = [
             (self._panes[s], pane) for s, pane in self._shifted(other).items() if s in self._panes
@@ -163,7 +166,8 @@ class Windowed(Wrapper, Timed, Generic[S]):
         """Each counted part brings a last pane that is not full. Neighbours that fit in one step
         are joined, so that there are at most twice as many panes as in one stream.
         """
-        edges, first = [*sorted(self._panes), self._clock.latest], None
+        edges = [*sorted(self._panes), self._clock.latest]
+        first = None
         for start, end in pairwise(edges):
             if (
                 first is None
@@ -175,7 +179,7 @@ class Windowed(Wrapper, Timed, Generic[S]):
     def _join_panes(self, first: int, second: int) -> bool:
         try:
             self._panes[first].merge(self._panes[second])
-        except SketchError:  # `current` will say why
+        except SketchError:  # `current` will report the error.
             return False
         del self._panes[second]
         return True
@@ -191,7 +195,8 @@ class Windowed(Wrapper, Timed, Generic[S]):
         return {start + shift: pane for start, pane in other._panes.items()}
 
     def _advance(self, clock: Clock) -> None:
-        self._clock, oldest = clock, self._grid.oldest(clock)
+        self._clock = clock
+        oldest = self._grid.oldest(clock)
         self._panes = {start: pane for start, pane in self._panes.items() if start >= oldest}
 
     @property

@@ -18,7 +18,7 @@ class Wrapper(Combinator):
     """The constructor's first argument is `sketch`. It is stored in the state, as `template`."""
 
     _inner: Sketch
-    _holds_template: ClassVar[bool] = True  # whether `_inner` stays empty
+    _holds_template: ClassVar[bool] = True  # This says whether `_inner` stays empty.
 
     @in_turn
     def empty(self) -> Self:
@@ -75,7 +75,7 @@ class Wrapper(Combinator):
 
     @classmethod
     def _blank(cls, document: Fields) -> Self:
-        wrapper = cls.__new__(cls)  # `_load` has the template, and so does the rest
+        wrapper = cls.__new__(cls)  # `_load` finishes it, once it has read the template.
         vars(wrapper).update(stored_parameters(cls, document))
         return wrapper
 

@@ -13,7 +13,7 @@ from typing import Any
 from mergeable.core.errors import BadTypeError, BadValueError, SketchError
 
 Location = str | os.PathLike[str]
-Options = Mapping[str, Any] | None  # for the file system of a URL
+Options = Mapping[str, Any] | None  # These go to the file system of a URL.
 
 
 def read(location: Location, wanted: Callable[[bytes], bool], options: Options = None) -> bytes:
@@ -81,7 +81,7 @@ def is_url(location: Location) -> bool:
 
 
 def _replace(path: Path, data: bytes) -> None:
-    if path.exists() and not path.is_file():  # a device or a pipe is written to, not replaced
+    if path.exists() and not path.is_file():  # A device or a pipe cannot be replaced.
         path.write_bytes(data)
         return
     target = path.resolve()

@@ -32,7 +32,7 @@ def warn_the_client(problem: str, category: type[Warning] = UserWarning) -> bool
     Returns whether this is a worker.
     """
     if (distributed := sys.modules.get("distributed")) is not None:
-        with suppress(ValueError):  # which says that this is no worker
+        with suppress(ValueError):  # `get_worker` raises this outside a worker.
             distributed.get_worker()
             distributed.warn(problem, category)
             return True

@@ -33,8 +33,9 @@ class Graph:
     def __init__(self, batches: Sequence[Delayed], label: str, *identity: Any) -> None:
         self.partitions = [TaskRef(batch.key) for batch in batches]
         self._token = tokenize([batch.key for batch in batches], *identity)
-        self._batches, self._label = batches, label
-        self._inputs: list[Any] = list(batches)  # of the tasks that are not yet in a layer
+        self._batches = batches
+        self._label = label
+        self._inputs: list[Any] = list(batches)  # The tasks that are not yet in a layer read these.
         self._tasks: dict[Any, Any] = {}
         self._warnings = FirstOnly()
 
@@ -58,7 +59,8 @@ class Graph:
         self, function: Callable[..., Any], level: list[TaskRef], fan_in: int
     ) -> list[TaskRef]:
         """Combine neighbours, keeping their order, until at most `fan_in` results are left."""
-        name, height = self.name("merge", fan_in), 0
+        name = self.name("merge", fan_in)
+        height = 0
         while len(level) > fan_in:
             height += 1
             level = [
@@ -71,7 +73,8 @@ class Graph:
         """The partitions for another pass, made anew so that none stays in memory in between."""
         before = self.result(first_pass)
         again = read_again(self._batches, before, self.name("again").rpartition("-")[2])
-        self._inputs, self._tasks = [before, *again], {}
+        self._inputs = [before, *again]
+        self._tasks = {}
         return [TaskRef(batch.key) for batch in again]
 
     def results(self, parts: list[TaskRef]) -> list[Delayed]:

@@ -83,7 +83,8 @@ class _Steps:
 def _numbered(groups: Any) -> tuple[Any, Any, Any]:
     """The rows that are in a group, their groups' numbers, and their values."""
     numbers = groups.ngroup().fillna(-1).to_numpy(np.int64)
-    rows, values = np.flatnonzero(numbers >= 0), open_source(groups.obj).read(len(numbers))
+    rows = np.flatnonzero(numbers >= 0)
+    values = open_source(groups.obj).read(len(numbers))
     return rows, numbers[rows], values if len(rows) == len(numbers) else values.take(rows)
 
 

@@ -27,7 +27,7 @@ from mergeable.protocol.sketch import Sketch
 
 class Partitions(NamedTuple):
     batches: list[Delayed]
-    column: Any = None  # the name of a Series, for error messages
+    column: Any = None  # Error messages give this name of a Series.
     readers: Sequence[FileReader] = ()  # For files, each batch has the reader of its file.
 
 
@@ -91,7 +91,7 @@ def _as_declared(part: Any, dtypes: list[Any]) -> Any:
         for place, dtype in enumerate(dtypes):
             part.isetitem(place, _as_declared(part.iloc[:, place], [dtype]))
     elif dtypes[0].kind in "iu" and part.dtype.kind == "f":
-        with suppress(TypeError, ValueError):  # they are not whole
+        with suppress(TypeError, ValueError):  # The floats may not be whole.
             return part.astype(f"{'U' if dtypes[0].kind == 'u' else ''}Int{8 * dtypes[0].itemsize}")
     return part
 
@@ -106,7 +106,7 @@ def _array_blocks(array: Any, names: list[Any]) -> list[Delayed]:
     elif names and array.dtype != object:
         raise not_a_table(names)
     if array.ndim == 2 and array.numblocks[1] > 1:
-        array = array.rechunk({1: -1})  # a row must not be split between blocks
+        array = array.rechunk({1: -1})  # A row must not be split between blocks.
     return _delayed(array)
 
 

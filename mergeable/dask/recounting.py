@@ -100,7 +100,8 @@ def _finish(conclude: Callable[..., Any], detail: Any, chosen: Sketch, *parts: A
 
 
 def _select(candidates: MisraGries, counts: list[int], phi: float) -> dict[Any, int]:
-    cutoff, found = threshold(phi, candidates.total), zip(_items(candidates), counts, strict=True)
+    cutoff = threshold(phi, candidates.total)
+    found = zip(_items(candidates), counts, strict=True)
     return dict(sorted((pair for pair in found if pair[1] > cutoff), key=lambda pair: -pair[1]))
 
 

@@ -87,7 +87,7 @@ def sketch_graph(
         level: list[Any] = []
         for index, part in enumerate(graph.partitions):
             level = [graph.add((name, index), fold, part, index, *level)]
-    elif root.merge_kind == "sequential":  # it merges once a first pass has numbered the rows
+    elif root.merge_kind == "sequential":  # It can merge once a first pass has numbered the rows.
         counts = graph.each("count", fold.arrivals, graph.partitions)
         totals = graph.add(graph.name("number"), _running_totals, *counts)
         parts = graph.each("sketch", fold.numbered, graph.partitions_after(totals), totals)
@@ -104,7 +104,8 @@ def fan_in(template: Sketch) -> int:
 
 @dataclass
 class _Part(InTransit):
-    absent: dict[Any, MissingError]  # fields that all its records lack: an error, if all data does
+    # All its records lack these fields. That is an error if all the data does.
+    absent: dict[Any, MissingError]
 
 
 class _Fold:

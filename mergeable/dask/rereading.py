@@ -32,7 +32,8 @@ def held(batch: Delayed) -> Delayed:
     source = batch.dask
     if isinstance(source, HighLevelGraph):
         source = source.layers[batch.__dask_layers__()[0]]
-    key, task = _renamed(batch.key, tokenize("held")), source.get(batch.key)
+    key = _renamed(batch.key, tokenize("held"))
+    task = source.get(batch.key)
     # A generator cannot move between workers, so it is made in the task that reads it, if known.
     lazy = isinstance(task, Task) and inspect.isgeneratorfunction(task.func)
     tasks = {key: Task(key, reusable, task if lazy else TaskRef(batch.key))}
@@ -59,7 +60,8 @@ def read_again(batches: Sequence[Delayed], after: Delayed, token: str) -> list[D
         layers[f"{name}-{token}"] = _layer_like(layer, copies, {new_keys[k]: k for k in keys})
         earlier = {f"{need}-{token}" for need in graph.dependencies[name]}
         needs[f"{name}-{token}"] = earlier | set(after.__dask_layers__())
-    both, top = HighLevelGraph(layers, needs), f"again-{token}-{token}"
+    both = HighLevelGraph(layers, needs)
+    top = f"again-{token}-{token}"
     return [Delayed(new_keys.get(batch.key, batch.key), both, layer=top) for batch in batches]
 
 
@@ -69,7 +71,8 @@ def _repeated(tasks: dict[Any, Any], keys: list[Any]) -> set[Any]:
     What lies before those is shared between passes: data in the graph, futures, and shuffles,
     which would cost more to repeat than to keep.
     """
-    found, pending = set(), list(keys)
+    found = set()
+    pending = list(keys)
     while pending:
         key = pending.pop()
         if key not in found and private.is_repeatable(task := tasks.get(key)):

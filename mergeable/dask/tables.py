@@ -50,8 +50,8 @@ from mergeable.tables.sheet import (
 from mergeable.values.keys import Keys
 
 _BLOCK_ROWS = 2**20
-_WORTH_A_SKETCH = 8  # rows for each key
-_SMALL_SHEET = 2**24  # bytes; such sheets are merged with their neighbours before the shuffle
+_WORTH_A_SKETCH = 8  # With fewer rows than this for each key, the rows themselves are sent.
+_SMALL_SHEET = 2**24  # A sheet of so few bytes merges with its neighbours before the shuffle.
 
 
 def aggregate(
@@ -120,7 +120,7 @@ class _Parcel:
     """What some partitions have for one partition of the result."""
 
     sheet: Sheet
-    rows: list[tuple[str, Column]] = field(default_factory=list)  # each with its origin
+    rows: list[tuple[str, Column]] = field(default_factory=list)  # Each comes with its origin.
     # The fields that all its records lack, which is an error if all the data does. None if empty.
     absent: dict[Any, MissingError] | None = None
 
@@ -226,11 +226,13 @@ class _Aggregation(_Rollup):
 
     def read(self, batch: Any, index: int, count: int) -> tuple[Sheet, list[_Parcel]]:
         """Where keys are nearly as many as rows, sketches would be larger, so the rows are sent."""
-        builder, by = Builder(self.plan._child(index), self.schema.by), self.schema.by
+        builder = Builder(self.plan._child(index), self.schema.by)
+        by = self.schema.by
         # Rows and sketches of one key would meet out of order, so some plans always send rows.
         in_order = self.plan.merge_kind != "commutative" and (count > 1 or not self.merges())
         rows: list[list[tuple[str, Column]]] = [[] for _ in range(count)]
-        census, place = _Census(), origin(batch, index)
+        census = _Census()
+        place = origin(batch, index)
         # Every target must hear of the latest time, even that of rows which go to another.
         timed = timed_members(self.plan._child(index))
         timekeeper = None if timed is None else Builder(timed, KeyColumns(()))
@@ -250,7 +252,8 @@ class _Aggregation(_Rollup):
                     own.append((place, block.extract(some)))
         nothing = Sheet.empty(self.schema.columns)
         parcels = [_Parcel(nothing, own) for own in rows]
-        parcels[0].absent = reader.absent if census.rows else None  # one target hears from all
+        # Only the first target needs to hear of absent fields.
+        parcels[0].absent = reader.absent if census.rows else None
         times = (
             nothing if timekeeper is None else replace(nothing, clocks=timekeeper.sheet().clocks)
         )
@@ -281,7 +284,9 @@ class _Census:
     """Counts keys roughly, by those whose hashes are low."""
 
     def __init__(self) -> None:
-        self.rows, self._low, self._shift = 0, np.zeros(0, np.uint64), 0
+        self.rows = 0
+        self._low = np.zeros(0, np.uint64)
+        self._shift = 0
 
     def rows_a_key(self, hashes: Array) -> float:
         self.rows += len(hashes)
@@ -324,9 +329,11 @@ def _run(
     parts = graph.each("sketch", job.sent, graph.partitions, split_out)
     sources = graph.each("send", _first, parts)
     if job.joins_neighbours():
-        sheets, name = graph.each("keep", _second, parts), graph.name("merge", split_every)
+        sheets = graph.each("keep", _second, parts)
+        name = graph.name("merge", split_every)
         for start in range(0, len(sheets), split_every):
-            some, source = sheets[start : start + split_every], len(sources)
+            some = sheets[start : start + split_every]
+            source = len(sources)
             sources.append(graph.add((name, source), job.sent_together, source, split_out, *some))
     received = shuffling.shuffled(graph.results(sources), split_out)
     return received.map_partitions(

@@ -19,7 +19,7 @@ from mergeable.engine.states import Counted
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import Column
 
-FIRST = np.zeros(1, np.int64)  # the groups of a lone sketch
+FIRST = np.zeros(1, np.int64)  # A lone sketch has only this group.
 _TOTAL = "the total weight"
 
 
@@ -48,7 +48,8 @@ class Flat(Counted, ABC):
 
     def settle(self) -> None:
         """Tidy up after the last block of an update, or after a merge."""
-        touched, self._touched = self._touched, ()
+        touched = self._touched
+        self._touched = ()
         if touched:
             self._cut_back(touched[0] if len(touched) == 1 else np.unique(np.concatenate(touched)))
         self.trim()

@@ -17,7 +17,9 @@ class Runs:
     """
 
     def __init__(self, groups: Array, sizes: Array, dealing: Any = None) -> None:
-        self.groups, self.sizes, self.bounds = groups, sizes, starts(sizes)
+        self.groups = groups
+        self.sizes = sizes
+        self.bounds = starts(sizes)
         # None if the rows are in order. Otherwise a number for each row, where each number's run
         # starts, and each number's group unless that is the number itself.
         self._dealing: tuple[Array, Array, Array | None] | None = dealing
@@ -25,7 +27,7 @@ class Runs:
     @staticmethod
     def of(numbers: Array, count: int) -> "Runs":
         """The runs of rows with these group numbers, which are below `count`."""
-        if count > 8 * len(numbers):  # counting would cost more than sorting
+        if count > 8 * len(numbers):  # Counting would cost more than sorting.
             names, numbers = np.unique(numbers, return_inverse=True)
             return Runs._counted(numbers, len(names), names.astype(np.int64))
         return Runs._counted(numbers, count, None)
@@ -33,7 +35,8 @@ class Runs:
     @staticmethod
     def _counted(numbers: Array, count: int, names: Array | None) -> "Runs":
         numbers, sizes = frozen(numbers, np.int32), np.zeros(count, np.int64)
-        in_order, used = count_rows(numbers, sizes), np.flatnonzero(sizes)
+        in_order = count_rows(numbers, sizes)
+        used = np.flatnonzero(sizes)
         dealing = None if in_order else (numbers, starts(sizes), names)
         return Runs(used if names is None else names[used], sizes[used], dealing)
 

@@ -20,7 +20,10 @@ class Blobs:
     """Each lies from one of `firsts` for one of `sizes`. Nothing in them is trusted."""
 
     def __init__(self, what: str, data: Array, firsts: Array, sizes: Array) -> None:
-        self.what, self.data, self.firsts, self.sizes = what, frozen(data), firsts, sizes
+        self.what = what
+        self.data = frozen(data)
+        self.firsts = firsts
+        self.sizes = sizes
 
     @staticmethod
     def of(what: str, values: Keys) -> "Blobs":

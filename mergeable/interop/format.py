@@ -21,16 +21,17 @@ Bytes = bytes | bytearray | memoryview
 class Doubt(NamedTuple):
     """Blobs that were read although something is wrong with them."""
 
-    rows: Array  # at least one
-    problem: str  # of the first row
+    rows: Array  # There is at least one.
+    problem: str  # This is the problem of the first row.
 
 
 class Format(ABC):
     """A subclass is a dataclass of what its bytes do not say. `formats.py` lists them by name."""
 
-    what: ClassVar[str]  # how messages refer to one
+    what: ClassVar[str]  # Messages call a sketch of this format so.
     ours: ClassVar[type[Groupable]]
-    in_struct: ClassVar[bool] = False  # whether a table may have it as a struct's first field
+    # This says whether a table may have it as a struct's first field.
+    in_struct: ClassVar[bool] = False
 
     @abstractmethod
     def sizes(self, blobs: Blobs) -> Array:
@@ -105,7 +106,7 @@ class Format(ABC):
 
     def dump(self, sketch: Any) -> bytes:
         self.require_ours(sketch := unbound(require_sketch(sketch)))
-        sketch = sketch.copy()  # which no other thread can change
+        sketch = sketch.copy()  # No other thread can change the copy.
         return self.write(sketch, sketch._as_group())[1].tobytes()
 
 

@@ -221,9 +221,8 @@ class Sketch(Shared, ABC):
         return self.copy().merge(other)
 
     def __radd__(self, other: int) -> Self:
-        return (
-            self.copy() if type(other) is int and other == 0 else NotImplemented
-        )  # `sum` starts at 0.
+        is_start_of_sum = type(other) is int and other == 0
+        return self.copy() if is_start_of_sum else NotImplemented
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Sketch):

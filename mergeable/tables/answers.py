@@ -121,7 +121,8 @@ def _from_objects(answers: list[Any]) -> pa.Array:
 
 def _require_same_times(given: Any, converted: Any) -> None:
     if isinstance(converted, dict):
-        given, converted = [given.get(name) for name in converted], list(converted.values())
+        given = [given.get(name) for name in converted]
+        converted = list(converted.values())
     if isinstance(converted, list):
         for pair in zip(given, converted, strict=True):
             _require_same_times(*pair)

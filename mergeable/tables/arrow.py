@@ -23,7 +23,8 @@ _BINARY = (pa.binary().id, pa.large_binary().id, pa.binary_view().id)
 
 def to_array(values: Keys, kind: Any, what: str) -> pa.Array:
     """Values as an array of a type, or if that is None, of one that suits them."""
-    wanted, kinds = "one type" if kind is None else f"the type {kind}", values.all_kinds()
+    wanted = "one type" if kind is None else f"the type {kind}"
+    kinds = values.all_kinds()
     problem = f"{what} has values that do not fit {wanted}"
     remedy = "give it one type in all the data, for files as with --type COLUMN=text"
     if not kinds.any():
@@ -41,7 +42,7 @@ def to_array(values: Keys, kind: Any, what: str) -> pa.Array:
 
 
 def _converted(array: pa.Array, values: Keys, kind: pa.DataType) -> pa.Array:
-    if pa.types.is_struct(kind):  # which comes back as tuples
+    if pa.types.is_struct(kind):  # A struct comes back from its keys as tuples.
         return pa.array(values.to_list(), kind)
     return array.cast(kind)
 

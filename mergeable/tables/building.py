@@ -43,7 +43,8 @@ class Builder:
     """Gathers the sketches of each key."""
 
     def __init__(self, plan: Any, by: KeyColumns) -> None:
-        self._by, self._keyed = by, Keyed(groups_of(plan))
+        self._by = by
+        self._keyed = Keyed(groups_of(plan))
         self.fields = list(dict.fromkeys([*by.names, *named_columns(plan)]))
         self.columns: Names = None if read_columns(plan) is None else self.fields
 

@@ -33,12 +33,15 @@ class Cells:
         if format is not None and format.in_struct:
             values = unwrapped(values)
         values = as_cells(values, place)
-        self.size, self.place, self._values = values.size, place, values
+        self.size = values.size
+        self.place = place
+        self._values = values
         self.rows = np.flatnonzero(values.all_kinds())
         self.nbytes = len(values.data)
         self._contents = Contents(KeyView(values))
         self.templates: list[Any] = []
-        self.codes, self._foreign = np.zeros(self.size, np.int32), dict[int, Foreign]()
+        self.codes = np.zeros(self.size, np.int32)
+        self._foreign = dict[int, Foreign]()
         others = self.rows[self._contents.ends[span(self.rows)] == 0]
         foreign = find_foreign(values, others, format, place) if len(others) else []
         if foreign:
@@ -46,7 +49,7 @@ class Cells:
         self.flat = self._make_compact(others)
         self._sizes = self._contents.ends - self._contents.firsts
         if not self.flat:
-            self.templates.append(None)  # for our own cells, whose codes stay zero
+            self.templates.append(None)  # Code 0 stands for our own cells.
         else:
             self._read_headers()
         for each in foreign:
@@ -105,7 +108,7 @@ class Cells:
 
     def written(self, format: Format) -> Keys:
         """The column in a foreign format."""
-        if not self.flat:  # most likely, one of them is no sketch that the format takes
+        if not self.flat:  # One of them is probably a sketch that the format does not take.
             return placed(self.size, [(self.rows, Keys.of_pairs(list(self._dumped(format))))])
 
         def write(rows: Array) -> Keys:

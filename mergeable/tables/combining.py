@@ -85,10 +85,12 @@ def _many_intervals(both: Cells, rows: Array, codes: Array) -> Keys:
 
 
 def _one_pair(both: Cells, row: int, operator: str) -> Any:
-    a, b = both.sketch(row), both.sketch(row + both.size // 2)
+    a = both.sketch(row)
+    b = both.sketch(row + both.size // 2)
     if a is None and b is None:
         return None
-    if a is None and operator == "-" and isinstance(b, DDSketch):  # as in `_many_intervals`
+    # A sketch that has gone has gained nothing, as in `_many_intervals`.
+    if a is None and operator == "-" and isinstance(b, DDSketch):
         return b.empty()
     a, b = b.empty() if a is None else a, a.empty() if b is None else b
     with naming(f"row {row}"):

@@ -27,7 +27,7 @@ class Foreign(NamedTuple):
     template: Any
     format: Format
     column: Blobs
-    doubts: list[Doubt]  # about the rows that have been read so far
+    doubts: list[Doubt]  # These are about the rows that have been read so far.
 
     def read(self, rows: Array) -> Any:
         flat, doubt = self.format.read(self.template, self.column.take(rows))

@@ -135,7 +135,7 @@ def _column(cells: Any, in_struct: bool = False) -> Keys:
         )
     column = open_source(cells).read(2**62)
     is_struct = in_struct and isinstance(column, Table) and len(column.fields) > 1
-    if isinstance(column, Table) and not is_struct:  # as a DuckDB result is
+    if isinstance(column, Table) and not is_struct:  # A DuckDB result is a table of one column.
         if len(column.fields) != 1:
             raise BadTypeError(f"expected one column of cells, not a table of {len(column.fields)}")
         column = column.fields[0]

@@ -31,7 +31,9 @@ def _merged_pieces(cells: Cells, numbers: Array, identities: Array) -> Iterator[
     """A few groups are merged and written at a time, so that their state stays in the cache."""
     filled = filled_cells(cells)
     runs = Runs.of(numbers[span(cells.rows)], len(identities))
-    ordered, first, done = runs.arrange(cells.rows), 0, 0
+    ordered = runs.arrange(cells.rows)
+    first = 0
+    done = 0
     while first < len(runs):
         room = len(cells.first_piece(ordered[runs.bounds[first] :]))
         last = max(

@@ -37,10 +37,13 @@ def end_to_end(pieces: Iterable[Keys], expected_bytes: int) -> Keys:
     pieces = iter(pieces)
     if len(leading := list(islice(pieces, 2))) < 2:
         return leading[0] if leading else Keys.of_nulls(0)
-    data, end = np.empty(expected_bytes, np.uint8), 0
-    kinds, offsets = [], [np.zeros(1, np.int64)]
+    data = np.empty(expected_bytes, np.uint8)
+    end = 0
+    kinds = []
+    offsets = [np.zeros(1, np.int64)]
     for piece in map(_packed, chain(leading, pieces)):
-        start, end = end, end + len(piece.data)
+        start = end
+        end = end + len(piece.data)
         if end > len(data):
             data.resize(end + end // 4, refcheck=False)
         data[start:end] = piece.data

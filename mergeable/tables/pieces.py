@@ -7,9 +7,9 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import SketchError, naming
 
 T = TypeVar("T")
-Place = Callable[[int], str]  # how an error message refers to a row
+Place = Callable[[int], str]  # This says how an error message refers to a row.
 
-MOST_CELLS, MOST_BYTES = 2**15, 2**25  # that are open at a time
+MOST_CELLS, MOST_BYTES = 2**15, 2**25  # No more than this is open at a time.
 
 
 def blaming(rows: Array, place: Place, attempt: Callable[[Array], T]) -> T:
@@ -17,7 +17,9 @@ def blaming(rows: Array, place: Place, attempt: Callable[[Array], T]) -> T:
     try:
         return attempt(rows)
     except SketchError as error:
-        good, bad, failure = 0, len(rows), error
+        good = 0
+        bad = len(rows)
+        failure = error
     while bad - good > 1:
         try:
             attempt(rows[: (middle := (good + bad) // 2)])

@@ -24,14 +24,14 @@ from mergeable.values.keys import Keys
 
 _ROW_BITS = 40
 
-Formats = dict[Any, Format]  # of the columns that have foreign cells
+Formats = dict[Any, Format]  # Each column of foreign cells has its format here.
 
 
 @dataclass
 class Sheet:
-    keys: Keys  # tuples, if there are several key columns
+    keys: Keys  # They are tuples if there are several key columns.
     cells: dict[Any, Keys]
-    origins: Array  # for error messages: where each row, or the first of its kind, was read
+    origins: Array  # For error messages, this says where each key was first read.
     # The cells have been moved on to these times. A sheet without rows can still know of them.
     clocks: Clocks = field(default_factory=dict)
 
@@ -89,7 +89,8 @@ class Sheet:
         # Keys are numbered as they first come, so the highest number so far rises at those rows.
         origins = self.origins[np.diff(np.maximum.accumulate(numbers), prepend=-1) > 0]
         identities = key_hashes(keys)
-        cells, clocks = {}, self.clocks
+        cells = {}
+        clocks = self.clocks
         for name, column in self.cells.items():
             opened = Cells(column, partial(self._place, name), (formats or {}).get(name))
             if opened.flat:

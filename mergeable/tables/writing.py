@@ -23,7 +23,7 @@ def to_table(sheet: Sheet, by: Sequence[Any], types: Sequence[Any], sort: bool =
         str(name): to_array(field, kind, f"the key {name!r}")
         for name, field, kind in zip(by, fields, types, strict=True)
     }
-    with suppress(pa.ArrowNotImplementedError, pa.ArrowTypeError):  # of a type that has no order
+    with suppress(pa.ArrowNotImplementedError, pa.ArrowTypeError):  # Some types have no order.
         if by and sort:
             plain = {name: getattr(array, "storage", array) for name, array in arrays.items()}
             order = pc.sort_indices(pa.table(plain), [(name, "ascending") for name in arrays])

@@ -44,7 +44,7 @@ def containers(rows: list[Any], whole_rows: bool) -> Iterator[tuple[str, Any]]:
         try:
             converted = convert(arrow)
         except (pa.ArrowException, TypeError, ValueError):
-            continue  # this container has no place for the type
+            continue  # This container has no place for the type.
         if converted is not None:
             yield name, converted
 

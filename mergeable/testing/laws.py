@@ -14,7 +14,7 @@ from mergeable.protocol.sketch import Sketch
 from mergeable.protocol.storing import deserialize
 from mergeable.testing.inputs import containers, example_data
 
-_TRIALS = 12  # a random sketch may stay as it is by chance, but not every time
+_TRIALS = 12  # A random sketch may stay as it is by chance, but not so many times.
 
 Equal = Callable[[Any, Any], bool]
 
@@ -59,7 +59,9 @@ class _Case:
     """A template, data in three uneven parts, and a random stream for each part."""
 
     def __init__(self, template: Sketch, rows: list[Any], equal: Equal) -> None:
-        self.template, self.rows, self._equal = template, rows, equal
+        self.template = template
+        self.rows = rows
+        self._equal = equal
         self.parts = [rows[: len(rows) // 6], rows[len(rows) // 6 : -len(rows) // 3]]
         self.parts.append(rows[-len(rows) // 3 :])
         self._blanks = template.spawn(4)
@@ -130,7 +132,8 @@ def _looking_changes_nothing(case: _Case) -> None:
 
 
 def _a_failed_call_changes_nothing(case: _Case) -> None:
-    sketch, rows = case.thirds()[0], case.parts[1]
+    sketch = case.thirds()[0]
+    rows = case.parts[1]
     before = sketch.serialize()
     bad = dict.fromkeys(rows[0], object()) if isinstance(rows[0], dict) else object()
     calls: dict[str, Callable[[], Any]] = {
@@ -169,10 +172,11 @@ def _commutativity(case: _Case) -> None:
 
 def _merging_is_like_one_stream(case: _Case) -> None:
     a, b, c = case.thirds()
-    merged, single = a + b + c, case.blank().update(case.rows)
+    merged = a + b + c
+    single = case.blank().update(case.rows)
     _require((merged.n, merged.nulls) == (single.n, single.nulls), "the counts do not add up")
     _require(deserialize(merged.serialize()) == merged, "a merged sketch does not load")
-    if case.blank(0) == case.blank(1):  # with random streams, only the distribution is the same
+    if case.blank(0) == case.blank(1):  # With random streams, only the distributions are the same.
         case.agree(merged, single, "the merged parts differ from one sketch of all the data")
 
 
@@ -190,15 +194,17 @@ def _a_merge_takes_the_other_in(case: _Case) -> None:
     """
     _require_working_merge(case.template, case.rows)
     for leaf in leaves(case.template):
-        if leaf is not case.template:  # its idle merge could hide behind a combinator's busy one
-            with suppress(SketchError):  # it may refuse the example data
+        # A leaf whose merge does nothing could hide inside a combinator.
+        if leaf is not case.template:
+            with suppress(SketchError):  # The leaf may refuse the example data.
                 _require_working_merge(leaf.empty(), example_data(leaf))
 
 
 def _require_working_merge(template: Sketch, rows: list[Any]) -> None:
     if merge_kind(template, "given") == "sequential":
         return
-    numbered = template.merge_kind == "sequential"  # it merges once its rows have numbers
+    # Such a sketch can merge once its rows have numbers.
+    numbered = template.merge_kind == "sequential"
     if numbered and not template._timed:
         return
 

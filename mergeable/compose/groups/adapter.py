@@ -21,8 +21,8 @@ from mergeable.protocol.sizes import Models, Path, filled_leaves, leaves_by_path
 from mergeable.protocol.steps import Commit, Staged
 
 _FEW_GROUPS = 256
-_OBJECT_BYTES = 1500  # what Python spends on a sketch beside its data
-_WORTH_A_CALL = 512  # rows
+_OBJECT_BYTES = 1500  # Python spends so much on a sketch, beside its data.
+_WORTH_A_CALL = 512  # A group with so many rows is worth a Python call.
 
 
 class Adapter(Groups):
@@ -33,10 +33,13 @@ class Adapter(Groups):
 
     def __init__(self, template: Any) -> None:
         self.template = template
-        self._held: list[Any] = []  # a sketch, its packed state, or None until it has rows
+        # Each group has a sketch, a packed state, or None until it has rows.
+        self._held: list[Any] = []
         self._identities = Numbers(np.uint64)
-        self._n, self._nulls = Numbers(np.int64), Numbers(np.int64)
-        self._backlog, self._may_wait = Backlog(), template._may_wait()
+        self._n = Numbers(np.int64)
+        self._nulls = Numbers(np.int64)
+        self._backlog = Backlog()
+        self._may_wait = template._may_wait()
         self._unsettled: set[int] = set()
 
     def __len__(self) -> int:
@@ -94,7 +97,9 @@ class Adapter(Groups):
                 self.settle()
 
     def _stage_now(self, runs: Runs, batch: Batch) -> Staged:
-        counts, steps, private = np.zeros((2, len(runs)), np.int64), [], []
+        counts = np.zeros((2, len(runs)), np.int64)
+        steps = []
+        private = []
         for r, group in enumerate(runs.groups.tolist()):
             sketch = self._open(group)
             step = sketch._stage(batch.take(runs.rows[runs.bounds[r] : runs.bounds[r + 1]]))
@@ -102,7 +107,7 @@ class Adapter(Groups):
             if sketch is self._held[group]:
                 steps.append((sketch, step.commit))
                 self._unsettled.add(group)
-            else:  # no one else holds it, so there is no need to wait for the others' checks
+            else:  # This sketch is a private copy, so it need not wait for the other checks.
                 step.commit()
                 sketch._settle()
                 private.append((group, self._closed(sketch)))
@@ -223,7 +228,8 @@ class Adapter(Groups):
 
 def put_stored(groups: Groups, state: Fields) -> None:
     """Fill groups from a list of packed states, one by one."""
-    states, template = state.get("states", list), groups.template
+    states = state.get("states", list)
+    template = groups.template
     state.require(len(states) == len(groups), "a key without a state")
     for group, packed in enumerate(states):
         state.require(type(packed) is bytes, "a state is not bytes")

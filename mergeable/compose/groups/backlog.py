@@ -18,7 +18,7 @@ from mergeable.values.styles import style
 
 _MOST_BYTES = 2**26
 _MOST_ROWS = 2**21
-_HEAVIEST = 2**32  # so that all the weights together are far from filling a counter
+_HEAVIEST = 2**32  # Weights up to this cannot fill a counter, even all together.
 
 
 class Backlog:
@@ -34,7 +34,7 @@ class Backlog:
         return self._rows
 
     def __deepcopy__(self, memo: object) -> "Backlog":
-        twin = Backlog()  # the batches never change, so they can be shared
+        twin = Backlog()  # The batches never change, so the copy can share them.
         vars(twin).update(vars(self), _groups=self._groups.copy(), _batches=self._batches.copy())
         return twin
 
@@ -69,7 +69,8 @@ class Backlog:
     def append(self, groups: Array, shape: Any, batch: Batch) -> None:
         self._groups.append(groups.astype(np.int32))
         self._batches.append(batch)
-        self._shape, self._rows = shape, self._rows + len(batch)
+        self._shape = shape
+        self._rows = self._rows + len(batch)
         self.nbytes += (
             4 * len(batch) + sum(map(_nbytes, [batch.values, *batch.sides.values()])) + 1000
         )
@@ -102,7 +103,7 @@ def _detach(column: Column) -> tuple[Any, Column]:
         items = column.to_list()
         kinds = frozenset(map(type, items)) - {type(None)}
         try:
-            hash(tuple(items))  # which fails on a list, dict or array, however deep
+            hash(tuple(items))  # This fails on a list, dict or array, however deep it lies.
         except TypeError:
             raise _Unfit from None
         return kinds, ObjectColumn(items)

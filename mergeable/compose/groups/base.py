@@ -17,7 +17,7 @@ class Groups(ABC):
     other's groups, each with the number of the group here that it goes into.
     """
 
-    template: Any  # the empty sketch that every group starts from
+    template: Any  # Every group starts as this empty sketch.
 
     @abstractmethod
     def __len__(self) -> int: ...

@@ -15,7 +15,7 @@ from mergeable.windows.timed import Timed
 
 def groups_of(template: Sketch) -> Groups:
     """No groups yet, of an empty sketch."""
-    if template._built_in:  # a user's subclass may change any hook, so it needs its own objects
+    if template._built_in:  # A user's subclass may change any hook, so it needs real objects.
         if isinstance(template, Groupable):
             return FlatGroups(template)
         if isinstance(template, Composite):

@@ -16,7 +16,7 @@ from mergeable.protocol.sizes import ITSELF, Models, Path, resized
 from mergeable.protocol.steps import Commit, Staged
 from mergeable.protocol.updating import block_for
 
-_PIECE = 2**16  # groups that merge at a time, so that the scratch stays small and in the cache
+_PIECE = 2**16  # So many groups merge at a time, so that the work stays in the cache.
 
 
 class FlatGroups(Groups):
@@ -40,7 +40,8 @@ class FlatGroups(Groups):
         self.flat.resize(count)
 
     def stage(self, runs: Runs, batch: Batch) -> Staged:
-        block, flat = block_for(self.template, batch), self.flat
+        block = block_for(self.template, batch)
+        flat = self.flat
         used = Runs.one(0)
         if block is not None:
             used = runs if block.kept is None else runs.keep(block.kept)

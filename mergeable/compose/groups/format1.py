@@ -18,18 +18,21 @@ from mergeable.quantiles.kll.groups import TOTAL_WORD as TOTAL
 
 
 def load_format1(groups: Groups, state: Fields) -> None:
-    template, count = groups.template, len(groups)
+    template = groups.template
+    count = len(groups)
     if type(template) not in (HyperLogLog, KMV, KLL):
         return put_stored(groups, state)
     lengths = state.array("lengths", np.int32, count).astype(np.int64)
     state.require((lengths >= (HEAD if type(template) is KLL else 2)).all(), "a group is too short")
-    words, firsts = state.sparse("words", np.int64, int(lengths.sum())), starts(lengths)[:-1]
+    words = state.sparse("words", np.int64, int(lengths.sum()))
+    firsts = starts(lengths)[:-1]
     columns: dict[str, Any] = {
         "n": state.get("n", np.ndarray),
         "nulls": state.sparse("nulls", np.int64, count),
     }
-    if type(template) is KLL:  # one scale served all groups
-        tags, filled = [Scale().dump(), state.get("scale", dict)], words[firsts + TOTAL] != 0
+    if type(template) is KLL:  # In format 1, one scale served all groups.
+        tags = [Scale().dump(), state.get("scale", dict)]
+        filled = words[firsts + TOTAL] != 0
         columns |= {
             "whole": _lists(lengths, words),
             "scales": {"tags": tags, "codes": filled.astype(np.int64)},

@@ -28,7 +28,8 @@ class Keyed:
     def __init__(
         self, groups: Groups, table: KeyTable | None = None, identify: Identify = key_hashes
     ) -> None:
-        self.groups, self.table = groups, KeyTable() if table is None else table
+        self.groups = groups
+        self.table = KeyTable() if table is None else table
         groups.grow(identify(self.table.keys()))
         self._confirm()
 
@@ -67,7 +68,8 @@ class Keyed:
         return Runs.of(numbers, len(self.table))
 
     def _confirm(self) -> None:
-        self._size, self._styles = len(self.table), self.table.styles
+        self._size = len(self.table)
+        self._styles = self.table.styles
 
     def _undo(self) -> None:
         if len(self.table) > self._size:

@@ -19,7 +19,8 @@ from mergeable.protocol.updating import add_counts
 
 class MemberGroups(Groups):
     def __init__(self, template: Composite, groups_of: Callable[[Any], Groups]) -> None:
-        self._shell, self._rows = template, Numbers("int64")
+        self._shell = template
+        self._rows = Numbers("int64")
         self.members = {name: groups_of(member) for name, member in template._members.items()}
 
     @property

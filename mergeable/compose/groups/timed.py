@@ -95,7 +95,8 @@ class TimedGroups(Adapter):
         self._move(self._clock, self._due.everyone())
 
     def _packed(self, group: int) -> bytes:
-        if isinstance(self.template, WindowSampler):  # whether or not its rows were freed yet
+        # The bytes must not depend on whether expired rows have been freed yet.
+        if isinstance(self.template, WindowSampler):
             return envelope.pack(state_of(self._current(group)))
         return super()._packed(group)
 

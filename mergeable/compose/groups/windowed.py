@@ -23,7 +23,7 @@ from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 from mergeable.windows.clock import Clock
 
-_TRIED = 4096  # rows
+_TRIED = 4096  # So many rows of a typed column are tried, to learn their type.
 
 
 class WindowedGroups(TimedGroups):
@@ -75,7 +75,8 @@ class WindowedGroups(TimedGroups):
             self._nulls.add(idle.groups, idle.sizes)
             self._advance(panes, clock)
 
-        n, nulls = sum(step.n for step in steps), sum(step.nulls for step in steps) + len(untimed)
+        n = sum(step.n for step in steps)
+        nulls = sum(step.nulls for step in steps) + len(untimed)
         return Staged(n, nulls, in_sequence([*(step.commit for step in steps), finish]))
 
     def _suits_every_pane(self, batch: Batch) -> bool:
@@ -122,7 +123,7 @@ class WindowedGroups(TimedGroups):
             )
 
         for ours, theirs in zip(self._panes.values(), other._panes.values(), strict=False):
-            plan(ours, theirs)  # they may meet in `current`
+            plan(ours, theirs)  # This checks that `current` could merge them.
             ours.settle()
         panes = {start: self._pane(start) for start in other._panes}
         steps = [plan(panes[start], theirs) for start, theirs in other._panes.items()]
@@ -168,7 +169,8 @@ class WindowedGroups(TimedGroups):
     def sketch(self, group: int) -> Any:
         if self._panes is None:
             return super().sketch(group)
-        sketch, key = self.template._child(self._identities.at(group)), _as_keys(np.array([group]))
+        sketch = self.template._child(self._identities.at(group))
+        key = _as_keys(np.array([group]))
         add_counts(sketch, self._n.at(group), self._nulls.at(group))
         for start, pane in sorted(self._panes.items()):
             if (place := pane.table.find(key).item()) >= 0:
@@ -194,7 +196,8 @@ class WindowedGroups(TimedGroups):
     def dump(self, order: Array) -> dict[str, Any]:
         if self._panes is None or self._clock is None:
             return super().dump(order)
-        places, panes = np.empty_like(order), []
+        places = np.empty_like(order)
+        panes = []
         places[order] = np.arange(len(order))
         for start, pane in sorted(self._panes.items()):
             members = places[_members(pane)]
@@ -223,7 +226,8 @@ class WindowedGroups(TimedGroups):
         )
         self._panes = {}
         for start, pane in zip(starts, stored, strict=True):
-            members, table = pane.array("members", np.int64), KeyTable()
+            members = pane.array("members", np.int64)
+            table = KeyTable()
             inside = len(members) and members[0] >= 0 and members[-1] < len(self)
             pane.require(inside and is_increasing(members), "an unknown group")
             table.intern(_as_keys(members))
@@ -243,7 +247,8 @@ class WindowedGroups(TimedGroups):
     def _advance(self, new: dict[int, Keyed], clock: Clock) -> None:
         assert self._panes is not None
         self._panes |= new
-        self._clock, oldest = clock, self.template._grid.oldest(clock)
+        self._clock = clock
+        oldest = self.template._grid.oldest(clock)
         for start in [start for start in self._panes if start < oldest]:
             pane = self._panes.pop(start)
             pane.settle()

@@ -57,7 +57,8 @@ class SketchAccessor:
 
         Returns a DataFrame of `estimate`, `lower` and `upper`, indexed by item.
         """
-        chosen, n = Selection(self._data, columns, by, grouping), checks.integer("n", n, 0)
+        chosen = Selection(self._data, columns, by, grouping)
+        n = checks.integer("n", n, 0)
         return Top(chosen.layout, MisraGries(max(1000, 10 * n) if k is None else k), n).run(
             chosen.frame
         )

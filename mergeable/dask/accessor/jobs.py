@@ -32,16 +32,16 @@ from mergeable.dask.transit import InTransit
 from mergeable.protocol.sketch import Sketch, merge
 from mergeable.values.keys import Keys
 
-_ROW_BITS = 40  # a row's id is its partition's number, and then its position in so many bits
+_ROW_BITS = 40  # A row's id is its partition's number, and then so many bits of its position.
 
 
 @dataclass
 class Part(InTransit):
     """What is known of some partitions."""
 
-    dtypes: dict[Any, Any]  # as the data has them, which dask's own description may not
-    unfit: set[int] = field(default_factory=set)  # columns that turned out to hold no quantities
-    rows: Any = None  # for a sample: the rows that are in it, by ascending id
+    dtypes: dict[Any, Any]  # These come from the data, since dask's description may be wrong.
+    unfit: set[int] = field(default_factory=set)  # These columns hold no quantities after all.
+    rows: Any = None  # A sample keeps its rows here, in the order of their ids.
     ids: Any = None
 
     def __sizeof__(self) -> int:
@@ -55,7 +55,8 @@ class Job(ABC):
     sketch: Sketch
 
     def run(self, frame: Any) -> Any:
-        plan = self._plan(self._by())  # once, so that a retried task draws the same numbers
+        # The plan is made once, so that a retried task draws the same numbers.
+        plan = self._plan(self._by())
         if not isinstance(frame, dd.DataFrame):
             return self._finish(self._fold(frame, None, plan))
         graph = Graph(frame.to_delayed(), type(self.sketch).__name__.lower(), self, plan)
@@ -159,7 +160,8 @@ class Top(Job):
     def _present(self, part: Part, groups: Groups | None) -> Any:
         bounds, items, estimates, lower, upper = ask(part.sketch, "top", self.n)
         places, rows = _listed(bounds, groups)
-        names, items = self._names(), items.take(rows)
+        names = self._names()
+        items = items.take(rows)
         fields = [items] if len(names) == 1 else items.fields() or [Keys.of_nulls(0)] * len(names)
         levels = [
             in_dtype(key_series(keys), part.dtypes[name])

@@ -18,8 +18,8 @@ class Key:
     name: Any
     column: int | None = None
     level: int | None = None
-    given: Any = None  # an array, a Series to align, or a function or mapping of the index
-    bins: Any = None  # a `pd.Grouper` with a frequency
+    given: Any = None  # This is an array, a Series, or a function or mapping of the index.
+    bins: Any = None  # This is a `pd.Grouper` with a frequency.
 
     def of(self, frame: Any) -> Any:
         """The key of each row, as a Series or an Index."""
@@ -56,7 +56,8 @@ def require_fixed_bins(grouper: Any, dtype: Any) -> None:
         floating = True
     elif not isinstance(freq, pd.offsets.Tick) or isinstance(freq, pd.offsets.Day):
         floating = freq.n != 1
-    elif grouper.origin == "start_day":  # midnights are whole days apart, or hours in a time zone
+    elif grouper.origin == "start_day":
+        # Midnights are whole days apart, or whole hours in a time zone.
         seconds = 3600 if getattr(dtype, "tz", None) and str(dtype.tz) != "UTC" else 86_400
         floating = bool(seconds * 10**9 % freq.nanos)
     else:
@@ -70,7 +71,7 @@ def require_fixed_bins(grouper: Any, dtype: Any) -> None:
 
 def _realigned(keys: Any, index: Any) -> Any:
     if keys.dtype.kind in "iu" and np.abs(keys.to_numpy(float, na_value=0)).max(initial=0) > 2**53:
-        keys = keys.convert_dtypes()  # or a gap would turn them into floats
+        keys = keys.convert_dtypes()  # Otherwise a gap would turn them into floats.
     return keys.reindex(index)
 
 

@@ -16,7 +16,7 @@ from mergeable.values.keys import Keys
 
 class Groups(NamedTuple):
     index: Any
-    numbers: Array  # of each label's group; -1 for one without rows, such as an empty bin
+    numbers: Array  # Each label has its group's number, or -1 if it has no rows.
 
 
 def labelled_groups(keys: Keys, dtypes: list[Any], layout: Layout) -> Groups:
@@ -57,7 +57,7 @@ def in_dtype(values: Any, dtype: Any) -> Any:
     ):
         return values
     if isinstance(dtype, pd.ArrowDtype) and pa.types.is_nested(dtype.pyarrow_dtype):
-        return values  # pandas cannot index by those
+        return values  # pandas cannot have nested values in an index.
     with suppress(TypeError, ValueError, NotImplementedError):
         if values.isna().all():
             return pd.Series(None, values.index, dtype)

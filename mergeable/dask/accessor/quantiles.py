@@ -28,7 +28,7 @@ _QUANTITIES = _NUMBERS | {"date", "datetime", "timedelta", "empty"}
 class Quantiles(Job):
     qs: tuple[float, ...]
     many: bool
-    tails: bool  # whether a DDSketch goes beside each KLL
+    tails: bool  # This says whether a DDSketch goes beside each KLL.
 
     def run(self, frame: Any) -> Any:
         if self.tails and isinstance(frame, pd.DataFrame) and self._groups_seem_small(frame):
@@ -57,7 +57,8 @@ class Quantiles(Job):
         return [place for place, kind in kinds.items() if kind not in _QUANTITIES]
 
     def _columns(self, frame: Any, index: int) -> dict[str, Any]:
-        table, unfit = super()._columns(frame, index), self._unfit(frame)
+        table = super()._columns(frame, index)
+        unfit = self._unfit(frame)
         blank = pd.Series(np.full(len(frame) if unfit else 0, np.nan))
         coded = {
             name: blank if place in unfit else _coded(table[name])
@@ -112,7 +113,8 @@ class Quantiles(Job):
 
     def _listed(self, answers: ScaledValues, numbers: Array) -> Any:
         """The quantiles of the numbered groups, end to end. The group -1 has none."""
-        width, (codes, scales) = len(self.qs), answers.flattened()
+        width = len(self.qs)
+        (codes, scales) = answers.flattened()
         if (numbers < 0).any():
             codes = np.append(codes, np.zeros(width, np.int64))
         places = ranges(numbers * width, np.full(len(numbers), width))
@@ -127,7 +129,7 @@ class Quantiles(Job):
 
 
 def _tail(name: str) -> str:
-    return f"\0{name}"  # no column's name, and without the dot that leads into a bundle
+    return f"\0{name}"  # No column has this name, and it has no dot that would split it.
 
 
 def _measurable(column: Any) -> Any:
@@ -135,7 +137,8 @@ def _measurable(column: Any) -> Any:
     kind = column.dtype.kind
     if kind == "O" and not _is_coded(column.dtype):
         kind = "f" if pd.api.types.infer_dtype(column.dropna()) in _NUMBERS else kind
-    if kind == "m" and (column.abs() > pd.Timedelta(days=106_000)).any():  # past int64 nanoseconds
+    # Longer durations do not fit int64 nanoseconds.
+    if kind == "m" and (column.abs() > pd.Timedelta(days=106_000)).any():
         kind = "O"
     return column if kind in "fium" else pd.Series(np.full(len(column), np.nan))
 

@@ -22,15 +22,15 @@ _GROUPING = {"level": None, "sort": True, "observed": True, "dropna": False}
 class Layout:
     """Where a partition holds what, and how the answer is labelled."""
 
-    values: tuple[int, ...]  # positions
-    labels: Any  # their names, as an Index
-    single: bool  # whether the answer is for one column rather than a list
+    values: tuple[int, ...]  # These are the positions of the columns to answer for.
+    labels: Any  # This Index has their names.
+    single: bool  # This says whether the answer is for one column rather than a list.
     is_series: bool
     keys: tuple[Key, ...]
     grouping: tuple[tuple[str, bool], ...]
     weights: Key | None = None
-    unsure: tuple[int, ...] = ()  # object columns, which take part only if they hold quantities
-    converted: bool = False  # whether dask has given strings a dtype of its own choosing
+    unsure: tuple[int, ...] = ()  # These hold objects, and count only if those are quantities.
+    converted: bool = False  # This says whether dask has changed the dtype of strings.
 
 
 class Selection:
@@ -49,21 +49,25 @@ class Selection:
     ) -> None:
         if unknown := grouping.keys() - _GROUPING.keys():
             raise BadTypeError(f"unknown argument {min(unknown)!r}")
-        options, is_series = _GROUPING | dict(grouping), data.ndim == 1
+        options = _GROUPING | dict(grouping)
+        is_series = data.ndim == 1
         self._lazy = isinstance(data, dd.Series | dd.DataFrame)
         self.frame = data.to_frame("values") if is_series else data
         self._empty = private.empty_like(self.frame) if self._lazy else self.frame.iloc[:0]
         self._names = pd.Index([]) if is_series else self._empty.columns
-        self._width, self._taken = self._empty.shape[1], set[int]()
+        self._width = self._empty.shape[1]
+        self._taken = set[int]()
 
-        if isinstance(by, pd.Grouper):  # as in pandas, its own settings count
+        if isinstance(by, pd.Grouper):  # As in pandas, a Grouper's own settings count.
             options |= {"sort": by.sort, "dropna": by.dropna}
         keys = self._keys(by, options.pop("level"))
         weight = None if weights is None else self._weights(weights)
         if whole_rows or is_series:
-            values, single = list(range(self._width)), is_series
+            values = list(range(self._width))
+            single = is_series
         elif columns is None:
-            values, single = [p for p in range(self._width) if p not in self._taken], False
+            values = [p for p in range(self._width) if p not in self._taken]
+            single = False
         else:
             single = not isinstance(columns, list | tuple | pd.Index) or self._has_column(columns)
             values = list(map(self._place, [columns] if single else columns))
@@ -139,7 +143,8 @@ class Selection:
             if not (self._has_column(by.name) and self._is_own(by)):
                 return self._beside(by)
             own = self._key(by.name)
-            return own if self._lazy else self._beside(by)  # pandas takes a view for the column too
+            # pandas also takes a view for the column itself, so its own values are used.
+            return own if self._lazy else self._beside(by)
         if callable(by) or isinstance(by, Mapping):
             return Key(self._empty.index.name, given=by)
         if not isinstance(by, Hashable) or isinstance(by, pd.Index):
@@ -174,7 +179,7 @@ class Selection:
                 raise BadTypeError("a dask Series cannot go with pandas data; compute it first")
             place = len(self.frame.columns)
             label = f"__beside_{place}__"
-            if isinstance(values, dd.Index):  # it has no index of its own to align by
+            if isinstance(values, dd.Index):  # An Index has no index of its own to align by.
                 meta = _with_column(
                     private.empty_like(self.frame), private.empty_like(values), label
                 )
