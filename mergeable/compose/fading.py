@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from mergeable.core.arrays import Array, frozen
-from mergeable.engine.flat import FIRST
 from mergeable.frequency.countmin import CountMin
 from mergeable.frequency.misragries import MisraGries
 from mergeable.ingest.blocks import Block
@@ -24,10 +23,7 @@ def fade(sketch: Any, half_lives: float) -> None:
     if isinstance(sketch, CountMin):
         sketch._scale(factor)
     elif isinstance(sketch, MisraGries):
-        flat, factor = sketch._flat, factor if sketch.total * factor > _NEGLIGIBLE else 0.0
-        bounds, counts, items = flat.read(FIRST)
-        flat.replace(FIRST, bounds, counts * factor, items)
-        flat.totals[FIRST], flat.errors[FIRST] = flat.total() * factor, flat.max_error() * factor
+        sketch._scale(factor if sketch.total * factor > _NEGLIGIBLE else 0.0)
     else:
         sketch._flat.fade(half_lives, _NEGLIGIBLE)
 

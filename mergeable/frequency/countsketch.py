@@ -4,17 +4,17 @@ import math
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mergeable import tails
 from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.interval import Interval
-from mergeable.core.jit import kernel
 from mergeable.core.turns import in_turn
+from mergeable.frequency.rows import add_to_rows, signed_counters
 from mergeable.ingest.batches import answer, query_keys
 from mergeable.ingest.blocks import Block
-from mergeable.ingest.weights import weight_at
-from mergeable.protocol.linear import CounterTable, column, sign_of
+from mergeable.protocol.linear import CounterTable
 from mergeable.protocol.lookups import in_both_forms
 from mergeable.values.hashing import hash_keys
 
@@ -44,27 +44,28 @@ class CountSketch(CounterTable):
 
     _rows_sum_to_total = False
 
-    def __init__(self, width: int = 2719, depth: int = 5, dtype: Any = "int64", *, seed: int = 0):
+    def __init__(
+        self, width: int = 2719, depth: int = 5, dtype: DTypeLike = "int64", *, seed: int = 0
+    ) -> None:
         super().__init__(width, depth, dtype, seed)
 
     @classmethod
     def from_error(
-        cls, epsilon: float, delta: float = 0.01, *, dtype: Any = "int64", seed: int = 0
+        cls, epsilon: float, delta: float = 0.01, *, dtype: DTypeLike = "int64", seed: int = 0
     ) -> Self:
         """A sketch whose error is at most `epsilon` * L2 with probability 1 - `delta`."""
-        width = math.ceil(8 / checks.fraction("epsilon", epsilon) ** 2)  # a row fails 1 time in 8
+        width = math.ceil(8 / checks.fraction("epsilon", epsilon) ** 2)  # One row in 8 fails.
         return cls(width, tails.median_copies(1 / 8, delta), dtype, seed=seed)
 
     def _apply(self, table: Array, block: Block, weights: Array | None) -> None:
-        _add(table, block.hashes(self.seed), weights)
+        add_to_rows(table, block.hashes(self.seed), weights, is_signed=True)
 
     @in_turn
     @in_both_forms
     def estimate(self, item: Any) -> Any:
         """An item's weight; for a batch of items, an array. A null has none."""
         keys, many = query_keys(item)
-        votes = np.empty((self.depth, keys.size), self.dtype)
-        _read(self._full(), hash_keys(keys, self.seed), votes)
+        votes = signed_counters(self._full(), hash_keys(keys, self.seed))
         if (missing := keys.missing()) is not None:
             votes[:, missing] = 0
         votes.sort(axis=0)
@@ -72,7 +73,7 @@ class CountSketch(CounterTable):
         if self.depth % 2:
             return answer(low, many)
         if self.dtype == "int64" and self._reach >= 2**52 and np.abs(votes).max(initial=0) >= 2**52:
-            return answer((low & high) + ((low ^ high) >> 1), many)  # a float would lose digits
+            return answer((low & high) + ((low ^ high) >> 1), many)  # A float would lose digits.
         return answer(low / 2 + high / 2, many)
 
     @in_turn
@@ -93,20 +94,3 @@ class CountSketch(CounterTable):
 
     def _summary(self) -> dict[str, Any]:
         return {"total": self._total, "L2 norm": self.l2()}
-
-
-@kernel
-def _add(table: Array, hashes: Array, weights: Array | None) -> None:
-    for row in range(len(table)):
-        counters = table[row]
-        for i in range(len(hashes)):
-            change = sign_of(hashes[i], row) * weight_at(weights, i)
-            counters[column(hashes[i], row, len(counters))] += change
-
-
-@kernel
-def _read(table: Array, hashes: Array, votes: Array) -> None:
-    for row in range(len(table)):
-        for i in range(len(hashes)):
-            counter = table[row, column(hashes[i], row, table.shape[1])]
-            votes[row, i] = sign_of(hashes[i], row) * counter

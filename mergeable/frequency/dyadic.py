@@ -9,14 +9,14 @@ from mergeable.core import checks
 from mergeable.core.arrays import Array, exact_sum
 from mergeable.core.errors import BadValueError, LengthError
 from mergeable.core.interval import Interval
-from mergeable.core.jit import inline, kernel, u64
 from mergeable.core.turns import in_turn
+from mergeable.frequency.countmin.flat import overcount
 from mergeable.frequency.heavy import HeavyHitter, threshold
-from mergeable.hashing.random import random_bits
+from mergeable.frequency.levels import add_to_levels, least_on_level
 from mergeable.ingest.batches import answer, query_column, query_fractions
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.ordinals import as_ordinals
-from mergeable.protocol.linear import CounterTable, column, summed_neighbours
+from mergeable.protocol.linear import CounterTable, summed_neighbours
 
 
 class DyadicCountMin(CounterTable):
@@ -50,7 +50,11 @@ class DyadicCountMin(CounterTable):
     def __init__(self, bits: int = 32, width: int = 2719, depth: int = 4, *, seed: int = 0) -> None:
         super().__init__(width, depth, "int64", seed)
         self.bits = checks.integer("bits", bits, 1, 62)
-        self._hashed = max(self.bits - self.width.bit_length() + 1, 0)  # levels not exact
+
+    @property
+    def _hashed(self) -> int:
+        """So many levels, from the lowest, have too many nodes to be counted exactly."""
+        return max(self.bits - self.width.bit_length() + 1, 0)
 
     @classmethod
     def from_error(
@@ -72,14 +76,15 @@ class DyadicCountMin(CounterTable):
     def _apply(self, table: Array, block: Block, weights: Array | None) -> None:
         values = block.ordinals().integers("values", 0, 2**self.bits - 1)
         if weights is None:
-            nodes, sums = np.sort(values), np.ones(len(values), np.int64)
+            self._add_ascending(table, np.sort(values), np.ones(len(values), np.int64))
         else:
-            nodes, sums = values[order := np.argsort(values)], weights[order]
-        _add(self._layout(table), nodes, sums, np.empty(len(nodes), u64))
+            order = np.argsort(values)
+            self._add_ascending(table, values[order], weights[order])
 
-    def _shrink_to(self, model: Self) -> None:
-        super()._shrink_to(model)
-        self._hashed = model._hashed
+    def _add_ascending(self, table: Array, values: Array, weights: Array) -> None:
+        """Both arrays are overwritten."""
+        levels = table.reshape(self.bits, self.depth, self.width)
+        add_to_levels(levels, self._hashed, self.seed, values, weights)
 
     def _narrowed(self, table: Array, model: Self) -> Array:
         levels = table.reshape(self.bits, self.depth, self.width)[:, : model.depth]
@@ -89,15 +94,15 @@ class DyadicCountMin(CounterTable):
         recounted = np.zeros(model._shape(), np.int64)
         if self._hashed < self.bits:
             counts = levels[self._hashed, 0, : 2 ** (self.bits - self._hashed)]
-            checks.fits("a counter", exact_sum(np.abs(counts).astype(u64)))
+            checks.fits("a counter", exact_sum(np.abs(counts).astype(np.uint64)))
             values = np.arange(len(counts)) << self._hashed
-            scratch = np.empty(len(values), u64)
-            _add(model._layout(recounted), values, counts.astype(np.int64), scratch)
+            model._add_ascending(recounted, values, counts.astype(np.int64))
         exact = recounted[self._hashed * model.depth :]
         return np.concatenate([hashed.reshape(-1, model.width), exact])
 
-    def _layout(self, table: Array) -> tuple[Any, ...]:
-        return table, self.depth, self._hashed, u64(self.seed)
+    def _overcount(self, confidence: float, nodes: Any) -> Any:
+        """How far a sum of so many nodes on hashed levels may be too high."""
+        return overcount(self.width, self.depth, confidence, self._total, nodes)
 
     @in_turn
     def range_sum(self, lo: Any, hi: Any) -> Any:
@@ -123,11 +128,13 @@ class DyadicCountMin(CounterTable):
         qs, many = query_fractions("q", q)
         if self._total <= 0:
             return answer(np.full(len(qs), np.nan), many)
-        nodes, before = np.zeros(len(qs), np.int64), np.zeros(len(qs))
+        nodes = np.zeros(len(qs), np.int64)
+        before = np.zeros(len(qs))  # This is the weight to the left of each node.
         for level in reversed(range(self.bits)):
             through = before + self._estimates(level, 2 * nodes)
             right = (through / self._total < qs) | (through <= 0)
-            nodes, before = 2 * nodes + right, np.where(right, through, before)
+            nodes = 2 * nodes + right
+            before = np.where(right, through, before)
         return answer(nodes, many)
 
     @in_turn
@@ -138,7 +145,8 @@ class DyadicCountMin(CounterTable):
     @in_turn
     def heavy_hitters(self, phi: float, confidence: float = 0.95) -> list[HeavyHitter]:
         """Every value that may weigh more than `phi` * N, highest first. None is missed."""
-        cutoff, nodes = threshold(phi, max(self._total, 0)), np.zeros(1, np.int64)
+        cutoff = threshold(phi, max(self._total, 0))
+        nodes = np.zeros(1, np.int64)
         for level in reversed(range(self.bits)):
             nodes = np.column_stack([2 * nodes, 2 * nodes + 1]).ravel()
             counts = self._estimates(level, nodes)
@@ -150,23 +158,24 @@ class DyadicCountMin(CounterTable):
         return list(map(HeavyHitter._make, rows.tolist()))
 
     def _estimates(self, level: int, nodes: Array) -> Array:
-        counts = np.zeros(len(nodes), np.int64)
-        if self._table.size:
-            _read(self._layout(self._table), level, nodes, counts)
-        return counts
+        if not self._table.size:
+            return np.zeros(len(nodes), np.int64)
+        levels = self._table.reshape(self.bits, self.depth, self.width)
+        return least_on_level(levels, self._hashed, self.seed, level, nodes)
 
     def _ranges(self, lo: Any, hi: Any) -> tuple[Array, Array, bool]:
         """Each range's sum, and how many of its nodes are not exact."""
-        (low, many_low), (high, many_high) = _ends("lo", lo), _ends("hi", hi)
+        low, many_low = _ends("lo", lo)
+        high, many_high = _ends("hi", hi)
         if many_low and many_high and len(low) != len(high):
             raise LengthError(f"lo and hi differ in length: {len(low)} and {len(high)}")
         size = 2**self.bits
         start, stop = np.broadcast_arrays(np.clip(low, 0, size), np.clip(high, -1, size - 1) + 1)
-        sums, nodes = np.zeros(len(start), np.int64), np.zeros(len(start), np.int64)
+        sums, nodes = np.zeros((2, len(start)), np.int64)
         for level in range(self.bits):
             for edge, node in ((start, start), (stop, stop - 1)):
                 used = np.flatnonzero((edge & 1 == 1) & (start < stop))
-                room = max(self._total, 0) - np.maximum(sums[used], 0)  # so the sum cannot wrap
+                room = max(self._total, 0) - np.maximum(sums[used], 0)  # The sum must not wrap.
                 sums[used] += np.minimum(self._estimates(level, node[used]), room)
                 nodes[used] += level < self._hashed
             start, stop = (start + 1) >> 1, stop >> 1
@@ -182,47 +191,3 @@ def _ends(name: str, query: Any) -> tuple[Array, bool]:
     if values.missing() is not None:
         raise BadValueError(f"{name} must not be null")
     return as_ordinals(values, name).integers(name) if len(values) else np.zeros(0, np.int64), many
-
-
-@inline
-def _place(h: Any, row: int, width: int, exact: bool) -> Any:
-    return h if exact else column(h, row, width)
-
-
-@inline
-def _node_hash(seed: Any, level: int, node: int, exact: bool) -> Any:
-    return u64(node) if exact else random_bits(random_bits(seed, level), node)
-
-
-@kernel
-def _add(layout: Any, nodes: Array, sums: Array, hashes: Array) -> None:
-    """Add ascending values. On each level, equal nodes are first summed into one."""
-    table, depth, hashed, seed = layout
-    size = len(nodes)
-    for level in range(len(table) // depth):
-        last, exact = 0, level >= hashed
-        nodes[0] >>= min(level, 1)
-        for i in range(1, size):
-            node, weight = nodes[i] >> min(level, 1), sums[i]
-            if node == nodes[last]:
-                sums[last] += weight
-            else:
-                last += 1
-                nodes[last], sums[last] = node, weight
-        size = last + 1
-        for i in range(size):
-            hashes[i] = _node_hash(seed, level, nodes[i], exact)
-        for row in range(depth):
-            counters = table[level * depth + row]
-            for i in range(size):
-                counters[_place(hashes[i], row, len(counters), exact)] += sums[i]
-
-
-@kernel
-def _read(layout: Any, level: int, nodes: Array, counts: Array) -> None:
-    table, depth, hashed, seed = layout
-    for i in range(len(nodes)):
-        h = _node_hash(seed, level, nodes[i], level >= hashed)
-        for row in range(depth):
-            counter = table[level * depth + row, _place(h, row, table.shape[1], level >= hashed)]
-            counts[i] = counter if row == 0 else min(counts[i], counter)

@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Self
 from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.errors import BadValueError
-from mergeable.core.jit import kernel, u64
 from mergeable.core.turns import in_turn
-from mergeable.hashing.random import Stream, random_exponential, random_uniform
+from mergeable.frequency.climbing import climb, uniform
+from mergeable.hashing.random import Stream
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.sketch import Sketch
@@ -39,7 +39,8 @@ class Morris(Sketch):
     _random: Stream
 
     def __init__(self, base: float = 2.0, seed: int | None = None) -> None:
-        self.base, self._random = checks.positive("base", base), Stream.start(seed)
+        self.base = checks.positive("base", base)
+        self._random = Stream.start(seed)
         if not 1.0001 <= self.base <= 16:
             raise BadValueError(f"base must be from 1.0001 to 16, not {base}")
         self._level = 0
@@ -50,8 +51,8 @@ class Morris(Sketch):
         return self._random.seed
 
     def _fold(self, block: Block) -> None:
-        key, position = u64(self._random.key), self._random.position
-        self._level, position = _climb(self.base, self._level, float(block.total()), key, position)
+        key, position = self._random.key, self._random.position
+        self._level, position = climb(self.base, self._level, float(block.total()), key, position)
         self._random = self._random.advance(position)
 
     def _merge(self, other: Self) -> None:
@@ -71,7 +72,7 @@ class Morris(Sketch):
         position = self._random.position
         level = max(int(math.log1p(total * (self.base - 1)) / math.log(self.base)), 1)
         chance = (total - self._value(level)) / self.base**level
-        self._level = level + (_uniform(u64(self._random.key), position) < chance)
+        self._level = level + (uniform(self._random.key, position) < chance)
         self._random = self._random.advance(position + 1)
 
     @in_turn
@@ -83,7 +84,8 @@ class Morris(Sketch):
         return float((self.base**level - 1) / (self.base - 1))
 
     def _agrees(self, other: Self) -> bool:
-        deviation = 1 / math.sqrt(math.log(self.base))  # of the difference between two levels
+        # This is the standard deviation of the difference between two counters' levels.
+        deviation = 1 / math.sqrt(math.log(self.base))
         return abs(self._level - other._level) <= 6 * deviation
 
     def _headline(self) -> str:
@@ -98,18 +100,3 @@ class Morris(Sketch):
     def _load(self, state: Fields) -> None:
         self._level = state.integer("level", 0, int(200 / math.log(self.base)) if self._n else 0)
         state.require(bool(self._level) <= bool(self._random.used), "a count without draws")
-
-
-@kernel
-def _climb(base: float, level: int, events: float, key: Any, position: int) -> tuple[int, int]:
-    """Jump from each rise of the counter to the next, until the events run out."""
-    while events > 0:
-        rate = -math.log1p(-(base ** -float(level))) if level else math.inf
-        events -= 1 + random_exponential(key, position) // rate
-        level, position = level + (events >= 0), position + 1
-    return level, position
-
-
-@kernel
-def _uniform(key: Any, position: int) -> float:
-    return random_uniform(key, position)

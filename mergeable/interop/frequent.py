@@ -11,13 +11,14 @@ import numpy as np
 
 from mergeable.codec.cursors import Writer
 from mergeable.codec.fields import Budget, Fields
-from mergeable.core.arrays import Array, starts
+from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError
-from mergeable.core.jit import address, i64, kernel, load32
 from mergeable.engine.runs import Runs
-from mergeable.frequency.misragries import Counters, MisraGries
+from mergeable.frequency.misragries import MisraGries
+from mergeable.frequency.misragries.flat import FlatMisraGries
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Bytes, Format, blank_groups, slots_for
+from mergeable.interop.prefixed import read_strings
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 
@@ -93,7 +94,7 @@ class FrequentItems(Format):
     def template(self, size: int) -> MisraGries:
         return MisraGries(size if self.k is None else self.k)
 
-    def fill(self, template: MisraGries, flat: Counters, blobs: Blobs) -> None:
+    def fill(self, template: MisraGries, flat: FlatMisraGries, blobs: Blobs) -> None:
         empty, capacity = blobs.field(_HEADER)["flags"] & _EMPTY > 0, self.sizes(blobs).max()
         state = Fields(self._columns(blobs, empty), Budget(), (self.what,))
         if capacity <= template.k:
@@ -114,10 +115,9 @@ class FrequentItems(Format):
             self._require_ends(blobs, ends := at + 8 * sizes)
             items = {"integers": blobs.lists("i8", at, sizes)}
         else:
-            lengths, firsts, ends = _find_strings(blobs, at, sizes)
+            lengths, payloads, ends = read_strings(blobs, at, sizes)
             self._require_ends(blobs, ends)
             if len(lengths):
-                payloads = Blobs(blobs.what, blobs.data, firsts, lengths).lists("u1", 0, lengths)
                 items = {"kinds": np.array([Kind.TEXT]), "lengths": lengths, "payloads": payloads}
         return {
             "n": sums["total"],
@@ -135,7 +135,7 @@ class FrequentItems(Format):
             f"its length does not suit its items; is item_type={self.item_type!r} right?",
         )
 
-    def write(self, template: MisraGries, flat: Counters) -> tuple[Array, Array]:
+    def write(self, template: MisraGries, flat: FlatMisraGries) -> tuple[Array, Array]:
         if template.dtype != "int64":
             raise BadTypeError(
                 "DataSketches counts in whole numbers; use MisraGries(dtype='int64')"
@@ -176,25 +176,3 @@ def _written(items: Keys, *, with_lengths: bool) -> tuple[Array, Array]:
     writer.lists(lengths.astype(np.uint32), np.ones(items.size))
     writer.lists(items.data, lengths)
     return writer.finish()
-
-
-def _find_strings(blobs: Blobs, at: Array, sizes: Array) -> tuple[Array, Array, Array]:
-    """Each string's length and place in the data, and how far into each blob the last one ends."""
-    lengths, firsts = np.zeros((2, sizes.sum()), np.int64)
-    cursors, stops = blobs.firsts + at, blobs.firsts + blobs.sizes
-    _walk_strings(blobs.data, starts(sizes), cursors, stops, lengths, firsts)
-    return lengths, firsts, cursors - blobs.firsts
-
-
-@kernel
-def _walk_strings(
-    data: Array, bounds: Array, cursors: Array, stops: Array, lengths: Array, firsts: Array
-) -> None:
-    """A cursor ends up past its stop if the strings do not fit."""
-    for r in range(len(cursors)):
-        for i in range(bounds[r], bounds[r + 1]):
-            firsts[i] = cursors[r] = cursors[r] + 4
-            if cursors[r] > stops[r]:
-                break
-            lengths[i] = i64(load32(address(data) + cursors[r] - 4))
-            cursors[r] += lengths[i]

@@ -8,13 +8,15 @@ import numpy as np
 
 from mergeable.codec.fields import Fields, present, sparse
 from mergeable.core import checks
-from mergeable.core.arrays import Array, exact_sum, frozen
+from mergeable.core.arrays import Array, exact_sum
 from mergeable.core.errors import IncompatibleError
 from mergeable.core.jit import i64, inline, u64
+from mergeable.core.special import beta_quantile
 from mergeable.core.turns import in_turn
 from mergeable.hashing.random import random_bits
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights
+from mergeable.protocol.overflow import SAFE, check_block, check_counters, check_sum, exact
 from mergeable.protocol.sketch import Sketch
 
 
@@ -22,7 +24,8 @@ class Linear(Sketch):
     """Merging adds the state, and subtracting takes it away."""
 
     _total: Any = 0
-    _removed = 0.0  # the size of all negative weights, if weights are floats, which round
+    # This is the sum of the negative weights' sizes. Only float weights, which round, need it.
+    _removed = 0.0
 
     def _check(self, block: Block) -> None:
         checks.fits("the total weight", self._total + block.total())
@@ -48,7 +51,7 @@ class Linear(Sketch):
         checks.fits("the number of values", self._n + other._n, self._nulls + other._nulls)
         result = ours.copy()
         result._merge(theirs, -1)
-        result._n, result._nulls = self._n + other._n, self._nulls + other._nulls
+        result._add_counts(other._n, other._nulls)
         return result
 
     def _add_total(self, block: Block) -> None:
@@ -89,11 +92,16 @@ class CounterTable(Linear):
     def __init__(self, width: int, depth: int, dtype: Any, seed: int) -> None:
         self.width = checks.integer("width", width, 1)
         self.depth = checks.integer("depth", depth, 1, 64)
-        self.dtype, self.seed = checks.counter_dtype(dtype), checks.seed(seed)
+        self.dtype = checks.counter_dtype(dtype)
+        self.seed = checks.seed(seed)
         self._weights = Weights.SIGNED_COUNTS if self.dtype == "int64" else Weights.SIGNED_REALS
-        self._table = np.zeros((0, 0), self.dtype)  # allocated with the first value
-        self._total = np.dtype(self.dtype).type(0).item()
-        self._reach = 0.0  # no counter is further from zero, which makes most checks free
+        self._start()
+
+    def _start(self) -> None:
+        """Make the state of an empty sketch."""
+        self._table = np.zeros((0, 0), self.dtype)  # It is allocated with the first value.
+        self._total = 0 if self.dtype == "int64" else 0.0
+        self._reach = 0.0  # No counter is further from zero. Knowing that makes most checks free.
 
     def _shape(self) -> tuple[int, int]:
         return self.depth, self.width
@@ -104,22 +112,8 @@ class CounterTable(Linear):
 
     def _check(self, block: Block) -> None:
         super()._check(block)
-        if self._reach + block.reach() < self._safe():
-            return
-        exact = self._full().astype(self._exact_type())
-        weights = np.ones(len(block), self.dtype) if block.weights is None else block.weights
-        # Each half of an integer weight is too small to overflow within a block.
-        parts = (
-            [(weights, 1)]
-            if self.dtype == "float64"
-            else [(weights >> 32, 2**32), (weights & 0xFFFFFFFF, 1)]
-        )
-        with np.errstate(over="ignore", invalid="ignore"):
-            for part, scale in parts:
-                change = np.zeros(exact.shape, self.dtype)
-                self._apply(change, block, frozen(part))
-                exact += change.astype(exact.dtype) * scale
-        _check_counters(exact)
+        if self._reach + block.reach() >= SAFE[self.dtype]:
+            check_block(self._full(), block, self._apply)
 
     def _fold(self, block: Block) -> None:
         self._table = self._full()
@@ -129,10 +123,8 @@ class CounterTable(Linear):
 
     def _check_other(self, other: Self, sign: int = 1) -> None:
         super()._check_other(other, sign)
-        if self._reach + other._reach >= self._safe():
-            ours, theirs = (sketch._full().astype(self._exact_type()) for sketch in (self, other))
-            with np.errstate(over="ignore"):
-                _check_counters(ours + sign * theirs)
+        if self._reach + other._reach >= SAFE[self.dtype]:
+            check_sum(self._full(), [other._full()], sign)
 
     def _merge(self, other: Self, sign: int = 1) -> None:
         if other._table.size:
@@ -154,11 +146,11 @@ class CounterTable(Linear):
     def _shrink_to(self, model: Self) -> None:
         if self._table.size:
             # A new counter is the sum of many old ones, so the sums are checked before they wrap.
-            may_overflow = self._reach * self._table.size >= self._safe()
-            table = self._table.astype(self._exact_type()) if may_overflow else self._table
+            may_overflow = self._reach * self._table.size >= SAFE[self.dtype]
+            table = exact(self._table) if may_overflow else self._table
             with np.errstate(over="ignore"):
                 table = self._narrowed(table, model)
-            _check_counters(table)
+            check_counters(table)
             self._table = table.astype(self.dtype)
             self._extend_reach(math.inf)
         super()._shrink_to(model)
@@ -170,44 +162,23 @@ class CounterTable(Linear):
     def _scale(self, factor: float) -> None:
         """Multiply every float weight so far."""
         self._table *= factor
-        self._total, self._reach, self._removed = (
-            factor * x for x in (self._total, self._reach, self._removed)
-        )
+        self._total *= factor
+        self._reach *= factor
+        self._removed *= factor
 
     def _full(self) -> Array:
         return self._table if self._table.size else np.zeros(self._shape(), self.dtype)
 
-    def _safe(self) -> float:
-        return 2.0**62 if self.dtype == "int64" else 1e307
-
-    def _exact_type(self) -> Any:
-        return object if self.dtype == "int64" else np.float64
-
-    def _extend_reach(self, mass: float) -> None:
-        self._reach += mass
-        if self._reach >= self._safe():
+    def _extend_reach(self, more: float) -> None:
+        self._reach += more
+        if self._reach >= SAFE[self.dtype]:
             self._reach = max(-float(self._table.min()), float(self._table.max()))
-
-    def _overcount(self, confidence: float, counters: Any = 1, total: Any = None) -> Any:
-        """How far the least of the rows' sums of so many counters may be too high."""
-        # By Markov's inequality, a row is over by t times its mean with probability 1 / t at most.
-        t = (1 - checks.fraction("confidence", confidence)) ** (-1 / self.depth)
-        total = np.maximum(self._total if total is None else total, 0)
-        share = np.minimum(t * counters / self.width, 1.0)
-        if self.dtype == "float64":
-            return total * share
-        # The whole of a total above 2^53 is not taken through a float, which could round it down.
-        part = np.minimum(total * share, 2.0**63 - 1024).astype(np.int64)
-        return np.where(share < 1, part, total)
 
     def _failure_rate(self, confidence: float) -> float:
         """How often each row may be wrong for their median to be right with this confidence."""
-        from scipy.special import betaincinv
-
         half = (self.depth + 1) // 2
-        return float(
-            betaincinv(half, self.depth - half + 1, 1 - checks.fraction("confidence", confidence))
-        )
+        risk = 1 - checks.fraction("confidence", confidence)
+        return beta_quantile(half, self.depth - half + 1, risk)
 
     def _may_wait(self) -> bool:
         return (
@@ -248,14 +219,10 @@ def rounding(total: Any, removed: Any, additions: Any) -> Any:
 def summed_neighbours(counters: Array, width: int) -> Array:
     """Rows of `width` counters, from rows that are a whole number of times as wide.
 
-    `column` divides the hashes into equal ranges, so neighbours make up one range of a narrow row.
+    `column_of` divides the hashes into equal ranges, so neighbours make up a narrow row's range.
     """
     *rows, wide = counters.shape
     return counters.reshape(*rows, width, wide // width).sum(axis=-1)
-
-
-def _check_counters(exact: Array) -> None:
-    checks.fits("a counter", *np.array([exact.min(), exact.max()], exact.dtype).tolist())
 
 
 @inline

@@ -1,0 +1,459 @@
+"""Count-Min's tables of counters, and the loops that update, merge and read them.
+
+Most groups fill little of their table. So a table is only a listing of its counters that are not
+zero, until those are a quarter of all. The listing has two varints for each: how many places were
+skipped before it, and its bits, zigzag-encoded. That is also how groups are stored.
+"""
+
+cimport cython
+from cpython.buffer cimport PyBuffer_FillInfo
+from libc.math cimport INFINITY, fabs
+from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.string cimport memset
+
+from mergeable.codec.varints cimport LONGEST_VARINT, read_varint, unzigzag, write_varint, zigzag
+from mergeable.core.machine cimport copy_bytes
+from mergeable.core.memory cimport allocate_zeros, duplicate, reallocate, release
+from mergeable.core.sorting cimport Sorter
+from mergeable.engine.pergroup cimport Numbers
+from mergeable.engine.states cimport Counted, States
+from mergeable.frequency.rows cimport Shape, add_counters, add_hashes, shape_of
+from mergeable.frequency.weight cimport (
+    Weight,
+    as_float,
+    as_weight,
+    first_of,
+    has_room,
+    increase,
+    is_less,
+    is_zero,
+    plus,
+    safe_size,
+)
+from mergeable.hashing.multiplyshift cimport RowHash, column_of, row_hash
+from mergeable.values.plain cimport MOST_PLAIN, Plain, plain_hash
+
+import numpy as np
+
+
+cdef enum:
+    MOST_ROWS = 64
+    LONGEST_ENTRY = 2 * LONGEST_VARINT
+
+
+cdef struct Table:
+    # A table has one of two forms. A counter's place is its row times the width, plus its column.
+    Weight* whole  # These are all the counters, by place. This is NULL if the table is a listing.
+    uint8_t* listing
+    Py_ssize_t length  # The listing has so many bytes, and so at most half as many counters.
+
+
+cdef struct Cursor:
+    # A cursor moves through the counters of a table that are not zero.
+    const Table* table
+    Py_ssize_t offset  # So many bytes of the listing have been read.
+    Py_ssize_t place  # This is -1 before the first counter, and the table's size after the last.
+    Weight counter
+
+
+cdef inline Cursor before(const Table* table) noexcept nogil:
+    return Cursor(table, 0, -1, 0)
+
+
+cdef inline bint advance(Cursor* cursor, Shape shape) noexcept nogil:
+    """Move to the next counter, and return whether there is one."""
+    cdef const Table* table = cursor.table
+    cdef const uint8_t* at
+    cdef uint64_t skipped, bits
+    while table.whole and cursor.place + 1 < shape.size:
+        cursor.place += 1
+        cursor.counter = table.whole[cursor.place]
+        if not is_zero(cursor.counter, shape.is_real):
+            return True
+    if cursor.offset == table.length:
+        cursor.place = shape.size
+        return False
+    at = read_varint(table.listing + cursor.offset, table.listing + table.length, &skipped)
+    at = read_varint(at, table.listing + table.length, &bits) if at else NULL
+    if at == NULL or skipped >= <uint64_t>(shape.size - cursor.place - 1):
+        return False  # The listing is malformed, which `load` finds from the cursor's place.
+    cursor.offset = at - table.listing
+    cursor.place += skipped + 1
+    cursor.counter = unzigzag(bits)
+    return True
+
+
+cdef inline uint8_t* write_entry(uint8_t* at, Py_ssize_t skipped, Weight counter) noexcept nogil:
+    return write_varint(write_varint(at, skipped), zigzag(counter))
+
+
+cdef Py_ssize_t write_listing(uint8_t* start, const Table* table, Shape shape) noexcept nogil:
+    """List a table of either form, and return the number of bytes."""
+    cdef Cursor cursor = before(table)
+    cdef uint8_t* at = start
+    cdef Py_ssize_t last = -1
+    if not table.whole:
+        copy_bytes(start, table.listing, table.length)
+        return table.length
+    while advance(&cursor, shape):
+        at = write_entry(at, cursor.place - last - 1, cursor.counter)
+        last = cursor.place
+    return at - start
+
+
+cdef void add_table(Weight* whole, const Table* table, Shape shape) noexcept nogil:
+    """Add a table of either form to a whole one."""
+    cdef Cursor cursor = before(table)
+    if table.whole:
+        add_counters(whole, table.whole, shape)
+        return
+    while advance(&cursor, shape):
+        whole[cursor.place] = plus(whole[cursor.place], cursor.counter, shape.is_real)
+
+
+cdef Weight* make_whole(Table* table, Shape shape) except NULL nogil:
+    cdef Weight* whole
+    if not table.whole:
+        whole = <Weight*>allocate_zeros(shape.size * sizeof(Weight))
+        add_table(whole, table, shape)
+        release(table.listing)
+        table[0] = Table(whole, NULL, 0)
+    return table.whole
+
+
+@cython.final
+cdef class Editor:
+    """Adds to the counters of one table at a time, from `open` until `close`.
+
+    A few changes to a listing are gathered, sorted and merged into it. For more, the table is made
+    whole, and is listed again if it turns out to be nearly empty.
+    """
+
+    cdef Shape shape
+    cdef Table* table
+    cdef bint was_whole
+    cdef int64_t* places  # These two are the changes that have been gathered.
+    cdef Weight* weights
+    cdef Py_ssize_t count
+    cdef uint8_t* listing  # A new listing is written here.
+    cdef Py_ssize_t capacity  # Those three have room for so many counters.
+    cdef Sorter sorter
+
+    def __cinit__(self, Tables tables):
+        self.shape = tables.shape
+        self.sorter = Sorter()
+
+    def __dealloc__(self):
+        release(self.places)
+        release(self.weights)
+        release(self.listing)
+
+    cdef int open(self, Table* table, Py_ssize_t changes) except -1 nogil:
+        """Start on a table, to which `add` will make at most so many changes."""
+        cdef Py_ssize_t most = table.length // 2 + changes
+        self.table = table
+        self.was_whole = table.whole != NULL
+        self.count = 0
+        if most > self.shape.size // 4:
+            make_whole(table, self.shape)
+            most = self.shape.size // 4
+        if most > self.capacity and not self.was_whole:
+            self.places = <int64_t*>reallocate(self.places, most * sizeof(int64_t))
+            self.weights = <Weight*>reallocate(self.weights, most * sizeof(Weight))
+            self.listing = <uint8_t*>reallocate(self.listing, most * LONGEST_ENTRY)
+            self.capacity = most
+        return 0
+
+    cdef inline void add(self, Py_ssize_t place, Weight weight) noexcept nogil:
+        if self.table.whole:
+            self.table.whole[place] = plus(self.table.whole[place], weight, self.shape.is_real)
+        else:
+            self.places[self.count] = place
+            self.weights[self.count] = weight
+            self.count += 1
+
+    cdef int close(self) except -1 nogil:
+        cdef Py_ssize_t length
+        if self.count:
+            length = self.merge_changes()
+        elif self.table.whole and not self.was_whole and self.is_nearly_empty():
+            length = write_listing(self.listing, self.table, self.shape)
+        else:
+            return 0
+        cdef uint8_t* listing = <uint8_t*>duplicate(self.listing, length)
+        release(self.table.whole)
+        release(self.table.listing)
+        self.table[0] = Table(NULL, listing, length)
+        return 0
+
+    cdef bint is_nearly_empty(self) noexcept nogil:
+        cdef Py_ssize_t filled = 0
+        cdef Py_ssize_t place
+        for place in range(self.shape.size):
+            filled += not is_zero(self.table.whole[place], self.shape.is_real)
+        return filled <= self.shape.size // 4
+
+    cdef Py_ssize_t merge_changes(self) except -1 nogil:
+        """List the table with its changes, and return the number of bytes."""
+        cdef Cursor held = before(self.table)
+        cdef uint8_t* at = self.listing
+        cdef Py_ssize_t last = -1
+        cdef Py_ssize_t i = 0
+        cdef Py_ssize_t place
+        cdef Weight counter
+        self.sorter.sort(self.places, self.weights, self.count)
+        advance(&held, self.shape)
+        while i < self.count or held.place < self.shape.size:
+            place = min(self.places[i], held.place) if i < self.count else held.place
+            counter = 0
+            if held.place == place:
+                counter = held.counter
+                advance(&held, self.shape)
+            while i < self.count and self.places[i] == place:
+                counter = plus(counter, self.weights[i], self.shape.is_real)
+                i += 1
+            if not is_zero(counter, self.shape.is_real):
+                at = write_entry(at, place - last - 1, counter)
+                last = place
+        return at - self.listing
+
+
+@cython.final
+cdef class Tables(States):
+    """A `Table` for each group. The `Flat` that owns them has their totals, and checks overflow."""
+
+    cdef Shape shape
+    cdef str dtype
+    cdef uint64_t seed
+
+    def __cinit__(self, Py_ssize_t width, Py_ssize_t depth, str dtype, uint64_t seed):
+        self.struct_size = sizeof(Table)
+        self.shape = shape_of(width, depth, dtype)
+        self.dtype = dtype
+        self.seed = seed
+
+    def __dealloc__(self):
+        cdef Py_ssize_t group
+        for group in range(self.count):
+            self.release_state(self.at(group))
+
+    cdef inline Table* at(self, Py_ssize_t group) noexcept nogil:
+        return <Table*>self.address_of(group)
+
+    cdef int copy_state(self, void* target, const void* source) except -1 nogil:
+        cdef Table* twin = <Table*>target
+        cdef const Table* table = <const Table*>source
+        if table.whole:
+            twin.whole = <Weight*>duplicate(table.whole, self.shape.size * sizeof(Weight))
+        twin.listing = <uint8_t*>duplicate(table.listing, table.length)
+        twin.length = table.length
+        return 0
+
+    cdef void release_state(self, void* state) noexcept nogil:
+        release((<Table*>state).whole)
+        release((<Table*>state).listing)
+
+    cdef Py_ssize_t owned_bytes(self, const void* state) noexcept nogil:
+        cdef const Table* table = <const Table*>state
+        return self.shape.size * sizeof(Weight) if table.whole else table.length
+
+    def fold(self, runs, const uint64_t[::1] hashes, weights):
+        """Add each run of hashes to one counter in each row. Without `weights`, each weighs 1."""
+        cdef const int64_t[::1] groups = runs.groups
+        cdef const int64_t[::1] bounds = runs.bounds
+        cdef const Weight[::1] view = None if weights is None else weights.view(np.int64)
+        cdef const Weight* amounts = first_of(view)
+        cdef Shape shape = self.shape
+        cdef Weight one = as_weight(1, shape.is_real)
+        cdef Editor editor = Editor(self)
+        cdef RowHash hashing
+        cdef Py_ssize_t r, row, i, place
+        with nogil:
+            for r in range(groups.shape[0]):
+                editor.open(self.at(groups[r]), (bounds[r + 1] - bounds[r]) * shape.depth)
+                if editor.table.whole:
+                    add_hashes(
+                        editor.table.whole, shape, &hashes[0], amounts, bounds[r], bounds[r + 1]
+                    )
+                else:
+                    for row in range(shape.depth):
+                        hashing = row_hash(row, shape.width)
+                        for i in range(bounds[r], bounds[r + 1]):
+                            place = row * shape.width + column_of(hashing, hashes[i])
+                            editor.add(place, amounts[i] if amounts else one)
+                editor.close()
+
+    def merge(self, runs, Tables other not None):
+        """The other's tables may be deeper, and a whole number of times as wide. Then neighbours
+        are summed, and the rows that do not fit are left out.
+        """
+        cdef const int64_t[::1] groups = runs.groups
+        cdef const int64_t[::1] bounds = runs.bounds
+        cdef const int64_t[::1] sources = runs.rows
+        cdef Py_ssize_t factor = max(other.shape.width // self.shape.width, 1)
+        cdef bint are_alike = other.parameters == self.parameters
+        cdef Editor editor = Editor(self)
+        cdef const Table* source
+        cdef Cursor cursor
+        cdef Py_ssize_t r, i, changes
+        with nogil:
+            for r in range(groups.shape[0]):
+                changes = 0
+                for i in range(bounds[r], bounds[r + 1]):
+                    source = other.at(sources[i])
+                    changes += other.shape.size if source.whole else source.length // 2
+                editor.open(self.at(groups[r]), changes)
+                for i in range(bounds[r], bounds[r + 1]):
+                    if are_alike and editor.table.whole:
+                        add_table(editor.table.whole, other.at(sources[i]), self.shape)
+                        continue
+                    cursor = before(other.at(sources[i]))
+                    while advance(&cursor, other.shape) and cursor.place < factor * self.shape.size:
+                        editor.add(cursor.place // factor, cursor.counter)
+                editor.close()
+
+    cdef bint fold_plain(self, Counted owner, const Plain* values) except -1:
+        cdef Numbers totals = owner.totals
+        cdef Numbers reaches = owner.reaches
+        cdef Shape shape = self.shape
+        cdef int64_t total = values.weight * values.count
+        cdef uint64_t[MOST_PLAIN] hashes
+        cdef Weight[MOST_PLAIN] weights
+        cdef Py_ssize_t i
+        if not self.stays_safe(totals, as_weight(total, shape.is_real), reaches, total):
+            return False
+        for i in range(values.count):
+            hashes[i] = plain_hash(values, i, self.seed)
+            weights[i] = as_weight(values.weight, shape.is_real)
+        add_hashes(make_whole(self.at(0), shape), shape, hashes, weights, 0, values.count)
+        increase(totals, as_weight(total, shape.is_real), shape.is_real)
+        increase(reaches, as_weight(total, True), True)
+        return True
+
+    cdef bint merge_lone(self, Counted owner, Counted other) except -1:
+        cdef Tables theirs = <Tables>other.states
+        cdef Weight total = (<Numbers?>other.totals).integer(0)
+        cdef Weight reach = (<Numbers?>other.reaches).integer(0)
+        cdef Weight removed = (<Numbers?>other.removed).integer(0)
+        if theirs.parameters != self.parameters or not other.n.integer(0):
+            return False
+        if not self.stays_safe(owner.totals, total, owner.reaches, as_float(reach, True)):
+            return False
+        if not has_room(owner.removed, removed, True):
+            return False
+        add_table(make_whole(self.at(0), self.shape), theirs.at(0), self.shape)
+        increase(owner.totals, total, self.shape.is_real)
+        increase(owner.reaches, reach, True)
+        increase(owner.removed, removed, True)
+        return True
+
+    cdef inline bint stays_safe(
+        self, Numbers totals, Weight total, Numbers reaches, double reach
+    ) noexcept:
+        """Whether group 0 can take so much more without any check for overflow."""
+        reach += as_float(reaches.integer(0), True)
+        return reach < safe_size(self.shape.is_real) and has_room(totals, total, self.shape.is_real)
+
+    def least_counters(self, const uint64_t[::1] hashes):
+        """A table with a row for each group, and in it the least counter of each hash."""
+        answers = np.zeros((self.count, hashes.shape[0]), self.dtype)
+        cdef Weight[:, ::1] least = answers.view(np.int64)
+        cdef Shape shape = self.shape
+        cdef Weight[::1] spread = None  # A listing is spread out here, and then cleared again.
+        cdef const Weight* whole
+        cdef RowHash hashing
+        cdef Cursor cursor
+        cdef Weight counter
+        cdef Py_ssize_t group, row, i
+        for group in range(self.count):
+            if self.at(group).length and spread is None:
+                spread = np.zeros(shape.size, np.int64)
+        with nogil:
+            for group in range(self.count):
+                whole = self.at(group).whole
+                if self.at(group).length:
+                    add_table(&spread[0], self.at(group), shape)
+                    whole = &spread[0]
+                for row in range(shape.depth if whole else 0):
+                    hashing = row_hash(row, shape.width)
+                    for i in range(hashes.shape[0]):
+                        counter = whole[row * shape.width + column_of(hashing, hashes[i])]
+                        if row == 0 or is_less(counter, least[group, i], shape.is_real):
+                            least[group, i] = counter
+                cursor = before(self.at(group))
+                while cursor.table.length and advance(&cursor, shape):
+                    spread[cursor.place] = 0
+        return answers
+
+    def is_whole(self, Py_ssize_t group):
+        return self.at(group).whole != NULL
+
+    def table(self, Py_ssize_t group):
+        """A copy of a group's counters, row by row."""
+        table = np.zeros((self.shape.depth, self.shape.width), self.dtype)
+        cdef Weight[:, ::1] whole = table.view(np.int64)
+        add_table(&whole[0, 0], self.at(group), self.shape)
+        return table
+
+    def __getbuffer__(self, Py_buffer* buffer, int flags):
+        """The buffer is group 0's own counters, for a lone sketch. They are made whole if need be,
+        and then they stay in their place.
+        """
+        if not self.count:
+            raise BufferError("there are no groups")
+        cdef Weight* whole = make_whole(self.at(0), self.shape)
+        PyBuffer_FillInfo(buffer, self, whole, self.shape.size * sizeof(Weight), False, flags)
+
+    def dump(self):
+        """The length of each group's listing, and all the listings end to end."""
+        cdef Py_ssize_t longest = LONGEST_ENTRY * self.shape.size
+        cdef Py_ssize_t room = 1
+        cdef Py_ssize_t end = 0
+        cdef Py_ssize_t group
+        for group in range(self.count):
+            room += longest if self.at(group).whole else self.at(group).length
+        cdef int64_t[::1] lengths = np.empty(self.count, np.int64)
+        cdef uint8_t[::1] data = np.empty(room, np.uint8)
+        with nogil:
+            for group in range(self.count):
+                lengths[group] = write_listing(&data[end], self.at(group), self.shape)
+                end += lengths[group]
+        return lengths.base, data.base[:end]
+
+    def load(self, const int64_t[::1] lengths, const uint8_t[::1] data, totals):
+        """Fill empty groups from what `dump` gave. Returns the size of each group's largest
+        counter, or None if a listing is unsound.
+        """
+        cdef const Weight[::1] sums = totals.view(np.int64)
+        cdef double[::1] reaches = np.zeros(self.count)
+        cdef Py_ssize_t start = 0
+        cdef Py_ssize_t group
+        cdef bint is_sound = True
+        with nogil:
+            for group in range(self.count):
+                if lengths[group]:
+                    self.at(group).listing = <uint8_t*>duplicate(&data[start], lengths[group])
+                    self.at(group).length = lengths[group]
+                    start += lengths[group]
+                is_sound &= self.check(self.at(group), sums[group], &reaches[group])
+        return reaches.base if is_sound else None
+
+    cdef bint check(self, const Table* table, Weight total, double* reach) noexcept nogil:
+        """Whether a listing is well formed, with finite counters whose rows add up to the total."""
+        cdef Cursor cursor = before(table)
+        cdef Weight[MOST_ROWS] sums
+        cdef Py_ssize_t row = 0
+        cdef double size
+        memset(sums, 0, self.shape.depth * sizeof(Weight))
+        while advance(&cursor, self.shape):
+            size = fabs(as_float(cursor.counter, self.shape.is_real))
+            if not 0 < size < INFINITY:
+                return False
+            reach[0] = max(reach[0], size)
+            while cursor.place >= (row + 1) * self.shape.width:
+                row += 1
+            sums[row] += cursor.counter
+        for row in range(0 if self.shape.is_real else self.shape.depth):  # Real sums are rounded.
+            if sums[row] != total:
+                return False
+        return cursor.place == self.shape.size

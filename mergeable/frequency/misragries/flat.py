@@ -1,0 +1,208 @@
+"""The Misra-Gries sketches of any number of groups. `counting.pyx` has the algorithm itself."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from mergeable.codec.fields import Fields, present
+from mergeable.core import checks
+from mergeable.core.arrays import Array, ranges, run_sums, starts
+from mergeable.core.errors import BadValueError
+from mergeable.core.interval import Interval, with_rounding
+from mergeable.engine import cells
+from mergeable.engine.flat import Flat, check_merged_totals, check_totals, run_totals, weighted
+from mergeable.engine.lists import dump_lists, load_lists
+from mergeable.engine.ordering import canonical_order
+from mergeable.engine.pergroup import Numbers
+from mergeable.engine.runs import Runs
+from mergeable.engine.stored import dump_keys, load_keys
+from mergeable.engine.tags import Tags
+from mergeable.frequency.heavy import HeavyHitters, thresholds
+from mergeable.frequency.misragries.counting import Summaries
+from mergeable.ingest.batches import query_keys
+from mergeable.ingest.blocks import Block
+from mergeable.ingest.columns import Taken
+from mergeable.protocol.lookups import in_both_forms
+from mergeable.values import inplace, styles
+from mergeable.values.key import KeyView
+from mergeable.values.keys import Keys
+
+
+class FlatMisraGries(Flat):
+    """For each group, at most k items with a count each."""
+
+    queries = ("total", "max_error", "estimate", "bounds", "top", "heavy_hitters")
+    states: Summaries
+
+    def __init__(self, k: int, dtype: str) -> None:
+        super().__init__(Summaries(k, dtype))
+        self.dtype = dtype
+        self.totals = Numbers(dtype)
+        self.errors = Numbers(dtype)  # This is the most that trimming has taken from any item.
+        self.styles: Tags[styles.Styles] = Tags(styles.NONE, frozenset.union)
+
+    @property
+    def k(self) -> int:
+        return self.states.k
+
+    def check(self, runs: Runs, block: Block) -> None:
+        check_totals(self.totals, runs, block.weights, block.reach())
+
+    def fold(self, runs: Runs, block: Block) -> None:
+        runs, block = weighted(runs, block)
+        if not len(runs):
+            return
+        if len(runs) == 1:
+            # A dictionary's entries can be counted once each, if that trims nothing on the way.
+            entries = block.tallied(self.dtype)
+            if self.states.sizes(runs.groups).item() + len(entries) < self.states.limit:
+                runs, block = Runs(runs.groups, np.array([len(entries)])), entries
+        column = block.values
+        rows = None if runs.in_order else runs.rows
+        if isinstance(column, Taken):
+            column, rows, _ = column.resolve(slice(None) if rows is None else rows)
+            rows = np.ascontiguousarray(rows, np.int64)
+        values = column.in_place() or inplace.of_keys(column.keys())
+        weights = None if block.weights is None else runs.arrange(block.weights)
+        self._note_trimming(runs.groups, self.states.fold(runs, values, rows, weights))
+        self.totals.add(runs.groups, run_totals(runs, block.weights))
+        self.styles.join(runs.groups, block.values.styles())
+
+    def check_other(self, runs: Runs, other: Self) -> None:
+        check_merged_totals(self.totals, runs, other.totals)
+
+    def merge(self, runs: Runs, other: Self) -> None:
+        self._note_trimming(runs.groups, self.states.merge(runs, other.states))
+        self.totals.merge(runs, other.totals)
+        self.errors.merge(runs, other.errors)
+        self.styles.merge(runs, other.styles)
+
+    def _note_trimming(self, groups: Array, errors: Array) -> None:
+        self.errors.add(groups, errors)
+        self._overfill(groups[self.states.sizes(groups) > self.k])
+
+    def _cut_back(self, groups: Array) -> None:
+        self.errors.add(groups, self.states.cut_back(groups, self.k))
+
+    def filled(self) -> Array:
+        return self.total() > 0
+
+    def shrink_to(self, model: Self) -> None:
+        """The bound holds for the smaller k, since each trim lowered more than k counters."""
+        everyone = self.everyone()
+        self.errors.add(everyone, self.states.cut_back(everyone, model.k))
+        larger = self.states
+        self.states = Summaries(model.k, self.dtype)
+        self.states.resize(len(self))
+        self.states.merge(Runs.of(everyone, len(self)), larger)
+
+    def scale(self, group: int, factor: float) -> None:
+        """Multiply all of a group's real weights."""
+        self.states.scale(group, factor)
+        for numbers in (self.totals, self.errors):
+            numbers[np.array([group])] = numbers.at(group) * factor
+
+    def total(self) -> Array:
+        return self.totals[self.everyone()]
+
+    def max_error(self) -> Array:
+        return self.errors[self.everyone()]
+
+    @in_both_forms
+    def estimate(self, item: Any) -> Array:
+        wanted, many = query_keys(item)
+        estimates = self.states.counts_of(KeyView(wanted))
+        return estimates if many else estimates[:, 0]
+
+    @in_both_forms
+    def bounds(self, item: Any, confidence: float = 0.95) -> Interval:
+        checks.fraction("confidence", confidence, closed=True)
+        lower, upper = self._around(self.estimate(item).T, self.everyone())
+        return Interval(lower.T, upper.T)
+
+    def _around(self, counts: Array, groups: Array) -> Interval:
+        """Bounds on the weights behind some counts, given the group of each."""
+        bounds = Interval(counts, counts + self.errors[groups])
+        return with_rounding(bounds, self.n[groups]) if self.dtype == "float64" else bounds
+
+    def top(self, n: int | None = 10) -> HeavyHitters:
+        bounds, counts, items = self.states.read()
+        most = self.k if n is None else min(checks.integer("n", n, 0, 2**63), self.k)
+        return self._heaviest(bounds, counts, items, np.minimum(np.diff(bounds), most))
+
+    def heavy_hitters(self, phi: float, guaranteed: bool = False) -> HeavyHitters:
+        totals, errors = self.total(), self.max_error()
+        cutoffs = thresholds(phi, totals)
+        if not guaranteed and (errors > cutoffs).any():
+            worst = np.argmax(errors / np.where(totals, totals, 1))
+            raise BadValueError(
+                f"k={self.k} is too small for phi={phi}: an item of weight up to {errors[worst]:,} "
+                f"may be missing. Use phi >= {errors[worst] / totals[worst]:.3g}, k >= 1/phi, "
+                "or guaranteed=True"
+            )
+        bounds, counts, items = self.states.read()
+        slack = 0 if guaranteed else np.repeat(errors, np.diff(bounds))
+        heavy = counts + slack > np.repeat(cutoffs, np.diff(bounds))
+        return self._heaviest(bounds, counts, items, run_sums(heavy.astype(np.int64), bounds))
+
+    def _heaviest(self, bounds: Array, counts: Array, items: Keys, sizes: Array) -> HeavyHitters:
+        """So many of each group's heaviest items."""
+        chosen = canonical_order(items, bounds, -counts.view(np.int64))[ranges(bounds[:-1], sizes)]
+        items.styles = styles.NONE.union(*(met for met, _ in self.styles.classes(self.everyone())))
+        ends = self._around(counts[chosen], np.repeat(self.everyone(), sizes))
+        return HeavyHitters(starts(sizes), items.take(chosen), counts[chosen], *ends)
+
+    def in_order(self) -> tuple[Array, Array, Keys]:
+        """As `Summaries.read`, but in an order that depends on the state alone."""
+        bounds, counts, items = self.states.read()
+        order = canonical_order(items, bounds)
+        return bounds, counts[order], items.take(order)
+
+    def cell_fields(self) -> list[cells.Field]:
+        return [
+            *super().cell_fields(),
+            cells.Number("total", self.dtype),
+            cells.Number("error", self.dtype),
+            cells.Tag("styles"),
+            cells.List("counts", self.dtype, small=True),
+            cells.Items("items", beside="counts"),
+        ]
+
+    def dump(self) -> dict[str, Any]:
+        bounds, counts, items = self.in_order()
+        return super().dump() | present(
+            total=self.totals.dump(),
+            error=self.errors.dump(),
+            counts=dump_lists(np.diff(bounds), counts),
+            items=dump_keys(items) if items.size else None,
+            styles=self.styles.dump(lambda met: {"styles": styles.dump(met)}),
+        )
+
+    def load(self, state: Fields) -> None:
+        super().load(state)
+        self.totals.load(state, "total")
+        self.errors.load(state, "error")
+        self.styles.load(state.child("styles"), styles.load)
+        sizes, counts = load_lists(state, "counts", self.dtype, len(self))
+        items = load_keys(state.child("items")) if state.has("items") else Keys.of_nulls(0)
+        state.require(items.size == len(counts), "counts has the wrong length")
+        self._check_counts(state, sizes, counts)
+        state.reserve(32 * items.size + len(items.data))
+        filled = np.flatnonzero(sizes)
+        self.states.fold(Runs(filled, sizes[filled]), inplace.of_keys(items), None, counts)
+        state.require(self.states.sizes(filled).sum() == items.size, "a value is listed twice")
+
+    def _check_counts(self, state: Fields, sizes: Array, counts: Array) -> None:
+        n = self.n[self.everyone()]
+        totals, errors = self.total(), self.max_error()
+        bounds = starts(sizes)
+        state.require((sizes <= np.minimum(n, self.k)).all(), "too many items")
+        state.require((counts > 0).all(), "a count is not positive")
+        state.require(n[totals > 0].all(), "weight without values")
+        with np.errstate(over="ignore"):  # Floats are summed first, since integers could wrap.
+            roughly = run_sums(counts.astype(float), bounds) + errors
+            state.require((roughly / 1.000001 <= totals).all(), "counts and error exceed the total")
+        unaccounted = totals - run_sums(counts, bounds) - errors
+        rounding = 1e-6 * totals if self.dtype == "float64" else 0
+        state.require((unaccounted >= -rounding).all(), "counts and error exceed the total")
+        state.require(((errors > 0) | (unaccounted <= rounding)).all(), "weight is unaccounted for")

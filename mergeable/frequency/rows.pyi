@@ -1,0 +1,6 @@
+from mergeable.core.arrays import Array
+
+def add_to_rows(
+    table: Array, hashes: Array, weights: Array | None, is_signed: bool = False
+) -> None: ...
+def signed_counters(table: Array, hashes: Array) -> Array: ...

@@ -1,0 +1,125 @@
+"""The compiled states of MisraGries and CountMin, against plain Python and against each other."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+
+import mergeable as mg
+
+DTYPES = pytest.mark.parametrize("dtype", ["int64", "float64"])
+KINDS = pytest.mark.parametrize("kind", ["int", "float", "str"])
+SKETCHES = pytest.mark.parametrize(
+    "make",
+    [lambda dtype: mg.MisraGries(7, dtype), lambda dtype: mg.CountMin(31, 3, dtype, seed=5)],
+    ids=["MisraGries", "CountMin"],
+)
+
+
+def draw(random, kind, size):
+    """Skewed values. The strings have every length from 0 to 40 bytes."""
+    numbers = (random.zipf(1.2, size) % 100_000).tolist()
+    if kind == "str":
+        return [(str(number) * 40)[: number % 41] for number in numbers]
+    return numbers if kind == "int" else [number / 2 for number in numbers]
+
+
+def general_way(sketch):
+    """The methods that a sketch would have without its short ways."""
+    names = "add", "update", "merge"
+    return {name: getattr(mg.Sketch, name).__get__(sketch) for name in names}
+
+
+@SKETCHES
+@DTYPES
+@KINDS
+def test_the_short_ways_give_the_general_ways_state(make, dtype, kind):
+    random = np.random.default_rng(1)
+    short, general = make(dtype), make(dtype)
+    for step in range(120):
+        values = draw(random, kind, random.integers(1, 60))
+        weights = random.integers(1, 9, len(values)) / (3 if dtype == "float64" else 1)
+        name, *arguments = [
+            ("add", values[0]),
+            ("add", values[0], int(random.integers(1, 2**31))),
+            ("update", [*values, None]),
+            ("update", values if kind == "str" else np.array(values)),
+            ("update", values, weights),
+            ("merge", make(dtype).update(values, weights)),
+            ("merge", make(dtype).update([True, 2.0, "x"])),
+            ("merge", make(dtype)),
+        ][random.integers(8 if step > 60 else 6)]
+        getattr(short, name)(*arguments)
+        general_way(general)[name](*arguments)
+        assert short.serialize() == general.serialize()
+
+
+@SKETCHES
+def test_the_short_ways_leave_overflow_to_the_general_way(make):
+    sketch = make("int64").add("a", 2**63 - 2).add("a")
+    for step in (lambda: sketch.add("a"), lambda: sketch.merge(make("int64").add("a"))):
+        with pytest.raises(OverflowError, match="total weight"):
+            step()
+    assert sketch.estimate("a") == 2**63 - 1
+
+
+def trimmed(counts, k):
+    cut = sorted(counts.values(), reverse=True)[k] if len(counts) > k else 0
+    return Counter({item: count - cut for item, count in counts.items() if count > cut}), cut
+
+
+@KINDS
+@pytest.mark.parametrize("k", [1, 50, 3000])
+def test_misra_gries_is_the_textbook_algorithm_with_late_trimming(kind, k):
+    random = np.random.default_rng(k)
+    sketch, counts, error = mg.MisraGries(k), Counter(), 0
+    for size in (100_000, 1, 500, 30_000):
+        values, weights = draw(random, kind, size), random.integers(1, 5, size).tolist()
+        sketch.update(values, weights)
+        for i, (value, weight) in enumerate(zip(values, weights, strict=True)):
+            counts[value] += weight
+            if len(counts) == max(4 * k, 8192) or i == size - 1:
+                counts, cut = trimmed(counts, k)
+                error += cut
+        assert {hitter.item: hitter.estimate for hitter in sketch.top(None)} == counts
+        assert sketch.estimate(list(counts)).tolist() == list(counts.values())
+        assert sketch.max_error == error
+
+
+def test_misra_gries_keeps_items_with_one_word_apart():
+    items = ["", b"", "\0", b"\0", "\0" * 8, b"\0" * 8, "\0" * 9, 0, np.timedelta64(0, "ns")]
+    weights = list(range(1, len(items) + 1))
+    assert mg.MisraGries().update(items, weights).estimate(items).tolist() == weights
+
+
+def test_adding_values_one_by_one_takes_bounded_memory():
+    sketch = mg.MisraGries(100)
+    for number in range(50_000):
+        sketch.add(f"a long string, number {number}")
+    assert sketch.nbytes < 20_000
+
+
+@DTYPES
+def test_a_groups_table_is_a_lone_sketchs_in_either_form(dtype):
+    """The groups' sizes lie on both sides of the point where a listing becomes a whole table."""
+    random = np.random.default_rng(2)
+    blank = mg.CountMin(64, 3, dtype)
+    grouped, lone = mg.Grouped(blank), [blank.empty() for _ in range(12)]
+    for step in range(8):
+        keys = np.repeat(np.arange(12), 1 + np.arange(12) ** 2)
+        values = random.integers(0, 1 + 40 * (keys % 2), len(keys)) + step % 3
+        weights = random.integers(-2, 3, len(keys))
+        if step % 2 == 0:
+            grouped.update(values, weights, by=keys)
+        else:
+            grouped.merge(mg.Grouped(mg.CountMin(192, 4, dtype)).update(values, weights, by=keys))
+        for key, sketch in enumerate(lone):
+            sketch.update(values[keys == key], weights[keys == key])
+        assert [grouped[key] for key in range(12)] == lone
+        assert (grouped[3] + grouped[11]).add(5) == (lone[3] + lone[11]).add(5)
+    assert mg.deserialize(grouped.serialize()) == grouped
+
+
+def test_a_group_of_many_repeats_stays_small():
+    grouped = mg.Grouped(mg.CountMin()).update(np.arange(40_000) % 3, by=np.arange(40_000) % 4)
+    assert grouped.nbytes < 10_000
