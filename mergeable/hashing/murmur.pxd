@@ -2,7 +2,7 @@
 
 from libc.stdint cimport uint8_t, uint64_t
 
-from mergeable.core.machine cimport load32, load64, rotate_left
+from mergeable.core.machine cimport leading_zeros, load32, load64, rotate_left
 
 
 cdef struct Murmur:
@@ -25,6 +25,15 @@ cdef inline Murmur murmur3(const uint8_t* data, Py_ssize_t length, uint64_t seed
         b ^= scramble_second(padded_word(data + 8, rest - 8))
     a, b = final_mix(a + b), final_mix(a + 2 * b)
     return Murmur(a + b, a + 2 * b)
+
+
+cdef inline uint64_t coupon_of(Murmur hash) noexcept nogil:
+    """What DataSketches' HLL keeps of a hash.
+
+    The low 26 bits are those of the first word. Above them is a rank from 1 to 63, which is one
+    more than the zeros that the second word starts with.
+    """
+    return <uint64_t>(leading_zeros(hash.second | 2) + 1) << 26 | hash.first & 0x3FFFFFF
 
 
 cdef inline uint64_t scramble_first(uint64_t word) noexcept nogil:

@@ -17,12 +17,14 @@ cdef extern from "mergeable/hashing/xxh3.h":
 cdef struct Spans:
     # A tile of byte strings, which may lie anywhere.
     const uint8_t* starts[TILE]
-    Py_ssize_t lengths[TILE]
+    uint8_t lengths[TILE]  # 255 stands for any greater length too.
 
 
-cdef void hash_spans(
+cdef uint64_t hash_spans(
     const Spans* spans, uint64_t wanted, uint64_t seed, uint64_t* hashes
 ) noexcept nogil
+cdef void hash_words_after(uint64_t first, uint64_t* tile, uint64_t seed) noexcept nogil
+cdef void finish_words(uint64_t* tile) noexcept nogil
 cdef uint64_t hash_long(const uint8_t* data, Py_ssize_t length, uint64_t seed) noexcept nogil
 
 
@@ -33,7 +35,7 @@ cdef inline uint64_t hash_bytes(
     if length > 16:
         return hash_long(data, length, seed)
     if length > 8:
-        return hash_9_to_16(data, length, seed)
+        return hash_two_words(load64(data), load64(data + length - 8), length, seed)
     if length >= 4:
         return hash_4_to_8(data, length, seed)
     return hash_0_to_3(data, length, seed)
@@ -41,36 +43,54 @@ cdef inline uint64_t hash_bytes(
 
 cdef inline uint64_t hash_word(uint64_t word, uint64_t seed) noexcept nogil:
     """The hash of a word's eight little-endian bytes."""
-    return hash_halves(rotate_left(word, 32), 8, seed)
-
-
-cdef inline uint64_t hash_9_to_16(
-    const uint8_t* data, uint64_t length, uint64_t seed
-) noexcept nogil:
-    return hash_two_words(load64(data), load64(data + length - 8), length, seed)
+    return third_stage(second_stage(begin_word(word, seed), 8))
 
 
 cdef inline uint64_t hash_two_words(
     uint64_t first, uint64_t last, uint64_t length, uint64_t seed
 ) noexcept nogil:
     """The hash of 9 to 16 bytes, given their first eight and their last eight."""
+    return avalanche(sum_two_words(first, last, length, seed))
+
+
+cdef inline uint64_t sum_two_words(
+    uint64_t first, uint64_t last, uint64_t length, uint64_t seed
+) noexcept nogil:
     cdef uint64_t low = first ^ ((secret(24) ^ secret(32)) + seed)
     cdef uint64_t high = last ^ ((secret(40) ^ secret(48)) - seed)
-    return avalanche(length + swap_bytes(low) + high + fold_product(low, high))
+    return length + swap_bytes(low) + high + fold_product(low, high)
 
 
 cdef inline uint64_t hash_4_to_8(
     const uint8_t* data, uint64_t length, uint64_t seed
 ) noexcept nogil:
-    return hash_halves(load32(data + length - 4) | <uint64_t>load32(data) << 32, length, seed)
+    cdef uint64_t ends = load32(data + length - 4) | <uint64_t>load32(data) << 32
+    return third_stage(second_stage(first_stage(ends, seed), length))
 
 
-cdef inline uint64_t hash_halves(uint64_t ends, uint64_t length, uint64_t seed) noexcept nogil:
+# The hash of 4 to 8 bytes has three stages. A tile is hashed quickest with a loop for each stage,
+# since the processor can then work on many words at once.
+
+
+cdef inline uint64_t begin_word(uint64_t word, uint64_t seed) noexcept nogil:
+    """The first stage of `hash_word`. For a tile of these, `finish_words` does the rest."""
+    return first_stage(rotate_left(word, 32), seed)
+
+
+cdef inline uint64_t first_stage(uint64_t ends, uint64_t seed) noexcept nogil:
     """`ends` has the first four bytes in its upper half, and the last four in its lower half."""
     cdef uint64_t wide_seed = seed ^ (swap_bytes(seed) >> 32 << 32)
     cdef uint64_t h = ends ^ ((secret(8) ^ secret(16)) - wide_seed)
-    h = (h ^ rotate_left(h, 49) ^ rotate_left(h, 24)) * PRIME_MX2
-    h = (h ^ ((h >> 35) + length)) * PRIME_MX2
+    return h ^ rotate_left(h, 49) ^ rotate_left(h, 24)
+
+
+cdef inline uint64_t second_stage(uint64_t h, uint64_t length) noexcept nogil:
+    h *= PRIME_MX2
+    return h ^ ((h >> 35) + length)
+
+
+cdef inline uint64_t third_stage(uint64_t h) noexcept nogil:
+    h *= PRIME_MX2
     return h ^ h >> 28
 
 

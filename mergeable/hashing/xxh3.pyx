@@ -21,52 +21,77 @@ def digest(bytes data not None, uint64_t seed):
     return hash_bytes(data, len(data), seed)
 
 
-cdef void hash_spans(
-    const Spans* spans, uint64_t wanted, uint64_t seed, uint64_t* hashes
-) noexcept nogil:
-    """Hash the strings that have a bit in `wanted`, and follow no other's pointer.
-
-    XXH3 has a branch for each range of lengths. This takes the strings range by range, so that
-    the processor foresees every branch.
-    """
-    cdef uint8_t[TILE] capped
-    cdef uint64_t rows
+cdef void finish_words(uint64_t* tile) noexcept nogil:
+    """Turn a tile of the results of `begin_word` into their hashes."""
     cdef Py_ssize_t i
     for i in range(TILE):
-        capped[i] = min(spans.lengths[i], 255)
-    rows = wanted & which_bytes(capped, 0, 3)
-    while rows:
-        i = pop_lowest(&rows)
-        hashes[i] = hash_0_to_3(spans.starts[i], spans.lengths[i], seed)
-    rows = wanted & which_bytes(capped, 4, 8)
+        tile[i] = second_stage(tile[i], 8)
+    for i in range(TILE):
+        tile[i] = third_stage(tile[i])
+
+
+cdef void hash_words_after(uint64_t first, uint64_t* tile, uint64_t seed) noexcept nogil:
+    """Replace each word of a tile with the hash of sixteen bytes: `first`, and then that word."""
+    cdef Py_ssize_t i
+    for i in range(TILE):
+        tile[i] = sum_two_words(first, tile[i], 16, seed)
+    avalanche_tile(tile)
+
+
+cdef uint64_t hash_spans(
+    const Spans* spans, uint64_t wanted, uint64_t seed, uint64_t* hashes
+) noexcept nogil:
+    """Hash those of the `wanted` strings that have up to 128 bytes, and return the longer ones.
+
+    XXH3 has a branch for each range of lengths. This takes the strings range by range, so that
+    the processor foresees every branch. It never reads a string that is not wanted.
+    """
+    cdef const uint8_t* start
+    cdef uint64_t rows
+    cdef Py_ssize_t i
+    if wanted & which_bytes(spans.lengths, 9, 128):
+        rows = wanted & which_bytes(spans.lengths, 9, 16)
+        while rows:
+            i = pop_lowest(&rows)
+            start = spans.starts[i]
+            hashes[i] = sum_two_words(
+                load64(start), load64(start + spans.lengths[i] - 8), spans.lengths[i], seed
+            )
+        sum_each(spans, wanted & which_bytes(spans.lengths, 17, 32), 1, seed, hashes)
+        sum_each(spans, wanted & which_bytes(spans.lengths, 33, 64), 2, seed, hashes)
+        sum_each(spans, wanted & which_bytes(spans.lengths, 65, 96), 3, seed, hashes)
+        sum_each(spans, wanted & which_bytes(spans.lengths, 97, 128), 4, seed, hashes)
+        avalanche_tile(hashes)
+    rows = wanted & which_bytes(spans.lengths, 4, 8)
     while rows:
         i = pop_lowest(&rows)
         hashes[i] = hash_4_to_8(spans.starts[i], spans.lengths[i], seed)
-    rows = wanted & which_bytes(capped, 9, 16)
+    rows = wanted & which_bytes(spans.lengths, 0, 3)
     while rows:
         i = pop_lowest(&rows)
-        hashes[i] = hash_9_to_16(spans.starts[i], spans.lengths[i], seed)
-    hash_in_steps(spans, wanted & which_bytes(capped, 17, 32), 1, seed, hashes)
-    hash_in_steps(spans, wanted & which_bytes(capped, 33, 64), 2, seed, hashes)
-    hash_in_steps(spans, wanted & which_bytes(capped, 65, 96), 3, seed, hashes)
-    hash_in_steps(spans, wanted & which_bytes(capped, 97, 128), 4, seed, hashes)
-    rows = wanted & which_bytes(capped, 129, 255)
-    while rows:
-        i = pop_lowest(&rows)
-        hashes[i] = hash_long(spans.starts[i], spans.lengths[i], seed)
+        hashes[i] = hash_0_to_3(spans.starts[i], spans.lengths[i], seed)
+    return wanted & which_bytes(spans.lengths, 129, 255)
 
 
-cdef inline void hash_in_steps(
-    const Spans* spans, uint64_t rows, int steps, uint64_t seed, uint64_t* hashes
+cdef inline void sum_each(
+    const Spans* spans, uint64_t rows, int steps, uint64_t seed, uint64_t* sums
 ) noexcept nogil:
-    """Hash strings of 17 to 128 bytes that all take the same number of steps."""
+    """Take `sum_from_ends` of some strings that all need the same number of steps."""
+    cdef const uint8_t* start
     cdef Py_ssize_t i
     while rows:
         i = pop_lowest(&rows)
-        prefetch(spans.starts[i] + FAR_AHEAD)
+        start = spans.starts[i]
+        prefetch(start + FAR_AHEAD)
         if steps > 2:
-            prefetch(spans.starts[i] + FAR_AHEAD + 64)
-        hashes[i] = hash_17_to_128(spans.starts[i], spans.lengths[i], steps, seed)
+            prefetch(start + FAR_AHEAD + 64)
+        sums[i] = sum_from_ends(start, spans.lengths[i], steps, seed)
+
+
+cdef inline void avalanche_tile(uint64_t* tile) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(TILE):
+        tile[i] = avalanche(tile[i])
 
 
 cdef uint64_t hash_long(const uint8_t* data, Py_ssize_t length, uint64_t seed) noexcept nogil:
@@ -75,7 +100,7 @@ cdef uint64_t hash_long(const uint8_t* data, Py_ssize_t length, uint64_t seed) n
     if length > 240:
         return hash_stripes(data, length, seed)
     if length <= 128:
-        return hash_17_to_128(data, length, (length + 31) // 32, seed)
+        return avalanche(sum_from_ends(data, length, (length + 31) // 32, seed))
     for i in range(8):
         h += mix(data + 16 * i, 16 * i, seed)
     h = avalanche(h)
@@ -84,16 +109,16 @@ cdef uint64_t hash_long(const uint8_t* data, Py_ssize_t length, uint64_t seed) n
     return avalanche(h + mix(data + length - 16, 119, seed))
 
 
-cdef inline uint64_t hash_17_to_128(
+cdef inline uint64_t sum_from_ends(
     const uint8_t* data, Py_ssize_t length, int steps, uint64_t seed
 ) noexcept nogil:
-    """Each step takes sixteen bytes from both ends, until the two meet."""
+    """Mix 17 to 128 bytes. Each step takes sixteen from both ends, until the two meet."""
     cdef uint64_t h = length * PRIME64_1
     cdef int i
     for i in range(steps):
         h += mix(data + 16 * i, 32 * i, seed)
         h += mix(data + length - 16 * (i + 1), 32 * i + 16, seed)
-    return avalanche(h)
+    return h
 
 
 cdef inline uint64_t mix(const uint8_t* data, int offset, uint64_t seed) noexcept nogil:

@@ -1,4 +1,4 @@
-from typing import Any, final
+from typing import Any, Final, final
 
 import pyarrow as pa
 
@@ -7,13 +7,11 @@ from mergeable.values.keys import Keys
 
 class InPlace:
     layout: Any
+    size: Final[int]
+    hashes_are_unique: Final[bool]
     def __init__(self, size: int, valid: Array) -> None: ...
     @property
-    def size(self) -> int: ...
-    @property
     def valid(self) -> Array: ...
-    @property
-    def hashes_are_unique(self) -> bool: ...
     def count_nulls(self) -> int: ...
     def hashes(self, seed: int) -> Array: ...
     def sift_into(
@@ -21,10 +19,12 @@ class InPlace:
     ) -> tuple[int, int]: ...
 
 class FixedWidth(InPlace):
+    array: Final[Array]
     def __init__(self, array: Array, valid: Array) -> None: ...
 
 @final
 class Integers(FixedWidth):
+    kind: Final[int]
     def __init__(self, array: Array, valid: Array, kind: int) -> None: ...
 
 @final
@@ -43,6 +43,9 @@ class Decimals(FixedWidth):
 
 @final
 class Strings(InPlace):
+    kind: Final[int]
+    offsets: Final[Array]
+    data: Final[Array]
     def __init__(self, offsets: Array, data: Array, valid: Array, kind: int) -> None: ...
 
 @final

@@ -10,16 +10,20 @@ This module is compiled for each instruction set.
 cimport cython
 from libc.math cimport fabs
 from libc.stdint cimport (
-    UINT64_MAX, int8_t, int16_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+    INT64_MAX, UINT64_MAX, int8_t, int16_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 )
 from libc.string cimport memcpy, memset
 
-from mergeable.core.lanes cimport TILE, pop_lowest, which_below
+from mergeable.core.lanes cimport TILE, pop_lowest, which_below, which_bytes
 from mergeable.core.machine cimport bit_length, bits_of, copy_bytes, count_bits, prefetch
-from mergeable.core.memory cimport allocate_zeros, release
-from mergeable.hashing.xxh3 cimport Spans, hash_bytes, hash_spans, hash_two_words, hash_word
-from mergeable.values.key cimport DECIMAL, FLOAT, INT, KIND_COUNT, UINT, Key, KeyView, kind_seed
-from mergeable.values.payloads cimport decimal_key, float_key, ticks_key, unsigned_key
+from mergeable.core.memory cimport allocate, release
+from mergeable.hashing.xxh3 cimport (
+    Spans, begin_word, finish_words, hash_bytes, hash_spans, hash_words_after
+)
+from mergeable.values.key cimport (
+    DECIMAL, FLOAT, INT, KIND_COUNT, NULL_KIND, UINT, Key, KeyView, decimal_key, float_key,
+    kind_seed, ticks_key, unsigned_key, word_key
+)
 
 import numpy as np
 
@@ -103,7 +107,7 @@ cdef class InPlace:
         return count
 
     cdef Key at(self, Py_ssize_t row, uint64_t* room) noexcept nogil:
-        return Key(0, <const uint8_t*>room, 0)
+        return Key(NULL_KIND, <const uint8_t*>room, 0)
 
     cdef void fetch(self, Py_ssize_t row) noexcept nogil:
         pass
@@ -160,12 +164,14 @@ cdef inline Py_ssize_t copy_kept(
 cdef class FixedWidth(InPlace):
     """A contiguous NumPy array with the same number of bytes for each row."""
 
-    cdef const uint8_t[::1] data
+    cdef readonly object array
+    cdef const uint8_t[::1] data  # These are the array's bytes.
     cdef Py_ssize_t width
 
     def __init__(self, array, valid):
         InPlace.__init__(self, len(array), valid)
-        self.data = aligned(array).reshape(-1).view(np.uint8)
+        self.array = aligned(array)
+        self.data = self.array.reshape(-1).view(np.uint8)
         self.width = self.data.shape[0] // max(self.size, 1)
 
     cdef inline const void* address(self, Py_ssize_t row) noexcept nogil:
@@ -184,11 +190,17 @@ cdef object aligned(array):
     return array if array.flags.aligned else array.copy()
 
 
+cdef const uint8_t* address_of(buffer) except NULL:
+    """Where a buffer's bytes start, for as long as it lives. It may be empty, or None."""
+    cdef const uint8_t[::1] data = np.frombuffer(b"" if buffer is None else buffer, np.uint8)
+    return &data[0] if data.shape[0] else <const uint8_t*>b""
+
+
 @cython.final
 cdef class Integers(FixedWidth):
     """Integers of any type but uint64, whose payload is the int64. Dates lie so too."""
 
-    cdef uint8_t kind
+    cdef readonly uint8_t kind
     cdef bint is_signed
 
     def __init__(self, array, valid, uint8_t kind):
@@ -199,20 +211,20 @@ cdef class Integers(FixedWidth):
 
     cdef Key at(self, Py_ssize_t row, uint64_t* room) noexcept nogil:
         self.widen(self.address(row), 1, room)
-        return Key(self.kind, <const uint8_t*>room, 8)
+        return word_key(self.kind, room[0], room)
 
     cdef uint64_t hash_usual(
         self, Py_ssize_t first, const uint64_t* seeds, uint64_t* hashes
     ) noexcept nogil:
         cdef const void* tile = self.tile_at(first)
-        cdef uint64_t[TILE] wide
         cdef uint64_t seed = seeds[self.kind]
         cdef Py_ssize_t i
         if self.width < 8:
-            self.widen(tile, TILE, wide)
-            tile = wide
+            self.widen(tile, TILE, hashes)
+            tile = hashes
         for i in range(TILE):
-            hashes[i] = hash_word((<const uint64_t*>tile)[i], seed)
+            hashes[i] = begin_word((<const uint64_t*>tile)[i], seed)
+        finish_words(hashes)
         return 0
 
     cdef inline void widen(self, const void* source, int count, uint64_t* words) noexcept nogil:
@@ -247,7 +259,8 @@ cdef class Unsigned(FixedWidth):
         cdef uint64_t large_seed = seeds[UINT]
         cdef Py_ssize_t i
         for i in range(TILE):
-            hashes[i] = hash_word(words[i], large_seed if words[i] < 0 else small_seed)
+            hashes[i] = begin_word(words[i], large_seed if words[i] < 0 else small_seed)
+        finish_words(hashes)
         return 0
 
 
@@ -278,9 +291,10 @@ cdef class Ticks(FixedWidth):
         cdef uint64_t all_bits = 0
         cdef Py_ssize_t i
         for i in range(TILE):
-            hashes[i] = hash_word(counts[i] * scale, seed)
+            hashes[i] = begin_word(counts[i] * scale, seed)
             shifted[i] = counts[i] + near
             all_bits |= shifted[i]
+        finish_words(hashes)
         return 0 if all_bits < 2 * near else ~which_below(shifted, UINT64_MAX, 2 * near)
 
 
@@ -319,11 +333,30 @@ cdef class Floats(FixedWidth):
             is_whole = numbers[i] + rounder - rounder == numbers[i]
             word = bits_of(numbers[i] + rounder) - bits_of(rounder)
             word = word if is_whole else bits_of(numbers[i])
-            hashes[i] = hash_word(word, whole_seed if is_whole else other_seed)
+            hashes[i] = begin_word(word, whole_seed if is_whole else other_seed)
             any_large |= <uint64_t>(fabs(numbers[i]) >= limit)
+        finish_words(hashes)
         if not any_large:
             return 0
         return ~which_below(<const uint64_t*>numbers, UINT64_MAX >> 1, bits_of(limit))
+
+
+cdef struct Divisor:
+    uint64_t inverse  # The product of this and the divisor is 1, modulo 2^64.
+    uint64_t most  # This is the greatest quotient of an int64.
+
+
+cdef Divisor power_of_five(int exponent) noexcept nogil:
+    cdef Divisor divisor = Divisor(1, INT64_MAX)
+    for _ in range(exponent):
+        divisor.inverse *= 0xCCCCCCCCCCCCCCCDULL
+        divisor.most //= 5
+    return divisor
+
+
+cdef inline bint divides(const Divisor* divisor, int64_t number) noexcept nogil:
+    """The inverse takes a multiple to its quotient, and so any other number beyond them all."""
+    return number * divisor.inverse + divisor.most <= 2 * divisor.most
 
 
 @cython.final
@@ -331,10 +364,13 @@ cdef class Decimals(FixedWidth):
     """Decimals as a row of words each. The first word must hold the whole coefficient."""
 
     cdef int places
+    cdef Divisor[2] divisors  # These are for an even coefficient and for an odd one.
 
     def __init__(self, words, valid, int places):
         FixedWidth.__init__(self, words, valid)
         self.places = places
+        self.divisors[0] = power_of_five(1)
+        self.divisors[1] = power_of_five(places)
 
     cdef Key at(self, Py_ssize_t row, uint64_t* room) noexcept nogil:
         return decimal_key((<const int64_t*>self.address(row))[0], self.places, room)
@@ -342,52 +378,53 @@ cdef class Decimals(FixedWidth):
     cdef uint64_t hash_usual(
         self, Py_ssize_t first, const uint64_t* seeds, uint64_t* hashes
     ) noexcept nogil:
-        """The usual coefficient is no multiple of five. Then the number is no integer or float,
-        and has no zeros to drop, so its payload is its exponent and coefficient as they stand.
+        """The usual coefficient is a multiple of neither 10 nor `5**places`. Then it has no zero
+        to drop, and no float equals the number, so the payload is the exponent and the coefficient.
         """
         cdef const uint64_t* words = <const uint64_t*>self.tile_at(first)
         cdef Py_ssize_t stride = self.width // 8
-        cdef uint64_t exponent = -self.places
-        cdef uint64_t seed = seeds[DECIMAL]
-        cdef uint64_t most_fifths = UINT64_MAX // 10
-        cdef uint64_t[TILE] fifths
+        cdef uint64_t coefficient
+        cdef uint64_t unusual = 0
         cdef Py_ssize_t i
         if not self.places:
             for i in range(TILE):
-                hashes[i] = hash_word(words[i * stride], seeds[INT])
+                hashes[i] = begin_word(words[i * stride], seeds[INT])
+            finish_words(hashes)
             return 0
-        for i in range(TILE):
-            hashes[i] = hash_two_words(exponent, words[i * stride], 16, seed)
-            # This factor is the inverse of five modulo 2^64, so it divides a multiple of five
-            # exactly, and sends every other number far from zero.
-            fifths[i] = words[i * stride] * 0xCCCCCCCCCCCCCCCDULL + most_fifths
-        return which_below(fifths, UINT64_MAX, 2 * most_fifths + 1)
+        for i in reversed(range(TILE)):
+            coefficient = words[i * stride]
+            unusual = 2 * unusual + divides(&self.divisors[coefficient & 1], coefficient)
+            hashes[i] = coefficient
+        hash_words_after(-self.places, hashes, seeds[DECIMAL])
+        return unusual
 
 
 @cython.final
 cdef class Strings(InPlace):
     """Text or bytes end to end, with an int32 or int64 offset at each edge."""
 
-    cdef uint8_t kind
-    cdef const uint8_t[::1] data
-    cdef bint is_wide  # This says which of the two arrays holds the offsets.
-    cdef const int32_t[::1] narrow_offsets
-    cdef const int64_t[::1] wide_offsets
+    cdef readonly uint8_t kind
+    cdef readonly object offsets
+    cdef readonly object data
+
+    # These point into the two arrays. Of the two kinds of offsets, one is empty.
+    cdef const uint8_t* base
+    cdef const int32_t[::1] narrow
+    cdef const int64_t[::1] wide
 
     def __init__(self, offsets, data, valid, uint8_t kind):
         InPlace.__init__(self, len(offsets) - 1, valid)
         self.kind = kind
+        self.offsets = aligned(offsets)
         self.data = data
-        self.is_wide = offsets.itemsize == 8
-        if self.is_wide:
-            self.wide_offsets = aligned(offsets)
+        self.base = address_of(data)
+        if offsets.itemsize == 8:
+            self.wide = self.offsets
         else:
-            self.narrow_offsets = aligned(offsets)
+            self.narrow = self.offsets
 
     cdef inline const uint8_t* start_of(self, Py_ssize_t row) noexcept nogil:
-        cdef int64_t offset = self.wide_offsets[row] if self.is_wide else self.narrow_offsets[row]
-        with cython.boundscheck(False):  # The last string ends at the very end.
-            return &self.data[offset]
+        return self.base + (self.wide[row] if self.wide.shape[0] else self.narrow[row])
 
     cdef Key at(self, Py_ssize_t row, uint64_t* room) noexcept nogil:
         return Key(self.kind, self.start_of(row), self.start_of(row + 1) - self.start_of(row))
@@ -400,12 +437,28 @@ cdef class Strings(InPlace):
         self, Py_ssize_t first, const uint64_t* seeds, uint64_t* hashes
     ) noexcept nogil:
         cdef Spans spans
-        cdef Py_ssize_t i
-        for i in range(TILE):
-            spans.starts[i] = self.start_of(first + i)
-            spans.lengths[i] = self.start_of(first + i + 1) - spans.starts[i]
-        hash_spans(&spans, self.present(first), seeds[self.kind], hashes)
-        return 0
+        if self.wide.shape[0]:
+            find_spans(&spans, self.base, &self.wide[first])
+        else:
+            find_spans(&spans, self.base, &self.narrow[first])
+        return hash_spans(&spans, self.present(first), seeds[self.kind], hashes)
+
+
+ctypedef fused Offset:
+    int32_t
+    int64_t
+
+
+cdef inline void find_spans(
+    Spans* spans, const uint8_t* data, const Offset* offsets
+) noexcept nogil:
+    cdef Offset length
+    cdef Py_ssize_t i
+    for i in range(TILE):
+        spans.starts[i] = data + offsets[i]
+    for i in range(TILE):
+        length = offsets[i + 1] - offsets[i]
+        spans.lengths[i] = length if length < 255 else 255
 
 
 cdef enum:
@@ -425,19 +478,16 @@ cdef class Views(FixedWidth):
 
     cdef uint8_t kind
     cdef list owners  # These keep the buffers alive.
-    cdef const uint8_t** buffers  # There is room for at least one.
+    cdef const uint8_t** buffers
 
     def __init__(self, views, valid, uint8_t kind, list buffers):
         FixedWidth.__init__(self, views, valid)
-        cdef const uint8_t[::1] data
         cdef Py_ssize_t i
         self.kind = kind
         self.owners = buffers
-        self.buffers = <const uint8_t**>allocate_zeros((len(buffers) + 1) * sizeof(void*))
+        self.buffers = <const uint8_t**>allocate(len(buffers) * sizeof(void*))
         for i in range(len(buffers)):
-            if buffers[i]:
-                data = np.frombuffer(buffers[i], np.uint8)
-                self.buffers[i] = &data[0]
+            self.buffers[i] = address_of(buffers[i])
 
     def __dealloc__(self):
         release(self.buffers)
@@ -463,14 +513,11 @@ cdef class Views(FixedWidth):
                     copy_bytes(&data[offsets[row]], key.payload, key.length)
         return offset_array, data_array
 
-    cdef inline const uint8_t* start_of(self, const View* view, bint is_present) noexcept nogil:
-        cdef bint is_far = is_present & (view.length > MOST_INLINE)
-        cdef const uint8_t* buffer = self.buffers[view.buffer if is_far else 0]
-        return buffer + view.offset if is_far else <const uint8_t*>&view.prefix
-
     cdef Key at(self, Py_ssize_t row, uint64_t* room) noexcept nogil:
         cdef const View* view = <const View*>self.address(row)
-        return Key(self.kind, self.start_of(view, True), view.length)
+        if view.length > MOST_INLINE:
+            return Key(self.kind, self.buffers[view.buffer] + view.offset, view.length)
+        return Key(self.kind, <const uint8_t*>&view.prefix, view.length)
 
     cdef void fetch(self, Py_ssize_t row) noexcept nogil:
         cdef Key key = self.at(row, NULL)
@@ -482,13 +529,18 @@ cdef class Views(FixedWidth):
     ) noexcept nogil:
         cdef const View* views = <const View*>self.tile_at(first)
         cdef uint64_t present = self.present(first)
+        cdef const uint8_t** buffers = self.buffers
         cdef Spans spans
         cdef Py_ssize_t i
         for i in range(TILE):
-            spans.starts[i] = self.start_of(&views[i], present >> i & 1)
-            spans.lengths[i] = views[i].length
-        hash_spans(&spans, present, seeds[self.kind], hashes)
-        return 0
+            spans.starts[i] = <const uint8_t*>&views[i].prefix
+        for i in range(TILE):
+            spans.lengths[i] = min(views[i].length, 255u)
+        cdef uint64_t outside = present & which_bytes(spans.lengths, MOST_INLINE + 1, 255)
+        while outside:
+            i = pop_lowest(&outside)
+            spans.starts[i] = buffers[views[i].buffer] + views[i].offset
+        return hash_spans(&spans, present, seeds[self.kind], hashes)
 
 
 @cython.final

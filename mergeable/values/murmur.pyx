@@ -2,8 +2,7 @@
 
 from libc.stdint cimport UINT64_MAX, uint64_t
 
-from mergeable.core.machine cimport leading_zeros
-from mergeable.hashing.murmur cimport Murmur, murmur3
+from mergeable.hashing.murmur cimport Murmur, coupon_of, murmur3
 from mergeable.values.key cimport Key, KeyView
 
 import numpy as np
@@ -15,11 +14,7 @@ def murmur_hashes(keys, uint64_t seed):
 
 
 def murmur_coupons(keys, uint64_t seed):
-    """What an HLL sketch keeps of each hash, or all ones for a value that is not counted.
-
-    The low 26 bits are those of the first word. Above them is a rank from 1 to 63, which is one
-    more than the zeros that the second word starts with.
-    """
+    """What an HLL sketch keeps of each hash, or all ones for a value that is not counted."""
     return hash_all(KeyView(keys), seed, True)
 
 
@@ -36,7 +31,7 @@ cdef object hash_all(KeyView keys, uint64_t seed, bint as_coupons):
             if not key.length:
                 words[row] = UINT64_MAX
             elif as_coupons:
-                words[row] = (leading_zeros(h.second | 2) + 1) << 26 | h.first & 0x3FFFFFF
+                words[row] = coupon_of(h)
             else:
                 words[row] = h.first
     return array
