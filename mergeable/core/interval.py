@@ -42,7 +42,8 @@ def estimated(estimate: Any, bounds: Interval) -> dict[str, Any]:
 
 def share_bounds(hits: int, draws: int, confidence: float) -> Interval:
     """Clopper and Pearson's bounds on the chance of a hit."""
-    tail, misses = (1 - confidence) / 2, draws - hits
+    tail = (1 - confidence) / 2
+    misses = draws - hits
     lower = float(beta_quantile(hits, misses + 1, tail)) if hits else 0.0
     upper = float(beta_quantile(hits + 1, misses, 1 - tail)) if misses else 1.0
     return Interval(lower, upper)

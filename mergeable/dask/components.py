@@ -21,6 +21,7 @@ from mergeable.dask.shuffling import later
 from mergeable.graphs.forest import SpanningForest, labelled_vertices
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.columns import find_columns
+from mergeable.protocol.arguments import ColumnName, Values
 from mergeable.tables.arrow import arrow_type, is_text
 from mergeable.values.keys import Keys
 
@@ -28,14 +29,14 @@ _KEEP_OBJECTS = {"dataframe.convert-string": False}
 
 
 def connected_components(
-    ddf: Any,
-    source: Any,
-    target: Any,
+    ddf: dd.DataFrame,
+    source: ColumnName,
+    target: ColumnName,
     split_every: int = 8,
     *,
     split_out: int = 1,
-    vertices: Any = None,
-) -> Any:
+    vertices: Values | None = None,
+) -> dd.DataFrame:
     """A lazy dask DataFrame of each `vertex` and its `component`, from a DataFrame of edges.
 
     A component's label is its smallest vertex. `vertices` is a dask Series or a batch of further
@@ -115,7 +116,9 @@ def _common_dtype(a: Any, b: Any) -> Any:
     return np.dtype(object) if common.kind == "f" and {a.kind, b.kind} & set("iu") else common
 
 
-def _edges(part: Any, source: Any, target: Any, as_text: bool) -> dict[str, Any]:
+def _edges(
+    part: pd.DataFrame, source: ColumnName, target: ColumnName, as_text: bool
+) -> dict[str, Any]:
     ends = {"source": part[source], "target": part[target]}
     return {role: _as_text(end) for role, end in ends.items()} if as_text else ends
 
@@ -132,11 +135,11 @@ def _as_text(vertices: Any) -> Any:
         ) from None
 
 
-def _labels(forest: SpanningForest, dtype: Any) -> Any:
+def _labels(forest: SpanningForest, dtype: Any) -> pd.DataFrame:
     vertices, leaders = labelled_vertices(forest)
     return _frame((vertices, vertices.take(leaders)), dtype)
 
 
-def _frame(labelled: tuple[Keys, Keys], dtype: Any) -> Any:
+def _frame(labelled: tuple[Keys, Keys], dtype: Any) -> pd.DataFrame:
     vertices, labels = (in_dtype(key_series(keys), dtype) for keys in labelled)
     return pd.DataFrame({"vertex": vertices, "component": labels})

@@ -27,9 +27,10 @@ from mergeable.engine.keytable import KeyTable
 from mergeable.engine.ordering import canonical_order
 from mergeable.graphs.forest import first_places, labelled_vertices
 from mergeable.graphs.subgraphs import Forest, scrambled
+from mergeable.protocol.arguments import Values
 from mergeable.values.keys import Keys
 
-_SMALL_PIECE = 2**16  # vertices; pieces are joined up to this size even if none began so large
+_SMALL_PIECE = 2**16  # Pieces are joined up to so many vertices, even if none began so large.
 
 
 class Stars(NamedTuple):
@@ -53,14 +54,15 @@ def label_vertices(batches: Sequence[Delayed], template: Any, count: int) -> lis
     """
     read = [later(_ask_for_names, *numbered, template, count) for numbered in enumerate(batches)]
     kept, vertices, names = _round_trip(read, count, _give_names)
-    pieces, vertices = _persist(list(map(_later(_named), kept, names)), vertices)
+    pieces, vertices = persist(_each(_named, kept, names), vertices)
     sizes = _sizes(pieces)
-    most, levels = max(*sizes, _SMALL_PIECE), list[list[Delayed]]()
+    most = max(*sizes, _SMALL_PIECE)
+    levels: list[list[Delayed]] = []  # Each round leaves its owners' tables of new names here.
     while sum(sizes) or not levels:
         owners = min(count, math.ceil(sum(sizes) / most)) if levels else count
         asking = [later(_offer, owners, *some) for some in _joined(pieces, sizes, most)]
         kept, tables, least = _round_trip(asking, owners, _choose_least)
-        pieces, tables = _persist(list(map(_later(_contracted), kept, least)), tables)
+        pieces, tables = persist(_each(_contracted, kept, least), tables)
         sizes = _sizes(pieces)
         levels.append(tables)
 
@@ -69,40 +71,42 @@ def label_vertices(batches: Sequence[Delayed], template: Any, count: int) -> lis
         asking = [later(_ask_for_components, table, len(components)) for table in levels.pop()]
         own = [(table, len(levels)) for table in components]
         kept, _, found = _round_trip(asking, len(components), _look_up, own)
-        (components,) = _persist(list(map(_later(_traced), kept, found)))
-        _sizes(components)  # waits, so that one level at a time is in flight
+        (components,) = persist(_each(_traced, kept, found))
+        _sizes(components)  # This waits, so that one level at a time is in flight.
 
     asking = [later(_nominate, *own, count) for own in zip(vertices, components, strict=True)]
     kept, _, labels = _round_trip(asking, count, _choose_label)
-    return _persist(list(map(_later(_labelled), vertices, kept, labels)))[0]
+    return persist(_each(_labelled, vertices, kept, labels))[0]
 
 
 def _round_trip(
     asking: list[Delayed], count: int, answer: Callable[..., Any], own: Sequence[Any] = ()
 ) -> tuple[list[Delayed], list[Delayed], list[Delayed]]:
-    """Each asker gives what it keeps and a question for each owner, who gives what it keeps and an
-    answer for each asker. Returns what the askers and the owners keep, and each asker's answers.
+    """Send a question from each asking task to each of `count` owners, and bring the answers back.
+
+    An asking task returns what it keeps, and its questions. `answer` is called with the questions
+    to one owner, its number, `count`, and its entry of `own`. It returns what the owner keeps, and
+    its answers. The result is what the askers keep, what the owners keep, and each asker's answers.
     """
-    questions = exchanged([later(getitem, each, 1) for each in asking], count)
+    questions = exchanged(_halves(asking, 1), count)
     answering = [
         later(answer, asked, owner, count, *(own[owner] if own else ()))
         for owner, asked in enumerate(questions)
     ]
-    answers = exchanged([later(getitem, each, 1) for each in answering], len(asking))
-    kept = ([later(getitem, each, 0) for each in side] for side in (asking, answering))
-    return *kept, answers  # type: ignore[return-value]
+    return _halves(asking, 0), _halves(answering, 0), exchanged(_halves(answering, 1), len(asking))
 
 
-def _later(function: Callable[..., Any]) -> Callable[..., Delayed]:
-    return lambda *arguments: later(function, *arguments)
+def _halves(pairs: list[Delayed], index: int) -> list[Delayed]:
+    return [later(getitem, pair, index) for pair in pairs]
 
 
-def _persist(*lists: list[Delayed]) -> tuple[list[Delayed], ...]:
-    return tuple(persist(*lists))
+def _each(function: Callable[..., object], *columns: list[Delayed]) -> list[Delayed]:
+    """A task for each row of the columns."""
+    return [later(function, *row) for row in zip(*columns, strict=True)]
 
 
 def _sizes(parts: list[Delayed]) -> list[int]:
-    return list(compute(*(later(_size, part) for part in parts)))
+    return list(compute(*_each(_size, parts)))
 
 
 def _size(part: Stars | Table) -> int:
@@ -111,7 +115,8 @@ def _size(part: Stars | Table) -> int:
 
 def _joined(pieces: list[Delayed], sizes: list[int], most: int) -> list[list[Delayed]]:
     """Neighbouring pieces, as many together as have `most` vertices."""
-    groups, room = list[list[Delayed]](), -1
+    groups: list[list[Delayed]] = []
+    room = -1
     for piece, size in zip(pieces, sizes, strict=True):
         if size > room:
             groups.append([])
@@ -124,7 +129,9 @@ def _joined(pieces: list[Delayed], sizes: list[int], most: int) -> list[list[Del
 # Naming: the owner of a vertex's hash numbers it, within that owner's own range of names.
 
 
-def _ask_for_names(index: int, batch: Any, template: Any, count: int) -> tuple[Any, list[Keys]]:
+def _ask_for_names(
+    index: int, batch: Values, template: Any, count: int
+) -> tuple[tuple[Array, Array], list[Keys]]:
     # A forest is several times the size of its edges, so it never outlives this task.
     with naming(f"partition {index}"):
         forest = template.copy().update(batch).sketch
@@ -136,14 +143,17 @@ def _ask_for_names(index: int, batch: Any, template: Any, count: int) -> tuple[A
 
 
 def _give_names(asked: list[Keys], owner: int, count: int) -> tuple[Keys, list[Array]]:
-    numbers = [(table := KeyTable()).intern(asked[0]), *map(table.intern, asked[1:])]
-    order, names = canonical_order(table.keys()), np.empty(len(table), np.uint64)
+    table = KeyTable()
+    numbers = [table.intern(vertices) for vertices in asked]
+    order = canonical_order(table.keys())
+    names = np.empty(len(table), np.uint64)
     names[order] = _ranges(count)[owner] + np.arange(len(table), dtype=np.uint64)
     return table.keys().take(order).compact(), [names[some] for some in numbers]
 
 
 def _named(kept: tuple[Array, Array], answers: list[Array]) -> Stars:
-    (rows, leaders), names = kept, np.concatenate(answers)  # which ascend
+    rows, leaders = kept
+    names = np.concatenate(answers)  # They ascend, since the owners' ranges do.
     return Stars(names, first_places(leaders[rows]))
 
 
@@ -208,9 +218,12 @@ def _nominate(vertices: Keys, table: Table, count: int) -> tuple[Array, list[tup
     return places.astype(np.int32), list(zip(np.split(components, cuts), nominees, strict=True))
 
 
-def _choose_label(asked: list[tuple[Array, Keys]], owner: int, count: int) -> tuple[None, Any]:
+def _choose_label(
+    asked: list[tuple[Array, Keys]], owner: int, count: int
+) -> tuple[None, list[Keys]]:
     components, places = _distinct([components for components, _ in asked])
-    nominees, numbers = Keys.concatenate([keys for _, keys in asked]), np.concatenate(places)
+    nominees = Keys.concatenate([keys for _, keys in asked])
+    numbers = np.concatenate(places)
     order = canonical_order(nominees, ranks=numbers)
     labels = order[starts(np.bincount(numbers, minlength=len(components)))[:-1]]
     return None, [nominees.take(labels[own]).compact() for own in places]

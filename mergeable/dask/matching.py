@@ -4,13 +4,18 @@ from typing import Any
 
 from mergeable.dask.reduction import sketch_graph
 from mergeable.graphs.matching import Matching, recounted, restarted
+from mergeable.protocol.arguments import ColumnName
 from mergeable.protocol.sketch import Sketch
 
 _PARALLEL_ROUNDS = 8
 
 
 def maximal_matching(
-    edges: Any, source: Any = None, target: Any = None, split_every: int = 8, **options: Any
+    edges: object,
+    source: ColumnName | None = None,
+    target: ColumnName | None = None,
+    split_every: int = 8,
+    **options: Any,
 ) -> Matching:
     """A maximal `Matching`, so at least half the largest, of any data that `sketch` takes.
 

@@ -47,7 +47,7 @@ class SpanningForest(GraphSketch):
         return self.n_components == 1
 
     @in_turn
-    def connected(self, u: Any, v: Any) -> Any:
+    def connected(self, u: object, v: object) -> Any:
         """Whether a path joins two vertices; False if either is unknown. Takes batches too."""
         us, vs, many = self._find_pairs(u, v)
         return answer((us >= 0) & (self._kept.roots(us) == self._kept.roots(vs)), many)

@@ -15,6 +15,7 @@ from mergeable.graphs.subgraphs import Subgraph
 from mergeable.ingest.batches import Reader, query_keys
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.columns import lone_field
+from mergeable.protocol.arguments import Values
 from mergeable.protocol.sketch import Sketch
 from mergeable.values.keys import Keys
 
@@ -29,7 +30,7 @@ class GraphSketch(Sketch):
         self._kept = kept
 
     @in_turn
-    def add_vertices(self, vertices: Any) -> Self:
+    def add_vertices(self, vertices: Values) -> Self:
         """Make a batch of vertices known, with or without edges. They do not count in `n`."""
         blocks = [lone_field(batch.values).keys() for batch in Reader(vertices, {}).batches()]
         for keys in blocks:
@@ -63,7 +64,7 @@ class GraphSketch(Sketch):
         sources, targets = (vertices.take(ends).to_list() for ends in self._kept.ends())
         return list(zip(sources, targets, strict=True))
 
-    def _find_pairs(self, u: Any, v: Any) -> tuple[Array, Array, bool]:
+    def _find_pairs(self, u: object, v: object) -> tuple[Array, Array, bool]:
         """The numbers of two vertices or batches, -1 if unknown, and whether either is a batch."""
         us, many_u = query_keys(u)
         vs, many_v = query_keys(v)

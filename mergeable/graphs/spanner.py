@@ -78,7 +78,7 @@ class Spanner(GraphSketch):
         return self._stretch
 
     @in_turn
-    def distance(self, u: Any, v: Any) -> Any:
+    def distance(self, u: object, v: object) -> Any:
         """The number of edges on a path; infinite if there is none or a vertex is unknown.
 
         Takes batches too, and then gives an array of floats.
@@ -87,7 +87,7 @@ class Spanner(GraphSketch):
         return _as_answer(self._kept.distances(us, vs), many)
 
     @in_turn
-    def bounds(self, u: Any, v: Any, confidence: float = 0.95) -> Interval:
+    def bounds(self, u: object, v: object, confidence: float = 0.95) -> Interval:
         """Bounds on the true distance. They always hold, whatever the `confidence`."""
         checks.fraction("confidence", confidence, closed=True)
         us, vs, many = self._find_pairs(u, v)

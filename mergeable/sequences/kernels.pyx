@@ -309,15 +309,14 @@ def best_pieces(const double[:, :] runs, Py_ssize_t most):
     # costs[stop, b] is the least error of the runs before `stop` in at most b pieces.
     cdef double[:, ::1] costs = np.full((size + 1, most + 1), INFINITY)
     costs[0, :] = 0
-    cdef Py_ssize_t start, stop, b
+    cdef Py_ssize_t start, stop
     cdef Run piece
     with nogil:
         for stop in range(1, size + 1):
             piece = Run(0, runs[stop - 1, 1], 0)
             for start in range(stop - 1, -1, -1):
                 piece = joined(piece, run_at(runs, start))
-                for b in range(most):
-                    costs[stop, b + 1] = min(costs[start, b] + piece.error, costs[stop, b + 1])
+                lower_to(&costs[stop, 1], &costs[start, 0], piece.error, most)
 
     # The pieces are traced back from the end. Of equally good ones, the longest is taken.
     pieces = np.empty((most, 3))
@@ -336,6 +335,15 @@ def best_pieces(const double[:, :] runs, Py_ssize_t most):
                 chosen[most] = piece
                 cut = start
     return pieces[most:]
+
+
+cdef inline void lower_to(
+    double* best, const double* earlier, double error, Py_ssize_t count
+) noexcept nogil:
+    """Lower each best cost to an earlier cost plus the error, if that is less."""
+    cdef Py_ssize_t b
+    for b in range(count):
+        best[b] = min(best[b], earlier[b] + error)
 
 
 cdef Run* runs_in(double[:, ::1] rows) noexcept:
