@@ -11,7 +11,6 @@ from mergeable.core.interval import Interval, estimated
 from mergeable.files.fields.parsing import GAPS
 from mergeable.files.pieces import Files
 from mergeable.files.reader import reading
-from mergeable.files.text.window import SMALL
 from mergeable.values import identity
 from mergeable.values.kinds import Kind
 
@@ -23,7 +22,7 @@ def exact_profile(files: Files, survey: Survey) -> dict[str, Any] | None:
     """None unless the files are small, and their values are simple to order."""
     if not all(file.seekable for file in files.files):
         return None
-    if sum(file.version.size for file in files.files) > SMALL:
+    if sum(file.version.size for file in files.files) > 2**18:
         return None
     cells = {name: list[Any]() for name in survey.labels}
     quantities, rows = {name: list[Any]() for name in survey.labels}, 0

@@ -2,22 +2,18 @@
 
 import logging
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from mergeable.cli.output import note, notes_afterwards, progress
+from mergeable.cli.output import notes_afterwards, progress
 from mergeable.core import checks
-from mergeable.core.cache import when_compiling
 from mergeable.core.errors import BadValueError
 from mergeable.files.options import Options
 from mergeable.files.paths import find_files
 from mergeable.files.pieces import Files
 from mergeable.files.reader import Request
-
-COMPILING = "compiling for this processor, which happens once for each kind of sketch and column"
 
 
 class Job:
@@ -61,7 +57,7 @@ class Job:
     @contextmanager
     def running(self) -> Iterator[Callable[[Any], Any]]:
         """Makes the cluster, if any, the one in use. Gives a way to compute with progress."""
-        with notes_afterwards(), _announcing_compilation():
+        with notes_afterwards():
             if self.is_local:
                 yield _on_threads
             else:
@@ -116,19 +112,3 @@ def _follow(future: Any, report: Callable[[int, int], None]) -> None:
             pass
 
     Bar([future])  # type: ignore[no-untyped-call]
-
-
-@contextmanager
-def _announcing_compilation() -> Iterator[None]:
-    """Once kernels have been compiling for a moment, say what the wait is."""
-    timer = threading.Timer(1, note, [COMPILING])
-
-    def start_once() -> None:
-        if timer.ident is None:  # numba compiles one at a time
-            timer.start()
-
-    try:
-        with when_compiling(start_once):
-            yield
-    finally:
-        timer.cancel()

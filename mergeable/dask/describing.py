@@ -145,7 +145,7 @@ def _alike_partitions(parts: Partitions, search: _Search) -> list[tuple[Numbered
 def _kind_of_file(reader: FileReader) -> Any:
     """Equal for files whose columns have the same types, as far as can be told without rows."""
     folders = reader.folder_columns().items()
-    folder_types = tuple((name, type(field_value(value, False))) for name, value in folders)
+    folder_types = tuple((name, type(field_value(value))) for name, value in folders)
     return tuple(reader.names), repr(reader.stated_types()), folder_types
 
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 from mergeable.core.errors import BadValueError
 from mergeable.files.file import File
 from mergeable.files.options import Options
-from mergeable.files.reader import Cells, FileReader
+from mergeable.files.reader import Arrays, FileReader, Span
 from mergeable.ingest.batches import BLOCK_ROWS
 
 Path = tuple[str, ...]  # a column's name, and those of the fields that lead into it
@@ -36,7 +36,7 @@ class ColumnarReader(FileReader):
         """The schema. If the file can be divided, also note each part's size."""
 
     @abstractmethod
-    def _blocks(self, source: Any, span: Any, paths: list[Path]) -> Iterator[Cells]:
+    def _blocks(self, source: Any, span: range, paths: list[Path]) -> Iterator[Arrays]:
         """Blocks of rows, with an array for each path."""
 
     def __getstate__(self) -> dict[str, Any]:
@@ -60,7 +60,7 @@ class ColumnarReader(FileReader):
             if place in own
         }
 
-    def spans(self) -> list[Any]:
+    def spans(self) -> list[Span]:
         """Runs of parts, each of about `block_size` bytes."""
         if self._compressed or not self.file.seekable:
             return [None]
@@ -74,7 +74,7 @@ class ColumnarReader(FileReader):
             filled += size * share
         return list(map(range, starts, [*starts[1:], len(self._sizes)]))
 
-    def cells(self, span: Any) -> Iterator[Cells]:
+    def arrays(self, span: Span) -> Iterator[Arrays]:
         paths = {place: self._paths[self.name_at(place)] for place in self.needed()}
         if self._has_pandas_types:
             _register_pandas_types()
@@ -131,7 +131,7 @@ def at_path(batch: pa.RecordBatch, path: Path) -> pa.Array:
     return array
 
 
-def in_blocks(batch: pa.RecordBatch, paths: list[Path]) -> Iterator[Cells]:
+def in_blocks(batch: pa.RecordBatch, paths: list[Path]) -> Iterator[Arrays]:
     for start in range(0, len(batch), BLOCK_ROWS):
         block = batch.slice(start, BLOCK_ROWS)
         yield len(block), {path: at_path(block, path) for path in paths}

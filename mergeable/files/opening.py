@@ -12,7 +12,7 @@ from mergeable.files.csv.layout import LINE
 from mergeable.files.csv.reader import DelimitedReader
 from mergeable.files.file import File
 from mergeable.files.json.reader import JsonReader, is_record
-from mergeable.files.log import reader as logs
+from mergeable.files.log.reader import LogReader, is_entry
 from mergeable.files.names import loosely, matches, place_of
 from mergeable.files.notes import Notes
 from mergeable.files.options import Options
@@ -93,7 +93,7 @@ def look_at(file: File, options: Options, request: Request, small_job: bool) -> 
         return reader
     if reader.seen_whole:
         return None
-    raise BadValueError(f"found no table in the first {head.size >> 10:,} kB; see --skip-rows")
+    raise BadValueError(f"found no table in the first {len(head.data) >> 10:,} kB; see --skip-rows")
 
 
 def _find_late_fields(reader: FileReader, request: Request, small_job: bool) -> None:
@@ -135,8 +135,8 @@ def _text_reader(head: Head, options: Options, request: Request) -> FileReader:
     if given is None and is_record(first):
         return JsonReader(head, options)
     told = options.delimiter or options.names or options.header
-    if given == "log" or (by_field and not told and logs.is_entry(first)):
-        return logs.LogReader(head, options)
+    if given == "log" or (by_field and not told and is_entry(first)):
+        return LogReader(head, options)
     return DelimitedReader(head, options, request)
 
 

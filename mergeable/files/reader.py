@@ -24,7 +24,9 @@ from mergeable.files.options import Options
 from mergeable.ingest.buffers import from_arrow, from_codes
 from mergeable.ingest.columns import Column, Table, no_such_column
 
-Cells = tuple[int, Mapping[Any, Any]]  # a number of rows, and an Arrow array or a list by place
+# A block is a number of rows, and for each place an Arrow array, a list or a `Column`.
+Arrays = tuple[int, Mapping[Any, Any]]
+Span = range | None  # This has the numbers of some parts of a file. None stands for all of it.
 
 
 @dataclass
@@ -61,18 +63,18 @@ class FileReader(ABC):
         self.file, self.options = file, options
 
     @abstractmethod
-    def cells(self, span: Any) -> Iterator[Cells]:
+    def arrays(self, span: Span) -> Iterator[Arrays]:
         """The needed columns of a span of the file, or of all of it for None, in bounded blocks."""
 
     def look_further(self, nested: bool) -> None:  # noqa: B027
         """Read the file for columns that turn up after its head, if its format allows any."""
 
-    def spans(self) -> list[Any]:
+    def spans(self) -> list[Span]:
         """One for each partition."""
         return [None]
 
-    def tables(self, span: Any) -> Iterator[Column]:
-        return (self._table(*block) for block in self.cells(span))
+    def tables(self, span: Span) -> Iterator[Column]:
+        return (self._table(*block) for block in self.arrays(span))
 
     def stated_schema(self) -> pa.Schema | None:
         """A columnar file's own schema, with its key-value metadata. A text file states none."""
@@ -155,16 +157,16 @@ class FileReader(ABC):
             return fields[0]
         return _Rows(Table(size, fields, self.labels, dtypes), absent)
 
-    def _field(self, size: int, cells: Any, place: int, rules: Rules) -> Column:
+    def _field(self, size: int, array: Any, place: int, rules: Rules) -> Column:
         if place in self._constants:
             value = self._constants[place].replace("__HIVE_DEFAULT_PARTITION__", "") or None
             entry = to_column(pa.array([value], pa.string()), rules.without_notes())
             return from_codes(entry, np.zeros(size, np.int8), None)
-        if cells is None:
+        if array is None:
             return from_arrow(pa.nulls(size))
-        if isinstance(cells, Column):
-            return cells
-        return MixedColumn(cells, rules) if isinstance(cells, list) else to_column(cells, rules)
+        if isinstance(array, Column):
+            return array
+        return MixedColumn(array, rules) if isinstance(array, list) else to_column(array, rules)
 
 
 class EmptyReader(FileReader):
@@ -174,7 +176,7 @@ class EmptyReader(FileReader):
         super().__init__(file, options)
         self.names, self.labels, self.request, self.notes = [], [*request.columns], request, notes
 
-    def cells(self, span: Any) -> Iterator[Cells]:
+    def arrays(self, span: Span) -> Iterator[Arrays]:
         return iter(())
 
 
@@ -189,10 +191,10 @@ class _Rows(Table):
         return {name: self._absent[name] for name in names if name in self._absent}
 
 
-def _all_null(cells: Any) -> bool:
-    if isinstance(cells, list):
-        return cells.count(None) == len(cells)
-    return cells is None or cells.null_count == len(cells)
+def _all_null(array: Any) -> bool:
+    if isinstance(array, list):
+        return array.count(None) == len(array)
+    return array is None or array.null_count == len(array)
 
 
 @contextmanager

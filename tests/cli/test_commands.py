@@ -13,7 +13,6 @@ from support import ROOT, python, template
 
 import mergeable as mg
 from mergeable.cli import main
-from mergeable.cli.jobs import COMPILING
 from mergeable.cli.specs import parse_plan, sketch_classes
 from mergeable.interop import from_theta
 from mergeable.testing.inputs import example_data
@@ -35,7 +34,6 @@ def run(tmp_path, monkeypatch, capsys):
         with pytest.raises(SystemExit) as done:
             main(list(map(str, arguments)))
         out, err = capsys.readouterr()
-        err = err.replace(f"note: {COMPILING}\n", "")
         assert bool(done.value.code) == fails, err
         assert not fails or (not out and err.count("\n") == 1)
         return err if fails else json.loads(out) if "--json" in arguments else out

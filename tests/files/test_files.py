@@ -1,4 +1,4 @@
-"""Files as people save them, and the identity of their cells."""
+"""Files as people save them, and the identity of their fields."""
 
 import bz2
 import csv
@@ -21,7 +21,7 @@ from support import counts
 
 import mergeable as mg
 from mergeable.dask import exact_heavy_hitters, sketch
-from mergeable.files.fields.spelling import field_keys, field_value
+from mergeable.files.fields.spelling import Spellings, field_value
 from mergeable.files.text import window as text
 
 CLEAN = "city,amount,id\nZürich,1.5,7\nKöln,-2,A7\nNA,,007\n"
@@ -103,17 +103,17 @@ def test_a_fault_names_the_file_and_the_cause(read, content, message):
     assert "data.csv" in str(caught.value) or message == "no column 'amount'"
 
 
-def by_the_rule(cell):
+def by_the_rule(field):
     """The rule in plain Python."""
-    digits = cell.removesuffix(".0")
-    if digits.lstrip("-").isdigit() and (str(int(digits)) == digits or cell == "-0.0"):
+    digits = field.removesuffix(".0")
+    if digits.lstrip("-").isdigit() and (str(int(digits)) == digits or field == "-0.0"):
         return int(digits)
     try:
-        number = float(cell)
+        number = float(field)
     except ValueError:
-        return cell
+        return field
     spellings = repr(number), np.format_float_positional(number)
-    return number if np.isfinite(number) and cell in spellings and cell[-1] != "." else cell
+    return number if np.isfinite(number) and field in spellings and field[-1] != "." else field
 
 
 @given(
@@ -129,9 +129,9 @@ def by_the_rule(cell):
         max_size=40,
     )
 )
-def test_a_cell_is_a_number_only_if_spelled_as_one(cells):
-    assert field_keys(pa.array(cells), False).to_list() == list(map(by_the_rule, cells))
-    assert [field_value(cell, False) for cell in cells] == list(map(by_the_rule, cells))
+def test_a_field_is_a_number_only_if_spelled_as_one(fields):
+    assert Spellings(pa.array(fields)).keys().to_list() == list(map(by_the_rule, fields))
+    assert [field_value(field) for field in fields] == list(map(by_the_rule, fields))
 
 
 def test_an_id_is_one_item_in_every_file(tmp_path):
@@ -148,7 +148,7 @@ def test_an_id_is_one_item_in_every_file(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("cells", "kind", "items"),
+    ("fields", "kind", "items"),
     [
         ("7 7.0", "text", ["7", "7.0"]),
         ("007 +8 9.0", "int", [7, 8, 9]),
@@ -158,8 +158,8 @@ def test_an_id_is_one_item_in_every_file(tmp_path):
         ("TRUE no", "bool", [True, False]),
     ],
 )
-def test_a_forced_type(read, cells, kind, items):
-    content = "x\n" + cells.replace(" ", "\n")
+def test_a_forced_type(read, fields, kind, items):
+    content = "x\n" + fields.replace(" ", "\n")
     assert counts(read(content, mg.MisraGries().on("x"), types={"X": kind})) == Counter(items)
 
 

@@ -4,6 +4,7 @@ import gzip
 import json
 import os
 import pickle
+import sys
 from datetime import UTC, datetime
 
 import numpy as np
@@ -18,6 +19,7 @@ import mergeable as mg
 from mergeable.dask import sketch
 from mergeable.files.opening import open_files
 from mergeable.files.options import Options
+from mergeable.files.parquet import accelerator
 from mergeable.files.parquet import reader as parquet
 from mergeable.files.paths import find_files
 from mergeable.files.reader import Request
@@ -133,17 +135,29 @@ def test_polars_and_arrow_read_the_same_items(tmp_path, monkeypatch):
     }
     pq.write_table(pa.concat_tables([pa.table(columns)] * 2), tmp_path / "[a]", 60_000)
     plan = mg.Bundle(**{name: mg.Bundle(a=mg.KMV().on(name), b=TOP.on(name)) for name in columns})
-    read, through_polars = [], parquet.ParquetReader._through_polars
+    read, through_polars = [], accelerator.decode
 
     def watched(*arguments):
         read.extend(arrays := through_polars(*arguments))
         return arrays
 
-    monkeypatch.setattr(parquet.ParquetReader, "_through_polars", watched)
+    monkeypatch.setattr(accelerator, "decode", watched)
+    monkeypatch.setattr(accelerator, "_WORTH_THE_IMPORT", 0)
     quick = sketch(tmp_path, plan).compute()
-    monkeypatch.setattr(parquet, "_forked_with_polars", True)
+    monkeypatch.setitem(sys.modules, "polars", None)  # It is then as if not installed.
     assert quick == sketch(tmp_path, plan).compute()
     assert len(read) == 2 * 7
+
+
+def test_a_small_job_does_not_import_polars(tmp_path):
+    pq.write_table(pa.table({"n": range(60_000)}), tmp_path / "a")
+    job = f"mg.dask.sketch({str(tmp_path)!r}, mg.KMV().on('n')).compute()"
+    assert python(
+        f"import sys, mergeable as mg; print({job}.n, 'polars' in sys.modules)"
+    ).split() == [
+        "60000",
+        "False",
+    ]
 
 
 def edit_footer(path, old, new):
@@ -250,7 +264,7 @@ def test_a_log_may_grow_meanwhile(tmp_path):
     assert counts(divided.compute()) == {"word": 100}
 
 
-def test_a_cell_that_is_like_a_missing_columns_name_is_no_header(tmp_path):
+def test_a_field_that_is_like_a_missing_columns_name_is_no_header(tmp_path):
     (tmp_path / "1.csv").write_text("id,status\n1,ok\n2,error\n3,ok\n")
     (tmp_path / "2.csv").write_text("id,status,error\n5,error,boom\n")
     result = sketch(tmp_path, TOP.on("error")).compute()

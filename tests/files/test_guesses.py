@@ -84,15 +84,15 @@ TIMES = {
 }
 
 
-@pytest.mark.parametrize("cell", TIMES)
-def test_dates_as_they_are_written(read, cell):
-    assert read(f"t;x\n{cell};1\nNA;2\n", mg.KLL().on("t")).max == TIMES[cell]
+@pytest.mark.parametrize("field", TIMES)
+def test_dates_as_they_are_written(read, field):
+    assert read(f"t;x\n{field};1\nNA;2\n", mg.KLL().on("t")).max == TIMES[field]
 
 
-@pytest.mark.parametrize("cell", ["1/5/2024", "13/5/2024 10:00", "15-Jan-24", "1.5.24"])
-def test_an_ambiguous_date_names_the_option(read, cell):
+@pytest.mark.parametrize("field", ["1/5/2024", "13/5/2024 10:00", "15-Jan-24", "1.5.24"])
+def test_an_ambiguous_date_names_the_option(read, field):
     with pytest.raises(ValueError, match="--date-format"):
-        read(f"t,x\n{cell},1\n", mg.KLL().on("t"))
+        read(f"t,x\n{field},1\n", mg.KLL().on("t"))
 
 
 def test_a_date_format(read):
@@ -108,15 +108,15 @@ def test_a_date_format(read):
 
 @pytest.mark.parametrize("types", [{}, {"n": "float"}])
 @pytest.mark.parametrize(
-    ("cell", "decimal"),
+    ("field", "decimal"),
     [
         *[(f"1{mark}201{mark}250,75", ",") for mark in ".' \u00a0\u202f"],
         *[(f"1{mark}201{mark}250.75", ".") for mark in ",\u2019 "],
         ("12,01,250.75", "."),
     ],
 )
-def test_grouped_digits(read, cell, decimal, types):
-    result = read(f"id;n\n1;{cell}\n2;7\n", mg.KLL().on("n"), decimal=decimal, types=types)
+def test_grouped_digits(read, field, decimal, types):
+    result = read(f"id;n\n1;{field}\n2;7\n", mg.KLL().on("n"), decimal=decimal, types=types)
     assert (result.min, result.max) == (7, 1_201_250.75)
 
 
@@ -126,7 +126,7 @@ def test_a_typeset_minus(read):
 
 
 @pytest.mark.parametrize(
-    ("first", "cell", "options"),
+    ("first", "field", "options"),
     [
         ("1", "1,2,3", {"decimal": ","}),
         ("1", "1 25,5", {"decimal": ","}),
@@ -136,22 +136,22 @@ def test_a_typeset_minus(read):
         ("1 Feb 2024", "31 Feb 2024", {"types": {"n": "date"}}),
     ],
 )
-def test_an_error_quotes_the_cell_as_it_is_written(read, first, cell, options):
-    with pytest.raises(ValueError, match=f"'{cell}' is not a") as caught:
-        read(f"id;n\n0;\n1;{first}\n2;{cell}\n3;{first}\n", mg.KLL().on("n"), **options)
+def test_an_error_quotes_the_field_as_it_is_written(read, first, field, options):
+    with pytest.raises(ValueError, match=f"'{field}' is not a") as caught:
+        read(f"id;n\n0;\n1;{first}\n2;{field}\n3;{first}\n", mg.KLL().on("n"), **options)
     assert "decimal" not in options or "--decimal" not in str(caught.value)
 
 
-@pytest.mark.parametrize("cell", ["x" * 2**23, '"' + "x\n" * 2**22 + '"'], ids=["bare", "quoted"])
-def test_a_record_is_refused_once_it_passes_the_limit(read, monkeypatch, cell):
+@pytest.mark.parametrize("field", ["x" * 2**23, '"' + "x\n" * 2**22 + '"'], ids=["bare", "quoted"])
+def test_a_record_is_refused_once_it_passes_the_limit(read, monkeypatch, field):
     monkeypatch.setattr(text, "CHUNK_BYTES", 2**16)
     monkeypatch.setattr(text, "LONGEST_RECORD", 2**20)
     sizes, read_on = [], text.Window.read_on
     monkeypatch.setattr(text.Window, "read_on", lambda w: (read_on(w), sizes.append(len(w.buffer))))
     start = "a,b\n" + "1,2\n" * 100_000
     with pytest.raises(ValueError, match="line 100,002: a record is longer than 1 MB") as caught:
-        read(f"{start}3,{cell}\n", ROWS.on("a"))
-    assert ("--quote" in str(caught.value)) == cell.startswith('"')
+        read(f"{start}3,{field}\n", ROWS.on("a"))
+    assert ("--quote" in str(caught.value)) == field.startswith('"')
     assert max(sizes) < 1.1 * 2**20
     assert counts(read(f"{start}3,{'x' * (2**20 - 3)}\n", ROWS.on("a"))) == {1: 100_000, 3: 1}
 

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from mergeable.files.columnar import ColumnarReader, Path, columns_of, in_blocks
-from mergeable.files.reader import Cells
+from mergeable.files.reader import Arrays
 
 
 class IpcReader(ColumnarReader):
@@ -18,7 +18,7 @@ class IpcReader(ColumnarReader):
         self._in_equal_parts(opened.num_record_batches)
         return opened.schema
 
-    def _blocks(self, source: Any, span: Any, paths: list[Path]) -> Iterator[Cells]:
+    def _blocks(self, source: Any, span: range, paths: list[Path]) -> Iterator[Arrays]:
         wanted = set(columns_of(paths, self.names))
         places = [place for place, name in enumerate(self.names) if name in wanted]
         options = pa.ipc.IpcReadOptions(use_threads=False, included_fields=places)
@@ -38,7 +38,7 @@ class StreamReader(ColumnarReader):
         with self.file.open() as (stream, _):
             return pa.ipc.open_stream(stream).schema
 
-    def _blocks(self, source: Any, span: Any, paths: list[Path]) -> Iterator[Cells]:
+    def _blocks(self, source: Any, span: range, paths: list[Path]) -> Iterator[Arrays]:
         with self.file.open(at_length=True) as (stream, _):
             for batch in pa.ipc.open_stream(stream):
                 yield from in_blocks(_validated(batch.select(columns_of(paths, self.names))), paths)
@@ -50,7 +50,7 @@ class FeatherReader(ColumnarReader):
     def _look(self, source: Any) -> pa.Schema:
         return self._read(source, None).schema
 
-    def _blocks(self, source: Any, span: Any, paths: list[Path]) -> Iterator[Cells]:
+    def _blocks(self, source: Any, span: range, paths: list[Path]) -> Iterator[Arrays]:
         for batch in self._read(source, columns_of(paths, self.names)).to_batches():
             yield from in_blocks(_validated(batch), paths)
 

@@ -39,7 +39,7 @@ class Layout:
 
 
 class _Row(NamedTuple):
-    cells: list[str]
+    fields: list[str]
     start: int  # its first line
     stop: int
     is_comment: bool = False  # "# text" is; "#fff" and "#,name" are not
@@ -75,13 +75,13 @@ def guess_layout(
         delimiter, [], top.start, decimal=_guess_decimal(delimiter, options, rows), notes=notes
     )
     # A skipped line is reported unless it is plainly a comment: one that could not be a value.
-    if doubtful := [row for row in rows[:index] if not row.is_comment or len(top.cells) == 1]:
+    if doubtful := [row for row in rows[:index] if not row.is_comment or len(top.fields) == 1]:
         text = lines[doubtful[0].start].strip()
         layout.notes.append(
             f"skipped {len(doubtful)} line(s) above the data, from {text!r:.50}; see --skip-rows"
         )
     if has_header is None:
-        has_header, sure = _guess_header(top.cells, body, tabular, options)
+        has_header, sure = _guess_header(top.fields, body, tabular, options)
         layout.notes += [] if sure else [_DOUBTS[has_header]]
     if has_header:
         layout.skipped = top.stop
@@ -119,8 +119,8 @@ def _find_top(
     index = _first_of_table(rows, width, options)
     if tabular and 0 < index < len(rows) and options.header is not False:
         above = rows[index - 1]  # such as "# of items,name", directly above numbers
-        fits = above.is_comment and len(above.cells) == width > 1 and not _has_number(above.cells)
-        if fits and _has_number(rows[index].cells):
+        fits = above.is_comment and len(above.fields) == width > 1 and not _has_number(above.fields)
+        if fits and _has_number(rows[index].fields):
             return index - 1, True
     may_have_header = options.header or (options.header is None and not options.names)
     if may_have_header and (headings := _count_headings(rows[index:])):
@@ -129,43 +129,43 @@ def _find_top(
 
 
 def _count_headings(rows: list[_Row]) -> int:
-    """How many rows stand above the header and name groups of columns, as merged cells do.
+    """How many rows stand above the header and name groups of columns in a spreadsheet.
 
     Such a row has blanks or repeats, and the header below it names every column of numbers.
     """
     for count, row in enumerate(rows[1 : _MOST_HEADINGS + 1], 1):
-        above = rows[count - 1].cells
+        above = rows[count - 1].fields
         names = set(above) - {""}
         # A header from pandas has no name for the index, so one blank at the start means nothing.
         is_sparse = len(names) < len(above) - (above[0] == "")
         if not is_sparse or any(_NUMBER.fullmatch(n) and not _PERIOD.fullmatch(n) for n in names):
             break
-        over_numbers = _over_numbers(row.cells, rows[count + 1 :])
-        names_more = len(set(row.cells) - {""}) > len(names)
-        if names_more and over_numbers and not _has_number(row.cells):
+        over_numbers = _over_numbers(row.fields, rows[count + 1 :])
+        names_more = len(set(row.fields) - {""}) > len(names)
+        if names_more and over_numbers and not _has_number(row.fields):
             return count if all(map(_is_name, over_numbers)) else 0
     return 0
 
 
-def _is_name(cell: str) -> bool:
-    """Whether a cell above numbers could be their name, unlike a gap or a spreadsheet's error."""
-    return cell not in GAPS and not cell.startswith("#") and any(map(str.isalpha, cell))
+def _is_name(text: str) -> bool:
+    """Whether a field above numbers could be their name, unlike a gap or a spreadsheet's error."""
+    return text not in GAPS and not text.startswith("#") and any(map(str.isalpha, text))
 
 
-def _cells_below(top: list[str], body: list[_Row]) -> list[list[str]]:
-    """For each column, the cells that are not blank."""
+def _fields_below(top: list[str], body: list[_Row]) -> list[list[str]]:
+    """For each column, the fields that are not blank."""
     return [
-        [row.cells[place] for row in body if place < len(row.cells) and row.cells[place]]
+        [row.fields[place] for row in body if place < len(row.fields) and row.fields[place]]
         for place in range(len(top))
     ]
 
 
 def _over_numbers(top: list[str], body: list[_Row]) -> list[str]:
-    """The cells of a row that stand above columns of numbers."""
+    """The fields of a row that stand above columns of numbers."""
     return [
         name
-        for name, cells in zip(top, _cells_below(top, body), strict=True)
-        if sum(map(bool, map(_NUMBER.fullmatch, cells))) > 0.8 * len(cells)
+        for name, fields in zip(top, _fields_below(top, body), strict=True)
+        if sum(map(bool, map(_NUMBER.fullmatch, fields))) > 0.8 * len(fields)
     ]
 
 
@@ -173,17 +173,17 @@ def _names(
     top: _Row, body: list[_Row], has_header: bool, named: list[str], options: Options
 ) -> list[Any]:
     names: list[Any] = (
-        _header_names(top.cells, named) if has_header else list(range(len(top.cells)))
+        _header_names(top.fields, named) if has_header else list(range(len(top.fields)))
     )
-    if has_header and body and all(row.cells[len(names) :] == [""] for row in body):
+    if has_header and body and all(row.fields[len(names) :] == [""] for row in body):
         names.append("")  # the rows end with a delimiter, and the header does not
     if options.names and len(options.names) != len(names):
         raise BadValueError(f"{len(options.names)} names were given for {len(names)} columns")
     return list(options.names or names)
 
 
-def _has_number(cells: list[str]) -> bool:
-    return any(map(_NUMBER.fullmatch, cells))
+def _has_number(fields: list[str]) -> bool:
+    return any(map(_NUMBER.fullmatch, fields))
 
 
 def _split(lines: list[str], first: int, delimiter: str | None, options: Options) -> list[_Row]:
@@ -191,7 +191,7 @@ def _split(lines: list[str], first: int, delimiter: str | None, options: Options
     rows, wanted = [], _SAMPLE_ROWS
     for row in _all_rows(lines, first, delimiter, options):
         line = lines[row.start]
-        if any(row.cells) and not (options.comment and line.startswith(options.comment)):
+        if any(row.fields) and not (options.comment and line.startswith(options.comment)):
             rows.append(row._replace(is_comment=not options.comment and bool(_COMMENT.match(line))))
             if not (wanted := wanted - (not rows[-1].is_comment)):
                 break
@@ -209,17 +209,17 @@ def _all_rows(
     quoting: Any = {"quotechar": options.quote} if options.quote else {"quoting": csv.QUOTE_NONE}
     quoting["skipinitialspace"] = options.trim
     reader, start = csv.reader(lines[first:], delimiter=delimiter, **quoting), first
-    for cells in reader:
-        yield _Row([cell.strip() for cell in cells], start, start := first + reader.line_num)
+    for fields in reader:
+        yield _Row([text.strip() for text in fields], start, start := first + reader.line_num)
 
 
 def _usual_width(rows: list[_Row]) -> tuple[int, float]:
-    """The commonest number of cells outside comments, and the share of rows from the first such
+    """The commonest number of fields outside comments, and the share of rows from the first such
     row on that have it.
     """
     widths = (
-        [len(row.cells) for row in rows if not row.is_comment]
-        or [len(row.cells) for row in rows]
+        [len(row.fields) for row in rows if not row.is_comment]
+        or [len(row.fields) for row in rows]
         or [1]
     )
     counts = Counter(widths)
@@ -242,18 +242,18 @@ def _guess_delimiter(
         rows = _split(lines, first, delimiter, options)
         width, share = _usual_width(rows)
         index = _header_with(named, rows, width)
-        if delimiter == options.decimal and rows and len(rows[0].cells) == 1:
+        if delimiter == options.decimal and rows and len(rows[0].fields) == 1:
             continue
-        headed = index is not None and len(rows[index].cells) > 1
+        headed = index is not None and len(rows[index].fields) > 1
         if headed or (width > 1 and (tabular or share >= 0.9 or least_width > 1)):
-            cells = width - (delimiter == ",") * _decimal_commas(rows)
-            all_fit = all(len(row.cells) == width or row.is_comment for row in rows)
+            fields = width - (delimiter == ",") * _decimal_commas(rows)
+            all_fit = all(len(row.fields) == width or row.is_comment for row in rows)
             scores[delimiter] = (
                 headed,
                 not _cuts_quotes(rows, options),
                 round(share, 1),
                 all_fit,
-                cells,
+                fields,
             )
             if all_fit and not headed and not (delimiter == "," and _are_decimal_commas(rows)):
                 lists.add(delimiter)
@@ -263,7 +263,7 @@ def _guess_delimiter(
         return chosen, next(rivals, None)
     rows = _split(lines, first, WHITESPACE, options)
     width, share = _usual_width(rows)
-    numeric = all(all(map(_NUMBER.fullmatch, row.cells)) for row in rows[-5:])
+    numeric = all(all(map(_NUMBER.fullmatch, row.fields)) for row in rows[-5:])
     if width > 1 and (
         least_width > 1
         or (
@@ -279,10 +279,10 @@ def _guess_delimiter(
 
 
 def _cuts_quotes(rows: list[_Row], options: Options) -> bool:
-    """Whether most rows have a cell that leaves a quote open after another delimiter."""
+    """Whether most rows have a field that leaves a quote open after another delimiter."""
     opening = re.compile(rf"[\t;|,] *{re.escape(options.quote)}")
     cut = sum(
-        any(opening.search(cell) and cell.count(options.quote) % 2 for cell in row.cells[:100])
+        any(opening.search(text) and text.count(options.quote) % 2 for text in row.fields[:100])
         for row in rows
     )
     return bool(options.quote) and 2 * cut > len(rows)
@@ -290,58 +290,58 @@ def _cuts_quotes(rows: list[_Row], options: Options) -> bool:
 
 def _are_decimal_commas(rows: list[_Row]) -> bool:
     """Whether the last row, split at commas, has a digit on both sides of each."""
-    return all(a[-1:].isdigit() and b[:1].isdigit() for a, b in pairwise(rows[-1].cells))
+    return all(a[-1:].isdigit() and b[:1].isdigit() for a, b in pairwise(rows[-1].fields))
 
 
 def _decimal_commas(rows: list[_Row]) -> int:
-    """How many cells of the last row, split at commas, hold another delimiter instead."""
-    return sum(bool(re.search(r"[;\t]", cell)) for cell in rows[-1].cells)
+    """How many fields of the last row, split at commas, hold another delimiter instead."""
+    return sum(bool(re.search(r"[;\t]", text)) for text in rows[-1].fields)
 
 
 def _header_with(named: list[str], rows: list[_Row], width: int) -> int | None:
     """The first row, above or at the top of the table, that has all the names."""
     seen = 0
     for index, row in enumerate(rows if named else []):
-        names = _header_names(row.cells, named)
+        names = _header_names(row.fields, named)
         exact = set(names)
         if all(name in exact or matches(name, names) for name in named):
-            fits = len(row.cells) >= width - 1 or len(named) > 1
-            if seen:  # below a whole row, a cell may merely happen to be like a name
+            fits = len(row.fields) >= width - 1 or len(named) > 1
+            if seen:  # below a whole row, a field may merely happen to be like a name
                 below = rows[index + 1 : index + 2]
-                numbers = any(_has_number(other.cells) for other in below)
-                fits &= not _has_number(row.cells) and (len(named) > 1 or numbers)
+                numbers = any(_has_number(other.fields) for other in below)
+                fits &= not _has_number(row.fields) and (len(named) > 1 or numbers)
             if fits and (not row.is_comment or len(names) == width):
                 return index
-        seen += len(row.cells) == width and all(row.cells) and not row.is_comment
+        seen += len(row.fields) == width and all(row.fields) and not row.is_comment
         if seen > 3:
             break
     return None
 
 
-def _header_names(cells: list[str], named: list[str]) -> list[str]:
+def _header_names(fields: list[str], named: list[str]) -> list[str]:
     """A header that is written as a comment loses its mark, unless a name asks for it."""
-    if not cells[0].startswith("#") or cells[0] in named:
-        return list(cells)
-    name = cells[0].lstrip("# ")
-    return [name, *cells[1:]] if name else list(cells)
+    if not fields[0].startswith("#") or fields[0] in named:
+        return list(fields)
+    name = fields[0].lstrip("# ")
+    return [name, *fields[1:]] if name else list(fields)
 
 
 def _first_of_table(rows: list[_Row], width: int, options: Options) -> int:
     """The place of the first row that is neither a comment nor a title."""
     for index, row in enumerate(rows):
-        marked = row.cells[0].startswith(("#", "%")) and options.comment is None
-        if row.is_comment or (marked and len(row.cells) != width):
+        marked = row.fields[0].startswith(("#", "%")) and options.comment is None
+        if row.is_comment or (marked and len(row.fields) != width):
             continue
-        lone = row.cells[0] and not any(row.cells[1:])
+        lone = row.fields[0] and not any(row.fields[1:])
         # A spreadsheet pads its title to the table's width, and has its header right below.
         padded = (
             width > 2
             and options.header is not False
             and rows[index + 1 :]
-            and not _has_number(rows[index + 1].cells)
+            and not _has_number(rows[index + 1].fields)
         )
-        short = len(row.cells) < width - (not lone)
-        if _has_number(row.cells) or not (short or (lone and padded)):
+        short = len(row.fields) < width - (not lone)
+        if _has_number(row.fields) or not (short or (lone and padded)):
             return index
     return len(rows)
 
@@ -355,10 +355,12 @@ def _guess_header(
     if _has_number(top):
         return tabular and _labels_columns(top, body), not tabular
     body = [
-        row for row in body if [cell.lstrip("\ufeff") for cell in row.cells] != top or len(top) == 1
+        row
+        for row in body
+        if [text.lstrip("\ufeff") for text in row.fields] != top or len(top) == 1
     ]
-    below = _cells_below(top, body)
-    recurring = {name for name, cells in zip(top, below, strict=True) if name in cells}
+    below = _fields_below(top, body)
+    recurring = {name for name, fields in zip(top, below, strict=True) if name in fields}
     labels = [name for name in _over_numbers(top, body) if name and name not in recurring]
     if recurring:
         labels = list(filter(_is_name, labels))
@@ -370,10 +372,10 @@ def _guess_header(
 
 
 def _recurs_by_chance(top: list[str], below: list[list[str]]) -> bool:
-    """A column may hold its own name now and then, but the cells of a row of data recur freely."""
+    """A column may hold its own name now and then, but the fields of a row of data recur freely."""
     names = set(top)
-    shares = [sum(cell in names for cell in cells) / len(cells) for cells in below if cells]
-    count = sum(cell in names for cells in below for cell in cells)
+    shares = [sum(text in names for text in fields) / len(fields) for fields in below if fields]
+    count = sum(text in names for fields in below for text in fields)
     return len(top) > 1 and count == 1 and max(shares) < 1
 
 
@@ -381,8 +383,10 @@ def _labels_columns(top: list[str], body: list[_Row]) -> bool:
     """Whether a row's numbers are labels: years or dates above others, or pandas' 0, 1, 2."""
     if top[0] == "" and top[1:] == list(map(str, range(len(top) - 1))):
         return True
-    numbers = [place for place, cell in enumerate(top) if _NUMBER.fullmatch(cell)]
-    below = [row.cells[p] for row in body for p in numbers if p < len(row.cells) and row.cells[p]]
+    numbers = [place for place, text in enumerate(top) if _NUMBER.fullmatch(text)]
+    below = [
+        row.fields[p] for row in body for p in numbers if p < len(row.fields) and row.fields[p]
+    ]
     periods = all(_PERIOD.fullmatch(top[place]) for place in numbers)
     return (
         periods and bool(below) and sum(map(bool, map(_PERIOD.fullmatch, below))) < len(below) / 4
@@ -392,5 +396,5 @@ def _labels_columns(top: list[str], body: list[_Row]) -> bool:
 def _guess_decimal(delimiter: str | None, options: Options, rows: list[_Row]) -> str:
     if options.decimal is not None or delimiter != ";":
         return options.decimal or ("?" if delimiter in ("\t", "|") else "")
-    seen = any(re.fullmatch(r"-?\d+,\d+", cell) for row in rows for cell in row.cells)
+    seen = any(re.fullmatch(r"-?\d+,\d+", text) for row in rows for text in row.fields)
     return ",?" if seen else ".,"

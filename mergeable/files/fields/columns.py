@@ -11,8 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mergeable.core.arrays import Array
 from mergeable.files.fields import parsing
-from mergeable.files.fields.spelling import Spellings, field_keys, field_value
+from mergeable.files.fields.spelling import Spellings, field_value
 from mergeable.files.notes import Notes
 from mergeable.ingest.buffers import ArrowColumn, NumpyColumn, from_arrow, from_codes
 from mergeable.ingest.columns import Column, Taken, either, with_nones
@@ -21,30 +22,28 @@ from mergeable.values.encoders import arrow_missing, arrow_numbers
 from mergeable.values.inplace import InPlace, of_arrow, without_views
 from mergeable.values.keys import Keys
 
-_FEW = 4096  # values, which are not worth loading a kernel for
-
 
 @dataclass(frozen=True)
 class Rules:
-    """How the cells of one column are read."""
+    """How the fields of one column are read."""
 
     null: Sequence[str] = ()
     type: str | None = None
-    # "." or "," as the user said. Otherwise "" for dots, ".," where a comma would do too, and
-    # ",?" where commas were seen, so that a dot may be grouping thousands. "?" is for dots with a
-    # delimiter that does not tell.
+    # This is "." or "," if the user said so. Otherwise it is "" for dots, ".," where a comma would
+    # do too, and ",?" where commas were seen, so that a dot may be grouping thousands. It is "?"
+    # for dots with a delimiter that does not tell.
     decimal: str = ""
-    typed: bool = False  # whether the file tells strings from numbers
+    typed: bool = False  # This says whether the file tells strings from numbers.
     date_format: str | None = None
     notes: Notes = field(default_factory=lambda: Notes(quiet=True))
-    label: Any = None
-    only: str | None = None  # a pattern; as quantities, other cells are null instead of an error
+    label: str | int | None = None
+    only: str | None = None  # As a quantity, a field without this pattern is null and no error.
 
-    def note_retyped(self, cell: str | None) -> None:
-        if self.typed and cell and field_value(cell, False) != cell:
+    def note_retyped(self, text: str | None) -> None:
+        if self.typed and text and field_value(text) != text:
             label = self.label
             self.notes.say(
-                f"column {label!r} has strings such as {cell!r} that count as numbers here, unlike "
+                f"column {label!r} has strings such as {text!r} that count as numbers here, unlike "
                 f"in a DataFrame; to keep them, give types={{{label!r}: 'text'}} or --type",
                 (label, "retyped"),
             )
@@ -58,75 +57,49 @@ def to_column(array: pa.Array, rules: Rules) -> Column:
     if pa.types.is_dictionary(kind):
         if len(array.dictionary) > 2 * len(array):
             return to_column(array.dictionary_decode(), rules)
-        entries, indices = to_column(array.dictionary, rules), array.indices
-        return from_codes(entries, arrow_numbers(indices), arrow_missing(indices))
+        entries = to_column(array.dictionary, rules)
+        return from_codes(entries, arrow_numbers(array.indices), arrow_missing(array.indices))
     if kind == pa.string_view() and (rules.null or rules.type):
         array = without_views(array)
     is_text = kind in (pa.string(), pa.large_string(), pa.string_view())
     if not is_text and rules.type is None:
         column = _without_marks(array, rules.null)
         return column if _suits(kind, rules.only) else _Unordered(column, np.arange(len(array)))
-    cells = array if is_text else _as_text(array)
-    cells = parsing.with_nulls(cells, _spellings(rules.null)) if rules.null else cells
+    texts = array if is_text else _as_text(array)
+    texts = parsing.with_nulls(texts, _spellings(rules.null)) if rules.null else texts
     if rules.type in (None, "text"):
-        return TextColumn(cells, rules)
-    cells = parsing.with_nulls(cells, parsing.GAPS)
-    with parsing.quoting(cells, rules.decimal):
+        return TextColumn(texts, rules)
+    texts = parsing.with_nulls(texts, parsing.GAPS)
+    with parsing.quoting(texts, rules.decimal):
         if rules.type in ("int", "float"):
-            cells = parsing.with_decimal_dots(cells, rules.decimal)
-        return from_arrow(parsing.parse(cells, rules.type, rules.date_format))
+            texts = parsing.with_decimal_dots(texts, rules.decimal)
+        return from_arrow(parsing.parse(texts, rules.type, rules.date_format))
 
 
 class TextColumn(ArrowColumn):
     """Strings or views, which are keys by the rule in `spelling`, and quantities by `parsing`."""
 
-    def __init__(self, cells: pa.Array, rules: Rules) -> None:
-        self._cells, self._rules = cells, rules
-        self._quantities: Column | None = None
-
-    @cached_property
-    def _array(self) -> pa.Array:
-        return without_views(self._cells) if self._cells.type == pa.string_view() else self._cells
+    def __init__(self, texts: pa.Array, rules: Rules) -> None:
+        self._texts = texts
+        self._rules = rules
 
     def __len__(self) -> int:
-        return len(self._cells)
+        return len(self._texts)
 
-    def values_at(self, rows: Any) -> list[Any]:
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_texts": self._texts, "_rules": self._rules}
+
+    def values_at(self, rows: Array) -> list[Any]:
         return self.extract(rows).keys().to_list()
-
-    def plain_values(self) -> list[Any]:
-        cells, comma = self._cells.to_pylist(), "," in self._rules.decimal
-        if self._rules.type == "text":
-            return list(cells)
-        values = [cell and field_value(cell, comma) for cell in cells]
-        self._rules.note_retyped(
-            next((c for c, v in zip(cells, values, strict=True) if c != v), None)
-        )
-        return values
 
     def to_arrow(self) -> pa.Array:
         return self._array if self._rules.type == "text" else pa.array(self.to_list())
 
-    def extract(self, rows: Any) -> Column:
-        views = self._cells.type == pa.string_view()
-        return TextColumn(
-            without_views(self._cells, rows) if views else self._cells.take(rows), self._rules
-        )
+    def extract(self, rows: Array) -> Column:
+        take = without_views if self._texts.type == pa.string_view() else parsing.taken
+        return TextColumn(take(self._texts, rows), self._rules)
 
     def quantities(self) -> Column:
-        if self._quantities is None:
-            cells, rules = self._array, self._rules
-            cells = pc.ascii_trim_whitespace(cells) if parsing.has_space(cells) else cells
-            cells = parsing.with_nulls(cells, parsing.GAPS)
-            self._doubt_dots(cells)
-            decimal = rules.decimal.replace(",?", ".,") if rules.only else rules.decimal
-            cells = parsing.with_decimal_dots(cells, decimal)
-            if rules.only:
-                numbers = parsing.parse_only(cells, rules.only, rules.date_format)
-            else:
-                with parsing.quoting(self._array, decimal):
-                    numbers = parsing.parse_quantities(cells, rules.date_format)
-            self._quantities = from_arrow(numbers)
         return self._quantities
 
     def as_written(self) -> Column:
@@ -135,72 +108,77 @@ class TextColumn(ArrowColumn):
     def as_text(self) -> Column:
         return ArrowColumn(self._array)
 
-    def _find_missing(self) -> Any:
-        return arrow_missing(self._cells)
+    def _find_missing(self) -> Array | None:
+        return arrow_missing(self._texts)
 
     def _check_storable(self) -> None:
         """Any text can be stored."""
 
     def _describe(self) -> InPlace | None:
-        return of_arrow(self._cells) if self._rules.type == "text" else self._spellings.in_place()
+        return of_arrow(self._texts) if self._rules.type == "text" else self._spellings.in_place()
 
     def _encode(self) -> Keys:
-        return (
-            super()._encode() if self._rules.type == "text" else self._spellings.keys(self._array)
-        )
+        return super()._encode() if self._rules.type == "text" else self._spellings.keys()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_cells": self._cells, "_rules": self._rules, "_quantities": None}
+    @cached_property
+    def _array(self) -> pa.Array:
+        return without_views(self._texts) if self._texts.type == pa.string_view() else self._texts
 
     @cached_property
     def _spellings(self) -> Spellings:
-        spellings = Spellings(self._cells, "," in self._rules.decimal)
+        spellings = Spellings(self._texts, "," in self._rules.decimal)
         if (row := spellings.first_number()) is not None:
-            self._rules.note_retyped(self._cells[row].as_py())
+            self._rules.note_retyped(self._texts[row].as_py())
         return spellings
 
-    def _doubt_dots(self, cells: pa.Array) -> None:
-        """Where commas may be the decimal mark, 1.200 may be twelve hundred."""
-        if self._rules.decimal in (".,", ",?", "?") and (cell := parsing.may_be_grouped(cells)):
-            self._rules.notes.say(
-                f"column {self._rules.label!r}: took the dot in {cell!r} as a decimal point; if it "
+    @cached_property
+    def _quantities(self) -> Column:
+        rules = self._rules
+        texts = parsing.with_nulls(parsing.trimmed(self._array), parsing.GAPS)
+        if rules.decimal in (".,", ",?", "?") and (text := parsing.may_be_grouped(texts)):
+            rules.notes.say(
+                f"column {rules.label!r}: took the dot in {text!r} as a decimal point; if it "
                 "groups thousands, use --decimal ','",
-                (self._rules.label, "dots"),
+                (rules.label, "dots"),
             )
+        decimal = rules.decimal.replace(",?", ".,") if rules.only else rules.decimal
+        texts = parsing.with_decimal_dots(texts, decimal)
+        if rules.only:
+            return from_arrow(parsing.parse_only(texts, rules.only, rules.date_format))
+        with parsing.quoting(self._array, decimal):
+            return from_arrow(parsing.parse_quantities(texts, rules.date_format))
 
 
 class MixedColumn(ObjectColumn):
     """JSON values of several types. Each is read as it would be in a column of its own."""
 
     def __init__(self, items: list[Any], rules: Rules) -> None:
-        self._written, self._rules = items, rules
+        self._written = items
+        self._rules = rules
         read = np.fromiter(items, object, len(items))
         scalars = (str, int, float, bool) if rules.type else (str, int, float)
         self._rows = np.flatnonzero(np.fromiter(map(scalars.__contains__, map(type, items)), bool))
-        texts = [str(item).encode(errors="replace") for item in read[self._rows]]
-        self._cells = to_column(parsing.strings(texts, pa.string()), rules.without_notes())
-        values = self._cells.plain_values() if len(texts) <= _FEW else self._cells.to_list()
-        read[self._rows] = np.fromiter(values, object, len(texts))
+        texts = list(map(_as_text_of_its_type if rules.type else str, read[self._rows]))
+        self._scalars = to_column(parsing.strings(texts), rules.without_notes())
+        read[self._rows] = np.fromiter(self._scalars.to_list(), object, len(texts))
         super().__init__(read.tolist())
         if not rules.type and str in set(map(type, items)):
             retyped = (a for a, b in zip(items, read, strict=True) if type(a) is str and a != b)
             rules.note_retyped(next(retyped, None))
 
-    def take(self, rows: Any) -> Column:
+    def take(self, rows: Array) -> Column:
         return Taken(self, rows)
 
-    def extract(self, rows: Any) -> Column:
+    def extract(self, rows: Array) -> Column:
         return MixedColumn(list(map(self._written.__getitem__, rows.tolist())), self._rules)
 
     def as_written(self) -> Column:
-        missing = self.missing()
-        return self if self._rules.type else ObjectColumn(with_nones(self._written, missing))
+        return self if self._rules.type else ObjectColumn(with_nones(self._written, self.missing()))
 
     def quantities(self) -> Column:
         items = np.fromiter(repeat(None) if self._rules.only else self._written, object, len(self))
-        numbers = self._cells.quantities()
-        values = numbers.plain_values() if len(numbers) <= _FEW else numbers.to_list()
-        items[self._rows] = np.fromiter(values, object, len(self._rows))
+        numbers = self._scalars.quantities().to_list()
+        items[self._rows] = np.fromiter(numbers, object, len(numbers))
         return ObjectColumn(items.tolist())
 
 
@@ -227,6 +205,13 @@ def _as_text(array: pa.Array) -> pa.Array:
     return parsing.with_nulls(pc.if_else(whole, integers, array.cast(pa.large_string())), ["nan"])
 
 
+def _as_text_of_its_type(value: str | float) -> str:
+    """As `_as_text`, for one value."""
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**63:
+        return str(int(value))
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
 def _spellings(marks: Sequence[str]) -> list[str]:
     """The null marks, with -999.0 beside -999: they are one item."""
     wholes = [mark.removesuffix(".0") for mark in marks if re.fullmatch(r"-?\d+(\.0)?", mark)]
@@ -238,8 +223,6 @@ def _without_marks(array: pa.Array, null: Sequence[str]) -> Column:
     column = from_arrow(array)
     if not null or (numbers := column.native()) is None or numbers.dtype.kind == "b":
         return column
-    marks = [
-        mark for mark in field_keys(pa.array(null), False).to_list() if not isinstance(mark, str)
-    ]
+    marks = [mark for mark in map(field_value, null) if not isinstance(mark, str)]
     marked = np.any([numbers == mark for mark in marks], axis=0) if marks else None
     return NumpyColumn(numbers, either(column.missing(), marked))

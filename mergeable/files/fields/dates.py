@@ -35,20 +35,20 @@ AMBIGUOUS = (  # the day and the month could be either way round, or the century
 )
 
 
-def as_iso(cells: pa.Array, date_format: str | None = None) -> pa.Array:
-    """Each cell that is a date in a known form is spelled anew. The others stay as they are."""
+def as_iso(texts: pa.Array, date_format: str | None = None) -> pa.Array:
+    """Each field that is a date in a known form is spelled anew. The others stay as they are."""
     if date_format is not None:
-        cells = _by_format(cells, date_format)
-    nulls = pa.nulls(len(cells), cells.type)
+        texts = _by_format(texts, date_format)
+    nulls = pa.nulls(len(texts), texts.type)
     # Nanoseconds do not reach the year 9999, so a fraction's idle zeros must go too.
-    left = pc.if_else(pc.match_substring_regex(cells, ISO.replace("{1,9}", "{1,6}")), nulls, cells)
+    left = pc.if_else(pc.match_substring_regex(texts, ISO.replace("{1,9}", "{1,6}")), nulls, texts)
     for form in _FORMS:
         if left.null_count < len(left) and (parts := pc.extract_regex(left, form)).null_count < len(
             left
         ):
-            spelled = _spell(dict(zip(parts.type.names, parts.flatten(), strict=True)), cells.type)
-            cells, left = pc.coalesce(spelled, cells), pc.if_else(parts.is_valid(), nulls, left)
-    return cells
+            spelled = _spell(dict(zip(parts.type.names, parts.flatten(), strict=True)), texts.type)
+            texts, left = pc.coalesce(spelled, texts), pc.if_else(parts.is_valid(), nulls, left)
+    return texts
 
 
 def _spell(parts: dict[str, Any], kind: pa.DataType) -> pa.Array:
@@ -82,16 +82,16 @@ def _spell(parts: dict[str, Any], kind: pa.DataType) -> pa.Array:
     return pc.if_else(given("hour"), time, date)
 
 
-def _by_format(cells: pa.Array, date_format: str) -> pa.Array:
+def _by_format(texts: pa.Array, date_format: str) -> pa.Array:
     """Arrow's own `strptime` would take the 31st of February, and knows no fractions."""
     import pandas as pd
 
     zoned = "%z" in date_format.lower()
     try:
-        read = pd.to_datetime(cells.to_pandas(), format=date_format, errors="coerce", utc=zoned)
+        read = pd.to_datetime(texts.to_pandas(), format=date_format, errors="coerce", utc=zoned)
     except ValueError as error:
         raise BadValueError(f"date_format {date_format!r}: {error}") from None
     times = pa.array(read)
     if not any(code in date_format for code in ("%H", "%I", "%X", "%c")):
         times = times.cast(pa.date32())
-    return pc.coalesce(times.cast(cells.type), cells)
+    return pc.coalesce(times.cast(texts.type), texts)

@@ -29,17 +29,17 @@ _TRUTHS = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no
 SPACES_AND_APOSTROPHES = " \u00a0\u2009\u202f'\u2019"
 
 
-class CellError(BadValueError):
-    """A cell that cannot be read. It may have been respelled on the way; see `quoting`."""
+class FieldError(BadValueError):
+    """A field that cannot be read. It may have been respelled on the way; see `quoting`."""
 
-    cell = ""
+    text = ""
     row = 0
     problem = ""
 
     @staticmethod
-    def at(cells: pa.Array, row: int, problem: str) -> "CellError":
-        error = CellError(f"{cells[row].as_py()!r:.80} {problem}")
-        error.cell = cells[row].as_py()
+    def at(texts: pa.Array, row: int, problem: str) -> "FieldError":
+        error = FieldError(f"{texts[row].as_py()!r:.80} {problem}")
+        error.text = texts[row].as_py()
         error.row = row
         error.problem = problem
         return error
@@ -47,66 +47,68 @@ class CellError(BadValueError):
 
 @contextmanager
 def quoting(written: pa.Array, decimal: str) -> Iterator[None]:
-    """Make an error show the cell as the file has it, and not advise an option that was given."""
+    """Make an error show the field as the file has it, and not advise an option that was given."""
     try:
         yield
-    except CellError as error:
+    except FieldError as error:
         problem = error.problem
         if decimal in (".", ","):
             problem = problem.replace(_DECIMAL_HINT, "")
-        raise CellError.at(written, error.row, problem) from None
+        raise FieldError.at(written, error.row, problem) from None
 
 
-def with_nulls(cells: pa.Array, marks: Sequence[str]) -> pa.Array:
-    """Only the cells that start and are as long as some mark are looked up."""
-    if not len(cells):
-        return cells
-    offsets, data = string_buffers(cells)
-    lengths, encoded = np.diff(offsets), [mark.encode() for mark in marks]
-    marked = lengths == 0 if b"" in encoded else np.zeros(len(cells), bool)
+def with_nulls(texts: pa.Array, marks: Sequence[str]) -> pa.Array:
+    """Only the fields that start and are as long as some mark are looked up."""
+    if not len(texts):
+        return texts
+    offsets, data = string_buffers(texts)
+    lengths = np.diff(offsets)
+    encoded = [mark.encode() for mark in marks]
+    marked = lengths == 0 if b"" in encoded else np.zeros(len(texts), bool)
     rows = np.flatnonzero((lengths > 0) & (lengths <= max(map(len, encoded))))
     firsts = np.zeros(256, bool)
     firsts[[mark[0] for mark in encoded if mark]] = True
     if len(rows := rows[firsts[data[offsets[rows]]]]):
-        marked[rows] = arrow_numbers(
-            pc.is_in(cells.take(_indices(rows)), strings(encoded, cells.type))
-        )
+        marked[rows] = arrow_numbers(pc.is_in(taken(texts, rows), strings(marks, texts.type)))
     if not marked.any():
-        return cells
-    if (already := arrow_missing(cells)) is not None:
+        return texts
+    if (already := arrow_missing(texts)) is not None:
         marked |= already
-    missing = np.append(np.zeros(cells.offset, bool), marked)
+    missing = np.append(np.zeros(texts.offset, bool), marked)
     valid = pa.py_buffer(np.packbits(~missing, bitorder="little"))
     return pa.Array.from_buffers(
-        cells.type, len(cells), [valid, *cells.buffers()[1:]], -1, cells.offset
+        texts.type, len(texts), [valid, *texts.buffers()[1:]], -1, texts.offset
     )
 
 
-# `pa.array` imports pandas, which takes longer than all the rest of a small job.
+# These two avoid `pa.array`, which imports pandas. That takes longer than all of a small job.
 
 
-def _indices(rows: Array) -> pa.Array:
-    return pa.Array.from_buffers(pa.int64(), len(rows), [None, pa.py_buffer(rows)])
+def taken(array: pa.Array, rows: Array) -> pa.Array:
+    indices = pa.py_buffer(np.ascontiguousarray(rows, np.int64))
+    return array.take(pa.Array.from_buffers(pa.int64(), len(rows), [None, indices]))
 
 
-def strings(encoded: list[bytes], kind: pa.DataType) -> pa.Array:
-    buffers = starts(np.array(list(map(len, encoded)))), b"".join(encoded)
-    return pa.LargeStringArray.from_buffers(len(encoded), *map(pa.py_buffer, buffers)).cast(kind)
+def strings(texts: Sequence[str], kind: pa.DataType = None) -> pa.Array:
+    encoded = [text.encode(errors="replace") for text in texts]
+    buffers = starts(np.array(list(map(len, encoded)), np.int64)), b"".join(encoded)
+    array = pa.LargeStringArray.from_buffers(len(encoded), *map(pa.py_buffer, buffers))
+    return array if kind is None else array.cast(kind)
 
 
-def keeping(cells: pa.Array, pattern: str) -> pa.Array:
-    """The cells that match, and null for the others."""
+def keeping(texts: pa.Array, pattern: str) -> pa.Array:
+    """The fields that match, and null for the others."""
     return pc.if_else(
-        pc.match_substring_regex(cells, pattern), cells, pa.nulls(len(cells), cells.type)
+        pc.match_substring_regex(texts, pattern), texts, pa.nulls(len(texts), texts.type)
     )
 
 
-def with_decimal_dots(cells: pa.Array, decimal: str) -> pa.Array:
+def with_decimal_dots(texts: pa.Array, decimal: str) -> pa.Array:
     """Numbers without grouping marks, and with a dot and a plain minus. See `Rules.decimal`."""
-    if _has_byte(cells, _MINUS_SIGN.encode()[:1]):
-        cells = pc.replace_substring(cells, _MINUS_SIGN, "-")
+    if _has_byte(texts, _MINUS_SIGN.encode()[:1]):
+        texts = pc.replace_substring(texts, _MINUS_SIGN, "-")
     if decimal == ",?":
-        grouped = cells.filter(pc.match_substring_regex(cells, _MAY_BE_GROUPED))
+        grouped = texts.filter(pc.match_substring_regex(texts, _MAY_BE_GROUPED))
         if len(grouped):
             raise BadValueError(
                 f"{grouped[0].as_py()!r} could be a decimal or thousands, in a file with decimal "
@@ -117,81 +119,82 @@ def with_decimal_dots(cells: pa.Array, decimal: str) -> pa.Array:
         whole = rf"[1-9]\d{{0,2}}({marks}\d{{3}})+"
         if decimal == ".":
             whole += r"|[1-9]\d?(,\d\d)+,\d{3}"  # India groups digits as in 12,34,567.
-        grouped = pc.match_substring_regex(cells, rf"^[+-]?({whole})(\{decimal}\d*)?$")
+        grouped = pc.match_substring_regex(texts, rf"^[+-]?({whole})(\{decimal}\d*)?$")
         if grouped.true_count:
-            cells = pc.if_else(grouped, pc.replace_substring_regex(cells, marks, ""), cells)
-    if "," not in decimal or not _has_byte(cells, b","):
-        return cells
-    numeric = pc.match_substring_regex(cells, r"^[-+.,\deE]*$")  # unlike "Jan 5, 2024"
-    return pc.if_else(numeric, pc.replace_substring(cells, ",", "."), cells)
+            texts = pc.if_else(grouped, pc.replace_substring_regex(texts, marks, ""), texts)
+    if "," not in decimal or not _has_byte(texts, b","):
+        return texts
+    numeric = pc.match_substring_regex(texts, r"^[-+.,\deE]*$")  # unlike "Jan 5, 2024"
+    return pc.if_else(numeric, pc.replace_substring(texts, ",", "."), texts)
 
 
-def may_be_grouped(cells: pa.Array) -> str | None:
-    """A cell like 1.200, if no dot among the first cells rules out that it groups thousands."""
-    early = _first_present(cells, 1000)
+def may_be_grouped(texts: pa.Array) -> str | None:
+    """A field like 1.200, if no dot among the first fields rules out that it groups thousands."""
+    early = _first_present(texts, 1000)
     dotted = early.filter(pc.match_substring(early, "."))
     grouped = pc.match_substring_regex(dotted, _MAY_BE_GROUPED)
     return dotted[0].as_py() if 0 < grouped.true_count == len(dotted) else None
 
 
-def has_space(cells: pa.Array) -> bool:
-    offsets, data = string_buffers(cells)
-    return bool(data[offsets[0] : offsets[-1]].min(initial=255) <= ord(" "))
+def trimmed(texts: pa.Array) -> pa.Array:
+    offsets, data = string_buffers(texts)
+    has_space = data[offsets[0] : offsets[-1]].min(initial=255) <= ord(" ")
+    return pc.ascii_trim_whitespace(texts) if has_space else texts
 
 
-def _has_byte(cells: pa.Array, wanted: bytes) -> bool:
-    """Whether any of some bytes may be in a cell."""
-    offsets, data = string_buffers(cells)
+def _has_byte(texts: pa.Array, wanted: bytes) -> bool:
+    """Whether any of some bytes may be in a field."""
+    offsets, data = string_buffers(texts)
     return any((data[offsets[0] : offsets[-1]] == byte).any() for byte in wanted)
 
 
-def parse_quantities(cells: pa.Array, date_format: str | None = None) -> pa.Array:
-    """Numbers, or times if the cells look like those. Whole numbers keep every digit."""
-    if _looks_like(_first_present(cells, 1), TIME, date_format):
+def parse_quantities(texts: pa.Array, date_format: str | None = None) -> pa.Array:
+    """Numbers, or times if the fields look like those. Whole numbers keep every digit."""
+    if _looks_like(_first_present(texts, 1), TIME, date_format):
         try:
-            return parse(cells, "timestamp", date_format)
-        except CellError:  # beside the year 9999, quantiles go by microseconds anyway
-            shorter = pc.replace_substring_regex(cells, r"(:\d\d\.\d{6})\d+", r"\1")
+            return parse(texts, "timestamp", date_format)
+        except FieldError:  # beside the year 9999, quantiles go by microseconds anyway
+            shorter = pc.replace_substring_regex(texts, r"(:\d\d\.\d{6})\d+", r"\1")
             return parse(shorter, "timestamp", date_format)
     try:
-        return _numbers(cells)
+        return _numbers(texts)
     except pa.ArrowInvalid:
-        return _or_culprit(cells, lambda part: part.cast(pa.float64()), "a number", _NUMBER_HINT)
+        return _or_culprit(texts, lambda part: part.cast(pa.float64()), "a number", _NUMBER_HINT)
 
 
-def parse_only(cells: pa.Array, pattern: str, date_format: str | None = None) -> pa.Array:
-    """As `parse_quantities`, with null for each cell that does not match or cannot be read."""
-    if _looks_like(_first_present(cells, 1), pattern, None) and not date_format:
+def parse_only(texts: pa.Array, pattern: str, date_format: str | None = None) -> pa.Array:
+    """As `parse_quantities`, with null for each field that does not match or cannot be read."""
+    if _looks_like(_first_present(texts, 1), pattern, None) and not date_format:
         with suppress(pa.ArrowInvalid):  # as a rule all are well, and need no closer look
-            return _timestamps(cells, _is_zoned(cells)) if pattern == TIME else _numbers(cells)
-    cells = keeping(dates.as_iso(cells, date_format) if pattern == TIME else cells, pattern)
+            return _timestamps(texts, _is_zoned(texts)) if pattern == TIME else _numbers(texts)
+    texts = keeping(dates.as_iso(texts, date_format) if pattern == TIME else texts, pattern)
     while True:
         try:
-            return parse_quantities(cells)
-        except CellError as error:
-            zoned = bool(re.search(dates.ZONED, error.cell))
-            mixed = pc.match_substring_regex(cells, dates.ZONED).true_count not in (
+            return parse_quantities(texts)
+        except FieldError as error:
+            zoned = bool(re.search(dates.ZONED, error.text))
+            mixed = pc.match_substring_regex(texts, dates.ZONED).true_count not in (
                 0,
-                len(cells) - cells.null_count,
+                len(texts) - texts.null_count,
             )
             if mixed:  # times with and without a zone have no common order: the odd kind goes
-                odd = pc.equal(pc.match_substring_regex(cells, dates.ZONED), zoned)
+                odd = pc.equal(pc.match_substring_regex(texts, dates.ZONED), zoned)
             else:
-                odd = pc.equal(cells, error.cell)
-            cells = pc.if_else(odd, pa.scalar(None, cells.type), cells)
+                odd = pc.equal(texts, error.text)
+            texts = pc.if_else(odd, pa.scalar(None, texts.type), texts)
 
 
-def parse(cells: pa.Array, kind: str, date_format: str | None = None) -> pa.Array:
-    """The cells as one of `options.TYPES`, other than text."""
+def parse(texts: pa.Array, kind: str, date_format: str | None = None) -> pa.Array:
+    """The fields as one of `options.TYPES`, other than text."""
     if kind in ("date", "timestamp"):
         with suppress(pa.ArrowInvalid):
             if date_format is None:
                 return (
-                    cells.cast(pa.date32())
+                    texts.cast(pa.date32())
                     if kind == "date"
-                    else _timestamps(cells, _is_zoned(cells))
+                    else _timestamps(texts, _is_zoned(texts))
                 )
-        cells = dates.as_iso(cells, date_format)
+        texts = dates.as_iso(texts, date_format)
     converters: dict[str, Callable[[pa.Array], pa.Array]] = {
         "int": _integers,
         "float": lambda part: part.cast(pa.float64()),
@@ -199,9 +202,9 @@ def parse(cells: pa.Array, kind: str, date_format: str | None = None) -> pa.Arra
         "date": lambda part: part.cast(pa.date32()),
         "timestamp": lambda part: _timestamps(part, zoned),
     }
-    zoned = _is_zoned(cells)
+    zoned = _is_zoned(texts)
     hint = {"int": _NUMBER_HINT, "float": _NUMBER_HINT, "bool": ""}.get(kind, _TIME_HINT)
-    return _or_culprit(cells, converters[kind], "an int" if kind == "int" else f"a {kind}", hint)
+    return _or_culprit(texts, converters[kind], "an int" if kind == "int" else f"a {kind}", hint)
 
 
 _DECIMAL_HINT = " --decimal if it has a comma or grouped digits,"
@@ -210,13 +213,13 @@ _TIME_HINT = "; all times must have a zone or none, and an unusual form needs --
 _AMBIGUOUS_HINT = "; say how its dates are written, as with --date-format %m/%d/%Y (date_format=)"
 
 
-def _first_present(cells: pa.Array, count: int) -> pa.Array:
-    early = cells[: 8 * count].drop_null()
-    return (early if len(early) >= count else cells.drop_null())[:count]
+def _first_present(texts: pa.Array, count: int) -> pa.Array:
+    early = texts[: 8 * count].drop_null()
+    return (early if len(early) >= count else texts.drop_null())[:count]
 
 
 def _looks_like(first: pa.Array, pattern: str, date_format: str | None) -> bool:
-    """Whether there is a cell, and it matches. With a format or as a time, it may be respelled."""
+    """Whether there is a field, and it matches. With a format or as a time, it may be respelled."""
     if pc.match_substring_regex(first, pattern).true_count:
         return True
     may_be_time = date_format or not pc.match_substring_regex(first, NUMBER).true_count
@@ -225,57 +228,57 @@ def _looks_like(first: pa.Array, pattern: str, date_format: str | None) -> bool:
     return bool(pc.match_substring_regex(dates.as_iso(first, date_format), TIME).true_count)
 
 
-def _is_zoned(cells: pa.Array) -> bool:
-    return bool(pc.match_substring_regex(_first_present(cells, 1), dates.ZONED).true_count)
+def _is_zoned(texts: pa.Array) -> bool:
+    return bool(pc.match_substring_regex(_first_present(texts, 1), dates.ZONED).true_count)
 
 
-def _numbers(cells: pa.Array) -> pa.Array:
-    if not pc.match_substring_regex(_first_present(cells, 64), _NOT_WHOLE).true_count:
+def _numbers(texts: pa.Array) -> pa.Array:
+    if not pc.match_substring_regex(_first_present(texts, 64), _NOT_WHOLE).true_count:
         with suppress(pa.ArrowInvalid):
-            return _integers(cells)
-    return cells.cast(pa.float64())
+            return _integers(texts)
+    return texts.cast(pa.float64())
 
 
-def _integers(cells: pa.Array) -> pa.Array:
-    if _has_byte(cells, b"xX") and pc.match_substring_regex(cells, "[xX]").true_count:
+def _integers(texts: pa.Array) -> pa.Array:
+    if _has_byte(texts, b"xX") and pc.match_substring_regex(texts, "[xX]").true_count:
         raise pa.ArrowInvalid("Arrow would read hexadecimal")
     try:
-        return cells.cast(pa.int64())
+        return texts.cast(pa.int64())
     except pa.ArrowInvalid:
-        cells = pc.replace_substring_regex(cells, r"^\+|\.0*$", "")
+        texts = pc.replace_substring_regex(texts, r"^\+|\.0*$", "")
     try:
-        return cells.cast(pa.int64())
+        return texts.cast(pa.int64())
     except pa.ArrowInvalid:
-        return cells.cast(pa.uint64())
+        return texts.cast(pa.uint64())
 
 
-def _truths(cells: pa.Array) -> pa.Array:
-    places = pc.index_in(pc.utf8_lower(cells), pa.array(list(_TRUTHS), cells.type))
-    if places.null_count > cells.null_count:
+def _truths(texts: pa.Array) -> pa.Array:
+    places = pc.index_in(pc.utf8_lower(texts), pa.array(list(_TRUTHS), texts.type))
+    if places.null_count > texts.null_count:
         raise pa.ArrowInvalid("not a truth value")
     return pa.array(list(_TRUTHS.values())).take(places)
 
 
-def _timestamps(cells: pa.Array, zoned: bool) -> pa.Array:
+def _timestamps(texts: pa.Array, zoned: bool) -> pa.Array:
     try:
-        return cells.cast(pa.timestamp("us", "UTC" if zoned else None))
+        return texts.cast(pa.timestamp("us", "UTC" if zoned else None))
     except pa.ArrowInvalid:
-        return cells.cast(pa.timestamp("ns", "UTC" if zoned else None))
+        return texts.cast(pa.timestamp("ns", "UTC" if zoned else None))
 
 
-def _or_culprit(cells: pa.Array, convert: Callable[[Any], Any], wanted: str, hint: str) -> Any:
-    """`convert(cells)`, or an error that shows the first cell it fails on."""
+def _or_culprit(texts: pa.Array, convert: Callable[[Any], Any], wanted: str, hint: str) -> Any:
+    """`convert(texts)`, or an error that shows the first field it fails on."""
     try:
-        return convert(cells)
+        return convert(texts)
     except pa.ArrowInvalid:
-        start, stop = 0, len(cells)
+        start, stop = 0, len(texts)
         while stop - start > 1:
             middle = (start + stop) // 2
             try:
-                convert(cells[start:middle])
+                convert(texts[start:middle])
                 start = middle
             except pa.ArrowInvalid:
                 stop = middle
-        if re.match(dates.AMBIGUOUS, cells[start].as_py()):
+        if re.match(dates.AMBIGUOUS, texts[start].as_py()):
             wanted, hint = "a number or an unambiguous date", _AMBIGUOUS_HINT
-        raise CellError.at(cells, start, f"is not {wanted}{hint}") from None
+        raise FieldError.at(texts, start, f"is not {wanted}{hint}") from None

@@ -1,38 +1,34 @@
-"""JSON records: one object a line, or an array of them."""
+"""Reads JSON records, and finds out which fields they have."""
 
 import json
 import re
-from collections.abc import Container, Iterable, Iterator
 from functools import partial
-from itertools import chain
-from operator import methodcaller
-from typing import Any
-
-import numpy as np
+from typing import NamedTuple
 
 from mergeable.core.errors import BadValueError
-from mergeable.files.json.jsonarray import Unwrapping
-from mergeable.files.json.jsonscan import IRREGULAR, STRANGER, Fields, as_cells
+from mergeable.files.json.scanner import Records, Token, Unwrapping
+from mergeable.files.json.values import columns_of
 from mergeable.files.options import Options
-from mergeable.files.reader import Cells
+from mergeable.files.text.encodings import require_utf8
 from mergeable.files.text.reader import Head, Parsed, TextReader
-from mergeable.files.text.window import (
-    Filter,
-    LineError,
-    Window,
-    count_lines,
-    is_utf8,
-    require_utf8,
-)
+from mergeable.files.text.window import Filter, LineError
 
-DEEPEST = 500  # levels of arrays and objects, which is within the reach of Python's parser
-_DEEPEST_FIELD = 16  # that the look at the head lists
-_MOST_LATE = 1000  # fields that are added after the head; more are keys of a map, as a rule
-_MOST_MISSED = 20  # fields that are named in notes
-_MOST_RESTARTS = 20  # of the kernel in one chunk, each after a record with a new field
-_SPREAD_OUT = re.compile(r"\s*(\[|\{[ \t]*\r?\n)")  # an array, or objects of several lines
+_DEEPEST_FIELD = 16  # A deeper field can be asked for, but is not listed.
+_MOST_LATE = 1000  # More fields than this after the head are the keys of a map, as a rule.
+_MOST_MISSED = 20  # So many fields are named in notes.
+_SPREAD_OUT = re.compile(r"\s*(\[|\{[ \t]*\r?\n)")  # This starts an array, or an indented object.
+_NULL_BIT = 1 << Token.NONE
+_OBJECT_BIT = 1 << Token.OBJECT
 
-Record = dict[str, Any]
+
+class _Field(NamedTuple):
+    name: str
+    is_top: bool
+    tokens: int  # This has a bit for each `Token` that the field has held.
+
+    def has_values(self, nested: bool) -> bool:
+        """If `nested`, an object is no value, since its own fields stand for it."""
+        return bool(self.tokens & ~(_NULL_BIT | (_OBJECT_BIT if nested else 0)))
 
 
 class JsonReader(TextReader):
@@ -41,82 +37,80 @@ class JsonReader(TextReader):
     open_ended = True
 
     def __init__(self, head: Head, options: Options) -> None:
-        self._missed = list[str]()
         self._by_line = not _SPREAD_OUT.match(head.text())
         try:
-            records = self._first_records(head)
+            fields = self._first_fields(head)
         except LineError as error:
             raise BadValueError(f"{self._line(error.lines_before + 1)}: {error}") from None
         super().__init__(head, options)
         self._splittable &= self._by_line
         self.names = []
-        self.nested = []
         self.late: set[str] = set()
-        self._objects: set[str] = set()  # the fields that have held an object
-        self._plain: dict[str, None] = {}  # those that have held any other value but null
-        self._add_fields(records)
+        self._objects: set[str] = set()  # These fields have held an object,
+        self._plain: set[str] = set()  # and these any other value but null.
+        self._missed: set[str] = set()  # A note has said that these are left out.
+        self._add_fields(fields)
         self.names = list(dict.fromkeys([*self.names, *(options.names or ())]))
 
-    def _first_records(self, head: Head) -> list[Record]:
+    def _first_fields(self, head: Head) -> list[_Field]:
         """Records that are not one to a line may still be right, with line breaks inside them."""
         if self._by_line:
             lines = head.lines()
             try:
-                return _records("".join(lines).encode("utf-8", "surrogateescape"))
+                return _fields(_scan("".join(lines).encode("utf-8", "surrogateescape")))
             except LineError as error:
                 if not _starts_a_longer_record(lines[error.lines_before :], head.is_whole):
                     raise
             self._by_line = False
-        return _records(_unwrapped(head))
+        return _fields(_scan(_unwrapped(head)))
 
-    def _add_fields(self, records: list[Record]) -> None:
-        inside = dict.fromkeys(chain.from_iterable(map(_fields, records)))
-        top = dict.fromkeys(chain(self.names, *records))
-        nested = dict.fromkeys(chain(self.nested, (name for name, _ in inside)))
+    def _add_fields(self, fields: list[_Field]) -> None:
+        top = dict.fromkeys([*self.names, *(field.name for field in fields if field.is_top)])
+        nested = dict.fromkeys([*self.nested, *(field.name for field in fields)])
         self.names = list(top)
         self.nested = [name for name in nested if name not in top]
-        self._objects |= {name for name, kind in inside if kind is dict}
-        self._plain |= {name: None for name, kind in inside if kind not in (dict, type(None))}
-        self.parents = self._objects.difference(self._plain)
+        self._objects.update(field.name for field in fields if field.tokens & _OBJECT_BIT)
+        self._plain.update(field.name for field in fields if field.has_values(nested=True))
+        self.parents = self._objects - self._plain
 
     def look_further(self, nested: bool) -> None:
         """What this leaves out, in a long pipe or among very many fields, gets a note later."""
         if self.seen_whole:
             return
-        for _ in self._blocks(None, partial(self._search, nested=nested)):
+        for _ in self._blocks(None, partial(self._add_late_fields, nested=nested)):
             if len(self.late) >= _MOST_LATE or (self.file.pipe and self.file.pipe.is_half_full):
                 break
 
-    def _search(self, window: Window, nested: bool) -> Parsed | None:
-        """Add the new fields in a window. The kernel passes over the records that have none."""
-        start, stop = 0, self._plain_end(window)
-        for _ in range(_MOST_RESTARTS if stop else 0):
-            known = list(self._plain if nested else self.names)
-            fields = Fields(window.array[start:], stop - start, known, _depth_of(nested))
-            if fields.size >= 0:
-                lines = window.buffer.count(b"\n", 0, start) + fields.lines
-                return Parsed((0, {}), stop, lines)
-            if fields.size == IRREGULAR:
-                break
-            start += fields.line
-            if not self._add_late(_record_at(window, start), nested):
-                break
-        if not (chunk := self._whole_records(window)):
-            return None
-        self._add_late(_records(chunk), nested)
-        return Parsed((0, {}), len(chunk), count_lines(chunk))
+    def _add_late_fields(self, text: memoryview, is_last: bool, nested: bool) -> Parsed:
+        records = _scan(text, depth=_DEEPEST_FIELD if nested else 1)
+        known = self._plain if nested else set(self.names)
+        new = []
+        for field in _fields(records):
+            if field.name in known or field.tokens == _NULL_BIT or len(self.late) >= _MOST_LATE:
+                continue
+            new.append(field)
+            if field.has_values(nested):
+                self.late.add(field.name)
+        self._add_fields(new)
+        return Parsed((0, {}), len(text), records.newlines)
 
-    def _add_late(self, records: list[Record], nested: bool) -> bool:
-        """Returns whether some fields are new."""
-        known = set(self._plain if nested else self.names)
-        examples = []
-        for record in records:
-            if len(self.late) < _MOST_LATE and (new := _new_fields([record], known, nested)):
-                known.update(new)
-                self.late.update(new)
-                examples.append(record)
-        self._add_fields(examples)
-        return bool(examples)
+    def parse(self, text: memoryview, is_last: bool) -> Parsed:
+        places = self.needed()
+        flat = self.request.flat
+        could_miss = self.request.whole_rows and not self.seen_whole
+        depth = 0 if not could_miss else _DEEPEST_FIELD if flat else 1
+        records = _scan(text, tuple(map(self.name_at, places)), depth)
+        for field in _fields(records):
+            if field.has_values(flat) and len(self._missed) < _MOST_MISSED:
+                self._missed.add(field.name)
+                self.notes.say(
+                    f"field {field.name!r} is not among a file's first records, and is left out; "
+                    "add it with --names"
+                )
+        # Keeping integers apart from floats is slow, so a large file does it only if it must.
+        exact_types = self.request.exact_types or self.seen_whole
+        arrays = dict(zip(places, columns_of(records, len(places), exact_types, flat), strict=True))
+        return Parsed((records.rows, arrays), len(text), records.newlines)
 
     def _filters(self) -> list[Filter]:
         return super()._filters() + ([] if self._by_line else [Unwrapping()])
@@ -124,44 +118,16 @@ class JsonReader(TextReader):
     def _line(self, number: int) -> str:
         return super()._line(number) if self._by_line else f"record {number:,}"
 
-    def parse_plain(self, window: Window, stop: int) -> Parsed | None:
-        names = list(map(self.name_at, self.needed()))
-        while (fields := self._scan(window, stop, names)).size == STRANGER:
-            if not self._note_missed(_record_at(window, fields.line)):
-                return None
-        if fields.size == IRREGULAR or not (fields.is_ascii or is_utf8(window.text()[:stop])):
-            return None
-        kind = self.request.exact_types, self.request.flat
-        arrays = {place: fields.column(i, *kind) for i, place in enumerate(self.needed())}
-        return Parsed((fields.size, arrays), stop, fields.lines)
 
-    def _scan(self, window: Window, stop: int, names: list[str]) -> Fields:
-        return Fields(window.array, stop, [*names, *self._missed], self._watched())
+def _scan(
+    text: bytes | memoryview, names: tuple[str, ...] = (), depth: int = _DEEPEST_FIELD
+) -> Records:
+    require_utf8(text)
+    return Records(text, names, depth)
 
-    def parse(self, chunk: bytes) -> Cells:
-        records = _records(chunk)
-        if self._watched() and not self.seen_whole:
-            self._note_missed(records)
-        columns = {place: _values(records, self.name_at(place)) for place in self.needed()}
-        return len(records), {
-            p: as_cells(values, self.request.flat) for p, values in columns.items()
-        }
 
-    def _watched(self) -> int:
-        """Down to which depth a field that is not read would be missed."""
-        if not self.request.whole_rows or len(self._missed) >= _MOST_MISSED:
-            return 0
-        return _depth_of(self.request.flat)
-
-    def _note_missed(self, records: list[Record]) -> bool:
-        """Returns whether some fields are new."""
-        known = {*map(self.name_at, self.needed()), *self._missed}
-        new = _new_fields(records, known, self.request.flat)
-        for name in new[: _MOST_MISSED - len(self._missed)]:
-            self._missed = [*self._missed, name]
-            message = f"field {name!r} is not among a file's first records, and is left out"
-            self.notes.say(f"{message}; add it with --names")
-        return bool(new)
+def _fields(records: Records) -> list[_Field]:
+    return list(map(_Field._make, records.other_fields()))
 
 
 def _starts_a_longer_record(lines: list[str], are_all: bool) -> bool:
@@ -184,71 +150,7 @@ def _unwrapped(head: Head) -> bytes:
             return text if head.is_whole else text[: text.rfind(b"\n") + 1]
 
 
-def _depth_of(nested: bool) -> int:
-    return _DEEPEST_FIELD if nested else 1
-
-
-def _record_at(window: Window, start: int) -> list[Record]:
-    """The record on the line that starts there, or none if it is malformed."""
-    line = window.buffer[start : window.buffer.find(b"\n", start)]
-    return [json.loads(line)] if is_record(line) else []
-
-
-def _new_fields(records: Iterable[Record], known: Container[str], nested: bool) -> list[str]:
-    """The unknown fields that have a value. If `nested`, an object stands for its own fields."""
-    met = chain.from_iterable(_fields(record, "", _depth_of(nested)) for record in records)
-    no_values = (type(None), dict) if nested else (type(None),)
-    new = (name for name, kind in met if name not in known and kind not in no_values)
-    return list(dict.fromkeys(new))
-
-
-def _fields(
-    record: Any, prefix: str = "", depth: int = _DEEPEST_FIELD
-) -> Iterator[tuple[str, type]]:
-    """Each field's name, with dots, and its value's type."""
-    for key, value in record.items():
-        yield prefix + key, type(value)
-        if type(value) is dict and depth > 1:
-            yield from _fields(value, f"{prefix}{key}.", depth - 1)
-
-
-def _values(records: list[Any], name: str) -> list[Any]:
-    """A name that has a dot itself comes before a field of an object."""
-    values = list(map(methodcaller("get", name), records))
-    for dot in re.finditer(r"\.", name):
-        inner = list(map(methodcaller("get", name[: dot.start()]), records))
-        if any(inner):
-            found = _values(
-                [each if type(each) is dict else {} for each in inner], name[dot.end() :]
-            )
-            values = [new if old is None else old for old, new in zip(values, found, strict=True)]
-    return values
-
-
-def _records(chunk: bytes) -> list[Record]:
-    require_utf8(chunk)
-    lines = chunk.splitlines()
-    filled = list(filter(bytes.strip, lines))
-    try:
-        records = json.loads(b"[" + b",".join(filled) + b"]")
-        if len(records) == len(filled) and set(map(type, records)) <= {dict}:
-            return list(records)
-    except (ValueError, RecursionError):
-        pass
-    number = next((i for i, line in enumerate(lines) if line.strip() and not is_record(line)), 0)
-    problem = f"expected one JSON object on each line, not {lines[number].decode().strip()!r:.60}"
-    if _depth(lines[number]) > DEEPEST:
-        problem = f"the JSON is nested more than {DEEPEST} deep"
-    raise LineError(problem, b"\n" * number)
-
-
-def _depth(line: bytes) -> int:
-    data = np.frombuffer(re.sub(rb'"(?:[^"\\]|\\.)*+"', b"", line), np.uint8)
-    steps = np.isin(data, list(b"{[")).astype(np.int64) - np.isin(data, list(b"}]"))
-    return int(steps.cumsum().max(initial=0))
-
-
-def is_record(line: bytes | bytearray | str) -> bool:
+def is_record(line: str) -> bool:
     try:
         return isinstance(json.loads(line), dict)
     except (ValueError, RecursionError):

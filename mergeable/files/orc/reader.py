@@ -6,7 +6,7 @@ from typing import Any
 import pyarrow as pa
 
 from mergeable.files.columnar import ColumnarReader, Path, columns_of, in_blocks
-from mergeable.files.reader import Cells
+from mergeable.files.reader import Arrays
 
 
 class OrcReader(ColumnarReader):
@@ -16,7 +16,7 @@ class OrcReader(ColumnarReader):
         self._in_equal_parts((opened := orc.ORCFile(source)).nstripes)
         return opened.schema
 
-    def _blocks(self, source: Any, span: Any, paths: list[Path]) -> Iterator[Cells]:
+    def _blocks(self, source: Any, span: range, paths: list[Path]) -> Iterator[Arrays]:
         from pyarrow import orc
 
         opened = orc.ORCFile(source)

@@ -1,0 +1,287 @@
+"""Splits delimited text into records and fields, and keeps the fields of some columns.
+
+A quote opens a field only at the field's start, and is plain text anywhere else. Inside a quoted
+field two quotes stand for one. Whatever follows the closing quote belongs to the field too.
+"""
+
+cimport cython
+from libc.stdint cimport int64_t, uint8_t
+from libc.string cimport memchr, memcmp
+
+from mergeable.files.text.marks cimport Place, Text, next_mark, peek, text_of
+from mergeable.files.text.strings cimport StringColumns
+
+import numpy as np
+
+from mergeable.files.text.window import QUOTE_HINT, LineError
+
+cdef enum:
+    NO_BYTE = -2  # As a delimiter or a quote, this equals no byte, and not the end of the text.
+    LONGEST_DOUBT = 1 << 17  # A quote after spaces is plain text unless it closes within this.
+
+
+cdef struct Quoted:
+    # This describes a quoted field. The counts are of the bytes between its quotes.
+    Place closing  # This is the end of the text if the field is still open there.
+    Py_ssize_t newlines
+    Py_ssize_t returns
+    Py_ssize_t delimiters
+
+
+@cython.final
+cdef class Records(StringColumns):
+    """The whole records at the start of a text. Column i has the fields at `places[i]`.
+
+    The text must end with a line's ending, unless it `is_last`. A record that does not fit raises
+    `LineError`. With `only_regular`, reading instead stops before the first record that is blank,
+    has another width, or has a quote anywhere but tightly around a field.
+    """
+
+    cdef readonly Py_ssize_t used  # The records take so many bytes,
+    cdef readonly Py_ssize_t newlines  # of which so many are newlines.
+    cdef readonly bint are_regular
+    cdef readonly bytes doubtful  # This is the first quoted field whose lines look like records.
+
+    cdef Text text
+    cdef bint is_last
+    cdef bint only_regular
+    cdef uint8_t line_end  # This ends a line of a format without quotes.
+    cdef int64_t[::1] column_at  # Each place has its column or -1. The last stands for all further.
+    cdef Py_ssize_t inner_newlines  # The open record has so many inside its quotes.
+
+    # These come from the `Dialect`.
+    cdef int delimiter
+    cdef int quote
+    cdef Py_ssize_t width
+    cdef bint trim
+    cdef const uint8_t[::1] header
+    cdef const uint8_t[::1] comment
+
+    def __cinit__(self, const uint8_t[::1] data, dialect, places, is_last, only_regular=False):
+        self.delimiter = ord(dialect.delimiter) if dialect.delimiter else NO_BYTE
+        self.quote = ord(dialect.quote) if dialect.quote else NO_BYTE
+        self.width = dialect.width
+        self.trim = dialect.trim
+        self.header = dialect.header
+        self.comment = dialect.comment
+        self.is_last = is_last
+        self.only_regular = only_regular
+        self.text = text_of(data, max(self.quote, 0), max(self.delimiter, 0), c"\r")
+        self.line_end = c"\n" if memchr(self.text.start, c"\n", data.shape[0]) else c"\r"
+        column_at = np.full(self.width + 1, -1, np.int64)
+        column_at[list(places)] = range(len(places))
+        self.column_at = column_at
+        self.make_columns(len(places))
+        with nogil:
+            self.read_all()
+
+    cdef int read_all(self) except -1 nogil:
+        cdef Place at = self.text.start
+        self.are_regular = True
+        while at < self.text.stop:
+            self.inner_newlines = 0
+            at = self.read_record(at)
+            if at == NULL or (self.only_regular and not self.are_regular):
+                break
+            at += peek(&self.text, at) == c"\r"
+            if peek(&self.text, at) == c"\n":
+                at += 1
+                self.newlines += 1
+            self.newlines += self.inner_newlines
+            self.used = at - self.text.start
+        return 0
+
+    # The next methods each return the place after what they have read, which for a record is that
+    # of its line's ending. They return NULL if they need more text.
+
+    cdef inline Place read_record(self, Place at) except? NULL nogil:
+        # Files that were joined each start with the header, and perhaps with a byte-order mark.
+        if at[0] == 0xEF and self.text.stop - at >= 3 and memcmp(at, b"\xef\xbb\xbf", 3) == 0:
+            at += 3
+        if self.starts_with(at, self.header) and self.ends_line(at + self.header.shape[0]):
+            self.inner_newlines = count_newlines(at, at + self.header.shape[0])
+            return at + self.header.shape[0]
+        if self.starts_with(at, self.comment):
+            while not self.ends_line(at):
+                at += 1
+            return at
+        self.open_row()
+        if self.delimiter == NO_BYTE or self.delimiter == c" ":
+            return self.read_line(at)
+        return self.read_fields(at)
+
+    cdef inline Place read_fields(self, Place start) except? NULL nogil:
+        cdef Place at = start
+        cdef Py_ssize_t count = 0
+        while True:
+            at = self.read_field(at, self.column_at[min(count, self.width)])
+            if at == NULL:
+                return NULL
+            count += 1
+            if peek(&self.text, at) != self.delimiter:
+                break
+            at += 1
+        if count == self.width and at - start >= count:
+            self.rows += 1
+            return at
+        self.are_regular = False
+        if not (self.only_regular or self.is_blank(start, at) or self.is_remark(start, at, False)):
+            self.refuse_width(start, at, count)
+        return at
+
+    cdef inline Place read_field(self, Place at, Py_ssize_t column) except? NULL nogil:
+        cdef Place mark = next_mark(&self.text, at)
+        if peek(&self.text, mark) == self.quote:
+            if mark == at or (self.trim and self.past_spaces(at) == mark):
+                at = self.read_quoted(at, mark, column)
+                if at == NULL:
+                    return NULL
+                mark = next_mark(&self.text, at)
+        while not self.ends_field(mark):
+            self.are_regular &= mark[0] != self.quote
+            mark = next_mark(&self.text, mark + 1)
+        if column >= 0:
+            self.append(column, at, mark - at)
+        return mark
+
+    cdef Place read_quoted(self, Place start, Place opening, Py_ssize_t column) except? NULL nogil:
+        """After spaces, a quote opens a field only if the closing one ends it."""
+        cdef Quoted field = self.find_closing(opening)
+        cdef bint is_padded = opening > start
+        cdef bint ends_well
+        self.are_regular &= not is_padded
+        if field.closing == self.text.stop:
+            if is_padded and (self.is_last or field.closing - opening > LONGEST_DOUBT):
+                return start
+            if self.is_last:
+                self.refuse_quote(opening, "a quote is never closed")
+            return NULL
+        self.are_regular &= self.ends_field(field.closing + 1)
+        ends_well = self.ends_field(self.past_spaces(field.closing + 1))
+        if is_padded and not ends_well:
+            return start
+        if (field.newlines or field.returns) and not self.only_regular:
+            if not ends_well:  # These are two stray quotes, with records between them.
+                self.refuse_quote(opening, "a quote is closed on a later line, in mid-text")
+            if 0 < field.delimiters == field.newlines * (self.width - 1) and self.doubtful is None:
+                with gil:
+                    self.doubtful = opening[: field.closing + 1 - opening]
+        self.inner_newlines += field.newlines
+        if column >= 0:
+            self.append_unquoted(column, opening + 1, field.closing)
+        return field.closing + 1
+
+    cdef Place read_line(self, Place start) except NULL nogil:
+        """Read a line as one field, or as the words between its whitespace."""
+        cdef Place end = <Place>memchr(start, self.line_end, self.text.stop - start)
+        cdef Place at
+        cdef Place word
+        cdef Py_ssize_t count = 0
+        if end == NULL:
+            end = self.text.stop
+        while end > start and (end - 1)[0] == c"\r":
+            end -= 1
+        at = past_whitespace(start, end)
+        if at == end or (self.delimiter == c" " and self.is_remark(at, end, True)):
+            return end
+        if self.delimiter == NO_BYTE:
+            if self.column_count:
+                self.append(0, start, end - start)
+            self.rows += 1
+            return end
+        while at < end:
+            word = at
+            while at < end and not is_whitespace(at[0]):
+                at += 1
+            if count < self.width and self.column_at[count] >= 0:
+                self.append(self.column_at[count], word, at - word)
+            count += 1
+            at = past_whitespace(at, end)
+        if count != self.width:
+            self.refuse_width(start, end, count)
+        self.rows += 1
+        return end
+
+    cdef inline Quoted find_closing(self, Place opening) noexcept nogil:
+        cdef Quoted field = Quoted(NULL, 0, 0, 0)
+        cdef Place at = next_mark(&self.text, opening + 1)
+        while at < self.text.stop:
+            if at[0] == self.quote:
+                if peek(&self.text, at + 1) != self.quote:
+                    break
+                at += 1
+            field.newlines += at[0] == c"\n"
+            field.returns += at[0] == c"\r"
+            field.delimiters += at[0] == self.delimiter
+            at = next_mark(&self.text, at + 1)
+        field.closing = at
+        return field
+
+    cdef inline int append_unquoted(self, Py_ssize_t column, Place at, Place end) except -1 nogil:
+        cdef Place mark = next_mark(&self.text, at)
+        while mark < end:
+            if mark[0] == self.quote:
+                mark += 1
+                self.append(column, at, mark - at)
+                at = mark + 1
+            mark = next_mark(&self.text, mark + 1)
+        return self.append(column, at, end - at)
+
+    cdef inline bint ends_line(self, Place at) noexcept nogil:
+        return at == self.text.stop or at[0] == c"\n" or at[0] == c"\r"
+
+    cdef inline bint ends_field(self, Place at) noexcept nogil:
+        return peek(&self.text, at) == self.delimiter or self.ends_line(at)
+
+    cdef inline bint starts_with(self, Place at, const uint8_t[::1] word) noexcept nogil:
+        cdef Py_ssize_t length = word.shape[0]
+        if not 0 < length <= self.text.stop - at:
+            return False
+        return at[0] == word[0] and memcmp(at, &word[0], length) == 0
+
+    cdef inline Place past_spaces(self, Place at) noexcept nogil:
+        while peek(&self.text, at) == c" ":
+            at += 1
+        return at
+
+    cdef bint is_blank(self, Place at, Place end) noexcept nogil:
+        while at < end and (at[0] == self.delimiter or at[0] in b" \t"):
+            at += 1
+        return at == end
+
+    cdef bint is_remark(self, Place start, Place end, bint also_percent) noexcept nogil:
+        """Whether a line is plainly a comment, like `# this`, where the user has named no mark."""
+        cdef Place at = start
+        while at < end and (at[0] == c"#" or (also_percent and at[0] == c"%")):
+            at += 1
+        return at > start and (at == end or is_whitespace(at[0])) and not self.comment.shape[0]
+
+    cdef int refuse_width(self, Place start, Place end, Py_ssize_t count) except -1 with gil:
+        line = start[: end - start].decode(errors="replace")
+        line = line.strip() if self.delimiter == c" " else line
+        raise LineError(
+            f"expected {self.width} columns but found {count} in {line!r:.80}; "
+            "see --delimiter, --comment and --skip-rows",
+            self.text.start[: start - self.text.start],
+        )
+
+    cdef int refuse_quote(self, Place opening, const char* problem) except -1 with gil:
+        before = self.text.start[: opening - self.text.start]
+        raise LineError(f"{problem.decode()}; {QUOTE_HINT}", before)
+
+
+cdef inline bint is_whitespace(uint8_t byte) noexcept nogil:
+    return byte == c" " or c"\t" <= byte <= c"\r"
+
+
+cdef inline Place past_whitespace(Place at, Place end) noexcept nogil:
+    while at < end and is_whitespace(at[0]):
+        at += 1
+    return at
+
+
+cdef Py_ssize_t count_newlines(Place start, Place end) noexcept nogil:
+    cdef Py_ssize_t count = 0
+    for i in range(end - start):
+        count += start[i] == c"\n"
+    return count

@@ -1,0 +1,13 @@
+from enum import IntFlag
+
+from mergeable.core.arrays import Array
+from mergeable.values.layouts import InPlace
+
+class Numeral(IntFlag):
+    TEXT = 0
+    INTEGER = 1
+    FLOAT = 2
+    LONG_INTEGER = 3
+    LONG_FLOAT = 4
+
+def classify(strings: InPlace, decimal_comma: bool) -> tuple[Array, Array, list[int]]: ...

@@ -1,0 +1,26 @@
+from collections.abc import Sequence
+from enum import IntFlag
+from typing import Self, final
+
+from mergeable.files.text.strings import StringColumns
+
+class Token(IntFlag):
+    NONE = 0
+    STRING = 1
+    INTEGER = 2
+    REAL = 3
+    BOOLEAN = 4
+    OBJECT = 5
+    OTHER = 6
+    BROKEN_STRING = 7
+
+@final
+class Records(StringColumns):
+    def __new__(cls, data: bytes | memoryview, names: Sequence[str], listed_depth: int) -> Self: ...
+    @property
+    def newlines(self) -> int: ...
+    def other_fields(self) -> list[tuple[str, bool, int]]: ...
+
+@final
+class Unwrapping:
+    def __call__(self, data: bytes, is_last: bool) -> bytes: ...

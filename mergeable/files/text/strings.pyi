@@ -1,0 +1,9 @@
+import pyarrow as pa
+from typing_extensions import disjoint_base
+
+@disjoint_base
+class StringColumns:
+    @property
+    def rows(self) -> int: ...
+    def strings(self, index: int, valid: pa.Buffer | None = None) -> pa.Array: ...
+    def may_be_padded(self, index: int) -> bool: ...
