@@ -8,23 +8,11 @@ import numpy as np
 
 from mergeable.codec.fields import Fields, sparse
 from mergeable.core import checks
-from mergeable.core.arrays import Array, frozen
+from mergeable.core.arrays import INT64_MAX, Array
 from mergeable.core.errors import BadValueError, CapacityWarning
-from mergeable.core.jit import (
-    AHEAD,
-    address,
-    i64,
-    inline,
-    kernel,
-    load64,
-    multiply_high,
-    prefetch,
-    u64,
-)
-from mergeable.core.lanes import LANES, load_lanes, repeated, store_lanes
 from mergeable.core.turns import in_turn
 from mergeable.core.warning import warn_afterwards
-from mergeable.hashing.random import random_bits
+from mergeable.distinct.bitblocks import Blocks, QuickFilter
 from mergeable.ingest.batches import answer, query_column
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import Present
@@ -32,11 +20,12 @@ from mergeable.ingest.weights import Weights
 from mergeable.protocol.lookups import in_both_forms
 from mergeable.protocol.sketch import Sketch
 
-_SHIFTS = np.arange(0, 6 * LANES, 6, dtype=u64)
+_WORDS = 8  # A block has so many words of 64 bits.
+_FOREVER = INT64_MAX  # A filter that has warned is quiet until then.
 _TOLERATED = 5  # A filter warns once its rate is this many times the one asked for.
 
 
-class BloomFilter(Sketch):
+class BloomFilter(QuickFilter, Sketch):
     """Says whether a value has been seen. "No" is always right, and "yes" is wrong at a known rate.
 
     A value sets one bit in each of the eight words of one block, so a probe reads one cache line.
@@ -59,40 +48,43 @@ class BloomFilter(Sketch):
     """
 
     _weights = Weights.REALS
-    # These two are not stored, so an overfull filter that is loaded warns again when it is used.
-    _warned = False
-    _measured_at = 0  # what `n` was when the rate was last looked at
 
     def __init__(
         self, capacity: int = 100_000, false_positive_rate: float = 0.01, *, seed: int = 0
-    ):
-        self.capacity, self.seed = checks.integer("capacity", capacity, 1, 2**40), checks.seed(seed)
+    ) -> None:
+        self.capacity = checks.integer("capacity", capacity, 1, 2**40)
+        self.seed = checks.seed(seed)
         self.false_positive_rate = checks.fraction("false_positive_rate", false_positive_rate)
         if self.false_positive_rate < 1e-9:
             raise BadValueError(
                 f"false_positive_rate must be at least 1e-9, not {false_positive_rate}"
             )
-        self._size = LANES * _blocks_for(self.capacity, self.false_positive_rate)
-        self._bits = np.zeros(0, np.int64)  # allocated with the first value
+        blocks = _blocks_for(self.capacity, self.false_positive_rate)
+        self._blocks = Blocks(blocks, self.seed, quiet_until=self.capacity)
+        self._size = _WORDS * blocks
 
     def _fold(self, block: Block) -> None:
-        _set(self._aligned(), frozen(block.tallied().present().hashes(self.seed)))
+        self._blocks.insert(block.tallied().present().hashes(self.seed))
 
     def _merge(self, other: Self) -> None:
-        if len(other._bits):
-            np.bitwise_or(self._aligned(), other._bits, out=self._bits)
-            self._warned |= other._warned
+        self._blocks.merge(other._blocks.words)
+        if other._blocks.quiet_until == _FOREVER:
+            self._blocks.quiet_until = _FOREVER
 
     def _settle(self) -> None:
         self._warn_if_overfull()
 
+    @in_turn
     def _warn_if_overfull(self) -> None:
-        """Measuring reads every bit, so it waits for a sixteenth of the capacity in new values."""
-        if self._warned or self._n <= max(self.capacity, self._measured_at + self.capacity // 16):
+        """Measuring reads every bit, so it waits for a sixteenth of the capacity in new values.
+
+        Whether it has warned is not stored, so an overfull filter that is loaded warns again.
+        """
+        if self._n <= self._blocks.quiet_until:
             return
-        self._measured_at = self._n
+        self._blocks.quiet_until = min(self._n + self.capacity // 16, _FOREVER)
         if self._is_overfull(self.current_rate()):
-            self._warned = True
+            self._blocks.quiet_until = _FOREVER
             # The message holds no counts, so that it is the same for all groups and partitions.
             warn_afterwards(
                 f"a BloomFilter made for {self.capacity:,} distinct values has far more, so its "
@@ -105,15 +97,6 @@ class BloomFilter(Sketch):
         asked = self.false_positive_rate
         return self._n > self.capacity and rate >= min(_TOLERATED * asked, (1 + asked) / 2)
 
-    def _aligned(self) -> Array:
-        """The bits, with each block in one cache line. A copy may not have them so."""
-        if not len(self._bits) or self._bits.ctypes.data % 64:
-            room = np.zeros(self._size + LANES, np.int64)
-            bits = room[-room.ctypes.data % 64 // 8 :][: self._size]
-            bits[: len(self._bits)] = self._bits
-            self._bits = bits
-        return self._bits
-
     def __or__(self, other: Self) -> Self:
         return self + other
 
@@ -124,35 +107,32 @@ class BloomFilter(Sketch):
         self._warn_if_overfull()
         column, many = query_column(items)
         found = np.zeros(len(column), bool)
-        if len(column) and len(self._bits):
+        if len(column) and len(self._blocks.words):
             missing = column.missing()
-            rows = slice(None) if missing is None else ~missing
-            present = column if missing is None else Present(column, int((~missing).sum()))
-            hits = np.empty(len(present), bool)
-            if len(hits):
-                _test(self._aligned(), frozen(present.hashes(self.seed)), hits)
-            found[rows] = hits
+            if missing is None:
+                found = self._blocks.probe(column.hashes(self.seed))
+            elif count := int((~missing).sum()):
+                found[~missing] = self._blocks.probe(Present(column, count).hashes(self.seed))
         return answer(found, many)
-
-    def __contains__(self, item: Any) -> bool:
-        return bool(self.contains([item])[0])
 
     @in_turn
     def estimate(self) -> float:
         """The number of distinct values, from the share of bits that are set."""
-        bits, ones = 64 * self._size, int(self._ones().sum())
+        bits = 64 * self._size
+        ones = int(self._ones().sum())
         if ones == bits:
             return float(self._n)
-        return min(math.log1p(-ones / bits) / math.log1p(-LANES / bits), float(self._n))
+        return min(math.log1p(-ones / bits) / math.log1p(-_WORDS / bits), float(self._n))
 
     @in_turn
     def current_rate(self) -> float:
         """The false-positive rate of the filter as it is now."""
-        shares = self._ones().reshape(-1, LANES) / np.float32(64)
+        shares = self._ones().reshape(-1, _WORDS) / np.float32(64)
         return float(shares.prod(axis=1, dtype=np.float64).mean()) if len(shares) else 0.0
 
     def _ones(self) -> Array:
-        return np.bitwise_count(self._bits.view(u64))
+        """How many bits are set in each word."""
+        return np.bitwise_count(self._blocks.words.view(np.uint64))
 
     def _headline(self) -> str:
         rate = self.current_rate()
@@ -169,13 +149,14 @@ class BloomFilter(Sketch):
         return summary
 
     def _dump(self) -> dict[str, Any]:
-        return {"bits": sparse(self._bits) if self._bits.any() else None}
+        words = self._blocks.words
+        return {"bits": sparse(words) if words.any() else None}
 
     def _load(self, state: Fields) -> None:
         if not state.has("bits"):
             return state.reserve(8 * self._size, later=True)
-        self._bits = state.sparse("bits", np.int64, self._size)
-        state.require(0 < self._ones().sum() <= LANES * self._n, "more bits than values, or none")
+        self._blocks.merge(state.sparse("bits", np.int64, self._size))
+        state.require(0 < self._ones().sum() <= _WORDS * self._n, "more bits than values, or none")
 
 
 def _percent(rate: float) -> str:
@@ -184,40 +165,18 @@ def _percent(rate: float) -> str:
 
 @lru_cache(64)
 def _blocks_for(capacity: int, rate: float) -> int:
-    """The fewest blocks, in steps of 1/64, whose rate is under 95% of this by three deviations.
-
-    This is part of the format.
+    """The fewest blocks, in steps of 1/64, for which the false-positive rate is expected to be
+    three standard deviations below 95% of this one. This is part of the format.
     """
-    blocks, loads = capacity // 256 + 1, np.arange(1, 600)
-    rates, factorials = (1 - (63 / 64) ** loads) ** LANES, np.log(loads).cumsum()
+    blocks = capacity // 256 + 1
+    loads = np.arange(1, 600)  # A block's load is its number of values, which is Poisson.
+    rates = (1 - (63 / 64) ** loads) ** _WORDS
+    log_factorials = np.log(loads).cumsum()
     while True:
-        mean = capacity / blocks  # and a block's load is Poisson
-        chances = np.exp(loads * math.log(mean) - mean - factorials)
-        expected, square = chances @ rates, chances @ rates**2
+        mean = capacity / blocks
+        chances = np.exp(loads * math.log(mean) - mean - log_factorials)
+        expected = chances @ rates
+        square = chances @ rates**2
         if expected + 3 * math.sqrt(max(square - expected**2, 0) / blocks) <= 0.95 * rate:
             return blocks
         blocks += blocks // 64 + 1
-
-
-@inline
-def _block_of(bits: Array, h: Any) -> int:
-    return address(bits) + 64 * i64(multiply_high(h, u64(len(bits) // LANES)))
-
-
-@kernel
-def _set(bits: Array, hashes: Array) -> None:
-    shifts = load_lanes(address(_SHIFTS))
-    for i in range(len(hashes)):
-        prefetch(_block_of(bits, hashes[u64(min(i + AHEAD, len(hashes) - 1))]))
-        block, places = _block_of(bits, hashes[i]), repeated(random_bits(hashes[i], 0)) >> shifts
-        store_lanes(block, load_lanes(block) | repeated(u64(1)) << (places & u64(63)))
-
-
-@kernel
-def _test(bits: Array, hashes: Array, hits: Array) -> None:
-    for i in range(len(hashes)):
-        prefetch(_block_of(bits, hashes[u64(min(i + AHEAD, len(hashes) - 1))]))
-        block, places, all_set = _block_of(bits, hashes[i]), random_bits(hashes[i], 0), u64(1)
-        for word in range(LANES):
-            all_set &= load64(block + 8 * word) >> (places >> u64(6 * word) & u64(63))
-        hits[i] = all_set

@@ -21,9 +21,9 @@ cdef void clear(Hashes* hashes) noexcept nogil
 @cython.final
 @cython.no_gc
 cdef class Collector:
-    cdef Hashes found  # These are what `collect` found. They point into other memory.
-    cdef Hashes slots  # This is a hash table, which tells a repeat from a new hash.
-    cdef Hashes distinct  # These are the hashes that were put in the table.
+    cdef Hashes found  # These are what `collect` found, ascending. They point into other memory.
+    cdef Hashes table  # These are the slots of a hash table.
+    cdef int failures  # So many times, the table's hashes have been too bunched.
     cdef Hashes united  # A union is built here.
     cdef Hashes gathered  # In a merge, these are the hashes of all the sources of one group.
     cdef Sorter sorter
@@ -31,6 +31,9 @@ cdef class Collector:
     cdef Py_ssize_t collect(
         self, const uint64_t* hashes, Py_ssize_t count, uint64_t limit, Py_ssize_t most
     ) except -1 nogil
+    cdef Py_ssize_t fill_table(
+        self, const uint64_t* hashes, Py_ssize_t count, uint64_t limit, Py_ssize_t most
+    ) except -2 nogil
     cdef int add_found(self, Hashes* held, Py_ssize_t most) except -1 nogil
 
 
@@ -40,15 +43,15 @@ cdef class HashSets(States):
     cdef bint is_foreign  # The hash is another system's MurmurHash3, and not our XXH3.
     cdef bint is_utf16  # That system hashes text as UTF-16.
     cdef Hashes waiting  # These came by `fold_plain`, and `catch_up` will give them to group 0.
-    cdef object loaded  # Small sets that were loaded point into this array until they change.
+    cdef object shared  # Small sets that were loaded or copied point into this array at first.
 
     # A subclass defines these four.
     cdef int insert_into(
         self, void* state, const uint64_t* hashes, Py_ssize_t count, Collector collector
     ) except -1 nogil
-    cdef int merge_fields(self, void* state, HashSets other, Py_ssize_t source) except -1 nogil
+    cdef int merge_fields(self, void* state, HashSets other, const void* source) except -1 nogil
     cdef bint is_in_range(self, const void* state) noexcept nogil
-    cdef uint64_t hash_of(self, const Plain* values, Py_ssize_t i) except? 0
+    cdef bint hash_plain(self, const Plain* values, Py_ssize_t i, uint64_t* hash) except -1
 
     cdef Murmur murmur_of(self, const Plain* values, Py_ssize_t i) except *
     cdef int catch_up(self) except -1

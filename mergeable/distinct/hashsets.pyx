@@ -4,11 +4,12 @@ cimport cython
 from libc.stdint cimport UINT64_MAX, int64_t, uint8_t, uint64_t
 from libc.string cimport memset
 
-from mergeable.core.machine cimport AHEAD, bit_length, copy_bytes, prefetch
+from mergeable.core.machine cimport AHEAD, copy_bytes, multiply_high, prefetch
 from mergeable.core.memory cimport allocate, release
 from mergeable.engine.pergroup cimport Numbers
 from mergeable.engine.states cimport Counted
 from mergeable.hashing.murmur cimport murmur3
+from mergeable.hashing.splitmix cimport random_bits
 from mergeable.values.key cimport FLOAT, TEXT, Key
 
 import numpy as np
@@ -16,7 +17,7 @@ import numpy as np
 
 cdef enum:
     MOST_GATHERED = 65536  # A merge inserts what it has gathered once there are so many hashes.
-    SMALL_SET = 16
+    SMALL_SET = 16  # Sets that have no more hashes than this on average start in one array.
 
 
 cdef class HashSets(States):
@@ -27,7 +28,7 @@ cdef class HashSets(States):
     - `insert_into`, which takes hashes in any order, repeats included, into a group;
     - `merge_fields`, which merges in everything of another's group except its hashes;
     - `is_in_range`, which says whether a group's loaded hashes are possible ones;
-    - `hash_of`, which gives the hash that `insert_into` takes for a plain value.
+    - `hash_plain`, which hashes a plain value, and says whether that could change group 0.
     """
 
     def __cinit__(self, _size, uint64_t seed, str hash):
@@ -87,7 +88,7 @@ cdef class HashSets(States):
         cdef Hashes* gathered = &collector.gathered
         cdef Py_ssize_t i
         for i in range(count):
-            self.merge_fields(state, other, sources[i])
+            self.merge_fields(state, other, other.address_of(sources[i]))
             append(gathered, other.hashes_of(sources[i]))
             if i == count - 1 or gathered.count >= MOST_GATHERED:
                 self.insert_into(state, gathered.items, gathered.count, collector)
@@ -98,6 +99,7 @@ cdef class HashSets(States):
 
     cdef bint fold_plain(self, Counted owner, const Plain* values) except -1:
         """The hashes wait until there are enough to be worth rewriting the set."""
+        cdef uint64_t* place
         cdef Py_ssize_t i
         if self.waiting.count + values.count > self.waiting.capacity:
             self.catch_up()
@@ -105,8 +107,8 @@ cdef class HashSets(States):
         for i in range(values.count):
             if self.is_foreign and values.kind == TEXT and not values.values[i].text.length:
                 continue  # DataSketches does not count an empty string.
-            self.waiting.items[self.waiting.count] = self.hash_of(values, i)
-            self.waiting.count += 1
+            place = self.waiting.items + self.waiting.count
+            self.waiting.count += self.hash_plain(values, i, place)
         return True
 
     cdef int catch_up(self) except -1:
@@ -183,7 +185,7 @@ cdef class HashSets(States):
         cdef Py_ssize_t start = 0
         cdef Py_ssize_t group, size
         cdef Hashes stored
-        self.loaded = hashes if is_kept else None
+        self.shared = hashes if is_kept else None
         with nogil:
             for group in range(self.count):
                 size = sizes[group]
@@ -205,15 +207,43 @@ cdef class HashSets(States):
     # Memory
 
     def take(self, groups):
+        """Small sets are copied into one array, as when they are loaded."""
+        cdef const int64_t[::1] chosen = np.ascontiguousarray(groups, np.int64)
+        cdef Py_ssize_t count = chosen.shape[0]
+        cdef Py_ssize_t total = 0
+        cdef Py_ssize_t i
         self.catch_up()
-        return States.take(self, groups)
+        for i in range(count):
+            if not 0 <= chosen[i] < self.count:
+                raise IndexError("no such group")
+            total += self.hashes_of(chosen[i]).count
+        if count <= 1 or not 0 < total <= SMALL_SET * count:
+            return States.take(self, groups)
+
+        cdef HashSets twin = type(self)(*self.parameters)
+        twin.resize(count)
+        twin.shared = np.empty(total, np.uint64)
+        cdef uint64_t[::1] shared = twin.shared
+        cdef uint64_t* place = &shared[0]
+        cdef Hashes* source
+        with nogil:
+            for i in range(count):
+                prefetch(self.address_of(chosen[min(i + 2 * AHEAD, count - 1)]))
+                prefetch(self.hashes_of(chosen[min(i + AHEAD, count - 1)]).items)
+                source = self.hashes_of(chosen[i])
+                twin.merge_fields(twin.address_of(i), self, source)
+                twin.hashes_of(i)[0] = Hashes(place, source.count, 0)
+                copy_hashes(place, source)
+                place += source.count
+        return twin
 
     @property
     def nbytes(self):
         self.catch_up()
-        return super().nbytes + (0 if self.loaded is None else self.loaded.nbytes)
+        return super().nbytes + (0 if self.shared is None else self.shared.nbytes)
 
     cdef int copy_state(self, void* target, const void* source) except -1 nogil:
+        self.merge_fields(target, self, source)
         return append(<Hashes*>target, <const Hashes*>source)
 
     cdef void release_state(self, void* state) noexcept nogil:
@@ -229,13 +259,13 @@ cdef class HashSets(States):
     ) except -1 nogil:
         raise NotImplementedError
 
-    cdef int merge_fields(self, void* state, HashSets other, Py_ssize_t source) except -1 nogil:
+    cdef int merge_fields(self, void* state, HashSets other, const void* source) except -1 nogil:
         raise NotImplementedError
 
     cdef bint is_in_range(self, const void* state) noexcept nogil:
         return False
 
-    cdef uint64_t hash_of(self, const Plain* values, Py_ssize_t i) except? 0:
+    cdef bint hash_plain(self, const Plain* values, Py_ssize_t i, uint64_t* hash) except -1:
         raise NotImplementedError
 
 
@@ -248,8 +278,7 @@ cdef class Collector:
         self.sorter = Sorter()
 
     def __dealloc__(self):
-        clear(&self.slots)
-        clear(&self.distinct)
+        clear(&self.table)
         clear(&self.united)
         clear(&self.gathered)
 
@@ -266,38 +295,67 @@ cdef class Collector:
                 self.found.count -= 1
             return count
 
-        most = min(most, count)
-        cdef uint64_t mask = (1ULL << bit_length(2 * most - 1)) - 1
-        cdef uint64_t* slots = make_room(&self.slots, mask + 1)
-        cdef uint64_t* distinct = make_room(&self.distinct, most)
+        cdef Py_ssize_t read = self.fill_table(hashes, count, limit, min(most, count))
+        while read < 0:
+            self.failures += 1
+            read = self.fill_table(hashes, count, limit, min(most, count))
+
+        cdef uint64_t* slots = self.table.items
         cdef Py_ssize_t found = 0
         cdef Py_ssize_t i
-        cdef uint64_t hash, slot
-        memset(slots, 0xFF, 8 * (mask + 1))  # No hash is this high, so it marks a free slot.
+        for i in range(self.table.count):
+            slots[found] = slots[i]
+            found += slots[i] != UINT64_MAX
+        if self.failures:
+            self.sorter.sort_unsigned(slots, NULL, found)
+        self.found = Hashes(slots, found, 0)
+        return read
+
+    cdef Py_ssize_t fill_table(
+        self, const uint64_t* hashes, Py_ssize_t count, uint64_t limit, Py_ssize_t most
+    ) except -2 nogil:
+        """Put up to `most` distinct hashes in the table. It returns how many it read, or else -1.
+
+        A hash's place in the table is in proportion to its size, and where places collide, the
+        larger hash moves on. So the table drops the repeats and sorts the rest, both at once. That
+        fails if the hashes are bunched, as coupons are. From then on the places are scrambled.
+        """
+        cdef uint64_t scale = UINT64_MAX // limit
+        if self.failures:
+            scale = random_bits(0, self.failures) | 1
+        cdef Py_ssize_t places = 3 * most
+        cdef Py_ssize_t size = places + min(most + 1, 64)  # The last slot must stay free.
+        self.table.count = 0
+        cdef uint64_t* slots = make_room(&self.table, size)
+        memset(slots, 0xFF, 8 * size)  # No hash is this high, so it marks a free slot.
+        self.table.count = size
+
+        cdef Py_ssize_t steps = 0
+        cdef Py_ssize_t i, place, slot
+        cdef uint64_t hash
         for i in range(count):
             hash = hashes[i]
             if hash >= limit:
                 continue
-            slot = hash & mask
-            while slots[slot] != hash and slots[slot] != UINT64_MAX:
-                slot = (slot + 1) & mask
-            if slots[slot] == hash:
-                continue
-            if found == most:
-                count = i
-                break
-            slots[slot] = hash
-            distinct[found] = hash
-            found += 1
-        self.found = Hashes(distinct, found, 0)
+            slot = place = multiply_high(hash * scale, places)
+            while slots[slot] < hash:
+                slot += 1
+            if slots[slot] != hash:
+                if not most:
+                    return i
+                most -= 1
+                while hash != UINT64_MAX:
+                    slots[slot], hash = min(slots[slot], hash), max(slots[slot], hash)
+                    slot += 1
+            steps += slot - place
+            if slot == size or steps > 4 * i + 256:
+                return -1
         return count
 
     cdef int add_found(self, Hashes* held, Py_ssize_t most) except -1 nogil:
         """Add the hashes that were found to a set, and keep the smallest `most` of them all."""
         cdef Hashes ours = held[0]
         cdef Hashes new = self.found
-        if new.items == self.distinct.items:  # Otherwise they came in ascending order.
-            self.sorter.sort_unsigned(new.items, NULL, new.count)
         if not (ours.count and new.count):
             new.count = min(new.count, most)
             return append(held, &new)

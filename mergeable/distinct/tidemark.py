@@ -7,10 +7,8 @@ import numpy as np
 
 from mergeable.codec.fields import Fields
 from mergeable.core import checks
-from mergeable.core.arrays import Array
-from mergeable.core.jit import kernel, leading_zeros, u64
 from mergeable.core.turns import in_turn
-from mergeable.hashing.random import random_bits
+from mergeable.distinct.trailing import raise_marks
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.sketch import Sketch
@@ -38,11 +36,12 @@ class Tidemark(Sketch):
     _shrinks: ClassVar = {"copies": min}
 
     def __init__(self, copies: int = 15, *, seed: int = 0) -> None:
-        self.copies, self.seed = checks.integer("copies", copies, 1, 4096), checks.seed(seed)
-        self._marks = np.zeros(self.copies, np.uint8)  # z + 1, or 0 before any value
+        self.copies = checks.integer("copies", copies, 1, 4096)
+        self.seed = checks.seed(seed)
+        self._marks = np.zeros(self.copies, np.uint8)  # A mark is z + 1, or 0 before any value.
 
     def _fold(self, block: Block) -> None:
-        _raise_marks(self._marks, block.present().hashes(self.seed))
+        raise_marks(self._marks, block.present().hashes(self.seed))
 
     def _merge(self, other: Self) -> None:
         self._marks = np.maximum(self._marks, other._marks)
@@ -70,13 +69,3 @@ class Tidemark(Sketch):
     def _load(self, state: Fields) -> None:
         self._marks = state.array("marks", np.uint8, self.copies)
         state.require(self._marks.max() <= 64 * bool(self._n), "a mark is out of range")
-
-
-@kernel
-def _raise_marks(marks: Array, hashes: Array) -> None:
-    for copy in range(len(marks)):
-        lowest_bits = u64(0)
-        for h in hashes:
-            bits = random_bits(h, copy)
-            lowest_bits |= bits & (~bits + u64(1))
-        marks[copy] = max(u64(marks[copy]), u64(64) - leading_zeros(lowest_bits))

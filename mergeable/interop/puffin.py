@@ -33,7 +33,7 @@ from mergeable.distinct.kmv.groups import TypedKMVs
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Format
 from mergeable.interop.theta import Theta, write_thetas
-from mergeable.protocol.state import MAX_BYTES, deserialize
+from mergeable.protocol.storing import MAX_BYTES, deserialize
 
 MAGIC = b"PFA1"
 _THETA = "apache-datasketches-theta-v1"

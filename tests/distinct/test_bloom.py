@@ -35,6 +35,20 @@ def test_unions_nulls_and_kinds_of_value():
         a | mg.BloomFilter(101)
 
 
+@pytest.mark.parametrize("kind", [int, float, str])
+def test_the_short_ways_agree_with_the_general_way(kind):
+    values = [kind(number) for number in np.random.default_rng(0).normal(0, 1e6, 3000).round(1)]
+    short = mg.BloomFilter(1000, 0.2, seed=2**63)
+    for value in values[:500]:
+        short.add(value)
+    short.update(values[500:900]).update([*values[900:1000], None])
+    general = short.empty().update(iter([*values[:1000], None]))
+    assert short == general
+    assert [value in short for value in values] == general.contains(values).tolist()
+    twin = short.copy().add(values[-1], 0).update(values[1000:1050])
+    assert twin != short == general
+
+
 def test_the_size_is_part_of_the_format():
     sizes = [mg.BloomFilter(*given)._size for given in [(1000, 0.01), (10**6, 0.01), (10**9, 1e-6)]]
     assert sizes == [176, 160440, 823374160]

@@ -103,7 +103,8 @@ def test_as_an_error_it_leaves_every_value_counted_once():
         with pytest.raises(mg.CapacityWarning):
             for value in range(1000):
                 lone.add(value)
-            lone.estimate()
+        assert lone.n == value + 1
+        lone.update(range(lone.n, 1000))
         with pytest.raises(mg.CapacityWarning):
             grouped.update(range(600), by=[0, 1] * 300).to_pandas("n")
         assert (lone.n, lone.contains(range(1000)).all()) == (1000, True)

@@ -114,3 +114,13 @@ def test_loaded_groups_grow_apart_from_their_copies(blank):
     assert loaded.update(-values, by=values % 50) == built.copy().update(-values, by=values % 50)
     del loaded
     assert before == built
+
+
+def test_values_that_were_chosen_by_their_hash_are_counted_like_any_others():
+    """Their hashes are bunched, which defeats a table that places them by their size."""
+    candidates = np.arange(100_000)
+    values = np.array([i for i in candidates if min(hashes_of(i[None])) < 2**64 // 50])
+    expected = sorted(hashes_of(values))
+    assert stored_state(mg.HyperLogLog(16).update(np.tile(values, 2)))["hashes"] == expected
+    stored = stored_state(mg.KMV(500).update(np.tile(values, 2)))
+    assert [*stored["hashes"], stored["theta"]] == [word >> 1 for word in expected[:500]]

@@ -1,8 +1,5 @@
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 
-from mergeable.core.machine cimport leading_zeros
-from mergeable.hashing.murmur cimport Murmur
-
 
 cdef struct Registers:
     uint8_t* ranks  # There is one for each register. It is zero until a hash chooses the register.
@@ -22,7 +19,3 @@ cdef void count_ranks(Registers registers, int64_t* counts) noexcept nogil
 cdef double estimate_from(Registers registers, const int64_t* counts) noexcept nogil
 cdef Py_ssize_t pack(Registers registers, uint8_t* data) noexcept nogil
 cdef bint unpack(Registers registers, const uint8_t* data, Py_ssize_t length) noexcept nogil
-
-
-cdef inline uint64_t coupon_of(Murmur hash) noexcept nogil:
-    return (leading_zeros(hash.second | 2) + 1) << COUPON_INDEX_BITS | hash.first & 0x3FFFFFF

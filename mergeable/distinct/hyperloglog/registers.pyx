@@ -33,8 +33,9 @@ cdef void record(Registers registers, const uint64_t* hashes, Py_ssize_t count) 
         return
     for i in range(count):
         index = hashes[i] >> other_bits
-        zeros = min(leading_zeros(hashes[i] << registers.precision), other_bits)
-        ranks[index] = max(ranks[index], <uint8_t>(zeros + 1))
+        zeros = leading_zeros(hashes[i] << registers.precision)
+        if zeros >= ranks[index]:
+            ranks[index] = min(zeros, other_bits) + 1
 
 
 cdef void merge_registers(Registers registers, Registers others) noexcept nogil:
@@ -62,20 +63,22 @@ cdef void merge_registers(Registers registers, Registers others) noexcept nogil:
 
 cdef void count_ranks(Registers registers, int64_t* counts) noexcept nogil:
     """Set `counts[rank]`, for all `RANKS`, to the number of registers that have the rank."""
-    cdef int length = min(size_of(registers), CHUNK)
     cdef uint8_t lowest = lowest_rank(registers)
     cdef const uint8_t* chunk
     cdef Py_ssize_t number, i
     cdef uint8_t rank, equal, left
     memset(counts, 0, 8 * RANKS)
+    if size_of(registers) < CHUNK:
+        for i in range(size_of(registers)):
+            counts[registers.ranks[i]] += 1
     # Comparing a whole chunk with one rank after another takes few vector instructions.
-    for number in range(size_of(registers) // length):
-        chunk = registers.ranks + number * length
+    for number in range(size_of(registers) // CHUNK):
+        chunk = registers.ranks + number * CHUNK
         rank = lowest
-        left = length
+        left = CHUNK
         while left:
             equal = 0
-            for i in range(length):
+            for i in range(CHUNK):
                 equal += chunk[i] == rank
             counts[rank] += equal
             left -= equal

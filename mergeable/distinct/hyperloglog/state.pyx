@@ -14,10 +14,11 @@ from libc.string cimport memcpy
 from mergeable.core.memory cimport allocate_zeros, duplicate, release
 from mergeable.distinct.hashsets cimport Collector, Hashes, HashSets, clear
 from mergeable.distinct.hyperloglog.registers cimport (
-    COUPON_INDEX_BITS, RANKS, Registers, count_ranks, coupon_of, estimate_from, lowest_rank,
-    merge_registers, pack, record, unpack,
+    COUPON_INDEX_BITS, RANKS, Registers, count_ranks, estimate_from, lowest_rank, merge_registers,
+    pack, record, unpack,
 )
 from mergeable.engine.pergroup cimport Numbers
+from mergeable.hashing.murmur cimport coupon_of
 from mergeable.values.plain cimport Plain, plain_hash
 
 import numpy as np
@@ -59,10 +60,12 @@ cdef class HyperLogLogStates(HashSets):
 
     # Updating and merging
 
-    cdef uint64_t hash_of(self, const Plain* values, Py_ssize_t i) except? 0:
+    cdef bint hash_plain(self, const Plain* values, Py_ssize_t i, uint64_t* hash) except -1:
         if self.is_foreign:
-            return coupon_of(self.murmur_of(values, i))
-        return plain_hash(values, i, self.seed)
+            hash[0] = coupon_of(self.murmur_of(values, i))
+        else:
+            hash[0] = plain_hash(values, i, self.seed)
+        return True
 
     cdef int insert_into(
         self, void* address, const uint64_t* hashes, Py_ssize_t count, Collector collector
@@ -85,11 +88,9 @@ cdef class HyperLogLogStates(HashSets):
             clear(&state.sparse)
         return 0
 
-    cdef int merge_fields(self, void* state, HashSets other, Py_ssize_t source) except -1 nogil:
+    cdef int merge_fields(self, void* state, HashSets other, const void* source) except -1 nogil:
         """Merge in a dense source. The hashes of a sparse one come through `insert_into`."""
-        cdef Registers theirs = (<HyperLogLogStates>other).registers_of(
-            <State*>other.address_of(source)
-        )
+        cdef Registers theirs = (<HyperLogLogStates>other).registers_of(<const State*>source)
         if theirs.ranks:
             self.make_dense(<State*>state)
             merge_registers(self.registers_of(<State*>state), theirs)
@@ -141,12 +142,16 @@ cdef class HyperLogLogStates(HashSets):
 
     def pack_registers(self):
         """Each group's number of bytes, zero if it is sparse, and all the bytes end to end."""
+        cdef Py_ssize_t dense_groups = 0
+        cdef Py_ssize_t group
+        self.catch_up()
+        for group in range(self.count):
+            dense_groups += self.at(group).dense != NULL
         lengths = np.zeros(self.count, np.int64)
-        data = np.empty(np.count_nonzero(self.is_dense()) * (1 + 3 * self.size // 2), np.uint8)
+        data = np.empty(dense_groups * (1 + 3 * self.size // 2), np.uint8)
         cdef int64_t[::1] each = lengths
         cdef uint8_t[::1] room = data
         cdef Py_ssize_t end = 0
-        cdef Py_ssize_t group
         with nogil:
             for group in range(self.count):
                 if self.at(group).dense:
@@ -214,11 +219,6 @@ cdef class HyperLogLogStates(HashSets):
                 self.at(groups[i]).dense = <uint8_t*>duplicate(&rows[i, 0], self.size)
 
     # Memory
-
-    cdef int copy_state(self, void* target, const void* source) except -1 nogil:
-        if (<const State*>source).dense:
-            (<State*>target).dense = <uint8_t*>duplicate((<const State*>source).dense, self.size)
-        return HashSets.copy_state(self, target, source)
 
     cdef void release_state(self, void* state) noexcept nogil:
         release((<State*>state).dense)

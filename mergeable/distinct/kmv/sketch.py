@@ -15,6 +15,8 @@ from mergeable.distinct.kmv import overlap
 from mergeable.distinct.kmv.groups import ALL, KMVs, TypedKMVs
 from mergeable.distinct.kmv.state import KMVStates
 from mergeable.engine.flat import FIRST
+from mergeable.protocol.merging import require_mergeable
+from mergeable.protocol.parameters import overwrite
 
 
 class KMV(DistinctCounter):
@@ -75,14 +77,14 @@ class KMV(DistinctCounter):
 
         It is NaN if neither sketch kept a hash to judge by, as can happen to small intersections.
         """
-        self._check_mergeable(other)
+        require_mergeable(self, other)
         return overlap.jaccard(self._flat, other._flat)[0].item()
 
     @in_turn
     def jaccard_bounds(self, other: Self, confidence: float = 0.95) -> Interval:
         """Bounds that hold the Jaccard index with probability `confidence`."""
         confidence = checks.fraction("confidence", confidence)
-        self._check_mergeable(other)
+        require_mergeable(self, other)
         index, shared, either = (each.item() for each in overlap.jaccard(self._flat, other._flat))
         exact = self._is_exact() and other._is_exact()
         if exact or (not either and not math.isnan(index)):
@@ -91,17 +93,17 @@ class KMV(DistinctCounter):
 
     @in_turn
     def __and__(self, other: Self) -> Self:
-        self._check_mergeable(other)
+        require_mergeable(self, other)
         return self._result(overlap.intersection(self._flat, other._flat))
 
     @in_turn
     def __sub__(self, other: Self) -> Self:
-        self._check_mergeable(other)
+        require_mergeable(self, other)
         return self._result(overlap.difference(self._flat, other._flat))
 
     def _result(self, flat: KMVs) -> Self:
         result = self.copy()
-        result._narrow(k=flat.k, _flat=flat)
+        overwrite(result, k=flat.k, _flat=flat)
         return result
 
     def _is_exact(self) -> bool:

@@ -49,10 +49,12 @@ cdef class KMVStates(HashSets):
 
     # Updating and merging
 
-    cdef uint64_t hash_of(self, const Plain* values, Py_ssize_t i) except? 0:
+    cdef bint hash_plain(self, const Plain* values, Py_ssize_t i, uint64_t* hash) except -1:
         if self.is_foreign:
-            return self.murmur_of(values, i).first >> 1
-        return plain_hash(values, i, self.seed) >> 1
+            hash[0] = self.murmur_of(values, i).first >> 1
+        else:
+            hash[0] = plain_hash(values, i, self.seed) >> 1
+        return hash[0] < theta_of(self.at(0))
 
     cdef int insert_into(
         self, void* address, const uint64_t* hashes, Py_ssize_t count, Collector collector
@@ -68,8 +70,8 @@ cdef class KMVStates(HashSets):
                 lower_theta(state, state.hashes.items[self.k - 1])
         return 0
 
-    cdef int merge_fields(self, void* state, HashSets other, Py_ssize_t source) except -1 nogil:
-        lower_theta(<State*>state, theta_of(<State*>other.address_of(source)))
+    cdef int merge_fields(self, void* state, HashSets other, const void* source) except -1 nogil:
+        lower_theta(<State*>state, theta_of(<const State*>source))
         return 0
 
     cdef bint fold_plain(self, Counted owner, const Plain* values) except -1:
@@ -106,10 +108,6 @@ cdef class KMVStates(HashSets):
     cdef bint is_in_range(self, const void* address) noexcept nogil:
         cdef const State* state = <const State*>address
         return state.hashes.items[state.hashes.count - 1] < theta_of(state)
-
-    cdef int copy_state(self, void* target, const void* source) except -1 nogil:
-        (<State*>target).theta = (<const State*>source).theta
-        return HashSets.copy_state(self, target, source)
 
     # Set operations
 

@@ -1,0 +1,166 @@
+"""The bits of a `BloomFilter`, and the short ways to set and test them for a few plain values.
+
+This module is compiled for each instruction set.
+"""
+
+cimport cython
+from libc.stdint cimport int64_t, uint8_t, uint64_t, uintptr_t
+
+from mergeable.core.locks cimport NOBODY, Shared
+from mergeable.core.machine cimport AHEAD, multiply_high, prefetch
+from mergeable.hashing.splitmix cimport random_bits
+from mergeable.values.plain cimport MOST_PLAIN, Plain, PlainValue, plain_hash, read_batch, read_one
+
+import numpy as np
+
+
+cdef enum:
+    WORDS = 8  # A block has so many words, which fill one cache line.
+
+
+@cython.final
+cdef class Blocks:
+    """A hash chooses one block, and one bit in each of that block's words."""
+
+    cdef readonly object words  # This is a NumPy array. It is empty until a bit is set.
+    cdef uint64_t* memory  # This is where the words lie, or NULL while there are none.
+    cdef Py_ssize_t count  # There are so many blocks.
+    cdef uint64_t seed
+    cdef int64_t n  # So many values have been folded in.
+    cdef public int64_t quiet_until  # The filter checks its rate again when `n` passes this.
+
+    def __cinit__(self, Py_ssize_t count, uint64_t seed, int64_t quiet_until):
+        self.count = count
+        self.seed = seed
+        self.quiet_until = quiet_until
+        self.words = np.zeros(0, np.int64)
+
+    cdef int allocate(self) except -1:
+        """Make the words if there are none, starting where a cache line does."""
+        cdef int64_t[::1] room
+        cdef Py_ssize_t skipped
+        if not self.memory:
+            room = array = np.zeros(WORDS * (self.count + 1), np.int64)
+            skipped = -<uintptr_t>&room[0] // 8 % WORDS
+            self.words = array[skipped : skipped + WORDS * self.count]
+            self.memory = <uint64_t*>&room[skipped]
+        return 0
+
+    cdef inline uint64_t* block_of(self, uint64_t hash) noexcept nogil:
+        return self.memory + WORDS * multiply_high(hash, self.count)
+
+    cdef inline void set_bits(self, uint64_t hash) noexcept nogil:
+        cdef uint64_t* block = self.block_of(hash)
+        cdef uint64_t places = random_bits(hash, 0)  # Six of these bits give a place in a word.
+        cdef int word
+        for word in range(WORDS):
+            block[word] |= 1ULL << (places >> 6 * word & 63)
+
+    cdef inline bint has_bits(self, uint64_t hash) noexcept nogil:
+        cdef const uint64_t* block = self.block_of(hash)
+        cdef uint64_t places = random_bits(hash, 0)
+        cdef uint64_t are_set = 1
+        cdef int word
+        for word in range(WORDS):
+            are_set &= block[word] >> (places >> 6 * word & 63)
+        return are_set
+
+    def insert(self, const uint64_t[::1] hashes):
+        cdef Py_ssize_t last = hashes.shape[0] - 1
+        cdef Py_ssize_t i
+        self.allocate()
+        with nogil:
+            for i in range(last + 1):
+                prefetch(self.block_of(hashes[min(i + AHEAD, last)]))
+                self.set_bits(hashes[i])
+
+    def probe(self, const uint64_t[::1] hashes):
+        """For each hash, whether all its bits are set."""
+        answers = np.zeros(hashes.shape[0], bool)
+        cdef uint8_t[::1] each = answers
+        cdef Py_ssize_t last = hashes.shape[0] - 1
+        cdef Py_ssize_t i
+        with nogil:
+            for i in range(last + 1 if self.memory else 0):
+                prefetch(self.block_of(hashes[min(i + AHEAD, last)]))
+                each[i] = self.has_bits(hashes[i])
+        return answers
+
+    def merge(self, words):
+        """Set every bit that is set in another filter's words."""
+        if len(words):
+            self.allocate()
+            self.words |= words
+
+    @property
+    def nbytes(self):
+        return self.words.nbytes
+
+    def __deepcopy__(self, memo):
+        cdef Blocks twin = Blocks(self.count, self.seed, self.quiet_until)
+        twin.n = self.n
+        twin.merge(self.words)
+        return twin
+
+
+cdef class QuickFilter(Shared):
+    """A base of `BloomFilter`. It takes no lock, by the rules that `protocol/quick.pyx` gives."""
+
+    @property
+    def _n(self):
+        return (<Blocks?>self._blocks).n
+
+    @_n.setter
+    def _n(self, int64_t n):
+        (<Blocks?>self._blocks).n = n
+
+    def add(self, value, weight=1):
+        """Fold in one value, and return the sketch."""
+        cdef PlainValue room
+        cdef Plain plain
+        plain.values = &room
+        if type(weight) is int and weight == 1 and read_one(value, &plain) and fold(self, &plain):
+            return self
+        return super(QuickFilter, self).add(value, weight)
+
+    def update(self, values, weights=None):
+        """Fold in a batch of values, and return the sketch.
+
+        Nulls, and values whose weight is null, are skipped and counted in `nulls`.
+        """
+        cdef PlainValue[MOST_PLAIN] room
+        cdef Plain plain
+        plain.values = room
+        if weights is None and read_batch(values, &plain) and fold(self, &plain):
+            return self
+        return super(QuickFilter, self).update(values, weights)
+
+    def __contains__(self, item):
+        cdef PlainValue room
+        cdef Plain plain
+        plain.values = &room
+        cdef Blocks blocks = free_blocks(self) if read_one(item, &plain) else None
+        if blocks is None or blocks.n > blocks.quiet_until:
+            return self.contains([item])[0]
+        return blocks.has_bits(plain_hash(&plain, 0, blocks.seed))
+
+
+cdef Blocks free_blocks(QuickFilter sketch):
+    """A filter's blocks if a short way may use them, or else None."""
+    if sketch.user != NOBODY or type(sketch)._built_in is not True:
+        return None
+    cdef Blocks blocks = sketch._blocks
+    return blocks if blocks.memory else None
+
+
+cdef bint fold(QuickFilter sketch, const Plain* plain) except -1:
+    cdef Blocks blocks = free_blocks(sketch)
+    cdef Py_ssize_t i
+    if blocks is None or plain.nulls or blocks.n >= 1LL << 62:  # Such a count could overflow.
+        return False
+    for i in range(plain.count):
+        blocks.set_bits(plain_hash(plain, i, blocks.seed))
+    blocks.n += plain.count
+    if blocks.n > blocks.quiet_until:
+        sketch._warn_if_overfull()
+    return True

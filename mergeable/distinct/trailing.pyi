@@ -1,0 +1,3 @@
+from mergeable.core.arrays import Array
+
+def raise_marks(marks: Array, hashes: Array) -> None: ...
