@@ -30,8 +30,8 @@ def of_keys(keys: Keys) -> InPlace:
     if not (kind := keys.plain_kind()):
         return _old(layouts.Mixed(keys, _NO_NULLS), numba_layouts.Mixed(keys.buffers))
     if len(keys.offsets):
-        return _strings(keys.offsets, keys.data, _NO_NULLS, kind)
-    words = keys.data.view(np.int64)
+        return _strings(keys.offsets[: keys.size + 1], keys.data, _NO_NULLS, kind)
+    words = keys.data.view(np.int64)[: keys.size]
     return _old(layouts.Integers(words, _NO_NULLS, kind), numba_layouts.Words(words))
 
 

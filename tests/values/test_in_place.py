@@ -16,6 +16,7 @@ import xxhash
 import mergeable as mg
 from mergeable.ingest.batches import query_column
 from mergeable.values import identity
+from mergeable.values.hashing import hash_keys
 from mergeable.values.kinds import Kind
 
 SIZE = 700
@@ -107,6 +108,12 @@ def test_repeats_are_counted_as_in_a_list(name):
     for blank in (mg.MisraGries(50), mg.CountMin(64), mg.HyperLogLog(6), mg.KMV(64)):
         twice = blank.empty().update(array).update(array)
         assert twice == blank.empty().update(array.to_pylist()).update(array.to_pylist())
+
+
+@pytest.mark.parametrize("items", [["z"], [5], ["z", 5]])
+def test_keys_that_were_not_taken_are_not_hashed(items):
+    keys = query_column(items)[0].keys()
+    assert len(hash_keys(keys.take(np.arange(0)), 0)) == 0
 
 
 def test_a_nulls_view_is_never_followed():
