@@ -38,7 +38,7 @@ class DistinctSample(KeySampler):
             hashes = self._hashes()
             self._threshold = int(np.partition(hashes, self.k - 1)[self.k - 1])
             kept = np.flatnonzero(hashes <= self._threshold)
-            if len(kept) > self.k:  # two items share the hash
+            if len(kept) > self.k:  # Several items have the threshold's hash.
                 kept = np.sort(self._by_hash()[: self.k])
             self._keep(kept)
 

@@ -24,8 +24,11 @@ class KeySampler(Sketch):
     _weights = Weights.COUNTS
 
     def __init__(self, seed: int, threshold: int) -> None:
-        self.seed, self._threshold = checks.seed(seed), threshold  # the highest hash that is kept
-        self._items, self._counts, self._total = KeyTable(), np.zeros(0, np.int64), 0
+        self.seed = checks.seed(seed)
+        self._threshold = threshold  # This is the highest hash that is kept.
+        self._items = KeyTable()
+        self._counts = np.zeros(0, np.int64)  # These go by the items' numbers, with room to spare.
+        self._total = 0
 
     def _check(self, block: Block) -> None:
         checks.fits("the total weight", self._total + block.total())
@@ -33,8 +36,9 @@ class KeySampler(Sketch):
     def _fold(self, block: Block) -> None:
         self._total += int(block.total())
         block = block.present()
-        keys, hashes, start = block.values.keys(), block.hashes(self.seed), 0
-        while start < len(block):  # in growing steps, since the threshold may fall on the way
+        keys, hashes = block.values.keys(), block.hashes(self.seed)
+        start = 0
+        while start < len(block):  # The steps start small, since the threshold may fall on the way.
             stop = 4 * start + max(8192, len(self._items), self._n)
             rows = start + np.flatnonzero(hashes[start:stop] <= self._threshold)
             self._count(keys.take(rows), 1 if block.weights is None else block.weights[rows])
@@ -47,7 +51,7 @@ class KeySampler(Sketch):
         self._total += other._total
         self._count(other._items.keys(), other._counts[: len(other._items)])
 
-    def _count(self, keys: Keys, weights: Any) -> None:
+    def _count(self, keys: Keys, weights: Array | int) -> None:
         numbers = self._items.intern(keys)
         self._counts = grown(self._counts, len(self._items))
         np.add.at(self._counts, numbers, weights)
@@ -106,10 +110,10 @@ class KeySampler(Sketch):
         return {"total": self._total, "items": items, "counts": self._counts[order]}
 
     def _load(self, state: Fields) -> None:
-        self._total, self._items = state.integer("total"), KeyTable.load(state.child("items"))
+        self._total = state.integer("total")
+        self._items = KeyTable.load(state.child("items"))
         self._counts = state.array("counts", np.int64, len(self._items))
         state.require(len(self._items) <= self._n, "more items than values")
-        state.require(
-            (self._counts > 0).all() and exact_sum(self._counts) <= self._total, "bad counts"
-        )
+        adds_up = (self._counts > 0).all() and exact_sum(self._counts) <= self._total
+        state.require(adds_up, "bad counts")
         state.require((self._hashes() <= self._threshold).all(), "an item is not of the sample")

@@ -1,4 +1,4 @@
-"""Many packed rows at a time. Kernels take the common ones, and `rows.py` the rest, alike."""
+"""Many packed rows at a time. Kernels take the common types, and `rows.py` the others."""
 
 from typing import Any, NamedTuple, Self
 

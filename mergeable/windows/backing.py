@@ -8,6 +8,7 @@ import numpy as np
 from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.turns import in_turn
+from mergeable.windows.clock import Time
 from mergeable.windows.ranked import RankedSampler
 
 
@@ -38,13 +39,13 @@ class BackingSample(RankedSampler):
     def __init__(
         self, k: int = 100, window: int = 10_000, seed: int | None = None, *, c: float = 1.0
     ) -> None:
-        super().__init__(k, window, seed)
+        super().__init__(k, window, seed, max_leap=None)
         self.c = checks.positive("c", c)
         share = 2 * self.c * self.k * max(math.log(self.window), 1) / self.window
         self._highest_rank = min(int(min(share, 1) * 2**64), 2**64 - 1)
 
     @in_turn
-    def shortfall(self, now: Any = None) -> int:
+    def shortfall(self, now: Time | None = None) -> int:
         """How many rows the sample lacks, of k or of all in the window if those are fewer.
 
         The window's rows are counted as if their numbers had no gaps.

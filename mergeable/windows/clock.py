@@ -6,7 +6,7 @@ ordinal codes, so nothing is rounded.
 
 import math
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import date, datetime, time, timedelta
 from fractions import Fraction
 from typing import Any
 
@@ -22,14 +22,17 @@ from mergeable.ingest.ordinals import Ordinals, Scale, as_ordinals, float_codes
 from mergeable.values.kinds import Kind
 from mergeable.windows.spans import Span
 
+# A user gives a time as one of these. Text is in ISO 8601.
+Time = float | str | date | time | timedelta | np.datetime64 | np.timedelta64
+
 _ROWS = Scale(Kind.INT)
 
 
 @dataclass(frozen=True, slots=True)
 class Clock:
     scale: Scale = Scale()  # noqa: RUF009 (immutable)
-    latest: int = 0
-    counts: bool = False  # whether it counts arrivals
+    latest: int = 0  # This is the code, on that scale, of the latest time.
+    counts: bool = False  # This is true if it counts arrivals.
 
     @property
     def started(self) -> bool:
@@ -45,7 +48,7 @@ class Clock:
                 raise BadValueError(f"a length of {span.parameter} needs times: pass at=")
             checks.fits("the number of rows", self.latest + size)
             return Clock(_ROWS, self.latest + size, True)
-        if at.scale.kind is Kind.UINT or (at.scale.kind is Kind.FLOAT and not _finite(at)):
+        if not _are_usable(at):
             raise BadValueError("at= must be finite, and must fit int64 if it is whole")
         if at.codes.min() <= -INT64_MAX:
             raise BadValueError("at= holds a time too far in the past")
@@ -72,21 +75,17 @@ class Clock:
         except BadTypeError as error:
             raise IncompatibleError(f"the clocks differ: {error}") from None
 
-    def at(self, now: Any) -> "Clock":
+    def at(self, now: Time | None) -> "Clock":
         """The clock moved on to `now`, which is None for its latest time."""
         if now is None or not self.started:
             return self
         if isinstance(now, str):
             now = _from_text(now).date() if self.scale.kind is Kind.DATE else _from_text(now)
         column = ObjectColumn([now])
-        if (
-            column.missing() is not None
-            or (time := as_times(column)).scale.kind is Kind.UINT
-            or not _finite(time)
-        ):
+        if column.missing() is not None or not _are_usable(given := as_times(column)):
             raise BadValueError(f"now must be a time, not {now!r}")
-        moved = self._latest_of(Clock(time.scale, int(time.codes[0])))
-        if moved.latest != time.on(moved.scale)[0]:
+        moved = self._latest_of(Clock(given.scale, int(given.codes[0])))
+        if moved.latest != given.on(moved.scale)[0]:
             raise BadValueError(
                 f"now={now} is before the latest time seen, {self.scale.value(self.latest)}; "
                 "what had expired by then is gone"
@@ -95,9 +94,8 @@ class Clock:
 
     def exact(self) -> Fraction:
         """The latest time in the scale's own units; a float counts as the decimal it prints as."""
-        return Fraction(
-            repr(self.scale.value(self.latest)) if self.scale.kind is Kind.FLOAT else self.latest
-        )
+        is_float = self.scale.kind is Kind.FLOAT
+        return Fraction(repr(self.scale.value(self.latest)) if is_float else self.latest)
 
     def cutoff(self, window: Span) -> int:
         """The window holds the times whose codes are above this."""
@@ -128,14 +126,14 @@ class Clock:
 
     @classmethod
     def load(cls, fields: Fields, span: Span) -> "Clock":
-        scale, latest = Scale.load(fields.child("scale")), fields.integer("latest", -INT64_MAX - 1)
+        scale = Scale.load(fields.child("scale"))
+        latest = fields.integer("latest", -INT64_MAX - 1)
         clock = cls(scale, latest, fields.get("counts", bool))
         if clock.counts:
             fields.require(scale == _ROWS and latest > 0 and not span.is_duration, "a wrong count")
         elif clock.started:
-            usable = scale.kind is not Kind.UINT and (span.is_duration or scale.kind <= Kind.FLOAT)
-            inside = scale.holds(latest, latest) and _finite(clock._as_ordinals())
-            fields.require(usable and inside, "a time outside its scale")
+            fits = (span.is_duration or scale.kind <= Kind.FLOAT) and scale.holds(latest, latest)
+            fields.require(fits and _are_usable(clock._as_ordinals()), "a time outside its scale")
         fields.require(clock.started or clock == cls(), "a time without a scale")
         return clock
 
@@ -155,12 +153,12 @@ def as_times(column: Column) -> Ordinals:
     return as_ordinals(column, "times")
 
 
-def _finite(times: Ordinals) -> bool:
+def _are_usable(times: Ordinals) -> bool:
+    """Whether times are finite, and fit int64 if they are whole."""
     if times.scale.kind is not Kind.FLOAT:
-        return True
-    return bool(
-        np.isfinite(times.scale.decode(np.array([times.codes.min(), times.codes.max()]))).all()
-    )
+        return times.scale.kind is not Kind.UINT
+    ends = np.array([times.codes.min(), times.codes.max()])
+    return bool(np.isfinite(times.scale.decode(ends)).all())
 
 
 def _from_text(text: str) -> datetime:

@@ -29,23 +29,23 @@ _TWO_DAYS = 2 * 86_400
 
 
 class Screened(NamedTuple):
-    batch: Batch  # with a null for each time that is too far ahead
-    clock: Clock | None = None  # after the batch, unless its times do not fit this clock
+    batch: Batch  # This has a null for each time that is too far ahead.
+    clock: Clock | None = None  # This is the clock after the batch, or None if the times are bad.
     dropped: int = 0
     problems: tuple[str, ...] = ()
 
     def warn(self) -> None:
         """Call this before anything changes, since a warning may be turned into an error."""
         for problem in self.problems:
-            warn(problem)
+            warning.warn(problem, ClockWarning)
 
 
 @dataclass(frozen=True, slots=True)
 class Guard:
-    span: Span  # the window or the half-life
-    horizon: Span  # a row this far behind the clock plays no part
+    span: Span  # This is the window or the half-life.
+    horizon: Span  # A row that is this far behind the clock plays no part.
     max_leap: Span | None
-    nulls_arrive: bool  # whether a row moves the clock even if its value is null
+    nulls_arrive: bool  # If this is true, a row moves the clock even if its value is null.
 
     def screen(self, clock: Clock, batch: Batch) -> Screened:
         """Look at the times of a batch. Errors in them are left for the sketch to report."""
@@ -70,14 +70,16 @@ class Guard:
             return Screened(batch, clock)
         rows = None if missing is None else np.flatnonzero(~missing)
         at = as_times(column if rows is None else column.take(rows))
-        after, problems = clock.after(at, 0, self.span), []
-        times, ahead = at.on(after.scale), 0
+        after = clock.after(at, 0, self.span)
+        times = at.on(after.scale)
+        dropped = 0
+        problems = []
         if self.max_leap is not None and (far := times > self._limit(clock, after, times)).any():
-            mask, ahead = np.zeros(len(batch), bool), int(np.count_nonzero(far))
+            dropped = int(np.count_nonzero(far))
+            mask = np.zeros(len(batch), bool)
             mask[far if rows is None else rows[far]] = True
-            batch = Batch(
-                batch.values, batch.sides | {"at": Taken(column, np.arange(len(batch)), mask)}
-            )
+            masked = Taken(column, np.arange(len(batch)), mask)
+            batch = Batch(batch.values, batch.sides | {"at": masked})
             times = times[~far]
             after = clock.after(Ordinals(times, after.scale), 0, self.span) if len(times) else clock
             problems.append(_AHEAD.format(self.max_leap.parameter))
@@ -86,7 +88,7 @@ class Guard:
             problems.append(_LATE.format(stuck))
         if self._is_future(after) and not self._is_future(clock):
             problems.append(_FUTURE.format(after.scale.value(after.latest)))
-        return Screened(batch, after, ahead + late, tuple(problems))
+        return Screened(batch, after, dropped + late, tuple(problems))
 
     def _limit(self, before: Clock, after: Clock, times: Array) -> int:
         """The latest time that steps of at most `max_leap` lead to: from the clock, or from the
@@ -100,6 +102,7 @@ class Guard:
         return int(steps[leaps[0] if len(leaps) else -1])
 
     def _count_late(self, before: Clock, after: Clock, times: Array) -> int:
+        """How many rows are past the horizon at the moment when they arrive."""
         if not len(times) or times.min() > after.cutoff(self.horizon):
             return 0
         reached = np.maximum.accumulate(times)
@@ -108,11 +111,8 @@ class Guard:
         return int(np.count_nonzero(after.spans_between(times, reached, self.horizon) >= 1))
 
     def _is_future(self, clock: Clock) -> bool:
-        dated = (
-            clock.scale.kind not in (Kind.NULL, Kind.DURATION, Kind.TIME) and self.span.is_duration
-        )
-        if not dated:
-            return False
+        if clock.scale.kind in (Kind.NULL, Kind.DURATION, Kind.TIME) or not self.span.is_duration:
+            return False  # Such times have no date.
         soon = Span(Fraction(int(time.time()) + _TWO_DAYS) * 10**9, True)
         return clock.exact() > soon.on(clock.scale)
 
@@ -121,8 +121,4 @@ class Guard:
 
 
 def warn_of_late_part() -> None:
-    warn(_LATE.format(""))
-
-
-def warn(problem: str) -> None:
-    warning.warn(problem, ClockWarning)
+    warning.warn(_LATE.format(""), ClockWarning)

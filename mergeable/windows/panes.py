@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,27 +13,29 @@ from mergeable.engine.runs import Runs
 from mergeable.ingest.batches import Batch
 from mergeable.values.kinds import Kind
 from mergeable.windows.clock import Clock, as_times
-from mergeable.windows.spans import Span
+from mergeable.windows.spans import Length, Span
 
 
 class Division(NamedTuple):
-    clock: Clock  # after the batch
-    batch: Batch  # without its times
-    panes: list[tuple[int, Array]]  # where each starts, and its rows
-    untimed: Array  # the rows whose time is null
+    clock: Clock  # This is the clock after the batch.
+    batch: Batch  # This is the batch without its times.
+    panes: list[tuple[int, Array]]  # Each pane has its start and its rows.
+    untimed: Array  # These rows have a null time.
 
 
 @dataclass(frozen=True, slots=True)
 class Grid:
-    """A pane is known by its start: a number of steps, or of rows if the clock counts those, since
-    a merge can then shift it by any number of rows.
+    """A pane is known by its start, which is a number of steps.
+
+    If the clock counts arrivals, the start is a number of rows instead, since a merge shifts the
+    other sketch's panes by any number of rows.
     """
 
     window: Span
     step: Span
 
     @classmethod
-    def of(cls, window: Any, step: Any) -> "Grid":
+    def of(cls, window: Length, step: Length) -> "Grid":
         grid = cls(Span.of("window", window), Span.of("step", step))
         if grid.window.is_duration != grid.step.is_duration:
             raise BadValueError("window and step must both be durations, or both be numbers")
@@ -42,11 +44,12 @@ class Grid:
         return grid
 
     def divide(self, batch: Batch, clock: Clock, last_start: int = 0) -> Division:
-        """The rows of each pane. Those that are already too old get one, which is never kept.
+        """The rows of each pane. Rows that are already too old share one, which nobody keeps.
 
         Counted rows go on from the pane that starts at `last_start`.
         """
-        sides, rows, untimed = dict(batch.sides), np.arange(len(batch)), np.zeros(0, np.int64)
+        sides = dict(batch.sides)
+        rows, untimed = np.arange(len(batch)), np.zeros(0, np.int64)
         column = sides.pop("at").quantities() if "at" in sides else None
         if column is not None and (missing := column.missing()) is not None:
             rows, untimed = np.flatnonzero(~missing), np.flatnonzero(missing)
@@ -71,10 +74,8 @@ class Grid:
         """Whether stored panes are distinct and inside the window."""
         if not starts or not clock.started:
             return not starts
-        inside = (
-            self.oldest(clock) <= min(starts)
-            and max(starts) < clock.exact() / self._unit(clock) + 1
-        )
+        end = clock.exact() / self._unit(clock) + 1
+        inside = self.oldest(clock) <= min(starts) and max(starts) < end
         return inside and len(set(starts)) == len(starts)
 
     def _unit(self, clock: Clock) -> Fraction:
@@ -90,7 +91,8 @@ class Grid:
             return (times - 1) // int(step)
         numbers = clock.scale.decode(times) if clock.scale.kind is Kind.FLOAT else times
         ends = np.ceil(numbers / float(step))
-        ends -= (ends - 1) * step.numerator / step.denominator >= numbers  # as for 0.3 / 0.1
+        # Rounding in the division can put a time on a pane's very end into the next pane.
+        ends -= (ends - 1) * step.numerator / step.denominator >= numbers
         if np.abs(ends).max() >= 2**53:
             raise BadValueError(f"a step of {self.step.parameter} is too fine for times this large")
         return ends.astype(np.int64) - 1

@@ -15,6 +15,7 @@ from mergeable.core.arrays import INT64_MAX, Array, is_increasing
 from mergeable.core.errors import IncompatibleError, NotMergeableError
 from mergeable.hashing.random import Stream
 from mergeable.ingest.ordinals import Scale
+from mergeable.protocol.parameters import overwrite
 from mergeable.protocol.sketch import MergeKind
 from mergeable.values.kinds import Kind
 from mergeable.windows.clock import Clock
@@ -23,14 +24,14 @@ from mergeable.windows.timed import Timing
 
 
 class PlannedSampler(WindowSampler):
-    _may_differ = ("seed",)  # `_check_other` compares the keys instead
+    _may_differ = ("seed",)  # `_check_other` compares the streams' keys instead.
 
     def __init__(self, k: int = 100, window: int = 10_000, seed: int | None = None) -> None:
         super().__init__(k, window)
         stream = Stream.start(seed)
         self.seed, self._key = stream.seed, stream.key
-        self._first = INT64_MAX  # the lowest row number seen
-        self._offset = 0  # how many arrivals came before this part's, when dask has counted them
+        self._first = INT64_MAX  # This is the lowest row number seen.
+        self._offset = 0  # If dask has counted them, so many rows came before this part.
 
     @abstractmethod
     def _plan(self, now: int, origin: int) -> tuple[Array, Array]:
@@ -39,36 +40,26 @@ class PlannedSampler(WindowSampler):
         """
 
     def _wanted(self) -> Array:
+        """The ascending numbers of the rows so far that this or a later sample has."""
         # A later part cannot know whether the numbers started at 0 or 1, so it serves both.
-        origins = [0] if self._first == 0 else [0, 1]
-        if self._clock.counts:
-            origins = [1]
+        origins = [1] if self._clock.counts else [0] if self._first == 0 else [0, 1]
         now = self._clock.latest
-        return np.unique(
-            np.concatenate(
-                [self._plan(now, origin)[1] for origin in origins if origin <= now]
-                or [self._times[:0]]
-            )
-        )
+        plans = [self._plan(now, origin)[1] for origin in origins if origin <= now]
+        return np.unique(np.concatenate([self._times[:0], *plans]))
 
     def _candidates(self, times: Array) -> tuple[Array, Array]:
         ascending = self._clock.counts or is_increasing(times)
         self._first = min(self._first, int(times[0] if ascending else times.min()))
-        places = (
-            _places(self._wanted(), times)
-            if ascending
-            else np.flatnonzero(np.isin(times, self._wanted()))
-        )
+        wanted = self._wanted()
+        places = _places(wanted, times) if ascending else np.flatnonzero(np.isin(times, wanted))
         return places, np.zeros(len(places), np.uint64)
 
     def _worth_holding(self, times: Array, ranks: Array) -> Array:
         return _places(self._wanted(), times)
 
     def _choose(self, clock: Clock) -> Array:
-        if not len(self._times):
-            return np.zeros(0, np.int64)
         now = math.floor(clock.exact())
-        if now - self._clock.latest >= self.window:
+        if not len(self._times) or now - self._clock.latest >= self.window:
             return np.zeros(0, np.int64)
         return _places(self._plan(now, min(self._first, 1))[0], self._times)
 
@@ -79,7 +70,8 @@ class PlannedSampler(WindowSampler):
     def _start_after(self, arrivals: int) -> None:
         """Tell an empty sketch how many rows the earlier parts had."""
         if arrivals:
-            self._offset, self._clock = arrivals, Clock(Scale(Kind.INT), arrivals, True)
+            self._offset = arrivals
+            self._clock = Clock(Scale(Kind.INT), arrivals, counts=True)
 
     def _check_other(self, other: Self) -> None:
         if self._n and other._n and self._clock.counts and other._offset != self._clock.latest:
@@ -105,8 +97,10 @@ class PlannedSampler(WindowSampler):
         if not other._n:
             return
         if not self._n:
-            self._narrow(seed=other.seed)
-            self._key, self._offset, self._clock = other._key, other._offset, Clock()
+            overwrite(self, seed=other.seed)
+            self._key = other._key
+            self._offset = other._offset
+            self._clock = Clock()
         self._first = min(self._first, other._first)
         self._schema = self._schema.join(other._schema)
         counts = other._clock.counts
@@ -119,7 +113,8 @@ class PlannedSampler(WindowSampler):
     def _load(self, state: Fields) -> None:
         super()._load(state)
         self._key = state.integer("key", 0, 2**64 - 1)
-        self._first, self._offset = state.integer("first"), state.integer("offset")
+        self._first = state.integer("first")
+        self._offset = state.integer("offset")
         state.require(is_increasing(self._times), "a row number is repeated")
         state.require((self._times >= self._first).all(), "a row before the first")
         state.reserve(64 * self.k, later=True)

@@ -1,10 +1,11 @@
 """Priority sampling: a uniform sample of a sliding window."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from mergeable.core.arrays import Array, frozen
 from mergeable.windows.choices import not_outranked
 from mergeable.windows.ranked import RankedSampler
+from mergeable.windows.spans import Length
 
 
 class PrioritySample(RankedSampler):
@@ -32,7 +33,12 @@ class PrioritySample(RankedSampler):
     _shrinks: ClassVar = {"k": min}
 
     def __init__(
-        self, k: int = 100, window: Any = 10_000, seed: int | None = None, *, max_leap: Any = None
+        self,
+        k: int = 100,
+        window: Length = 10_000,
+        seed: int | None = None,
+        *,
+        max_leap: Length | None = None,
     ) -> None:
         super().__init__(k, window, seed, max_leap)
 

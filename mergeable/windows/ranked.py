@@ -1,7 +1,5 @@
 """Window samplers that give each row a random rank, and sample the k lowest in the window."""
 
-from typing import Any
-
 import numpy as np
 
 from mergeable.core.arrays import Array
@@ -9,12 +7,13 @@ from mergeable.hashing.random import Stream
 from mergeable.windows.choices import draw_ranks
 from mergeable.windows.clock import Clock
 from mergeable.windows.sampler import WindowSampler
+from mergeable.windows.spans import Length
 
 
 class RankedSampler(WindowSampler):
     _random: Stream
 
-    def __init__(self, k: int, window: Any, seed: int | None, max_leap: Any = None) -> None:
+    def __init__(self, k: int, window: Length, seed: int | None, max_leap: Length | None) -> None:
         super().__init__(k, window, max_leap)
         self._random = Stream.start(seed)
 

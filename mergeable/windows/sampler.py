@@ -1,7 +1,7 @@
 """The interface that the four window samplers share."""
 
 from abc import abstractmethod
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -13,14 +13,17 @@ from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.ordinals import Ordinals, Scale
-from mergeable.protocol.sketch import Staged
+from mergeable.protocol.steps import Staged
 from mergeable.sampling.packing import PackedRows
 from mergeable.sampling.rows import pack_each, unpack_row
 from mergeable.sampling.schema import Schema
 from mergeable.values.kinds import Kind
-from mergeable.windows.clock import Clock
-from mergeable.windows.spans import Span
+from mergeable.windows.clock import Clock, Time
+from mergeable.windows.spans import Length, Span
 from mergeable.windows.timed import Timed
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class WindowSampler(Timed):
@@ -30,18 +33,20 @@ class WindowSampler(Timed):
     """
 
     _takes = Takes.ROWS
-    _rows_only = True  # whether times must be row numbers
+    _rows_only = True  # If this is true, times must be row numbers.
 
-    def __init__(self, k: int, window: Any, max_leap: Any = None) -> None:
-        self.k, self._window = checks.integer("k", k, 1, 2**24), Span.of("window", window)
+    def __init__(self, k: int, window: Length, max_leap: Length | None = None) -> None:
+        self.k = checks.integer("k", k, 1, 2**24)
+        self._window = Span.of("window", window)
         self.window: Any = self._window.parameter
         if self._rows_only and not isinstance(self.window, int):
             raise BadTypeError(
                 f"{type(self).__name__}'s window is a whole number of rows, not {window!r}; "
                 "PrioritySample takes durations"
             )
-        self._times, self._ranks = np.zeros(0, np.int64), np.zeros(0, np.uint64)
-        self._rows = np.zeros(0, object)  # of bytes, which are immutable, so copies may share them
+        self._times = np.zeros(0, np.int64)  # These ascend, and are codes on the clock's scale.
+        self._ranks = np.zeros(0, np.uint64)
+        self._rows = np.zeros(0, object)  # Each is packed as `bytes`, so copies may share it.
         self._schema = Schema()
         self._watch(self._window, self._window, max_leap)
 
@@ -63,17 +68,17 @@ class WindowSampler(Timed):
         """The places of the held rows that are the sample at a time."""
 
     @in_turn
-    def sample(self, now: Any = None) -> list[Any]:
+    def sample(self, now: Time | None = None) -> list[Any]:
         """A sample of the rows in (now - window, now]. By default, now is the latest time."""
         return list(map(unpack_row, self._rows[self._choose(self._clock.at(now))]))
 
     @in_turn
-    def to_pandas(self, now: Any = None) -> Any:
+    def to_pandas(self, now: Time | None = None) -> "pd.DataFrame | pd.Series":
         """The sample as a DataFrame with its table's columns and dtypes, or as a Series."""
         return self._schema.to_pandas(self.sample(now))
 
     def _stage_rows(self, batch: Batch) -> Staged:
-        def learn_columns() -> None:  # even an empty sample knows those of its table
+        def learn_columns() -> None:  # Even an empty sample knows the columns of its table.
             if not self._n and not self._schema.names:
                 self._schema = Schema.of(batch.values)
 
@@ -121,14 +126,16 @@ class WindowSampler(Timed):
         self._hold(self._times[:0], self._ranks[:0], self._rows[:0])
 
     def _move_to(self, clock: Clock) -> None:
-        self._times, self._clock = self._times_on(clock), clock
+        self._times = self._times_on(clock)
+        self._clock = clock
 
     def _times_on(self, clock: Clock) -> Array:
         return self._clock.scale.convert(self._times, clock.scale)
 
     def _hold(self, times: Array, ranks: Array, rows: Array) -> Array:
         """Add rows and drop those not worth holding. Returns the kept rows' places among all."""
-        times, ranks = np.concatenate([self._times, times]), np.concatenate([self._ranks, ranks])
+        times = np.concatenate([self._times, times])
+        ranks = np.concatenate([self._ranks, ranks])
         order = np.arange(len(times)) if is_increasing(times) else np.lexsort((~ranks, times))
         order = order[times[order] > self._clock.cutoff(self._window)]
         kept = order[self._worth_holding(times[order], ranks[order])]
@@ -165,9 +172,7 @@ class WindowSampler(Timed):
         self._rows = objects(PackedRows.load(state.child("rows"), len(times)).split())
         state.require(len(times) <= self._n and clock.started >= bool(self._n), "a wrong count")
         state.require((times[1:] >= times[:-1]).all(), "the times are out of order")
-        state.require(
-            ((times > clock.cutoff(self._window)) & (times <= clock.latest)).all(),
-            "a row is outside the window",
-        )
+        inside = (times > clock.cutoff(self._window)) & (times <= clock.latest)
+        state.require(inside.all(), "a row is outside the window")
         numbered = clock.scale.kind <= Kind.INT and 0 <= clock.latest < 2**62
         state.require(numbered or not self._rows_only, "the times are not row numbers")

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from datetime import timedelta
 from fractions import Fraction
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,9 @@ from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.ingest.ordinals import Scale
 from mergeable.values import times
 from mergeable.values.kinds import Kind
+
+# A user gives a span as one of these.
+Length = float | str | timedelta | np.timedelta64
 
 _SECOND = 10**9
 _UNITS = {"d": times.DAY, "h": 3600 * _SECOND, "min": 60 * _SECOND, "s": _SECOND}
@@ -25,11 +27,11 @@ _PART = r"\s*(\d{1,30}(?:\.\d{1,30})?)\s*([a-zA-Z]+)\s*"
 
 @dataclass(frozen=True, slots=True)
 class Span:
-    amount: Fraction  # nanoseconds, for a duration
+    amount: Fraction  # For a duration, this is in nanoseconds.
     is_duration: bool
 
     @classmethod
-    def of(cls, name: str, given: Any) -> "Span":
+    def of(cls, name: str, given: Length) -> "Span":
         """A positive number, a timedelta, or text such as "90s" or "1h30min"."""
         if isinstance(given, str):
             amount = _parse(name, given)
@@ -46,7 +48,7 @@ class Span:
 
     @property
     def parameter(self) -> int | float | str:
-        """One spelling for each length."""
+        """The span as a sketch stores it. Equal spans are spelled alike."""
         if not self.is_duration:
             return int(self.amount) if self.amount.denominator == 1 else float(self.amount)
         unit = next(unit for unit, size in _UNITS.items() if self.amount % size == 0)

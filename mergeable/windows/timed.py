@@ -6,12 +6,16 @@ from typing import Any, ClassVar, Literal, Self
 from mergeable.core.errors import BadValueError
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
-from mergeable.protocol.sketch import Commit, MergeKind, Sketch, Staged, in_sequence, one_row
-from mergeable.windows.clock import Clock
+from mergeable.protocol.arguments import Values
+from mergeable.protocol.parameters import parameter_names
+from mergeable.protocol.sketch import MergeKind, Sketch
+from mergeable.protocol.steps import Commit, Staged, in_sequence
+from mergeable.protocol.updating import one_row, update
+from mergeable.windows.clock import Clock, Time
 from mergeable.windows.guard import Guard, warn_of_late_part
-from mergeable.windows.spans import Span
+from mergeable.windows.spans import Length, Span
 
-# What a clock goes by: arrivals, arrivals with the count of those in earlier parts, or `at=`.
+# A clock counts "arrivals", or counts on from partitions' "offsets", or is "given" times.
 Timing = Literal["arrivals", "offsets", "given"]
 
 
@@ -25,15 +29,16 @@ class Timed(Sketch):
     _optional: ClassVar[dict[str, Any]] = {"max_leap": None}
     _nulls_arrive: ClassVar[bool] = False
     _clock = Clock()
-    _guard: Guard | None  # None inside a Grouped, which guards one clock for all its groups
+    _guard: Guard | None  # This is None inside a Grouped, which guards one clock for all groups.
 
-    def _watch(self, span: Span, horizon: Span, max_leap: Any) -> None:
+    def _watch(self, span: Span, horizon: Span, max_leap: Length | None) -> None:
+        """Set up the guard. A subclass calls this from its constructor."""
         leap = None if max_leap is None else Span.of("max_leap", max_leap)
         if leap is not None and leap.is_duration != span.is_duration:
             kind = "duration" if span.is_duration else "number"
             raise BadValueError(f"max_leap must be a {kind}, as {span.parameter} is")
         self._guard = Guard(span, horizon, leap, self._nulls_arrive)
-        if "max_leap" in self._parameter_names():
+        if "max_leap" in parameter_names(type(self)):
             self.max_leap = None if leap is None else leap.parameter
 
     @property
@@ -41,16 +46,18 @@ class Timed(Sketch):
         """How the sketch merges: in any order, in stream order only, or not at all."""
         return self._merge_kind("arrivals")
 
-    def update(self, values: Any, weights: Any = None, *, at: Any = None) -> Self:
+    def update(
+        self, values: Values, weights: Values | None = None, *, at: Values | None = None
+    ) -> Self:
         """Fold in a batch of values, each with its time in `at`, and return the sketch.
 
         A value whose time is null is skipped and counted in `nulls`.
         """
-        return self._feed(values, weights=weights, at=at)
+        return update(self, values, weights=weights, at=at)
 
-    def add(self, value: Any, weight: Any = 1, *, at: Any = None) -> Self:
+    def add(self, value: object, weight: float | None = 1, *, at: Time | None = None) -> Self:
         """Fold in one value at a time, and return the sketch."""
-        return self._feed([value], **one_row(weight, at))
+        return update(self, [value], **one_row(weight, at))
 
     @property
     @in_turn
@@ -79,7 +86,8 @@ class Timed(Sketch):
         return super()._stage(batch)
 
     def _plan_merge(self, other: Self) -> Commit:
-        commit, dropped = super()._plan_merge(other), other._dropped
+        commit = super()._plan_merge(other)
+        dropped = other._dropped
         if self._guard is not None and self._guard.leaves_behind(self._clock, other._clock):
             warn_of_late_part()
             dropped = max(dropped, other._n)

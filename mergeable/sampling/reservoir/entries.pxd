@@ -8,8 +8,8 @@ from mergeable.core.memory cimport allocate, release
 
 cdef struct EntryList:
     Py_ssize_t count
-    double* block  # It owns this: the ascending keys, the weights, the rows' lengths, and the rows.
-    Py_ssize_t size  # The block has so many bytes.
+    double* memory  # It owns this: the ascending keys, the weights, the rows' lengths, the rows.
+    Py_ssize_t size  # That memory has so many bytes.
 
 
 # This points to entries that something else owns. Their packed rows lie end to end.
@@ -35,13 +35,13 @@ cdef inline int absorb(EntryList* held, Entries theirs, int64_t k) except -1 nog
     merged.size = merged.count * (2 * sizeof(double) + sizeof(uint32_t))
     merged.size += row_bytes(ours.lengths, ours.count)
     merged.size += row_bytes(theirs.lengths, theirs.count)
-    merged.block = <double*>allocate(merged.size)
+    merged.memory = <double*>allocate(merged.size)
     cdef Entries target = entries_of(&merged)
     cdef bint is_ours
     while target.count:
         is_ours = not theirs.count or (ours.count and ours.keys[0] <= theirs.keys[0])
         move_entry(&ours if is_ours else &theirs, &target)
-    release(held.block)
+    release(held.memory)
     held[0] = merged
     return 0
 
@@ -50,8 +50,8 @@ cdef inline Entries entries_of(const EntryList* held) noexcept nogil:
     cdef Py_ssize_t count = held.count
     if not count:
         return Entries(0, NULL, NULL, NULL, NULL)
-    cdef uint32_t* lengths = <uint32_t*>(held.block + 2 * count)
-    return Entries(count, held.block, held.block + count, lengths, <uint8_t*>(lengths + count))
+    cdef uint32_t* lengths = <uint32_t*>(held.memory + 2 * count)
+    return Entries(count, held.memory, held.memory + count, lengths, <uint8_t*>(lengths + count))
 
 
 cdef inline double last_key(Entries entries) noexcept nogil:

@@ -9,6 +9,7 @@ from mergeable.sampling.packing import PackedRows
 @final
 class Samples(States):
     lone_key: int
+    def __new__(cls, k: int) -> Samples: ...
     def draw(
         self, runs: Runs, weights: Array | None, totals: Numbers, jumps: Numbers
     ) -> tuple[Array, Array, Array]: ...

@@ -44,6 +44,8 @@ cdef struct Offer:
 
 @cython.final
 cdef class Samples(States):
+    """The methods trust their caller, `Reservoirs`, to give arrays that fit the groups."""
+
     cdef int64_t k
 
     def __cinit__(self, k):
@@ -62,12 +64,12 @@ cdef class Samples(States):
         cdef const Sample* sample = <const Sample*>source
         copy.stream = Stream(sample.stream.key, sample.stream.position, NULL, 0)
         set_others(&copy.stream, sample.stream.others, sample.stream.other_count)
-        cdef void* block = duplicate(sample.held.block, sample.held.size)
-        copy.held = EntryList(sample.held.count, <double*>block, sample.held.size)
+        cdef void* memory = duplicate(sample.held.memory, sample.held.size)
+        copy.held = EntryList(sample.held.count, <double*>memory, sample.held.size)
         return 0
 
     cdef void release_state(self, void* state) noexcept nogil:
-        release((<Sample*>state).held.block)
+        release((<Sample*>state).held.memory)
         release((<Sample*>state).stream.others)
 
     cdef Py_ssize_t owned_bytes(self, const void* state) noexcept nogil:
@@ -118,6 +120,7 @@ cdef class Samples(States):
         cdef const int64_t[::1] bounds = runs.bounds
         cdef const int64_t[::1] sources = runs.rows
         cdef Py_ssize_t remembered = REMEMBERED
+        # For each run, this lists the keys of the streams that either side has drawn from.
         cdef uint64_t[::1] used = np.empty(remembered + other.count_streams() + 1, np.uint64)
         cdef Sorter sorter = Sorter()
         cdef bint are_independent = True
@@ -221,6 +224,7 @@ cdef class Samples(States):
             end += counts[group]
 
     cdef Py_ssize_t count_streams(self) noexcept:
+        """How many streams all the groups have, their own included."""
         cdef Py_ssize_t count = self.count
         for group in range(self.count):
             count += self.at(group).stream.other_count

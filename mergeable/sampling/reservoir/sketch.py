@@ -1,7 +1,7 @@
 """A lone reservoir: its guarantee, its queries and its stored form."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -18,10 +18,14 @@ from mergeable.ingest.blocks import Takes
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.groupable import OneGroup
-from mergeable.protocol.sketch import Staged
+from mergeable.protocol.parameters import overwrite
+from mergeable.protocol.steps import Staged
 from mergeable.sampling.reservoir.groups import Reservoirs
 from mergeable.sampling.reservoir.subset import Chosen, Subset
 from mergeable.sampling.schema import Schema
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Reservoir(OneGroup):
@@ -76,7 +80,7 @@ class Reservoir(OneGroup):
         """A weight for each row of `sample()`, such that the sum over any subset of the sample
         is an unbiased estimate of that subset's weight in all the data.
         """
-        _, keys, weights, _ = self._flat.entries()
+        _, keys, weights, _ = self._flat.entries()  # The last key may be the threshold.
         if len(keys) <= self.k:
             return weights
         if not self._flat.weighted.at(0):
@@ -113,7 +117,7 @@ class Reservoir(OneGroup):
         return Subset(chosen, weights[: self.k], self.adjusted_weights(), total)
 
     @in_turn
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame | pd.Series":
         """The sample as a DataFrame with its table's columns and dtypes, or as a Series."""
         return self._schema.to_pandas(self.sample())
 
@@ -140,7 +144,7 @@ class Reservoir(OneGroup):
         key = self._flat.states.lone_key
         super()._merge(other)
         if self._flat.states.lone_key != key:  # It now goes on with the other's stream.
-            self._narrow(seed=other.seed)
+            overwrite(self, seed=other.seed)
 
     def _size(self) -> int:
         return min(self._flat.states.counts(FIRST).item(), self.k)
