@@ -12,6 +12,7 @@ from mergeable.core.errors import BadTypeError, naming
 from mergeable.core.turns import in_turn
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.blocks import Block, Takes
+from mergeable.ingest.objects import ObjectColumn
 from mergeable.ingest.ordinals import Ordinals, Scale
 from mergeable.protocol.steps import Staged
 from mergeable.sampling.packing import PackedRows
@@ -142,6 +143,9 @@ class WindowSampler(Timed):
         self._times, self._ranks = times[kept], ranks[kept]
         self._rows = np.concatenate([self._rows, rows])[kept]
         return kept
+
+    def _takes_long_blocks(self, batch: Batch) -> bool:
+        return not batch.sides and not isinstance(batch.values, ObjectColumn)
 
     def _holds_rows(self) -> bool:
         return bool(len(self._rows))

@@ -183,4 +183,4 @@ def test_a_merge_of_many_parts_keeps_the_least_keys_and_streams():
     merged = mg.deserialize(mg.merge(parts).serialize())
     assert merged.sample() == [rows[place] for place in np.argsort(keys)[:7]]
     streams = sorted(part._flat.states.lone_key for part in parts)
-    assert merged._state()["random"]["used"].tolist() == streams[:1024]
+    assert merged._dump()["random"]["used"].tolist() == streams[:1024]

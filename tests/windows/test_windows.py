@@ -282,3 +282,12 @@ def test_a_second_type_is_refused_though_the_oldest_pane_has_no_weight(blank):
     other = ["a"] if isinstance(blank, mg.KMV) else np.array([1], "m8[s]")
     with refused(window, mg.SketchError):
         window.update(other)
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("window", [1000, 500_000])
+def test_long_blocks_give_the_state_that_short_ones_do(sampler, window):
+    rows, apart = np.arange(700_000), sampler(5, window, seed=1)
+    for part in np.split(rows, 10):
+        apart.update(part)
+    assert sampler(5, window, seed=1).update(rows) == apart
