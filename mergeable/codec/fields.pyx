@@ -1,6 +1,7 @@
 """Checked reading of a stored document, which may come from anywhere."""
 
 cimport cython
+from libc.stdint cimport int64_t
 
 import math
 import sys
@@ -8,7 +9,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from mergeable.core.arrays import INT64_MAX, is_increasing
+from mergeable.core.arrays import INT64_MAX
 from mergeable.core.errors import FormatError
 
 
@@ -135,8 +136,7 @@ cdef class Fields:
         if not stored.has("at"):
             return stored.array("values", dtype, length)
         at = stored.array("at", np.int64)
-        inside = not len(at) or (at[0] >= 0 and at[len(at) - 1] < length)
-        stored.require(inside and is_increasing(at), "positions are out of order or range")
+        stored.require(ascend_below(at, length), "positions are out of order or range")
         self.reserve(length * np.dtype(dtype).itemsize)
         array = np.zeros(length, dtype)
         array[at] = stored.array("values", dtype, len(at))
@@ -155,6 +155,16 @@ cdef class Fields:
         return Fields.__new__(Fields, content, self.budget, self.path + (name,))
 
 
+cdef bint ascend_below(const int64_t[::1] positions, int64_t limit) except -1:
+    cdef int64_t previous = -1
+    cdef Py_ssize_t i
+    for i in range(positions.shape[0]):
+        if not previous < positions[i] < limit:
+            return False
+        previous = positions[i]
+    return True
+
+
 cdef bint holds_all(wide, narrow) except -1:
     """Whether one type has room for every number of another. Floats are only ever rounded."""
     if wide.kind == narrow.kind:
@@ -170,5 +180,7 @@ def present(**fields):
 def sparse(array):
     """An array for storing: only its non-zero elements, if those are under a quarter of it."""
     flat = array.ravel()
-    at = np.flatnonzero(flat != 0)
-    return {"at": at, "values": flat[at]} if 4 * len(at) < len(flat) else {"values": flat}
+    if 4 * np.count_nonzero(flat) >= len(flat):
+        return {"values": flat}
+    (at,) = (flat != 0).nonzero()
+    return {"at": at, "values": flat[at]}

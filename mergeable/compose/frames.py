@@ -141,6 +141,9 @@ def _from_columns(answers: Any) -> Any:
 def _from_objects(answers: list[Any]) -> Any:
     if not answers or not isinstance(answers[0], tuple | dict | np.ndarray | pd.Series):
         return _plain_series(answers)
+    if type(answers[0]) in (tuple, np.ndarray):  # pandas takes only rows of one length.
+        width = max(map(len, answers))
+        answers = [[*row, *[None] * (width - len(row))] for row in answers]
     frame = pd.DataFrame(answers, dtype=object).reset_index(drop=True)
     columns = [_plain_series(list(column)) for _, column in frame.items()]
     return pd.DataFrame(dict(enumerate(columns)), frame.index).set_axis(frame.columns, axis=1)

@@ -19,6 +19,11 @@ cdef object ONE = 1
 cdef class Quick(Shared):
     """A base, before `Sketch`, for a sketch whose `_flat` has one group and has `States`."""
 
+    cdef bint is_built_in  # This is quicker to read than the class's `_built_in`.
+
+    def __cinit__(self):
+        self.is_built_in = type(self)._built_in
+
     def add(self, value, weight=1):
         """Fold in one value, and return the sketch."""
         cdef PlainValue room
@@ -61,7 +66,7 @@ cdef inline Counted free_state(Quick sketch):
 
     A user's subclass may have changed any hook, so it always goes the general way.
     """
-    if sketch.user != NOBODY or type(sketch)._built_in is not True:
+    if sketch.user != NOBODY or not sketch.is_built_in:
         return None
     cdef Counted flat = sketch._flat
     if flat.states is None or max(flat.n.integer(0), flat.nulls.integer(0)) >= FAR_FROM_FULL:

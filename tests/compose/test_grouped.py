@@ -135,3 +135,10 @@ def test_format_1_groups_with_a_wrong_count_are_refused(name):
 def test_the_custom_sketch_example():
     output = example("custom_sketch.py")
     assert output == "shop a sold jam: False\nshop b sold jam: True"
+
+
+@pytest.mark.filterwarnings("error")
+def test_answers_of_unequal_length_are_padded():
+    grouped = mg.Grouped(mg.Reservoir(3)).update([5, 5, 7], by=["a", "a", "b"])
+    frame = grouped.to_pandas(lambda sketch: tuple(sketch.sample()))
+    assert frame.fillna(0).to_numpy().tolist() == [[5, 5], [7, 0]]
