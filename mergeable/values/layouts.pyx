@@ -10,12 +10,15 @@ This module is compiled for each instruction set.
 cimport cython
 from libc.math cimport fabs
 from libc.stdint cimport (
-    INT64_MAX, UINT64_MAX, int8_t, int16_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+    INT64_MAX, UINT32_MAX, UINT64_MAX, int8_t, int16_t, int32_t, int64_t, uint8_t, uint16_t,
+    uint32_t, uint64_t
 )
 from libc.string cimport memcpy, memset
 
 from mergeable.core.lanes cimport TILE, pop_lowest, which_below, which_bytes
-from mergeable.core.machine cimport bit_length, bits_of, copy_bytes, count_bits, prefetch
+from mergeable.core.machine cimport (
+    bit_length, bits_of, copy_bytes, count_bits, prefetch, trailing_zeros
+)
 from mergeable.core.memory cimport allocate, release
 from mergeable.hashing.xxh3 cimport (
     Spans, begin_word, finish_words, hash_bytes, hash_spans, hash_words_after
@@ -354,9 +357,16 @@ cdef Divisor power_of_five(int exponent) noexcept nogil:
     return divisor
 
 
-cdef inline bint divides(const Divisor* divisor, int64_t number) noexcept nogil:
-    """The inverse takes a multiple to its quotient, and so any other number beyond them all."""
-    return number * divisor.inverse + divisor.most <= 2 * divisor.most
+cdef inline uint64_t multiples(const uint64_t* tile, Divisor divisor, bint of_two) noexcept nogil:
+    """A bit for each int64 that is a multiple of a divisor, and also of two if that is asked.
+
+    The inverse takes a multiple to its quotient, and so takes any other number beyond them all.
+    """
+    cdef uint64_t[TILE] quotients
+    cdef Py_ssize_t i
+    for i in range(TILE):
+        quotients[i] = tile[i] * divisor.inverse + divisor.most | (tile[i] & of_two) << 63
+    return which_below(quotients, UINT64_MAX, 2 * divisor.most + 1)
 
 
 @cython.final
@@ -364,13 +374,12 @@ cdef class Decimals(FixedWidth):
     """Decimals as a row of words each. The first word must hold the whole coefficient."""
 
     cdef int places
-    cdef Divisor[2] divisors  # These are for an even coefficient and for an odd one.
+    cdef Divisor fives  # This is `5**places`.
 
     def __init__(self, words, valid, int places):
         FixedWidth.__init__(self, words, valid)
         self.places = places
-        self.divisors[0] = power_of_five(1)
-        self.divisors[1] = power_of_five(places)
+        self.fives = power_of_five(places)
 
     cdef Key at(self, Py_ssize_t row, uint64_t* room) noexcept nogil:
         return decimal_key((<const int64_t*>self.address(row))[0], self.places, room)
@@ -383,18 +392,17 @@ cdef class Decimals(FixedWidth):
         """
         cdef const uint64_t* words = <const uint64_t*>self.tile_at(first)
         cdef Py_ssize_t stride = self.width // 8
-        cdef uint64_t coefficient
-        cdef uint64_t unusual = 0
+        cdef uint64_t seed = seeds[INT]
+        cdef uint64_t unusual
         cdef Py_ssize_t i
+        for i in range(TILE):
+            hashes[i] = words[i * stride]
         if not self.places:
             for i in range(TILE):
-                hashes[i] = begin_word(words[i * stride], seeds[INT])
+                hashes[i] = begin_word(hashes[i], seed)
             finish_words(hashes)
             return 0
-        for i in reversed(range(TILE)):
-            coefficient = words[i * stride]
-            unusual = 2 * unusual + divides(&self.divisors[coefficient & 1], coefficient)
-            hashes[i] = coefficient
+        unusual = multiples(hashes, power_of_five(1), True) | multiples(hashes, self.fives, False)
         hash_words_after(-self.places, hashes, seeds[DECIMAL])
         return unusual
 
@@ -527,19 +535,34 @@ cdef class Views(FixedWidth):
     cdef uint64_t hash_usual(
         self, Py_ssize_t first, const uint64_t* seeds, uint64_t* hashes
     ) noexcept nogil:
+        """Neighbours nearly always share a buffer, and then only the first needs a lookup."""
         cdef const View* views = <const View*>self.tile_at(first)
         cdef uint64_t present = self.present(first)
-        cdef const uint8_t** buffers = self.buffers
+        cdef uint64_t[TILE] lengths
+        cdef uint64_t[TILE] places  # Each has the buffer in its lower half, and the offset above.
         cdef Spans spans
         cdef Py_ssize_t i
         for i in range(TILE):
-            spans.starts[i] = <const uint8_t*>&views[i].prefix
+            lengths[i] = (<const uint64_t*>views)[2 * i]
+            places[i] = (<const uint64_t*>views)[2 * i + 1]
         for i in range(TILE):
-            spans.lengths[i] = min(views[i].length, 255u)
+            spans.lengths[i] = min(<uint32_t>lengths[i], 255u)
+
         cdef uint64_t outside = present & which_bytes(spans.lengths, MOST_INLINE + 1, 255)
-        while outside:
-            i = pop_lowest(&outside)
-            spans.starts[i] = buffers[views[i].buffer] + views[i].offset
+        cdef uint32_t shared = views[trailing_zeros(outside)].buffer if outside else 0
+        cdef const uint8_t* base = self.buffers[shared] if outside else <const uint8_t*>views
+        cdef const uint8_t* inside = <const uint8_t*>&views.prefix
+        cdef const uint8_t* start
+        for i in range(TILE):
+            start = base + (places[i] >> 32)
+            spans.starts[i] = start if <int64_t>(lengths[i] & UINT32_MAX) > MOST_INLINE else inside
+            inside += sizeof(View)
+            places[i] ^= shared
+
+        cdef uint64_t elsewhere = outside & ~which_below(places, UINT32_MAX, 1) if outside else 0
+        while elsewhere:
+            i = pop_lowest(&elsewhere)
+            spans.starts[i] = self.buffers[views[i].buffer] + views[i].offset
         return hash_spans(&spans, present, seeds[self.kind], hashes)
 
 
