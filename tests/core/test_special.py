@@ -1,6 +1,8 @@
 """The distributions behind the bounds, against scipy and against closed forms."""
 
 import math
+import subprocess
+import sys
 from decimal import Decimal, localcontext
 
 import numpy as np
@@ -155,3 +157,15 @@ def test_numbers_give_a_float_and_arrays_broadcast():
     assert isinstance(beta_quantile(np.int64(1), 1, 0.25), float)
     assert beta_quantile([[1], [2]], [1, 2, 3], 0.25)[1, 2] == beta_quantile(2, 3, 0.25)
     assert poisson_quantile(np.zeros(0), 0.5).shape == (0,)
+
+
+def test_bounds_need_no_scipy():
+    script = """
+import sys
+sys.modules["scipy"] = None  # Any import of it now fails.
+import mergeable as mg
+for sketch in mg.HyperLogLog(), mg.KMV.from_error(0.5), mg.StableSketch(1), mg.StableSketch(2):
+    sketch.update(range(200)).bounds()
+mg.Independence().update([(1, 2), (3, 4)]).bounds()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
