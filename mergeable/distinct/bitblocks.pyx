@@ -14,6 +14,13 @@ from mergeable.values.plain cimport MOST_PLAIN, Plain, PlainValue, plain_hash, r
 import numpy as np
 
 
+cdef extern from "mergeable/distinct/bitblocks.h" nogil:
+    # These set or test one bit in each word of a block, which must start where a cache line does.
+    # Each six bits of `places`, from the lowest, give the bit's place in one word.
+    void set_places(uint64_t* block, uint64_t places)
+    bint has_places(const uint64_t* block, uint64_t places)
+
+
 cdef enum:
     WORDS = 8  # A block has so many words, which fill one cache line.
 
@@ -50,20 +57,10 @@ cdef class Blocks:
         return self.memory + WORDS * multiply_high(hash, self.count)
 
     cdef inline void set_bits(self, uint64_t hash) noexcept nogil:
-        cdef uint64_t* block = self.block_of(hash)
-        cdef uint64_t places = random_bits(hash, 0)  # Six of these bits give a place in a word.
-        cdef int word
-        for word in range(WORDS):
-            block[word] |= 1ULL << (places >> 6 * word & 63)
+        set_places(self.block_of(hash), random_bits(hash, 0))
 
     cdef inline bint has_bits(self, uint64_t hash) noexcept nogil:
-        cdef const uint64_t* block = self.block_of(hash)
-        cdef uint64_t places = random_bits(hash, 0)
-        cdef uint64_t are_set = 1
-        cdef int word
-        for word in range(WORDS):
-            are_set &= block[word] >> (places >> 6 * word & 63)
-        return are_set
+        return has_places(self.block_of(hash), random_bits(hash, 0))
 
     def insert(self, const uint64_t[::1] hashes):
         cdef Py_ssize_t last = hashes.shape[0] - 1

@@ -338,6 +338,8 @@ cdef class Collector:
             if hash >= limit:
                 continue
             slot = place = multiply_high(hash * scale, places)
+            if slots[slot] == hash:  # This is only a short cut for most repeats.
+                continue
             while slots[slot] < hash:
                 slot += 1
             if slots[slot] != hash:

@@ -21,23 +21,23 @@ from mergeable.interop.format import Bytes, Format, slots_for
 
 _HEADER = np.dtype(
     [
-        ("ints", "u1"),  # of the preamble
+        ("ints", "u1"),  # The preamble has so many 32-bit words.
         ("version", "u1"),
         ("family", "u1"),
         ("precision", "u1"),
-        ("slots", "u1"),  # the logarithm of a table's size
+        ("slots", "u1"),  # A hash table has 2^slots slots.
         ("flags", "u1"),
-        ("least", "u1"),  # what 4-bit registers count from; in a list, its length
-        ("mode", "u1"),  # the form, and above that the registers' width
+        ("least", "u1"),  # 4-bit registers count from this. A list has its length here.
+        ("mode", "u1"),  # The lowest two bits are the form, and the next the registers' width.
     ]
 )
 _SUMS = np.dtype([("history", "f8"), ("powers", "f8", 2), ("zeros", "u4"), ("exceptions", "u4")])
 FAMILY = 7
 _EMPTY, _COMPACT, _OUT_OF_ORDER = 4, 8, 16
 _LIST, _SET, _ARRAY = range(3)
-_INTS = np.array([2, 3, 10, 0])  # of each form's preamble
-_FOUR_BITS, _SIX_BITS, _EIGHT_BITS = range(3)
-_REGISTERS = 40  # where they start
+_INTS = np.array([2, 3, 10, 0])  # This is each form's `ints`.
+_FOUR_BITS, _SIX_BITS, _EIGHT_BITS, _NO_REGISTERS = range(4)
+_REGISTERS = 40  # An array's registers start at this byte.
 _HASHES = "datasketches", "datasketches-utf16"
 
 
@@ -66,7 +66,8 @@ def to_hll(sketch: HyperLogLog) -> bytes:
 class Hll(Format):
     hash: str = "datasketches"
 
-    what, ours = "HLL sketch", HyperLogLog
+    what = "HLL sketch"
+    ours = HyperLogLog
 
     def __post_init__(self) -> None:
         checks.choice("hash", self.hash, _HASHES)
@@ -74,7 +75,8 @@ class Hll(Format):
     def sizes(self, blobs: Blobs) -> Array:
         head = blobs.field(_HEADER)
         blobs.require((head["family"] == FAMILY) & (head["version"] == 1), "it is something else")
-        forms, widths = head["mode"] & 3, head["mode"] >> 2
+        forms = head["mode"] & 3
+        widths = head["mode"] >> 2
         sound = (head["ints"] == _INTS[forms]) & (forms <= _ARRAY) & (widths <= _EIGHT_BITS)
         blobs.require(sound & (head["slots"] <= 26), "the preamble is damaged")
         blobs.require(head["precision"] - 4 <= 17, "the precision is out of range")
@@ -85,9 +87,10 @@ class Hll(Format):
 
     def fill(self, template: HyperLogLog, flat: HyperLogLogs, blobs: Blobs) -> None:
         head = blobs.field(_HEADER)
-        for width, groups in alike(np.where(head["mode"] & 3 == _ARRAY, head["mode"] >> 2, 3)):
+        widths = np.where(head["mode"] & 3 == _ARRAY, head["mode"] >> 2, _NO_REGISTERS)
+        for width, groups in alike(widths):
             some, own = blobs.take(groups), head.take(groups)
-            if width <= _EIGHT_BITS:
+            if width != _NO_REGISTERS:
                 registers = _registers(some, own, template.precision, width)
                 if not (used := registers.any(axis=1)).all():  # An array may still be empty.
                     groups, registers = groups[used], registers[used]
@@ -105,13 +108,17 @@ class Hll(Format):
         dense = flat.states.is_dense()
         counts = flat.states.sizes()
         forms = np.where(dense, _ARRAY, np.where(counts < 8, _LIST, _SET))
-        head, writer = np.zeros(len(flat), _HEADER), Writer(len(flat))
-        head["ints"], head["version"], head["family"] = _INTS[forms], 1, FAMILY
-        head["precision"], head["mode"] = template.precision, forms | _EIGHT_BITS << 2
+        head = np.zeros(len(flat), _HEADER)
+        head["ints"] = _INTS[forms]
+        head["version"] = 1
+        head["family"] = FAMILY
+        head["precision"] = template.precision
+        head["mode"] = forms | _EIGHT_BITS << 2
         head["slots"] = np.choose(forms, [3, slots_for(counts, 5), 0])
         # Their best estimate needs the order of arrival, which this flag says is not known.
         head["flags"] = _COMPACT | np.where(dense, _OUT_OF_ORDER, _EMPTY * (counts == 0))
         head["least"] = counts * (forms == _LIST)
+        writer = Writer(len(flat))
         writer.lists(head, np.ones(len(flat)))
         writer.lists(counts[forms == _SET].astype(np.uint32), forms == _SET)
         writer.lists(flat.states.hashes().astype(np.uint32), counts)
@@ -122,7 +129,7 @@ class Hll(Format):
 
 
 def _coupons(blobs: Blobs, head: Array) -> tuple[Array, Array]:
-    """Of lists and sets: where each one's coupons start, and all of them."""
+    """Where the coupons of each list or set start, and all the coupons end to end."""
     sets = head["mode"] & 3 == _SET
     counts = np.where(sets, blobs.field("u4", 8, sets), head["least"]).astype(np.int64)
     blobs.require(counts[head["flags"] & _EMPTY > 0] == 0, "it is empty but has entries")
@@ -131,7 +138,7 @@ def _coupons(blobs: Blobs, head: Array) -> tuple[Array, Array]:
 
 
 def _entries(blobs: Blobs, head: Array, at: Array | int, counts: Array, hashed: Array) -> Array:
-    """So many coupons of each. In an updatable sketch, hashed ones lie among free slots."""
+    """So many coupons of each blob. In an updatable hash table, they lie among free slots."""
     scattered = hashed & (head["flags"] & _COMPACT == 0) & (counts > 0)
     slots = np.where(scattered, 1 << head["slots"].astype(np.int64), counts)
     coupons = blobs.lists(np.uint32, at, slots)
@@ -144,7 +151,7 @@ def _entries(blobs: Blobs, head: Array, at: Array | int, counts: Array, hashed: 
 
 
 def _registers(blobs: Blobs, head: Array, precision: int, width: int) -> Array:
-    """Of arrays with registers of one width: a row of bytes for each."""
+    """A row of ranks for each blob. All must be arrays with registers of this width."""
     length = (4 + 2 * width << precision) // 8
     data = blobs.lists(np.uint8, _REGISTERS, np.full(len(blobs), length))
     if width == _EIGHT_BITS:
@@ -163,7 +170,8 @@ def _from_nibbles(blobs: Blobs, head: Array, data: Array) -> Array:
     blobs.require(head["least"] < 64, "a register is out of range")
     registers = np.empty((len(data), 2 * data.shape[1]), np.uint8)
     registers[:, ::2], registers[:, 1::2] = data & 15, data >> 4
-    marked, counts = np.flatnonzero(registers == 15), blobs.field("u4", 36).astype(np.int64)
+    marked = np.flatnonzero(registers == 15)
+    counts = blobs.field("u4", 36).astype(np.int64)
     pairs = _entries(blobs, head, _REGISTERS + data.shape[1], counts, counts > 0)
     size = registers.shape[1]
     places = np.repeat(np.arange(len(data)) * size, counts) + (pairs & size - 1)

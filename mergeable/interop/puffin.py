@@ -11,7 +11,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import xxhash
 
 from mergeable import __version__
@@ -37,7 +36,7 @@ from mergeable.protocol.storing import MAX_BYTES, deserialize
 
 MAGIC = b"PFA1"
 _THETA = "apache-datasketches-theta-v1"
-_TYPE = "mergeable.type"  # a property of our own blobs, so that they need no schema
+_TYPE = "mergeable.type"  # Our own blobs have this property, so that they need no schema.
 _PIECE = 2**20
 
 
@@ -103,7 +102,8 @@ class Iceberg(Format):
     type: str | None = None
     k: int | None = None
 
-    what, ours = "Iceberg sketch", KMV
+    what = "Iceberg sketch"
+    ours = KMV
 
     def sizes(self, blobs: Blobs) -> Array:
         if self.type is None:
@@ -162,7 +162,7 @@ def _type_of(types: Any, number: int) -> str | None:
         try:
             kind = types.find_type(number)
         except ValueError:
-            return None  # the column has since been dropped
+            return None  # The column has since been dropped.
         return type_named(kind)
     if types is not None and not isinstance(types, Mapping):
         raise BadTypeError(f"types is a dict or a PyIceberg schema, not {type(types).__name__}")
@@ -174,7 +174,8 @@ def _type_of(types: Any, number: int) -> str | None:
 
 def _sketches(data: bytes, types: Any, max_bytes: int) -> dict[int, KMV]:
     footer, blobs_end = _footer(data, Budget(max_bytes))
-    sketches, ages = dict[int, KMV](), dict[int, int]()
+    sketches: dict[int, KMV] = {}
+    ages: dict[int, int] = {}
     for entry in footer.get("blobs", list):
         blob = footer.nested("blobs", entry)
         if blob.get("type", str) != _THETA or len(fields := blob.get("fields", list)) != 1:
@@ -185,7 +186,7 @@ def _sketches(data: bytes, types: Any, max_bytes: int) -> dict[int, KMV]:
             first = blob.integer("offset", len(MAGIC), blobs_end)
             stored = data[first : first + blob.integer("length", 0, blobs_end - first)]
             sketch = _sketch(blob, stored, _type_of(types, number))
-        if age >= ages.get(number, age):  # of several snapshots, the latest
+        if age >= ages.get(number, age):  # The latest of several snapshots wins.
             sketches[number], ages[number] = sketch, age
     return sketches
 
@@ -224,7 +225,9 @@ def _sketch(blob: Fields, stored: bytes, stated: str | None) -> KMV:
 
 
 def _decompressed(place: Fields, data: bytes, codec: str | None) -> bytes:
-    """A piece at a time, since a frame's own word on its size cannot be trusted."""
+    """It reads a piece at a time, since the size that the data states cannot be trusted."""
+    import pyarrow as pa
+
     if codec is None:
         return data
     place.require(codec in ("zstd", "lz4"), f"an unknown codec, {codec!r:.40}")
@@ -232,7 +235,7 @@ def _decompressed(place: Fields, data: bytes, codec: str | None) -> bytes:
     try:
         with pa.CompressedInputStream(pa.BufferReader(data), codec) as stream:
             while piece := stream.read(_PIECE):
-                place.reserve(4 * len(piece))  # with the copies that reading it makes
+                place.reserve(4 * len(piece))  # Reading the sketch copies it.
                 pieces.append(piece)
     except (OSError, pa.ArrowException) as error:
         raise FormatError(f"not a valid Puffin file: bad {codec} data ({error})") from None
@@ -243,6 +246,8 @@ def _file(
     sketches: Mapping[int, Any], types: Any, snapshot_id: int, sequence_number: int
 ) -> tuple[bytes, int, list[dict[str, Any]]]:
     """The file's bytes, how many of them are the footer, and the footer's list of blobs."""
+    import pyarrow as pa
+
     if not isinstance(sketches, Mapping):
         raise BadTypeError(
             f"expected a dict of sketches by field id, not {type(sketches).__name__}"
@@ -251,13 +256,15 @@ def _file(
         "snapshot-id": checks.integer("snapshot_id", snapshot_id, -INT64_MAX - 1, INT64_MAX),
         "sequence-number": checks.integer("sequence_number", sequence_number, -1, INT64_MAX),
     }
-    body, blobs = bytearray(MAGIC), []
+    body = bytearray(MAGIC)
+    blobs = []
     for key, given in sketches.items():
         number = checks.integer("a field id", key, 0)
         with naming(f"field {number}"):
             sketch = unbound(deserialize(given) if isinstance(given, bytes) else given)
             theta = Iceberg(_type_of(types, number)).dump(sketch)
-        properties, kind = {"ndv": str(round(sketch.estimate()))}, sketch._flat.types.at(0)
+        properties = {"ndv": str(round(sketch.estimate()))}
+        kind = sketch._as_group().types.at(0)
         if kind and not kind.startswith(UNSTATED):
             properties[_TYPE] = kind
         stored = pa.compress(theta, "zstd", asbytes=True)

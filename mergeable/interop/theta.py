@@ -1,7 +1,6 @@
 """Apache DataSketches' compact Theta sketches, as Spark, Druid and Iceberg store them."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -18,11 +17,11 @@ from mergeable.values.murmur import murmur_hashes
 
 _HEADER = np.dtype(
     [
-        ("words", "u1"),  # of the preamble
+        ("words", "u1"),  # The preamble has so many 64-bit words.
         ("version", "u1"),
         ("family", "u1"),
-        ("bits", "u1"),  # this and the next are for version 4
-        ("count_bytes", "u1"),
+        ("bits", "u1"),  # In version 4, each entry takes so many bits.
+        ("count_bytes", "u1"),  # In version 4, the number of entries takes so many bytes.
         ("flags", "u1"),
         ("seed_hash", "u2"),
     ]
@@ -53,21 +52,23 @@ def to_theta(kmv: KMV) -> bytes:
 @dataclass(frozen=True)
 class Theta(Format):
     k: int | None = None
-    seed: int | None = None  # on reading 9001, and on writing the sketch's own
+    seed: int | None = None  # The default is 9001 for reading, and the sketch's own for writing.
 
-    what, ours = "Theta sketch", KMV
+    what = "Theta sketch"
+    ours = KMV
 
     def __post_init__(self) -> None:
-        self.template(4096 if self.k is None else self.k)  # which checks them
+        self.template(4096 if self.k is None else self.k)  # This checks k and the seed.
 
     def sizes(self, blobs: Blobs) -> Array:
         head = blobs.field(_HEADER)
-        words, versions = head["words"].astype(np.int64), head["version"]
-        known = (head["family"] == FAMILY) & ((versions == 3) | (versions == 4))
+        words = head["words"].astype(np.int64)
+        known = (head["family"] == FAMILY) & np.isin(head["version"], (3, 4))
         blobs.require(known, "expected a compact sketch of serial version 3 or 4")
         sound = (words >= 1) & (words <= 3) & (head["flags"] & _BIG_ENDIAN == 0)
         blobs.require(sound & (blobs.sizes >= 8 * words), "the preamble is damaged")
-        empty, seed = _are_empty(blobs, head), self.template(4096).seed
+        empty = _are_empty(blobs, head)
+        seed = self.template(4096).seed
         if (head["seed_hash"][~empty] != _seed_hash(seed)).any():
             raise IncompatibleError(
                 f"seed differs: the Theta sketch was not built with seed {seed}; "
@@ -80,13 +81,16 @@ class Theta(Format):
         return KMV(size, seed=self.seed, hash="datasketches")
 
     def fill(self, template: KMV, flat: KMVs, blobs: Blobs) -> None:
-        head, everyone = blobs.field(_HEADER), flat.everyone()
-        words, empty = head["words"].astype(np.int64), _are_empty(blobs, head)
+        head = blobs.field(_HEADER)
+        everyone = flat.everyone()
+        words = head["words"].astype(np.int64)
+        empty = _are_empty(blobs, head)
         has_theta = ~empty & (words == np.where(head["version"] == 3, 3, 2))
         thetas = np.where(has_theta, blobs.field("i8", 8 * words - 8, has_theta), ALL)
         blobs.require(thetas > 0, "theta is out of range")
         counts = _counts(blobs, head, empty)
-        hashes, bounds = _entries(blobs, head, counts), starts(counts)
+        hashes = _entries(blobs, head, counts)
+        bounds = starts(counts)
         if not ascend_within(hashes, counts):
             hashes = hashes[np.lexsort((hashes, np.repeat(everyone, counts)))]
             blobs.require(ascend_within(hashes, counts), "an entry is repeated")
@@ -108,12 +112,17 @@ class Theta(Format):
 
 
 def write_thetas(flat: KMVs) -> tuple[Array, Array]:
-    counts, thetas = flat.states.sizes(), flat.states.thetas()
-    head, writer = np.zeros(len(flat), _HEADER), Writer(len(flat))
-    head["words"] = words = np.where(thetas < ALL, 3, 1 + (counts > 1))
-    head["version"], head["family"], head["seed_hash"] = 3, FAMILY, _seed_hash(flat.seed)
+    counts = flat.states.sizes()
+    thetas = flat.states.thetas()
+    words = np.where(thetas < ALL, 3, 1 + (counts > 1))
+    head = np.zeros(len(flat), _HEADER)
+    head["words"] = words
+    head["version"] = 3
+    head["family"] = FAMILY
+    head["seed_hash"] = _seed_hash(flat.seed)
     head["flags"] = _READ_ONLY | _COMPACT | _ORDERED | np.where(words + counts == 1, _EMPTY, 0)
     preambles = np.column_stack([head.view(np.int64), counts, thetas])
+    writer = Writer(len(flat))
     writer.lists(preambles[np.arange(3) < words[:, None]], words)
     writer.lists(flat.states.hashes(), counts)
     return writer.finish()
@@ -121,7 +130,8 @@ def write_thetas(flat: KMVs) -> tuple[Array, Array]:
 
 def _are_empty(blobs: Blobs, head: Array) -> Array:
     """Early writers left the flag out. One word is an empty sketch unless an entry follows."""
-    short, flagged = head["words"] == 1, head["flags"] & _EMPTY > 0
+    short = head["words"] == 1
+    flagged = head["flags"] & _EMPTY > 0
     blobs.require(blobs.field("u4", 8, flagged & ~short) == 0, "it is empty but has entries")
     unsure = short & (head["version"] == 3) & (head["flags"] & _SINGLE == 0)
     return flagged | (
@@ -130,7 +140,8 @@ def _are_empty(blobs: Blobs, head: Array) -> Array:
 
 
 def _counts(blobs: Blobs, head: Array, empty: Array) -> Array:
-    words, packed = head["words"].astype(np.int64), ~empty & (head["version"] == 4)
+    words = head["words"].astype(np.int64)
+    packed = ~empty & (head["version"] == 4)
     sound = (words <= 2) & (head["bits"] - 1 < 63) & (head["count_bytes"] - 1 < 4)
     blobs.require(sound[packed], "the preamble is damaged")
     listed = blobs.field("u4", 8, ~empty & ~packed & (words > 1)).astype(np.int64)
@@ -141,8 +152,8 @@ def _counts(blobs: Blobs, head: Array, empty: Array) -> Array:
     return counts
 
 
-def _first_bytes(blobs: Blobs, at: Any, lengths: Array) -> Array:
-    """An integer of up to eight bytes from each."""
+def _first_bytes(blobs: Blobs, at: Array | int, lengths: Array) -> Array:
+    """An integer of up to eight bytes from each blob."""
     if not lengths.any():
         return np.zeros(len(blobs), np.int64)
     digits = np.zeros((len(blobs), 8), np.uint8)
@@ -152,7 +163,8 @@ def _first_bytes(blobs: Blobs, at: Any, lengths: Array) -> Array:
 
 def _entries(blobs: Blobs, head: Array, counts: Array) -> Array:
     """Version 3 lists the hashes. Version 4 packs the gaps between them into few bits."""
-    at, packed = 8 * head["words"].astype(np.int64), head["version"] == 4
+    at = 8 * head["words"].astype(np.int64)
+    packed = head["version"] == 4
     if not packed.any():
         return blobs.lists(np.uint64, at, counts)
     hashes = np.empty(counts.sum(), np.uint64)
