@@ -101,7 +101,8 @@ class LeastSquares(Sketch):
             self._origin = list(other._origin)
 
     def _stack(self, rows: Array) -> None:
-        self._factor = np.linalg.qr(np.concatenate([self._factor.T, rows.T], axis=1).T, mode="r")
+        stacked = np.concatenate([self._factor.T, rows.T], axis=1).T  # LAPACK reads by columns.
+        self._factor = np.asarray(np.linalg.qr(stacked, mode="r"))
 
     def _move(self, origin: list[float]) -> None:
         self._factor = self._moved(origin)
