@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache
-from typing import Any, Self
+from typing import Any, Self, overload
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from mergeable.ingest.batches import answer, query_column
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import Present
 from mergeable.ingest.weights import Weights
+from mergeable.protocol.arguments import Values
 from mergeable.protocol.lookups import in_both_forms
 from mergeable.protocol.sketch import Sketch
 
@@ -100,9 +101,16 @@ class BloomFilter(QuickFilter, Sketch):
     def __or__(self, other: Self) -> Self:
         return self + other
 
+    @overload
+    def contains(self, items: str | bytes | tuple[object, ...]) -> bool: ...  # type: ignore[overload-overlap]
+    @overload
+    def contains(self, items: Values) -> Array: ...  # type: ignore[overload-overlap]
+    @overload
+    def contains(self, items: object) -> bool: ...
+
     @in_turn
     @in_both_forms
-    def contains(self, items: Any) -> Any:
+    def contains(self, items: object) -> bool | Array:
         """For each of a batch, whether it may have been seen; for one item, a bool. No null has."""
         self._warn_if_overfull()
         column, many = query_column(items)

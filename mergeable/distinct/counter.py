@@ -28,6 +28,7 @@ class DistinctCounter(OneGroup):
 
     _weights = Weights.REALS
     _usual_query = "estimate"
+    _flat: "DistinctCounters"
 
     def _use_hash(self, hash: str, seed: int | None, choices: tuple[str, ...]) -> None:
         self.hash: str = checks.choice("hash", hash, (OURS, *choices))
@@ -112,6 +113,14 @@ class DistinctCounters(Flat):
         states.resize(len(self))
         states.merge(self.everyone(), np.arange(len(self) + 1), self.everyone(), self.states)
         self.states = states
+
+    @abstractmethod
+    def estimate(self) -> Array:
+        """Each group's number of distinct values."""
+
+    @abstractmethod
+    def bounds(self, confidence: float = 0.95) -> Interval:
+        """Bounds on each group's number of distinct values."""
 
     def _encode(self, block: Block) -> Encoded:
         return DIALECTS[self.hash].encode(block.values)

@@ -36,7 +36,7 @@ class KMVs(DistinctCounters):
 
     def __init__(self, states: KMVStates) -> None:
         super().__init__(states)
-        self.least = Numbers(np.int64, -1)  # The group has at least so many values.
+        self.least = Numbers(np.int64, -1)  # The group has at least so many values, if not -1.
         self.excess = Numbers(np.int64)  # So many of its `n` values are certainly not in it.
 
     @property
