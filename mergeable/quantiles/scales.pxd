@@ -10,9 +10,10 @@ from mergeable.values.key cimport FLOAT, INT, NULL_KIND, float_code
 from mergeable.values.plain cimport Plain
 
 
-cdef inline int encode_plain(Counted owner, const Plain* plain, int64_t* codes) except -1:
+cdef inline int encode_plain(
+    Counted owner, Tags scales, const Plain* plain, int64_t* codes
+) except -1:
     """Write the codes of plain numbers. Returns the kind of their scale, INT or FLOAT, or false."""
-    cdef Tags scales = owner.scales
     cdef int kind = scales.first().kind
     cdef Py_ssize_t i
     if plain.kind != INT and plain.kind != FLOAT:

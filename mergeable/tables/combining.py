@@ -12,7 +12,7 @@ from mergeable.distinct.kmv import KMV, overlap
 from mergeable.interop.format import blank_groups
 from mergeable.protocol.parameters import remade
 from mergeable.quantiles.ddsketch import DDSketch
-from mergeable.quantiles.subtraction import difference
+from mergeable.quantiles.ddsketch.subtraction import difference
 from mergeable.tables.cells import Cells
 from mergeable.tables.merging import filled_cells, merge_cells, split
 from mergeable.tables.packing import flat_cells, placed, sketch_cells

@@ -15,10 +15,11 @@ from mergeable.core.warning import warn
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Bytes, Doubt
 from mergeable.interop.otlp import Otlp
-from mergeable.interop.otlp_requests import LEVELS, Sample, Series, requests_in, samples_of
-from mergeable.interop.points import WHAT, from_fields, from_protobuf
+from mergeable.interop.otlp.points import WHAT, from_fields
+from mergeable.interop.otlp.protobuf import from_protobuf
+from mergeable.interop.otlp.requests import LEVELS, Sample, Series, requests_in, samples_of
 from mergeable.protocol.state import MAX_BYTES
-from mergeable.quantiles.subtraction import were_reset
+from mergeable.quantiles.ddsketch.subtraction import were_reset
 from mergeable.tables.cells import Cells
 from mergeable.tables.combining import combine_cells
 from mergeable.tables.packing import end_to_end, flat_cells, placed

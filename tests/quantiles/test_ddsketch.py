@@ -15,7 +15,8 @@ import mergeable as mg
 import mergeable.dask
 from mergeable import tables
 from mergeable.cli import main
-from mergeable.quantiles import grid
+from mergeable.quantiles.ddsketch import grid
+from mergeable.quantiles.ddsketch.states import DDSketchStates
 
 QS = np.array([0, 0.001, 0.07, 0.5, 0.9, 0.99, 0.999, 1])
 RANDOM = np.random.default_rng(0)
@@ -36,7 +37,8 @@ def exact(values, qs):
 def test_a_value_is_in_opentelemetrys_bucket(value, scale, step, nudge):
     edge = np.nextafter(2 ** (step / 2**scale), nudge * np.inf if nudge else 2 ** (step / 2**scale))
     for x in (value, edge):
-        index = grid.keys_of(np.array([x]), scale).item() - 2**30
+        states = DDSketchStates(grid.relative_error(scale) * 1.01, 16)
+        index = states.keys_of(np.array([x]), scale).item() - 2**30
         assert Fraction(2) ** index < Fraction(x) ** 2**scale <= Fraction(2) ** (index + 1)
 
 
@@ -50,7 +52,7 @@ def test_every_quantile_is_within_the_error(name, blank):
     lower, upper = sketch.bounds(QS)
     assert ((lower <= truth) & (truth <= upper)).all()
     assert (sketch.min, sketch.max) == (DATA[name].min(), DATA[name].max())
-    assert sketch._flat.buckets.nbytes < 20 * blank.max_bins + 400
+    assert sketch._flat.states.nbytes < 20 * blank.max_bins + 400
 
 
 def test_the_default_holds_thirty_orders_of_each_sign():
@@ -219,3 +221,26 @@ def test_the_accessors_tails_of_huge_integers(dtype, top):
     same = pd.Series(np.full(9999, np.iinfo(dtype).max - 2**20 - 1, dtype))
     same[::2] -= 2
     assert same.sketch.quantiles(0.999) == same[1]
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("max_bins", [16, 13_000])
+def test_the_short_ways_give_the_state_of_the_general_ways(max_bins, seed):
+    random = np.random.default_rng(seed)
+    short, general, merged, merged_generally = (mg.DDSketch(max_bins=max_bins) for _ in range(4))
+    for i in range(20):
+        batch = random.integers(-50, 10 ** random.integers(1, 18), random.integers(1, 600))
+        batch = batch / 4 if [False, True, i > 10, i < 10][seed % 4] else batch
+        weight = len(batch) ** (seed // 4)
+        short.update(batch).add(batch[0].item(), weight)
+        mg.Sketch.update(general, batch)
+        mg.Sketch.update(general, batch[:1], [weight])
+        merged.merge(short)
+        mg.Sketch.merge(merged_generally, general)
+    assert (short, merged) == (general, merged_generally)
+
+
+def test_a_merge_takes_the_larger_error_even_where_the_grid_is_the_same():
+    finer, coarser = mg.DDSketch(0.009).add(1), mg.DDSketch(0.01).add(2)
+    assert finer.error == coarser.error
+    assert finer.merge(coarser).relative_error == 0.01

@@ -138,7 +138,9 @@ cdef class KllStates(States):
         cdef int64_t[MOST_PLAIN] codes
         if self.at(0).total > INT64_MAX - values.count * values.weight:
             return False
-        if not encode_plain(owner, values, codes):
+        if self.lone_scales is None:
+            self.lone_scales = owner.scales
+        if not encode_plain(owner, self.lone_scales, values, codes):
             return False
         # Only a single value comes with a weight.
         cdef const int64_t* weights = &values.weight if values.weight != 1 else NULL
@@ -245,25 +247,18 @@ cdef class KllStates(States):
 
     def dump(self):
         """How many words each group has, and all of them, with packed headers."""
-        cdef Py_ssize_t group, length, place = 0
-        for group in range(self.count):  # Of a header, only 14 words and the levels can be in use.
-            place += 16 + self.at(group).levels.top // 2 + self.at(group).levels.size
-        words = np.empty(place, np.int64)
+        cdef Py_ssize_t group, room = 0, place = 0
+        for group in range(self.count):
+            room += 1 + stored.words_in_use(self.at(group)) + self.at(group).levels.size
+        words = np.empty(room, np.int64)
         lengths = np.zeros(self.count, np.int64)
         cdef int64_t[::1] out = words
         cdef int64_t[::1] out_lengths = lengths
         cdef Sorter sorter = Sorter()
-        cdef Header header
-        cdef const Kll* kll
-        place = 0
         with nogil:
             for group in range(self.count):
-                kll = self.at(group)
-                if kll.total:
-                    stored.write_header(kll, &header)
-                    length = stored.pack_header(&header, &out[place])
-                    stored.write_items(kll, &out[place] + length, sorter)
-                    out_lengths[group] = length + kll.levels.size
+                if self.at(group).total:
+                    out_lengths[group] = stored.write_packed(self.at(group), &out[place], sorter)
                     place += out_lengths[group]
         return lengths, words[:place]
 

@@ -7,7 +7,7 @@
 from libc.stdint cimport INT64_MAX, INT64_MIN, int32_t, int64_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
 
-from mergeable.core.machine cimport count_bits, trailing_zeros
+from mergeable.core.machine cimport bit_length, count_bits, trailing_zeros
 from mergeable.core.sorting cimport Sorter
 from mergeable.quantiles.kll.algorithm cimport (
     History,
@@ -21,8 +21,9 @@ from mergeable.quantiles.kll.levels cimport lay_out, level_size, level_start
 
 
 cdef enum:
-    HEADER_WORDS = 46
-    HEIGHT = 64
+    HEIGHT = 64  # A header has room for so many levels, two to a word.
+    FIXED_WORDS = 14  # So many words come before those.
+    HEADER_WORDS = FIXED_WORDS + HEIGHT // 2
 
 
 # The order and the types of these fields, and of those in `Sampler`, are the stored format.
@@ -71,10 +72,34 @@ cdef inline int write_items(const Kll* kll, int64_t* items, Sorter sorter) excep
     return 0
 
 
+cdef inline Py_ssize_t words_in_use(const Kll* kll) noexcept nogil:
+    """Past so many words, a sketch's header is all zeros."""
+    return FIXED_WORDS + kll.levels.top // 2 + 1
+
+
+cdef inline Py_ssize_t write_packed(const Kll* kll, int64_t* words, Sorter sorter) except -1 nogil:
+    """Write a sketch that has values, with a packed header. Returns how many words that took."""
+    cdef Header header
+    write_header(kll, &header)
+    cdef const int64_t* header_words = <const int64_t*>&header
+    cdef Py_ssize_t i, length = 1
+    words[0] = 0
+    for i in range(words_in_use(kll)):
+        if header_words[i]:
+            words[0] |= 1LL << i
+            words[length] = header_words[i]
+            length += 1
+    write_items(kll, words + length, sorter)
+    return length + kll.levels.size
+
+
 cdef inline bint is_valid(
-    const Header* header, const int64_t* items, Py_ssize_t size
+    const Header* header, int height, const int64_t* items, Py_ssize_t size
 ) noexcept nogil:
-    """Whether a stored sketch that has values keeps every rule that the algorithm relies on."""
+    """Whether a stored sketch that has values keeps every rule that the algorithm relies on.
+
+    The levels from `height` up are known to be empty.
+    """
     cdef const Sampler* sampler = &header.sampler
     if not 0 <= sampler.level < 56:
         return False
@@ -88,13 +113,12 @@ cdef inline bint is_valid(
     cdef int64_t total = sampler.filled
     cdef int64_t count
     cdef Py_ssize_t i
-    for i in range(HEIGHT):
+    for i in range(height):
         count = header.level_sizes[i]
-        if count:
-            if not 0 < count <= (INT64_MAX - total) >> i:
-                return False
-            listed += count
-            total += count << i
+        if not 0 <= count <= (INT64_MAX - total) >> i:
+            return False
+        listed += count
+        total += count << i
     for i in range(size):
         if not header.min <= items[i] <= header.max:
             return False
@@ -106,7 +130,9 @@ cdef inline bint is_valid(
     )
 
 
-cdef inline int fill(Kll* empty, const Header* header, const int64_t* items) except -1 nogil:
+cdef inline int fill(
+    Kll* empty, const Header* header, int height, const int64_t* items
+) except -1 nogil:
     """Fill an empty sketch from a valid header and its items."""
     cdef History blank = read_history(empty)
     cdef History history = History(
@@ -114,7 +140,7 @@ cdef inline int fill(Kll* empty, const Header* header, const int64_t* items) exc
     )
     if memcmp(&history, &blank, sizeof(History)):
         writable_history(empty)[0] = history
-    lay_out(&empty.levels, header.level_sizes, HEIGHT)
+    lay_out(&empty.levels, header.level_sizes, height)
     if header.size:
         memcpy(empty.levels.items, items, header.size * sizeof(int64_t))
     empty.total = header.total
@@ -124,52 +150,27 @@ cdef inline int fill(Kll* empty, const Header* header, const int64_t* items) exc
     return 0
 
 
-cdef inline Py_ssize_t pack_header(const Header* header, int64_t* packed) noexcept nogil:
-    """Write the packed form, and return how many words it has."""
-    cdef const int64_t* words = <const int64_t*>header
-    cdef Py_ssize_t length = 1
-    cdef int i
-    packed[0] = 0
-    for i in range(HEADER_WORDS):
-        if words[i]:
-            packed[0] |= 1LL << i
-            packed[length] = words[i]
-            length += 1
-    return length
-
-
-cdef inline Py_ssize_t unpack_header(
-    Header* header, const int64_t* packed, Py_ssize_t available
-) noexcept nogil:
-    """Read the packed form from one or more words. Returns how many it had, or -1 if it is bad."""
-    cdef uint64_t mask = packed[0]
-    cdef Py_ssize_t length = 1 + count_bits(mask)
-    cdef Py_ssize_t i
-    if mask >> HEADER_WORDS or length > available:
-        return -1
-    memset(header, 0, sizeof(Header))
-    for i in range(1, length):
-        (<int64_t*>header)[trailing_zeros(mask)] = packed[i]
-        mask &= mask - 1
-    return length
-
-
 cdef inline bint read_sketch(
     Kll* empty, const int64_t* words, Py_ssize_t length, bint is_packed, Py_ssize_t max_items
 ) except -1 nogil:
     """Fill an empty sketch from one or more stored words, and return whether they were valid."""
-    cdef Header header
-    cdef Py_ssize_t header_length = HEADER_WORDS
-    if is_packed:
-        header_length = unpack_header(&header, words, length)
-    elif length >= HEADER_WORDS:
-        memcpy(&header, words, sizeof(Header))
-    if not 0 < header_length <= length:
+    cdef uint64_t mask = words[0] if is_packed else (1LL << HEADER_WORDS) - 1
+    cdef Py_ssize_t header_length = is_packed + count_bits(mask)
+    cdef int height = 2 * (bit_length(mask) - FIXED_WORDS)
+    if mask >> HEADER_WORDS or header_length > length:
         return False
+    cdef Header header
+    cdef Py_ssize_t i
+    memset(&header, 0, sizeof(Header))
+    for i in range(is_packed, header_length):
+        (<int64_t*>&header)[trailing_zeros(mask)] = words[i]
+        mask &= mask - 1
+
+    cdef const int64_t* items = words + header_length
     cdef Py_ssize_t size = length - header_length
     if not header.total and not size:
         return not is_packed  # Packed, an empty sketch has no words at all.
-    if size > max_items or not is_valid(&header, words + header_length, size):
+    if size > max_items or not is_valid(&header, height, items, size):
         return False
-    fill(empty, &header, words + header_length)
+    fill(empty, &header, height, items)
     return True

@@ -1,4 +1,4 @@
-"""DDSketch: quantiles whose values are within a relative error, far into the tails."""
+"""The public class. Its state is a `DDSketchGroups` of one group."""
 
 from typing import Any, ClassVar, Self
 
@@ -12,11 +12,10 @@ from mergeable.core.turns import in_turn
 from mergeable.engine.flat import first_answer
 from mergeable.ingest.ordinals import Ordinals, as_ordinals
 from mergeable.ingest.weights import Weights
-from mergeable.quantiles import grid
 from mergeable.quantiles.base import QuantileSketch
 from mergeable.quantiles.bins import even_edges, given_edges
-from mergeable.quantiles.ddsketches import DDSketches, in_units
-from mergeable.quantiles.subtraction import difference
+from mergeable.quantiles.ddsketch.groups import DDSketchGroups, in_units
+from mergeable.quantiles.ddsketch.subtraction import difference
 
 
 class DDSketch(QuantileSketch):
@@ -53,8 +52,7 @@ class DDSketch(QuantileSketch):
         if self.relative_error < 1e-5:
             raise BadValueError(f"relative_error must be at least 0.00001, not {relative_error}")
         self.max_bins = checks.integer("max_bins", max_bins, 16, 2**28)
-        errors = grid.relative_error(np.arange(grid.FINEST + 1))
-        self._hold(DDSketches(int(np.argmax(errors <= self.relative_error)), self.max_bins))
+        self._hold(DDSketchGroups(self.relative_error, self.max_bins))
 
     @property
     @in_turn
@@ -101,7 +99,8 @@ class DDSketch(QuantileSketch):
         if (edges.codes[1:] < edges.codes[:-1]).any():
             raise BadValueError("the edges of bins must be ascending")
         below = self._flat.weight_below(edges, inclusive=False)[0]
-        below[-1] = self._flat.weight_below(edges, inclusive=True)[0, -1]  # as NumPy's last bin
+        # The last bin includes its upper edge.
+        below[-1] = self._flat.weight_below(edges, inclusive=True)[0, -1]
         return np.diff(below), edges.scale.decode(edges.codes)
 
     @in_turn
@@ -122,14 +121,13 @@ class DDSketch(QuantileSketch):
         return self.empty()._of_group(difference(self._flat, earlier._flat))
 
     def _even_edges(self, bins: int) -> Ordinals:
-        low, high = (end.item() for end in self._flat.extremes()) if self.total else (0.0, 1.0)
-        return in_units(even_edges(low, high, bins), self._flat.units.at(0))
+        low, high = self._flat.extremes()[:, 0].tolist() if self.total else (0.0, 1.0)
+        return in_units(even_edges(low, high, bins), self._flat.scales.at(0))
 
     def _agrees(self, other: Self) -> bool:
-        (_, *ours), (_, *theirs) = (
-            each._flat.read(each._flat.everyone()) for each in (self, other)
-        )
-        return np.array_equal(ours[0], theirs[0]) and np.allclose(ours[1], theirs[1], 1e-9, 0)
+        _, keys, weights = self._flat.states.buckets()
+        _, other_keys, other_weights = other._flat.states.buckets()
+        return np.array_equal(keys, other_keys) and np.allclose(weights, other_weights, 1e-9, 0)
 
     def _headline(self) -> str:
         return f"p99 about {self.quantile(0.99)}" if self.total else ""

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from mergeable.core.errors import FormatError
-from mergeable.interop.otlp import is_json
-from mergeable.interop.points import field, is_recorded, whole
+from mergeable.interop.otlp.format import is_json
+from mergeable.interop.otlp.points import field, is_recorded, whole
 
 WHAT = "OTLP request"
 LEVELS = "attribute", "scope", "resource"  # what an attribute describes; the first is the point

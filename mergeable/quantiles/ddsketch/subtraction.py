@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mergeable.core.arrays import Array, frozen, run_sums, starts
+from mergeable.core.arrays import Array, run_sums, starts
 from mergeable.core.errors import IncompatibleError, combining
 from mergeable.engine.runs import Runs
 from mergeable.ingest.ordinals import Scale, float_codes
-from mergeable.quantiles import grid
-from mergeable.quantiles.ddsketches import ROUNDING, DDSketches, are_exact, in_units
+from mergeable.quantiles.ddsketch import grid
+from mergeable.quantiles.ddsketch.groups import ROUNDING, DDSketchGroups, are_exact, in_units
 from mergeable.values.kinds import Kind
 
 _KEY_BITS = 33  # Keys lie from -2^31 to 2^31.
@@ -21,15 +21,15 @@ class _Gains(NamedTuple):
     groups: Array
     keys: Array
     weights: Array
-    scales: Array  # for each group
-    blurs: Array  # for each group
+    scales: Array  # These two have an entry for each group.
+    blurs: Array
 
 
-def difference(later: DDSketches, earlier: DDSketches) -> DDSketches:
+def difference(later: DDSketchGroups, earlier: DDSketchGroups) -> DDSketchGroups:
     """For each group, the sketch of the values that only `later` has, with its parameters."""
     with combining("DDSketch"):
-        later.units.check_merge(
-            Runs(later.everyone(), np.ones(len(later), np.int64)), earlier.units
+        later.scales.check_merge(
+            Runs(later.everyone(), np.ones(len(later), np.int64)), earlier.scales
         )
     gains = _gains(later, earlier)
     if len(resets := np.flatnonzero(_were_reset(later, earlier, gains))):
@@ -45,30 +45,32 @@ def difference(later: DDSketches, earlier: DDSketches) -> DDSketches:
     return result
 
 
-def were_reset(later: DDSketches, earlier: DDSketches) -> Array:
+def were_reset(later: DDSketchGroups, earlier: DDSketchGroups) -> Array:
     """For each group, whether `later` cannot have grown out of `earlier`."""
     return _were_reset(later, earlier, _gains(later, earlier))
 
 
-def _were_reset(later: DDSketches, earlier: DDSketches, gains: _Gains) -> Array:
-    low, high = later.extremes()[:, :, 0]
-    old_low, old_high = earlier.extremes()[:, :, 0]
+def _were_reset(later: DDSketchGroups, earlier: DDSketchGroups, gains: _Gains) -> Array:
+    low, high = later.extremes()
+    old_low, old_high = earlier.extremes()
     resets = _both_exact(later, earlier) & ((low > old_low) | (high < old_high))
     resets[gains.groups[gains.weights < 0]] = True
     return resets
 
 
-def _both_exact(later: DDSketches, earlier: DDSketches) -> Array:
+def _both_exact(later: DDSketchGroups, earlier: DDSketchGroups) -> Array:
     """For each group, whether both states have values and know their extremes."""
     everyone = later.everyone()
     filled = (later.total() > 0) & (earlier.total() > 0)
     return filled & (later.rough[everyone] == 0) & (earlier.rough[everyone] == 0)
 
 
-def _gains(later: DDSketches, earlier: DDSketches) -> _Gains:
+def _gains(later: DDSketchGroups, earlier: DDSketchGroups) -> _Gains:
     everyone = later.everyone()
-    own_scales = later.scales()
-    scales = np.where(earlier.total() > 0, np.minimum(own_scales, earlier.scales()), own_scales)
+    own_scales = later.grid_scales()
+    scales = np.where(
+        earlier.total() > 0, np.minimum(own_scales, earlier.grid_scales()), own_scales
+    )
     groups, keys, weights = _buckets_at(later, scales)
     old_groups, old_keys, old_weights = _buckets_at(earlier, scales)
 
@@ -76,7 +78,7 @@ def _gains(later: DDSketches, earlier: DDSketches) -> _Gains:
     blurs = later.blurs[everyone]
     widened = blurs > earlier.blurs[everyone]
     if widened.any():
-        limits = widened * grid.coarsened(grid.keys_of(blurs, later.scale), later.scale - scales)
+        limits = widened * later.states.keys_of(blurs, scales)
         absorbed = (old_keys != 0) & (np.abs(old_keys) <= limits[old_groups])
         limits *= np.isin(everyone, old_groups[absorbed])
         moved = np.abs(keys) <= limits[groups]
@@ -97,14 +99,16 @@ def _gains(later: DDSketches, earlier: DDSketches) -> _Gains:
     return _Gains(owners, buckets % 2**_KEY_BITS - grid.INFINITE, gained, scales, blurs)
 
 
-def _buckets_at(flat: DDSketches, scales: Array) -> tuple[Array, Array, Array]:
+def _buckets_at(flat: DDSketchGroups, scales: Array) -> tuple[Array, Array, Array]:
     """Each bucket's group, its key at that group's new scale, and its weight."""
-    bounds, keys, weights = flat.read(flat.everyone())
+    bounds, keys, weights = flat.states.buckets()
     groups = np.repeat(flat.everyone(), np.diff(bounds))
-    return groups, grid.coarsened(keys, (flat.scales() - scales)[groups]), weights
+    return groups, grid.coarsened(keys, (flat.grid_scales() - scales)[groups]), weights
 
 
-def _put_gains(result: DDSketches, gains: _Gains, later: DDSketches, earlier: DDSketches) -> None:
+def _put_gains(
+    result: DDSketchGroups, gains: _Gains, later: DDSketchGroups, earlier: DDSketchGroups
+) -> None:
     everyone = result.everyone()
     used = gains.weights > 0
     keys = gains.keys[used]
@@ -116,22 +120,25 @@ def _put_gains(result: DDSketches, gains: _Gains, later: DDSketches, earlier: DD
     if not len(filled):
         return
     bounds = starts(sizes[filled])
-    result.add(filled, bounds, frozen(keys), frozen(weights), result.scale - gains.scales[filled])
+    result.states.put_buckets(filled, bounds, keys, weights, gains.scales[filled])
     result.totals[filled] = run_sums(weights, bounds)
     result.blurs[filled] = gains.blurs[filled]
-    outermost = keys[np.array([bounds[:-1], bounds[1:] - 1])]
-    _put_extremes(result, filled, result.enclosure(filled, outermost), later, earlier)
+    _put_extremes(result, filled, result.enclosure(filled), later, earlier)
 
 
 def _put_extremes(
-    result: DDSketches, groups: Array, edges: Array, later: DDSketches, earlier: DDSketches
+    result: DDSketchGroups,
+    groups: Array,
+    edges: Array,
+    later: DDSketchGroups,
+    earlier: DDSketchGroups,
 ) -> None:
     """An extreme is known only if it is a new record. Otherwise its bucket's edge stands for it."""
-    ends = later.extremes()[:, groups, 0]
-    records = (ends != earlier.extremes()[:, groups, 0]) & _both_exact(later, earlier)[groups]
+    ends = later.extremes()[:, groups]
+    records = (ends != earlier.extremes()[:, groups]) & _both_exact(later, earlier)[groups]
     inherited = records.all(axis=0) | (earlier.totals[groups] == 0)
     result.rough[groups] = np.where(inherited, later.rough[groups], 1)
-    for units, places in later.units.classes(groups):
+    for units, places in later.scales.classes(groups):
         kept = groups[places[inherited[places]]]
         result.extend(kept, units, later.lows[kept], later.highs[kept])
         rough = places[~inherited[places]]

@@ -1,4 +1,4 @@
-"""OpenTelemetry's exponential histograms, whose buckets lie on the same grid as a DDSketch's."""
+"""Reads and writes exponential histogram data points: one, or a column of them."""
 
 import json
 import re
@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from mergeable.core import checks
-from mergeable.core.arrays import Array, frozen, run_sums
+from mergeable.core.arrays import Array, run_sums
 from mergeable.core.errors import BadValueError, FormatError
 from mergeable.core.warning import FirstOnly
 from mergeable.engine.flat import Flat
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Bytes, Doubt, Format, blank_groups
-from mergeable.interop.otlp_filling import fill_from_points
-from mergeable.interop.points import WHAT, Points, from_fields, from_protobuf, to_protobuf
-from mergeable.quantiles import grid
-from mergeable.quantiles.ddsketch import DDSketch
-from mergeable.quantiles.ddsketches import DDSketches
+from mergeable.interop.otlp.filling import fill_from_points
+from mergeable.interop.otlp.points import WHAT, Points, from_fields
+from mergeable.interop.otlp.protobuf import from_protobuf, to_protobuf
+from mergeable.quantiles.ddsketch import DDSketch, grid
+from mergeable.quantiles.ddsketch.groups import DDSketchGroups
 
 _JSON_START = re.compile(rb'(\xef\xbb\xbf)?\s*\{\s*("[\w.-]*"\s*:|\})')
 
@@ -91,27 +91,28 @@ class Otlp(Format):
     def template(self, size: int) -> DDSketch:
         return DDSketch(self.relative_error, self.max_bins)
 
-    def fill(self, template: DDSketch, flat: DDSketches, blobs: Blobs) -> Doubt | None:
+    def fill(self, template: DDSketch, flat: DDSketchGroups, blobs: Blobs) -> Doubt | None:
         return fill_from_points(flat, from_protobuf(blobs))
 
-    def write(self, template: DDSketch, flat: DDSketches) -> tuple[Array, Array]:
+    def write(self, template: DDSketch, flat: DDSketchGroups) -> tuple[Array, Array]:
         most = template.max_bins if self.max_size is None else self.max_size
         flat = _narrowed(flat, checks.integer("max_size", most, 4))
-        (bounds, keys, weights), everyone = flat.read(flat.everyone()), flat.everyone()
+        bounds, keys, weights = flat.states.buckets()
         if (weights != np.floor(weights)).any() or flat.total().max() >= 2**63:
             raise BadValueError(
                 "OpenTelemetry counts in whole numbers below 2^63, unlike this sketch"
             )
-        owners, counts = np.repeat(everyone, np.diff(bounds)), weights.astype(np.int64)
-        scales, blurs = flat.scale - flat.halvings[everyone], flat.blurs[everyone]
+        owners = np.repeat(flat.everyone(), np.diff(bounds))
+        counts = weights.astype(np.int64)
+        scales = flat.grid_scales()
+        blurs = flat.blurs[flat.everyone()]
         zero = keys == 0
         if blurs.any():
             zero |= np.abs(grid.edges(keys, scales[owners])).max(axis=0) <= blurs[owners]
-        known = (flat.total() > 0) & (flat.rough[everyone] == 0)
-        lows, highs = np.where(known, flat.extremes()[:, :, 0], np.nan)
+        known = flat.filled() & (flat.rough[flat.everyone()] == 0)
+        lows, highs = np.where(known, flat.extremes(), np.nan)
+        each = run_sums(counts, bounds), scales, run_sums(counts * zero, bounds), blurs, lows, highs
         buckets = owners, np.sign(keys), grid.indices_of(keys), counts
-        totals, zero_counts = run_sums(counts, bounds), run_sums(counts * zero, bounds)
-        each = totals, scales, zero_counts, blurs, lows, highs
         return to_protobuf(Points(*each, *(column[~zero] for column in buckets)))
 
 
@@ -124,20 +125,21 @@ def is_json(data: bytes) -> bool:
     return data.startswith(b"{") or _JSON_START.match(data) is not None
 
 
-def _narrowed(flat: DDSketches, most: int) -> DDSketches:
+def _narrowed(flat: DDSketchGroups, most: int) -> DDSketchGroups:
     """The sketches at the finest scales at which the buckets of each sign span at most so many."""
-    bounds, keys, _ = flat.read(flat.everyone())
+    bounds, keys, _ = flat.states.buckets()
     if (np.abs(keys) == grid.INFINITE).any():
         raise BadValueError("OpenTelemetry has no bucket for infinity, which this sketch has seen")
-    owners, more = np.repeat(flat.everyone(), np.diff(bounds)), np.zeros(len(flat), np.int64)
+    owners = np.repeat(flat.everyone(), np.diff(bounds))
+    halvings = np.zeros(len(flat), np.int64)
     indices = grid.indices_of(keys)
     for some in map(np.flatnonzero, (keys > 0, keys < 0)):
         firsts = np.flatnonzero(np.diff(owners[some], prepend=-1))
         low, high = (choice.reduceat(indices[some], firsts) for choice in (np.minimum, np.maximum))
         groups = owners[some[firsts]]
-        while (wide := (high >> more[groups]) - (low >> more[groups]) >= most).any():
-            more[groups[wide]] += 1
-    if len(groups := np.flatnonzero(more)):
-        flat, nothing = flat.take(flat.everyone()), np.zeros(len(groups) + 1, np.int64)
-        flat.add(groups, nothing, frozen(keys[:0]), None, flat.halvings[groups] + more[groups])
+        while (wide := (high >> halvings[groups]) - (low >> halvings[groups]) >= most).any():
+            halvings[groups[wide]] += 1
+    if halvings.any():
+        flat = flat.take(flat.everyone())
+        flat.states.lower_scales(flat.grid_scales() - halvings)
     return flat

@@ -4,14 +4,13 @@ from functools import partial
 
 import numpy as np
 
-from mergeable.core.arrays import Array, frozen, run_sums
-from mergeable.ingest.ordinals import Scale, float_codes
+from mergeable.core.arrays import Array, run_sums
+from mergeable.ingest.ordinals import float_codes
 from mergeable.interop.blobs import require_valid
 from mergeable.interop.format import Doubt
-from mergeable.interop.points import WHAT, Points
-from mergeable.quantiles import grid
-from mergeable.quantiles.ddsketches import DDSketches
-from mergeable.values.kinds import Kind
+from mergeable.interop.otlp.points import WHAT, Points
+from mergeable.quantiles.ddsketch import grid
+from mergeable.quantiles.ddsketch.groups import DDSketchGroups
 
 _LEAST = np.finfo(np.float64).tiny
 _LARGEST = np.finfo(np.float64).max
@@ -21,7 +20,7 @@ _FINEST = 60
 _require = partial(require_valid, WHAT)
 
 
-def fill_from_points(flat: DDSketches, points: Points) -> Doubt | None:
+def fill_from_points(flat: DDSketchGroups, points: Points) -> Doubt | None:
     """Give each empty group a point's buckets, whatever the point's `count` says."""
     points = points._replace(scales=np.clip(points.scales, grid.COARSEST, _FINEST))
     held = _checked_totals(points)
@@ -58,8 +57,8 @@ def _checked_totals(points: Points) -> Array:
     return exactly
 
 
-def _put_buckets(flat: DDSketches, filled: Array, points: Points) -> None:
-    finer = points.scales - flat.scale
+def _put_buckets(flat: DDSketchGroups, filled: Array, points: Points) -> None:
+    finer = points.scales - flat.states.scale
     keys = grid.keys_at(points.indices >> np.maximum(finer, 0)[points.owners], points.signs)
     zeros = np.flatnonzero(points.zero_counts)
     places = np.searchsorted(points.owners, zeros)
@@ -67,16 +66,15 @@ def _put_buckets(flat: DDSketches, filled: Array, points: Points) -> None:
     weights = np.insert(points.weights, places, points.zero_counts[zeros]).astype(np.float64)
     owners = np.insert(points.owners, places, zeros)
     bounds = np.searchsorted(owners, np.append(filled, len(flat)))
-    halvings = np.zeros(len(flat), np.int64)  # A point of zeros alone is exact at any scale.
-    halvings[points.owners] = np.maximum(-finer, 0)[points.owners]
-    flat.add(filled, bounds, frozen(keys), frozen(weights), halvings[filled])
+    scales = flat.grid_scales()  # A point of zeros alone is exact at any scale, so it keeps this.
+    scales[points.owners] = np.minimum(points.scales, scales)[points.owners]
+    flat.states.put_buckets(filled, bounds, keys, weights, scales[filled])
     flat.blurs[zeros] = points.zero_thresholds[zeros]
 
 
-def _put_extremes(flat: DDSketches, groups: Array, points: Points, miscounted: Array) -> None:
+def _put_extremes(flat: DDSketchGroups, groups: Array, points: Points, miscounted: Array) -> None:
     """Where one is not given, the outer edge of its bucket stands for it."""
-    bounds, keys, _ = flat.read(groups)
-    outermost = keys[np.array([bounds[:-1], bounds[1:] - 1])]
+    outermost = flat.states.outermost(groups)
     given = np.array([points.lows[groups], points.highs[groups]])
     _require(~(given[0] > given[1]), "the minimum is above the maximum")
     _require(miscounted | ~np.isinf(given), "an extreme is infinite")
@@ -86,31 +84,32 @@ def _put_extremes(flat: DDSketches, groups: Array, points: Points, miscounted: A
     # The extreme of a point without a threshold may be a value that was rounded to zero.
     rounded = (outermost == 0) & (given != 0) & (points.zero_thresholds[groups] == 0) & ~miscounted
     if rounded.any():
-        nearest = np.minimum.reduceat(np.where(keys, np.abs(keys), grid.INFINITE), bounds[:-1])
+        bounds, keys, _ = flat.states.buckets()
+        nearest = np.minimum.reduceat(np.where(keys, np.abs(keys), grid.INFINITE), bounds[groups])
         _infer_thresholds(flat, groups, given * rounded, nearest, points.zero_counts[groups])
     # The SDKs count a subnormal value in the bucket of the least normal one.
     faint = groups[((given != 0) & (np.abs(given) < _LEAST)).any(axis=0)]
     flat.blurs[faint] = np.maximum(flat.blurs[faint], _LEAST)
 
     # The extreme of a miscounted point may be a value that its buckets lack.
-    fitting = np.abs(flat.beyond(groups, given, outermost)) <= 1
+    fitting = np.abs(flat.beyond(groups, given)) <= 1
     _require(fitting | ~known | miscounted, "an extreme is not in its bucket")
     known &= fitting
-    ends = np.where(known, given, np.clip(flat.enclosure(groups, outermost), -_LARGEST, _LARGEST))
+    ends = np.where(known, given, np.clip(flat.enclosure(groups), -_LARGEST, _LARGEST))
     _require(ends[0] <= ends[1], "an extreme is not in its bucket")
     flat.rough[groups] = ~known.all(axis=0)
-    flat.extend(groups, Scale(Kind.FLOAT), *map(float_codes, ends))
+    flat.extend(groups, flat.FLOATS, *map(float_codes, ends))
 
 
 def _infer_thresholds(
-    flat: DDSketches, groups: Array, rounded: Array, nearest: Array, zero_counts: Array
+    flat: DDSketchGroups, groups: Array, rounded: Array, nearest: Array, zero_counts: Array
 ) -> None:
     """Widen the zero bucket where an extreme shows that the sender rounds small values to zero.
 
     `rounded` has each such extreme, and zeros elsewhere. `nearest` is the key of each group's
     bucket that is nearest to zero, or infinity's. Other rounded values may reach up to that bucket.
     """
-    inner, outer = grid.edges(nearest, flat.scale - flat.halvings[groups])
+    inner, outer = grid.edges(nearest, flat.states.scales(groups))
     sizes = np.abs(rounded).max(axis=0)
     shown = np.count_nonzero(rounded, axis=0) - ((rounded[0] == rounded[1]) & (sizes > 0))
     plausible = (sizes > 0) & (sizes <= outer) & (shown <= zero_counts)

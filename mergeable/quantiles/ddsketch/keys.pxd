@@ -1,0 +1,57 @@
+# The keys of buckets, for kernels. `grid.py` says what a key is.
+
+from libc.math cimport isinf, ldexp
+from libc.stdint cimport INT64_MAX, int64_t
+
+from mergeable.core.machine cimport bits_of
+
+
+cdef enum:
+    OFFSET = 1 << 30  # A key is its bucket's index plus this, with the sign of its values.
+    FRACTION_BITS = 52
+
+
+# A float is 2^exponent times a fraction from 1 to 2. The exponent says in which run of 2^scale
+# buckets it lies, and these tables, from `grid.tables`, say where in that run.
+cdef struct Grid:
+    int scale
+    const int64_t* starts
+    const int64_t* guesses
+
+
+cdef inline int64_t infinite_key() noexcept nogil:
+    return 2LL * OFFSET
+
+
+cdef inline int64_t key_of(const Grid* grid, double value) noexcept nogil:
+    """The key of a float that is not NaN."""
+    cdef int64_t sign = (value > 0) - (value < 0)
+    if not sign or isinf(value):
+        return sign * infinite_key()
+    # A bucket includes its upper edge and not its lower, so this looks up the float just below.
+    cdef int64_t bits = (bits_of(value) & INT64_MAX) - 1
+    cdef int64_t exponent = -1023
+    while not bits >> FRACTION_BITS:  # A subnormal float is doubled until it has an exponent.
+        bits = 2 * bits + 1
+        exponent -= 1
+    exponent += bits >> FRACTION_BITS
+    cdef int64_t fraction = bits & ((1LL << FRACTION_BITS) - 1)
+    cdef int64_t within = grid.guesses[fraction >> (FRACTION_BITS - 1 - grid.scale)]
+    within += fraction >= grid.starts[within + 1]
+    return sign * (OFFSET + exponent * (1LL << grid.scale) + within)
+
+
+cdef inline int64_t coarser(int64_t key, int halvings) noexcept nogil:
+    """The key of the bucket that holds another, so many scales down."""
+    cdef int64_t size = key if key > 0 else -key
+    if not halvings or not key or size == infinite_key():
+        return key
+    size = ((size - OFFSET) >> halvings) + OFFSET
+    return size if key > 0 else -size
+
+
+cdef inline bint is_key(int64_t key, int scale) noexcept nogil:
+    """Whether some float could have this key. None has an exponent beyond 1075 either way."""
+    cdef int64_t size = key if key > 0 else -key
+    cdef double reach = ldexp(1075, scale) + 1
+    return not key or size == infinite_key() or -reach <= size - OFFSET <= reach

@@ -1,0 +1,435 @@
+"""The buckets of a DDSketch for each of many groups, and the loops over them.
+
+Where a method takes `groups` and `bounds`, group `groups[r]` gets the entries from `bounds[r]` to
+`bounds[r + 1]`.
+"""
+
+cimport cython
+from libc.math cimport INFINITY, fabs
+from libc.stdint cimport INT64_MAX, INT64_MIN, int32_t, int64_t, uint64_t
+
+from mergeable.core.machine cimport AHEAD, prefetch
+from mergeable.core.memory cimport duplicate, reallocate, release
+from mergeable.core.sorting cimport Sorter
+from mergeable.engine.pergroup cimport Numbers
+from mergeable.engine.states cimport Counted, States
+from mergeable.quantiles.ddsketch.buckets cimport (
+    Bucket,
+    Buckets,
+    coarsen,
+    find,
+    insert,
+    set_capacity,
+    settle,
+    weight_up_to,
+)
+from mergeable.quantiles.ddsketch.keys cimport Grid, coarser, infinite_key, is_key, key_of
+from mergeable.quantiles.scales cimport encode_plain, share_scale
+from mergeable.values.key cimport FLOAT, UINT, code_float
+from mergeable.values.plain cimport MOST_PLAIN, Plain
+
+import numpy as np
+
+from mergeable.quantiles.ddsketch import grid
+
+
+cdef enum:
+    HINTS = 4096
+
+cdef double LARGEST_TOTAL = 1e307  # The short ways leave anything nearer to overflow alone.
+
+
+@cython.final
+cdef class Adder:
+    """Adds weight to one sketch's buckets at a time. Call `finish` after each sketch.
+
+    Making room for a bucket moves all those above it. So the weights of keys that have no bucket
+    wait here, and their buckets are made together.
+    """
+
+    cdef int64_t* keys
+    cdef double* weights
+    cdef Py_ssize_t waiting
+    cdef Py_ssize_t capacity
+    cdef Sorter sorter
+    # By its low bits, each key has a guess at its bucket's place. Most are right, and save a search.
+    cdef int32_t hints[HINTS]
+
+    def __cinit__(self):
+        self.sorter = Sorter()
+
+    def __dealloc__(self):
+        release(self.keys)
+        release(self.weights)
+
+    cdef inline int add(self, Buckets* buckets, int64_t key, double weight) except -1 nogil:
+        cdef Py_ssize_t place = self.hints[key & (HINTS - 1)]
+        if place >= buckets.size or buckets.items[place].key != key:
+            place = find(buckets, key)
+            if place < 0:
+                return self.wait(buckets, key, weight)
+            self.hints[key & (HINTS - 1)] = place
+        buckets.items[place].weight += weight
+        return 0
+
+    cdef int wait(self, Buckets* buckets, int64_t key, double weight) except -1 nogil:
+        cdef Py_ssize_t most = max(buckets.size, 256)
+        if self.waiting == self.capacity:
+            self.keys = <int64_t*>reallocate(self.keys, most * sizeof(int64_t))
+            self.weights = <double*>reallocate(self.weights, most * sizeof(double))
+            self.capacity = most
+        self.keys[self.waiting] = key
+        self.weights[self.waiting] = weight
+        self.waiting += 1
+        return self.make_buckets(buckets) if self.waiting == most else 0
+
+    cdef int make_buckets(self, Buckets* buckets) except -1 nogil:
+        """The sort is stable, so each bucket's weights are added up in the order they came."""
+        cdef Py_ssize_t i, waiting = self.waiting, count = 0
+        self.waiting = 0
+        self.sorter.sort(self.keys, <int64_t*>self.weights, waiting)
+        for i in range(waiting):
+            if count and self.keys[count - 1] == self.keys[i]:
+                self.weights[count - 1] += self.weights[i]
+            else:
+                self.keys[count] = self.keys[i]
+                self.weights[count] = self.weights[i]
+                count += 1
+        return insert(buckets, self.keys, self.weights, count)
+
+    cdef inline int finish(self, Buckets* buckets, Py_ssize_t max_bins) except -1 nogil:
+        if self.waiting:
+            self.make_buckets(buckets)
+        return settle(buckets, max_bins)
+
+
+cdef Adder KEPT_ADDER = Adder()  # `fold_plain` keeps the GIL, so all its calls can share this.
+
+
+# These point to the numbers that a lone sketch's `DDSketchGroups` keeps beside its buckets.
+cdef struct Tally:
+    double* total
+    int64_t* min
+    int64_t* max
+
+
+cdef inline Tally tally_of(Counted owner) except *:
+    return Tally(
+        <double*>(<Numbers?>owner.totals).writable(),
+        <int64_t*>(<Numbers?>owner.lows).writable(),
+        <int64_t*>(<Numbers?>owner.highs).writable(),
+    )
+
+
+cdef inline void extend(Tally tally, int64_t low, int64_t high, double weight) noexcept:
+    tally.min[0] = min(tally.min[0], low) if tally.total[0] else low
+    tally.max[0] = max(tally.max[0], high) if tally.total[0] else high
+    tally.total[0] += weight
+
+
+cdef inline double value_of(int64_t code, int kind) noexcept nogil:
+    """The number, or the nanoseconds, that a code stands for."""
+    if kind == FLOAT:
+        return code_float(code)
+    return <double><uint64_t>(code ^ INT64_MIN) if kind == UINT else <double>code
+
+
+@cython.final
+cdef class DDSketchStates(States):
+    cdef double relative_error
+    cdef Py_ssize_t max_bins
+    cdef Grid grid  # This has the scale of buckets that were never halved.
+    cdef const int64_t[::1] starts  # These two own the grid's tables.
+    cdef const int64_t[::1] guesses
+
+    def __cinit__(self, double relative_error, Py_ssize_t max_bins):
+        self.struct_size = sizeof(Buckets)
+        self.relative_error = relative_error
+        self.max_bins = max_bins
+        scale = grid.scale_for(relative_error)
+        self.starts, self.guesses = grid.tables(scale)
+        self.grid = Grid(scale, &self.starts[0], &self.guesses[0])
+
+    def __dealloc__(self):
+        cdef Py_ssize_t group
+        for group in range(self.count):
+            self.release_state(self.at(group))
+
+    cdef inline Buckets* at(self, Py_ssize_t group) noexcept nogil:
+        return <Buckets*>self.structs + group
+
+    cdef int copy_state(self, void* target, const void* source) except -1 nogil:
+        cdef const Buckets* old = <const Buckets*>source
+        cdef Bucket* items = <Bucket*>duplicate(old.items, old.size * sizeof(Bucket))
+        (<Buckets*>target)[0] = Buckets(items, old.size, old.size, old.halvings)
+        return 0
+
+    cdef void release_state(self, void* state) noexcept nogil:
+        release((<Buckets*>state).items)
+
+    cdef Py_ssize_t owned_bytes(self, const void* state) noexcept nogil:
+        return (<const Buckets*>state).capacity * sizeof(Bucket)
+
+    # Updating and merging
+
+    def update(
+        self,
+        const int64_t[::1] groups,
+        const int64_t[::1] bounds,
+        const int64_t[::1] codes,
+        int kind,
+        const double[::1] weights,
+    ):
+        """Count values, whose weights may be None. Returns a row of each run's smallest code, and
+        a row of each run's largest.
+        """
+        cdef int64_t[:, ::1] extremes = np.empty((2, len(groups)), np.int64)
+        cdef Py_ssize_t r, i, last = groups.shape[0] - 1
+        cdef int64_t low, high, key
+        cdef Adder adder = Adder()
+        cdef Buckets* buckets
+        with nogil:
+            for r in range(groups.shape[0]):
+                prefetch(self.at(groups[min(r + AHEAD, last)]))
+                prefetch(self.at(groups[min(r + AHEAD // 2, last)]).items)
+                buckets = self.at(groups[r])
+                low = INT64_MAX
+                high = INT64_MIN
+                for i in range(bounds[r], bounds[r + 1]):
+                    key = coarser(key_of(&self.grid, value_of(codes[i], kind)), buckets.halvings)
+                    adder.add(buckets, key, 1 if weights is None else weights[i])
+                    low = min(low, codes[i])
+                    high = max(high, codes[i])
+                adder.finish(buckets, self.max_bins)
+                extremes[0, r] = low
+                extremes[1, r] = high
+        return np.asarray(extremes)
+
+    def put_buckets(
+        self,
+        const int64_t[::1] groups,
+        const int64_t[::1] bounds,
+        const int64_t[::1] keys,
+        const double[::1] weights,
+        const int64_t[::1] scales,
+    ):
+        """Give empty groups buckets, in any order. Each run's keys are at its own scale, which is
+        no finer than `scale`.
+        """
+        cdef Adder adder = Adder()
+        cdef Py_ssize_t r, i
+        with nogil:
+            for r in range(groups.shape[0]):
+                self.at(groups[r]).halvings = self.grid.scale - scales[r]
+                for i in range(bounds[r], bounds[r + 1]):
+                    adder.add(self.at(groups[r]), keys[i], weights[i])
+                adder.finish(self.at(groups[r]), self.max_bins)
+
+    def lower_scales(self, const int64_t[::1] scales):
+        """Join each group's buckets until they are at its new scale."""
+        cdef Py_ssize_t group
+        with nogil:
+            for group in range(self.count):
+                coarsen(self.at(group), self.grid.scale - scales[group])
+
+    def merge(
+        self,
+        const int64_t[::1] groups,
+        const int64_t[::1] bounds,
+        DDSketchStates other not None,
+        const int64_t[::1] sources,
+    ):
+        """Take in the other's groups that `sources` lists."""
+        cdef Adder adder = Adder()
+        cdef Py_ssize_t r
+        with nogil:
+            for r in range(groups.shape[0]):
+                self.merge_group(
+                    groups[r], other, &sources[bounds[r]], bounds[r + 1] - bounds[r], adder
+                )
+
+    cdef int merge_group(
+        self,
+        Py_ssize_t group,
+        DDSketchStates other,
+        const int64_t* sources,
+        Py_ssize_t count,
+        Adder adder,
+    ) except -1 nogil:
+        """All are brought to the coarsest scale among them, and then their weights add."""
+        cdef Buckets* ours = self.at(group)
+        cdef const Buckets* theirs
+        cdef int scale = self.scale_of(group)
+        cdef int halvings
+        cdef Py_ssize_t i, j
+        for i in range(count):
+            if other.at(sources[i]).size:
+                scale = min(scale, other.scale_of(sources[i]))
+        coarsen(ours, self.grid.scale - scale)
+        for i in range(count):
+            theirs = other.at(sources[i])
+            halvings = other.scale_of(sources[i]) - scale
+            for j in range(theirs.size):
+                adder.add(ours, coarser(theirs.items[j].key, halvings), theirs.items[j].weight)
+        return adder.finish(ours, self.max_bins)
+
+    cdef inline int scale_of(self, Py_ssize_t group) noexcept nogil:
+        return self.grid.scale - self.at(group).halvings
+
+    # The short ways into a lone sketch
+
+    cdef bint fold_plain(self, Counted owner, const Plain* values) except -1:
+        cdef int64_t[MOST_PLAIN] codes
+        cdef Buckets* buckets = self.at(0)
+        cdef Tally tally = tally_of(owner)
+        if tally.total[0] >= LARGEST_TOTAL:
+            return False
+        cdef int kind = encode_plain(owner, owner.scales, values, codes)
+        if not kind:
+            return False
+        cdef int64_t key, low = INT64_MAX, high = INT64_MIN
+        cdef Py_ssize_t i
+        KEPT_ADDER.waiting = 0  # An earlier call may have run out of memory half way.
+        for i in range(values.count):
+            key = coarser(key_of(&self.grid, value_of(codes[i], kind)), buckets.halvings)
+            KEPT_ADDER.add(buckets, key, values.weight)
+            low = min(low, codes[i])
+            high = max(high, codes[i])
+        KEPT_ADDER.finish(buckets, self.max_bins)
+        extend(tally, low, high, values.count * values.weight)
+        return True
+
+    cdef bint merge_lone(self, Counted owner, Counted other) except -1:
+        cdef DDSketchStates states = <DDSketchStates>other.states
+        if states.relative_error != self.relative_error or states.max_bins != self.max_bins:
+            return False
+        if not states.at(0).size or not (other.rough.untouched and other.blurs.untouched):
+            return False
+        cdef Tally ours = tally_of(owner)
+        cdef Tally theirs = tally_of(other)
+        if ours.total[0] + theirs.total[0] >= LARGEST_TOTAL or not share_scale(owner, other):
+            return False
+        cdef int64_t source = 0
+        self.merge_group(0, states, &source, 1, Adder())
+        extend(ours, theirs.min[0], theirs.max[0], theirs.total[0])
+        return True
+
+    # Queries
+
+    @property
+    def scale(self):
+        """The scale of buckets that were never halved."""
+        return self.grid.scale
+
+    def scales(self, const int64_t[::1] groups):
+        """The scale that each group's buckets have now."""
+        cdef int64_t[::1] scales = np.empty(len(groups), np.int64)
+        cdef Py_ssize_t r
+        for r in range(groups.shape[0]):
+            scales[r] = self.scale_of(groups[r])
+        return np.asarray(scales)
+
+    def keys_of(self, values, scales):
+        """The key of each float, none of them NaN, at scales that broadcast with them."""
+        cdef const double[::1] numbers = np.ravel(values)
+        cdef int64_t[::1] keys = np.empty(len(numbers), np.int64)
+        cdef Py_ssize_t i
+        with nogil:
+            for i in range(numbers.shape[0]):
+                keys[i] = key_of(&self.grid, numbers[i])
+        return grid.coarsened(np.reshape(keys, values.shape), self.grid.scale - scales)
+
+    def outermost(self, const int64_t[::1] groups):
+        """For groups that have buckets: a row of their first keys, and a row of their last."""
+        cdef int64_t[:, ::1] keys = np.empty((2, len(groups)), np.int64)
+        cdef Py_ssize_t r
+        for r in range(groups.shape[0]):
+            keys[0, r] = self.at(groups[r]).items[0].key
+            keys[1, r] = self.at(groups[r]).items[self.at(groups[r]).size - 1].key
+        return np.asarray(keys)
+
+    def buckets(self):
+        """The bounds of each group's buckets, their keys, and their weights."""
+        cdef int64_t[::1] bounds = np.zeros(self.count + 1, np.int64)
+        cdef Py_ssize_t group, i
+        for group in range(self.count):
+            bounds[group + 1] = bounds[group] + self.at(group).size
+        cdef int64_t[::1] keys = np.empty(bounds[self.count], np.int64)
+        cdef double[::1] weights = np.empty(bounds[self.count])
+        with nogil:
+            for group in range(self.count):
+                for i in range(self.at(group).size):
+                    keys[bounds[group] + i] = self.at(group).items[i].key
+                    weights[bounds[group] + i] = self.at(group).items[i].weight
+        return np.asarray(bounds), np.asarray(keys), np.asarray(weights)
+
+    def keys_at(self, const double[::1] qs):
+        """For each group and q, the key of the first bucket whose inclusive rank reaches q."""
+        cdef int64_t[:, ::1] keys = np.zeros((self.count, len(qs)), np.int64)
+        cdef const Py_ssize_t[::1] order = np.argsort(qs)
+        cdef Py_ssize_t group, i, place
+        cdef double total, weight
+        cdef const Buckets* buckets
+        with nogil:
+            for group in range(self.count):
+                buckets = self.at(group)
+                total = weight_up_to(buckets, infinite_key())
+                weight = 0
+                place = 0
+                for i in range(qs.shape[0] if buckets.size else 0):
+                    while place < buckets.size and (not place or weight / total < qs[order[i]]):
+                        weight += buckets.items[place].weight
+                        place += 1
+                    keys[group, order[i]] = buckets.items[place - 1].key
+        return np.asarray(keys)
+
+    def weights_up_to(self, const int64_t[:, ::1] limits):
+        """For each group and each key in its row, the weight of the buckets up to that key."""
+        cdef double[:, ::1] weights = np.empty((self.count, limits.shape[1]))
+        cdef Py_ssize_t group, i
+        with nogil:
+            for group in range(self.count):
+                for i in range(limits.shape[1]):
+                    weights[group, i] = weight_up_to(self.at(group), limits[group, i])
+        return np.asarray(weights)
+
+    # Loading
+
+    def load(
+        self,
+        const int64_t[::1] sizes,
+        const int64_t[::1] gaps,
+        const double[::1] weights,
+        const int64_t[::1] halvings,
+        const double[::1] totals,
+    ):
+        """Fill empty groups, each from so many gaps between keys and weights.
+
+        Returns what is wrong with them, or None.
+        """
+        cdef Py_ssize_t group, i, first = 0
+        cdef Buckets* buckets
+        cdef int64_t key
+        cdef double total
+        for group in range(self.count):
+            buckets = self.at(group)
+            buckets.halvings = halvings[group]
+            if sizes[group] > self.max_bins:
+                return "too many bins"
+            if sizes[group]:
+                set_capacity(buckets, sizes[group])
+            key = -infinite_key()
+            total = 0
+            for i in range(first, first + sizes[group]):
+                key += gaps[i]
+                is_rising = (0 if i == first else 1) <= gaps[i] <= 2 * infinite_key()
+                if not (is_rising and is_key(key, self.scale_of(group))):
+                    return "a key is out of range"
+                if not 0 < weights[i] < INFINITY:
+                    return "a weight is out of range"
+                buckets.items[buckets.size] = Bucket(key, weights[i])
+                buckets.size += 1
+                total += weights[i]
+            if fabs(total - totals[group]) > 1e-6 * totals[group]:
+                return "a wrong total"
+            first += sizes[group]
