@@ -58,7 +58,7 @@ def pack_tuples(list fields, Py_ssize_t count):
     with nogil:
         for row in range(count):
             payload = write_extension_header(&data[end], TUPLE, lengths[row])
-            cursors[row] = write_bytes(payload, header, header_size) - &data[0]
+            cursors[row] = write_array_header(payload, width) - &data[0]
             lengths[row] += payload - &data[end]
             end += lengths[row]
 

@@ -6,6 +6,8 @@ from mergeable.engine.runs import Runs
 from mergeable.engine.states import States
 from mergeable.sampling.packing import PackedRows
 
+REMEMBERED: int
+
 @final
 class Samples(States):
     lone_key: int
