@@ -55,8 +55,6 @@ class CountMin(CounterTable, OneGroup):
     """
 
     _flat: FlatCountMin
-    # Python lays out an object as its first base does, and so refuses `OneGroup`'s `__new__`.
-    __new__ = CounterTable.__new__
 
     def __init__(
         self, width: int = 2719, depth: int = 5, dtype: DTypeLike = "int64", *, seed: int = 0
