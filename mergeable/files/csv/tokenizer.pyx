@@ -8,7 +8,8 @@ cimport cython
 from libc.stdint cimport int64_t, uint8_t
 from libc.string cimport memchr, memcmp
 
-from mergeable.files.text.marks cimport Place, Text, next_mark, peek, text_of
+from mergeable.core.memory cimport release
+from mergeable.files.text.marks cimport Place, Text, marked_text, next_mark, peek
 from mergeable.files.text.strings cimport StringColumns
 
 import numpy as np
@@ -18,6 +19,11 @@ from mergeable.files.text.window import QUOTE_HINT, LineError
 cdef enum:
     NO_BYTE = -2  # As a delimiter or a quote, this equals no byte, and not the end of the text.
     LONGEST_DOUBT = 1 << 17  # A quote after spaces is plain text unless it closes within this.
+
+
+cdef struct Word:
+    const uint8_t* start
+    Py_ssize_t length
 
 
 cdef struct Quoted:
@@ -54,26 +60,31 @@ cdef class Records(StringColumns):
     cdef int quote
     cdef Py_ssize_t width
     cdef bint trim
-    cdef const uint8_t[::1] header
-    cdef const uint8_t[::1] comment
+    cdef Word header
+    cdef Word comment
+    cdef object dialect  # This owns the bytes of the two words.
 
     def __cinit__(self, const uint8_t[::1] data, dialect, places, is_last, only_regular=False):
         self.delimiter = ord(dialect.delimiter) if dialect.delimiter else NO_BYTE
         self.quote = ord(dialect.quote) if dialect.quote else NO_BYTE
         self.width = dialect.width
         self.trim = dialect.trim
-        self.header = dialect.header
-        self.comment = dialect.comment
+        self.header = word_of(dialect.header)
+        self.comment = word_of(dialect.comment)
+        self.dialect = dialect
         self.is_last = is_last
         self.only_regular = only_regular
-        self.text = text_of(data, max(self.quote, 0), max(self.delimiter, 0), c"\r")
-        self.line_end = c"\n" if memchr(self.text.start, c"\n", data.shape[0]) else c"\r"
         column_at = np.full(self.width + 1, -1, np.int64)
         column_at[list(places)] = range(len(places))
         self.column_at = column_at
-        self.make_columns(len(places))
+        self.make_columns(len(places), data.shape[0])
         with nogil:
+            self.text = marked_text(data, max(self.quote, 0), max(self.delimiter, 0), c"\r")
+            self.line_end = c"\n" if memchr(self.text.start, c"\n", data.shape[0]) else c"\r"
             self.read_all()
+
+    def __dealloc__(self):
+        release(self.text.bitmap)
 
     cdef int read_all(self) except -1 nogil:
         cdef Place at = self.text.start
@@ -98,9 +109,9 @@ cdef class Records(StringColumns):
         # Files that were joined each start with the header, and perhaps with a byte-order mark.
         if at[0] == 0xEF and self.text.stop - at >= 3 and memcmp(at, b"\xef\xbb\xbf", 3) == 0:
             at += 3
-        if self.starts_with(at, self.header) and self.ends_line(at + self.header.shape[0]):
-            self.inner_newlines = count_newlines(at, at + self.header.shape[0])
-            return at + self.header.shape[0]
+        if self.starts_with(at, self.header) and self.ends_line(at + self.header.length):
+            self.inner_newlines = count_newlines(at, at + self.header.length)
+            return at + self.header.length
         if self.starts_with(at, self.comment):
             while not self.ends_line(at):
                 at += 1
@@ -111,16 +122,25 @@ cdef class Records(StringColumns):
         return self.read_fields(at)
 
     cdef inline Place read_fields(self, Place start) except? NULL nogil:
+        cdef Text text = self.text  # A copy can stay in registers.
         cdef Place at = start
+        cdef Place mark
+        cdef Py_ssize_t column
         cdef Py_ssize_t count = 0
         while True:
-            at = self.read_field(at, self.column_at[min(count, self.width)])
-            if at == NULL:
-                return NULL
+            column = self.column_at[min(count, self.width)]
             count += 1
-            if peek(&self.text, at) != self.delimiter:
+            mark = next_mark(&text, at)
+            if peek(&text, mark) != self.delimiter and not self.ends_line(mark):
+                mark = self.read_odd_field(at, mark, column)
+                if mark == NULL:
+                    return NULL
+            elif column >= 0:
+                self.append(column, at, mark - at)
+            if peek(&text, mark) != self.delimiter:
                 break
-            at += 1
+            at = mark + 1
+        at = mark
         if count == self.width and at - start >= count:
             self.rows += 1
             return at
@@ -129,14 +149,13 @@ cdef class Records(StringColumns):
             self.refuse_width(start, at, count)
         return at
 
-    cdef inline Place read_field(self, Place at, Py_ssize_t column) except? NULL nogil:
-        cdef Place mark = next_mark(&self.text, at)
-        if peek(&self.text, mark) == self.quote:
-            if mark == at or (self.trim and self.past_spaces(at) == mark):
-                at = self.read_quoted(at, mark, column)
-                if at == NULL:
-                    return NULL
-                mark = next_mark(&self.text, at)
+    cdef Place read_odd_field(self, Place at, Place mark, Py_ssize_t column) except? NULL nogil:
+        """Read a field that goes on after its first mark, which is a quote as a rule."""
+        if mark[0] == self.quote and mark == (self.past_spaces(at) if self.trim else at):
+            at = self.read_quoted(at, mark, column)
+            if at == NULL:
+                return NULL
+            mark = next_mark(&self.text, at)
         while not self.ends_field(mark):
             self.are_regular &= mark[0] != self.quote
             mark = next_mark(&self.text, mark + 1)
@@ -233,11 +252,10 @@ cdef class Records(StringColumns):
     cdef inline bint ends_field(self, Place at) noexcept nogil:
         return peek(&self.text, at) == self.delimiter or self.ends_line(at)
 
-    cdef inline bint starts_with(self, Place at, const uint8_t[::1] word) noexcept nogil:
-        cdef Py_ssize_t length = word.shape[0]
-        if not 0 < length <= self.text.stop - at:
+    cdef inline bint starts_with(self, Place at, Word word) noexcept nogil:
+        if not 0 < word.length <= self.text.stop - at:
             return False
-        return at[0] == word[0] and memcmp(at, &word[0], length) == 0
+        return at[0] == word.start[0] and memcmp(at, word.start, word.length) == 0
 
     cdef inline Place past_spaces(self, Place at) noexcept nogil:
         while peek(&self.text, at) == c" ":
@@ -254,7 +272,7 @@ cdef class Records(StringColumns):
         cdef Place at = start
         while at < end and (at[0] == c"#" or (also_percent and at[0] == c"%")):
             at += 1
-        return at > start and (at == end or is_whitespace(at[0])) and not self.comment.shape[0]
+        return at > start and (at == end or is_whitespace(at[0])) and not self.comment.length
 
     cdef int refuse_width(self, Place start, Place end, Py_ssize_t count) except -1 with gil:
         line = start[: end - start].decode(errors="replace")
@@ -268,6 +286,10 @@ cdef class Records(StringColumns):
     cdef int refuse_quote(self, Place opening, const char* problem) except -1 with gil:
         before = self.text.start[: opening - self.text.start]
         raise LineError(f"{problem.decode()}; {QUOTE_HINT}", before)
+
+
+cdef Word word_of(bytes word):
+    return Word(word, len(word))
 
 
 cdef inline bint is_whitespace(uint8_t byte) noexcept nogil:

@@ -9,7 +9,7 @@ from libc.string cimport memchr, memcmp, memset, strlen
 
 from mergeable.core.machine cimport copy_bytes, same_bytes
 from mergeable.core.memory cimport allocate_zeros, duplicate, reallocate, release
-from mergeable.files.text.marks cimport Place, Text, next_mark, peek, text_of
+from mergeable.files.text.marks cimport Place, Text, marked_text, next_mark, peek
 from mergeable.files.text.strings cimport StringColumns
 from mergeable.hashing.xxh3 cimport hash_bytes
 
@@ -75,8 +75,6 @@ cdef class Records(StringColumns):
 
     def __cinit__(self, const uint8_t[::1] data, names, int listed_depth):
         cdef bytes encoded
-        self.text = text_of(data, c'"', c"\\", 0x1F)
-        self.returns_are_space = memchr(self.text.start, c"\n", data.shape[0]) != NULL
         self.wanted = len(names)
         self.values = <Value*>allocate_zeros(self.wanted * sizeof(Value))
         self.listed_depth = listed_depth
@@ -86,8 +84,10 @@ cdef class Records(StringColumns):
             encoded = name.encode("utf-8", "surrogatepass")
             self.add_field(encoded, len(encoded))
             self.named_depth = max(self.named_depth, name.count(".") + 1)
-        self.make_columns(self.wanted + 1)
+        self.make_columns(self.wanted + 1, data.shape[0])
         with nogil:
+            self.text = marked_text(data, c'"', c"\\", 0x1F)
+            self.returns_are_space = memchr(self.text.start, c"\n", data.shape[0]) != NULL
             self.read_all()
 
     def __dealloc__(self):
@@ -96,6 +96,7 @@ cdef class Records(StringColumns):
         release(self.known)
         release(self.values)
         release(self.scratch)
+        release(self.text.bitmap)
 
     def other_fields(self):
         """The name, `is_top` and `tokens` of each field that was met but not wanted, in order."""

@@ -6,16 +6,18 @@
 #if defined(__SSE2__) || defined(_M_X64)
 #include <emmintrin.h>
 
+static inline uint64_t which_of_16(const uint8_t *at, uint8_t a, uint8_t b, uint8_t highest) {
+    __m128i some = _mm_loadu_si128((const __m128i *)at);
+    __m128i found = _mm_cmpeq_epi8(some, _mm_min_epu8(some, _mm_set1_epi8(highest)));
+    found = _mm_or_si128(found, _mm_cmpeq_epi8(some, _mm_set1_epi8(a)));
+    found = _mm_or_si128(found, _mm_cmpeq_epi8(some, _mm_set1_epi8(b)));
+    return (uint32_t)_mm_movemask_epi8(found);
+}
+
 static inline uint64_t which_marks(const uint8_t *tile, uint8_t a, uint8_t b, uint8_t highest) {
-    uint64_t bits = 0;
-    for (int i = 0; i < 64; i += 16) {
-        __m128i some = _mm_loadu_si128((const __m128i *)(tile + i));
-        __m128i found = _mm_cmpeq_epi8(some, _mm_min_epu8(some, _mm_set1_epi8(highest)));
-        found = _mm_or_si128(found, _mm_cmpeq_epi8(some, _mm_set1_epi8(a)));
-        found = _mm_or_si128(found, _mm_cmpeq_epi8(some, _mm_set1_epi8(b)));
-        bits |= (uint64_t)_mm_movemask_epi8(found) << i;
-    }
-    return bits;
+    return which_of_16(tile, a, b, highest) | which_of_16(tile + 16, a, b, highest) << 16 |
+           which_of_16(tile + 32, a, b, highest) << 32 |
+           which_of_16(tile + 48, a, b, highest) << 48;
 }
 
 #else

@@ -4,7 +4,8 @@ from libc.stdint cimport uint8_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from mergeable.core.lanes cimport TILE
-from mergeable.core.machine cimport trailing_zeros
+from mergeable.core.machine cimport load64, trailing_zeros
+from mergeable.core.memory cimport allocate
 
 ctypedef const uint8_t* Place  # This points into the text, or just past its end.
 
@@ -17,20 +18,29 @@ cdef extern from "mergeable/files/text/marks.h" nogil:
 cdef struct Text:
     Place start
     Place stop
-    uint8_t quote  # The marks are this byte, the next, and all up to `highest_control`.
-    uint8_t other_mark
-    uint8_t highest_control
-    Place tile  # The last search looked at the 64 bytes from here,
-    uint64_t marks  # and found these marks.
+    # This has a bit for each byte, which is set for a mark. The end of the text counts as one.
+    # Whoever holds the struct releases it.
+    uint8_t* bitmap
 
 
-cdef inline Text text_of(
-    const uint8_t[::1] data, uint8_t quote, uint8_t other_mark, uint8_t highest_control
-) noexcept:
-    cdef Place start = &data[0] if data.shape[0] else <Place>b""
-    cdef Text text = Text(start, start + data.shape[0], quote, other_mark, highest_control, NULL, 0)
-    search_tile(&text, start)
-    return text
+cdef inline Text marked_text(
+    const uint8_t[::1] data, uint8_t a, uint8_t b, uint8_t highest
+) except * nogil:
+    """A text whose marks are the bytes `a` and `b`, and all up to `highest`."""
+    cdef Place start = <Place><char*>b""
+    cdef Py_ssize_t tiles = data.shape[0] // TILE
+    cdef uint64_t* words = <uint64_t*>allocate((tiles + 2) * sizeof(uint64_t))
+    cdef uint8_t[TILE] rest
+    cdef Py_ssize_t i
+    if data.shape[0]:
+        start = &data[0]
+    for i in range(tiles):
+        words[i] = which_marks(start + i * TILE, a, b, highest)
+    memset(rest, 0, TILE)
+    memcpy(rest, start + tiles * TILE, data.shape[0] % TILE)
+    words[tiles] = which_marks(rest, a, b, highest)
+    words[tiles + 1] = 0  # `next_mark` loads a word from any byte of the one before.
+    return Text(start, start + data.shape[0], <uint8_t*>words)
 
 
 cdef inline int peek(const Text* text, Place at) noexcept nogil:
@@ -38,22 +48,11 @@ cdef inline int peek(const Text* text, Place at) noexcept nogil:
     return at[0] if at < text.stop else -1
 
 
-cdef inline Place next_mark(Text* text, Place at) noexcept nogil:
+cdef inline Place next_mark(const Text* text, Place at) noexcept nogil:
     """The first mark at or after a place, or else the end."""
-    cdef size_t skipped = at - text.tile
-    if skipped < TILE and text.marks >> skipped:
-        return at + trailing_zeros(text.marks >> skipped)
-    search_tile(text, at)
-    while not text.marks:
-        search_tile(text, text.tile + TILE)
-    return text.tile + trailing_zeros(text.marks)
-
-
-cdef inline void search_tile(Text* text, Place tile) noexcept nogil:
-    """The last tile is padded with zeros, so the end of the text counts as a mark."""
-    cdef uint8_t[TILE] padded
-    text.tile = tile
-    if text.stop - tile < TILE:
-        memset(padded, 0, TILE)
-        tile = <Place>memcpy(padded, tile, text.stop - tile)
-    text.marks = which_marks(tile, text.quote, text.other_mark, text.highest_control)
+    cdef size_t offset = at - text.start
+    cdef uint64_t bits = load64(text.bitmap + offset // 8) >> offset % 8
+    while not bits:
+        offset += 64 - offset % 8
+        bits = load64(text.bitmap + offset // 8)
+    return text.start + offset + trailing_zeros(bits)

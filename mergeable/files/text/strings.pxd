@@ -6,19 +6,20 @@ from mergeable.core.machine cimport copy_bytes
 cdef struct Strings:
     # This is Arrow's layout: row i is the data from offsets[i] to offsets[i + 1].
     int32_t* offsets
-    uint8_t* data
+    uint8_t* data  # This points into one of the `buffers`.
     Py_ssize_t capacity  # `data` has room for so many bytes.
 
 
 cdef class StringColumns:
     cdef Strings* columns
     cdef Py_ssize_t column_count
+    cdef list buffers  # Each column's data is a NumPy array, which Arrow shares in the end.
     cdef readonly Py_ssize_t rows  # So many are finished. Adding one finishes the open row.
     cdef Py_ssize_t offset_capacity  # Each column has room for so many offsets.
 
-    cdef int make_columns(self, Py_ssize_t count) except -1
+    cdef int make_columns(self, Py_ssize_t count, Py_ssize_t text_size) except -1
     cdef int grow_offsets(self) except -1 nogil
-    cdef int grow_data(self, Strings* column, Py_ssize_t size) except -1 nogil
+    cdef int grow_data(self, Py_ssize_t index, Py_ssize_t size) except -1 with gil
 
     cdef inline int open_row(self) except -1 nogil:
         """Start a row of empty strings, in place of any row that was not finished."""
@@ -36,7 +37,7 @@ cdef class StringColumns:
         cdef Strings* column = &self.columns[index]
         cdef Py_ssize_t filled = column.offsets[self.rows + 1]
         if filled + length > column.capacity:
-            self.grow_data(column, filled + length)
+            self.grow_data(index, filled + length)
         copy_bytes(column.data + filled, source, length)
         column.offsets[self.rows + 1] = filled + length
         return 0

@@ -1,9 +1,11 @@
 """The columns that the parser of a text format fills."""
 
 from libc.stdint cimport INT32_MAX, int8_t
+from libc.string cimport memcpy
 
 from mergeable.core.memory cimport allocate_zeros, reallocate, release
 
+import numpy as np
 import pyarrow as pa
 
 
@@ -13,16 +15,17 @@ cdef class StringColumns:
     def __dealloc__(self):
         for i in range(self.column_count):
             release(self.columns[i].offsets)
-            release(self.columns[i].data)
         release(self.columns)
 
-    cdef int make_columns(self, Py_ssize_t count) except -1:
+    cdef int make_columns(self, Py_ssize_t count, Py_ssize_t text_size) except -1:
+        """Growing takes the GIL, so each column starts with room for its share of the text."""
+        self.buffers = [None] * count
         self.columns = <Strings*>allocate_zeros(count * sizeof(Strings))
         self.column_count = count
         self.grow_offsets()
         for i in range(count):
             self.columns[i].offsets[0] = 0
-            self.grow_data(&self.columns[i], 8)
+            self.grow_data(i, min(text_size // count + 1, INT32_MAX))
         return 0
 
     cdef int grow_offsets(self) except -1 nogil:
@@ -34,22 +37,25 @@ cdef class StringColumns:
         self.offset_capacity = capacity
         return 0
 
-    cdef int grow_data(self, Strings* column, Py_ssize_t size) except -1 nogil:
-        cdef Py_ssize_t capacity = min(2 * size, INT32_MAX)
-        if size > capacity:
+    cdef int grow_data(self, Py_ssize_t index, Py_ssize_t size) except -1 with gil:
+        cdef Strings* column = &self.columns[index]
+        cdef uint8_t[::1] data
+        if size > INT32_MAX:
             raise MemoryError
-        column.data = <uint8_t*>reallocate(column.data, capacity)
-        column.capacity = capacity
+        data = buffer = np.empty(min(max(size, 3 * column.capacity), INT32_MAX), np.uint8)
+        if column.capacity:
+            memcpy(&data[0], column.data, column.offsets[self.rows + 1])
+        self.buffers[index] = buffer
+        column.data = &data[0]
+        column.capacity = data.shape[0]
         return 0
 
     def strings(self, Py_ssize_t index, valid=None):
-        """A column as an Arrow array, with a bitmap of valid rows if given. UTF-8 is not checked."""
-        cdef Strings* column = checked(self, index)
-        offsets = (<char*>column.offsets)[: (self.rows + 1) * sizeof(int32_t)]
-        data = column.data[: column.offsets[self.rows]]
-        return pa.StringArray.from_buffers(
-            self.rows, pa.py_buffer(offsets), pa.py_buffer(data), valid
-        )
+        """A column as an Arrow array, with any bitmap of valid rows. UTF-8 is not checked."""
+        cdef int32_t* ends = checked(self, index).offsets
+        offsets = pa.py_buffer((<char*>ends)[: (self.rows + 1) * sizeof(int32_t)])
+        data = pa.py_buffer(self.buffers[index][: ends[self.rows]])
+        return pa.StringArray.from_buffers(self.rows, offsets, data, valid)
 
     def may_be_padded(self, Py_ssize_t index):
         """Whether some string starts or ends with a byte that could belong to a space."""
