@@ -2,10 +2,10 @@ from collections.abc import Sequence
 from typing import Self, final
 
 from mergeable.files.csv.reader import Dialect
-from mergeable.files.text.strings import StringColumns
+from mergeable.files.text.parser import Parser
 
 @final
-class Records(StringColumns):
+class Records(Parser):
     def __new__(
         cls,
         data: bytes | memoryview,
@@ -14,10 +14,6 @@ class Records(StringColumns):
         is_last: bool,
         only_regular: bool = False,
     ) -> Self: ...
-    @property
-    def used(self) -> int: ...
-    @property
-    def newlines(self) -> int: ...
     @property
     def are_regular(self) -> bool: ...
     @property

@@ -8,9 +8,10 @@ cimport cython
 from libc.stdint cimport int64_t, uint8_t
 from libc.string cimport memchr, memcmp
 
-from mergeable.core.memory cimport release
-from mergeable.files.text.marks cimport Place, Text, marked_text, next_mark, peek
-from mergeable.files.text.strings cimport StringColumns
+from mergeable.files.text.marks cimport (
+    Marks, Place, Text, find_marks, marks_from, next_mark, peek, pop_mark
+)
+from mergeable.files.text.parser cimport Parser
 
 import numpy as np
 
@@ -35,7 +36,7 @@ cdef struct Quoted:
 
 
 @cython.final
-cdef class Records(StringColumns):
+cdef class Records(Parser):
     """The whole records at the start of a text. Column i has the fields at `places[i]`.
 
     The text must end with a line's ending, unless it `is_last`. A record that does not fit raises
@@ -43,12 +44,9 @@ cdef class Records(StringColumns):
     has another width, or has a quote anywhere but tightly around a field.
     """
 
-    cdef readonly Py_ssize_t used  # The records take so many bytes,
-    cdef readonly Py_ssize_t newlines  # of which so many are newlines.
     cdef readonly bint are_regular
     cdef readonly bytes doubtful  # This is the first quoted field whose lines look like records.
 
-    cdef Text text
     cdef bint is_last
     cdef bint only_regular
     cdef uint8_t line_end  # This ends a line of a format without quotes.
@@ -77,14 +75,11 @@ cdef class Records(StringColumns):
         column_at = np.full(self.width + 1, -1, np.int64)
         column_at[list(places)] = range(len(places))
         self.column_at = column_at
-        self.make_columns(len(places), data.shape[0])
+        self.start(data, len(places))
         with nogil:
-            self.text = marked_text(data, max(self.quote, 0), max(self.delimiter, 0), c"\r")
+            find_marks(&self.text, max(self.quote, 0), max(self.delimiter, 0), c"\r")
             self.line_end = c"\n" if memchr(self.text.start, c"\n", data.shape[0]) else c"\r"
             self.read_all()
-
-    def __dealloc__(self):
-        release(self.text.bitmap)
 
     cdef int read_all(self) except -1 nogil:
         cdef Place at = self.text.start
@@ -123,6 +118,7 @@ cdef class Records(StringColumns):
 
     cdef inline Place read_fields(self, Place start) except? NULL nogil:
         cdef Text text = self.text  # A copy can stay in registers.
+        cdef Marks marks = marks_from(&text, start)
         cdef Place at = start
         cdef Place mark
         cdef Py_ssize_t column
@@ -130,11 +126,13 @@ cdef class Records(StringColumns):
         while True:
             column = self.column_at[min(count, self.width)]
             count += 1
-            mark = next_mark(&text, at)
+            mark = pop_mark(&text, &marks)
             if peek(&text, mark) != self.delimiter and not self.ends_line(mark):
                 mark = self.read_odd_field(at, mark, column)
                 if mark == NULL:
                     return NULL
+                marks = marks_from(&text, mark)
+                pop_mark(&text, &marks)
             elif column >= 0:
                 self.append(column, at, mark - at)
             if peek(&text, mark) != self.delimiter:

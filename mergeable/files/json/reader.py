@@ -92,7 +92,7 @@ class JsonReader(TextReader):
             if field.has_values(nested):
                 self.late.add(field.name)
         self._add_fields(new)
-        return Parsed((0, {}), len(text), records.newlines)
+        return Parsed((0, {}), records.used, records.newlines)
 
     def parse(self, text: memoryview, is_last: bool) -> Parsed:
         places = self.needed()
@@ -110,7 +110,7 @@ class JsonReader(TextReader):
         # Keeping integers apart from floats is slow, so a large file does it only if it must.
         exact_types = self.request.exact_types or self.seen_whole
         arrays = dict(zip(places, columns_of(records, len(places), exact_types, flat), strict=True))
-        return Parsed((records.rows, arrays), len(text), records.newlines)
+        return Parsed((records.rows, arrays), records.used, records.newlines)
 
     def _filters(self) -> list[Filter]:
         return super()._filters() + ([] if self._by_line else [Unwrapping()])

@@ -2,7 +2,7 @@ from collections.abc import Sequence
 from enum import IntFlag
 from typing import Self, final
 
-from mergeable.files.text.strings import StringColumns
+from mergeable.files.text.parser import Parser
 
 class Token(IntFlag):
     NONE = 0
@@ -15,10 +15,8 @@ class Token(IntFlag):
     BROKEN_STRING = 7
 
 @final
-class Records(StringColumns):
+class Records(Parser):
     def __new__(cls, data: bytes | memoryview, names: Sequence[str], listed_depth: int) -> Self: ...
-    @property
-    def newlines(self) -> int: ...
     def other_fields(self) -> list[tuple[str, bool, int]]: ...
 
 @final

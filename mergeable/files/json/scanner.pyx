@@ -9,8 +9,8 @@ from libc.string cimport memchr, memcmp, memset, strlen
 
 from mergeable.core.machine cimport copy_bytes, same_bytes
 from mergeable.core.memory cimport allocate_zeros, duplicate, reallocate, release
-from mergeable.files.text.marks cimport Place, Text, marked_text, next_mark, peek
-from mergeable.files.text.strings cimport StringColumns
+from mergeable.files.text.marks cimport Place, find_marks, next_mark, peek
+from mergeable.files.text.parser cimport Parser
 from mergeable.hashing.xxh3 cimport hash_bytes
 
 from mergeable.files.text.window import LineError
@@ -51,16 +51,13 @@ cdef struct Value:
 
 
 @cython.final
-cdef class Records(StringColumns):
+cdef class Records(Parser):
     """The records of a text, which has one on each line. A malformed one raises `LineError`.
 
     Column i has the values of `names[i]`: a string's content, or the JSON of any other value. One
     further column has, for each record, a byte with the `Token` of each of those values.
     """
 
-    cdef readonly Py_ssize_t newlines
-    cdef Text text
-    cdef Place record  # The open record starts here.
     cdef bint returns_are_space  # Otherwise the text has no newline, and returns end its lines.
     cdef Py_ssize_t wanted  # The first so many fields are those of `names`.
     cdef Value* values  # The open record has these values of the wanted fields.
@@ -84,9 +81,9 @@ cdef class Records(StringColumns):
             encoded = name.encode("utf-8", "surrogatepass")
             self.add_field(encoded, len(encoded))
             self.named_depth = max(self.named_depth, name.count(".") + 1)
-        self.make_columns(self.wanted + 1, data.shape[0])
+        self.start(data, self.wanted + 1)
         with nogil:
-            self.text = marked_text(data, c'"', c"\\", 0x1F)
+            find_marks(&self.text, c'"', c"\\", 0x1F)
             self.returns_are_space = memchr(self.text.start, c"\n", data.shape[0]) != NULL
             self.read_all()
 
@@ -96,7 +93,6 @@ cdef class Records(StringColumns):
         release(self.known)
         release(self.values)
         release(self.scratch)
-        release(self.text.bitmap)
 
     def other_fields(self):
         """The name, `is_top` and `tokens` of each field that was met but not wanted, in order."""
@@ -113,7 +109,6 @@ cdef class Records(StringColumns):
         while at < self.text.stop:
             if self.starts_with(at, b"\xef\xbb\xbf"):  # Joined files each have a byte-order mark.
                 at += 3
-            self.record = at
             while peek(&self.text, at) in (c" ", c"\t", c"\v", c"\f"):
                 at += 1
             if peek(&self.text, at) == c"{":
@@ -126,6 +121,7 @@ cdef class Records(StringColumns):
                 self.expect(at[0] in b"\r\n")
                 self.newlines += at[0] == c"\n"
                 at += 1
+            self.used = at - self.text.start
         return 0
 
     # The next methods each check what starts at a place, and return the place after it.
@@ -271,10 +267,10 @@ cdef class Records(StringColumns):
         return 0 if condition else self.refuse(False)
 
     cdef int refuse(self, bint is_too_deep) except -1 with gil:
-        before = self.text.start[: self.record - self.text.start]
+        before = self.text.start[: self.used]
         if is_too_deep:
             raise LineError(f"the JSON is nested more than {<int>DEEPEST} deep", before)
-        line = self.record[: min(self.text.stop - self.record, 1000)].splitlines()[0]
+        line = self.text.start[self.used : self.text.stop - self.text.start].splitlines()[0]
         line = line.decode(errors="replace").strip()
         raise LineError(f"expected one JSON object on each line, not {line!r:.60}", before)
 

@@ -1,6 +1,7 @@
 from libc.stdint cimport int32_t, uint8_t
 
 from mergeable.core.machine cimport copy_bytes
+from mergeable.files.text.marks cimport Text
 
 
 cdef struct Strings:
@@ -10,14 +11,17 @@ cdef struct Strings:
     Py_ssize_t capacity  # `data` has room for so many bytes.
 
 
-cdef class StringColumns:
+cdef class Parser:
+    cdef Text text  # Its bytes are the caller's, and are valid only during `__cinit__`.
+    cdef readonly Py_ssize_t used  # The records that have been read take so many bytes,
+    cdef readonly Py_ssize_t newlines  # of which so many are newlines.
     cdef Strings* columns
     cdef Py_ssize_t column_count
     cdef list buffers  # Each column's data is a NumPy array, which Arrow shares in the end.
     cdef readonly Py_ssize_t rows  # So many are finished. Adding one finishes the open row.
     cdef Py_ssize_t offset_capacity  # Each column has room for so many offsets.
 
-    cdef int make_columns(self, Py_ssize_t count, Py_ssize_t text_size) except -1
+    cdef int start(self, const uint8_t[::1] data, Py_ssize_t column_count) except -1
     cdef int grow_offsets(self) except -1 nogil
     cdef int grow_data(self, Py_ssize_t index, Py_ssize_t size) except -1 with gil
 

@@ -1,4 +1,4 @@
-"""The columns that the parser of a text format fills."""
+"""What the parsers of text formats share."""
 
 from libc.stdint cimport INT32_MAX, int8_t
 from libc.string cimport memcpy
@@ -9,23 +9,28 @@ import numpy as np
 import pyarrow as pa
 
 
-cdef class StringColumns:
-    """Columns of strings that grow a row at a time."""
+cdef class Parser:
+    """A text, and the columns of strings that a subclass fills from it, a row at a time."""
 
     def __dealloc__(self):
         for i in range(self.column_count):
             release(self.columns[i].offsets)
         release(self.columns)
+        release(self.text.bitmap)
 
-    cdef int make_columns(self, Py_ssize_t count, Py_ssize_t text_size) except -1:
-        """Growing takes the GIL, so each column starts with room for its share of the text."""
-        self.buffers = [None] * count
-        self.columns = <Strings*>allocate_zeros(count * sizeof(Strings))
-        self.column_count = count
+    cdef int start(self, const uint8_t[::1] data, Py_ssize_t column_count) except -1:
+        cdef Py_ssize_t i
+        if data.shape[0] > INT32_MAX:
+            raise MemoryError
+        self.text.start = &data[0] if data.shape[0] else <uint8_t*><char*>b""
+        self.text.stop = self.text.start + data.shape[0]
+        self.buffers = [None] * column_count
+        self.columns = <Strings*>allocate_zeros(column_count * sizeof(Strings))
+        self.column_count = column_count
         self.grow_offsets()
-        for i in range(count):
+        for i in range(column_count):
             self.columns[i].offsets[0] = 0
-            self.grow_data(i, min(text_size // count + 1, INT32_MAX))
+            self.grow_data(i, data.shape[0] // (32 * column_count) + 64)
         return 0
 
     cdef int grow_offsets(self) except -1 nogil:
@@ -38,11 +43,13 @@ cdef class StringColumns:
         return 0
 
     cdef int grow_data(self, Py_ssize_t index, Py_ssize_t size) except -1 with gil:
+        """New memory is slow, so this allows at once for the rest of the text to be alike."""
         cdef Strings* column = &self.columns[index]
+        cdef Py_ssize_t total = self.text.stop - self.text.start
+        cdef double expected = 1.1 * size * total / self.used if self.used else 0
+        cdef Py_ssize_t capacity = <Py_ssize_t>min(max(expected, 1.5 * size), 256.0 * size, total)
         cdef uint8_t[::1] data
-        if size > INT32_MAX:
-            raise MemoryError
-        data = buffer = np.empty(min(max(size, 3 * column.capacity), INT32_MAX), np.uint8)
+        data = buffer = np.empty(max(capacity, size), np.uint8)
         if column.capacity:
             memcpy(&data[0], column.data, column.offsets[self.rows + 1])
         self.buffers[index] = buffer
@@ -71,7 +78,7 @@ cdef class StringColumns:
         return lowest <= c" "
 
 
-cdef Strings* checked(StringColumns table, Py_ssize_t index) except NULL:
-    if not 0 <= index < table.column_count:
+cdef Strings* checked(Parser parser, Py_ssize_t index) except NULL:
+    if not 0 <= index < parser.column_count:
         raise IndexError("no such column")
-    return &table.columns[index]
+    return &parser.columns[index]
