@@ -21,9 +21,9 @@ from mergeable.files.opening import open_files
 from mergeable.files.options import Options
 from mergeable.files.paths import find_files
 from mergeable.files.reader import Request, reading
-from mergeable.ingest.buffers import from_arrow
+from mergeable.ingest.arrow import from_arrow
 from mergeable.ingest.columns import Column, find_columns
-from mergeable.ingest.sources import open_source
+from mergeable.ingest.containers import open_source
 from mergeable.interop.formats import format_name
 from mergeable.tables.arrow import arrow_type, is_binary, is_text, to_array, whole
 from mergeable.tables.cells import Cells

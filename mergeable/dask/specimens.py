@@ -21,7 +21,7 @@ from mergeable.core.errors import SketchError
 from mergeable.dask.partitions import Partitions
 from mergeable.dask.private import empty_like
 from mergeable.ingest.batches import Reader
-from mergeable.ingest.sources import is_batch
+from mergeable.ingest.containers import is_batch
 from mergeable.protocol.parts import named_columns, read_columns
 from mergeable.tables.arrow import arrow_type
 from mergeable.tables.building import Builder

@@ -31,8 +31,7 @@ from mergeable.files.notes import Notes
 from mergeable.files.parquet.parts import stamp
 from mergeable.files.reader import Request
 from mergeable.ingest.batches import Reader
-from mergeable.ingest.buffers import joined
-from mergeable.ingest.columns import Column
+from mergeable.ingest.columns import Column, joined
 from mergeable.protocol.parts import read_columns
 from mergeable.protocol.sketch import Sketch
 from mergeable.tables.building import Builder, as_plan, blank_cells, timed_members

@@ -1,11 +1,11 @@
 """An exact, growing dictionary from values to the numbers 0, 1, 2, ... in order of arrival."""
 
 cimport cython
-from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 
-from mergeable.core.machine cimport load64, prefetch
+from mergeable.core.machine cimport fold_product, load64, prefetch
 from mergeable.core.memory cimport allocate_zeros, release
-from mergeable.hashing.xxh3 cimport hash_bytes, hash_word
+from mergeable.hashing.xxh3 cimport hash_bytes
 from mergeable.values.key cimport Key, KeyView, same_key
 from mergeable.values.keylist cimport KeyList
 
@@ -22,6 +22,9 @@ cdef enum:
     MOST = 0x7FFFFFFE  # A table holds at most so many keys.
     TILE = 128  # So many keys are looked up together, so that their cache misses overlap.
     CACHED = 1 << 15  # An index of so many slots stays in the processor's cache, with its keys.
+
+    # No sampler chooses values by this seed, or they would all crowd into the first slots.
+    SEED = 0x6B657973
 
 cdef object NO_ENTRIES = np.zeros(0, np.int32)
 
@@ -122,6 +125,10 @@ cdef class KeyTable:
         if len(self.entries_of_integers) > 2 * values.size + 4096:
             self.entries_of_integers = NO_ENTRIES
 
+    def filled_slots(self):
+        """Whether each slot of the index is in use, which shows how evenly the keys are spread."""
+        return np.array([self.index.slots[i].entry != 0 for i in range(self.index.size)])
+
     cdef int32_t find_key(self, Key key) noexcept nogil:
         return search(self, key, short_hash(key))
 
@@ -173,11 +180,54 @@ cdef object numbers_by_hash(KeyTable table, KeyView keys, bint may_add):
     with nogil:
         while first < keys.size:
             count = min(TILE, keys.size - first)
-            for i in range(count):
-                rows[i] = first + i
+            if are_alike_words(table.values, keys):
+                count = probe_words(table, keys, first, count, may_add, &numbers[0], rows)
+            else:
+                for i in range(count):
+                    rows[i] = first + i
             number_tile(table, keys, rows, count, may_add, &numbers[0])
-            first += count
+            first += TILE
     return result
+
+
+cdef inline bint are_alike_words(KeyList values, KeyView keys) noexcept nogil:
+    """Whether both are plain arrays of words, all of one kind."""
+    if keys.offsets.shape[0] or keys.picks.shape[0] or keys.kinds.shape[0] > 1:
+        return False
+    cdef bint are_words = values.size and values.is_words and values.is_one_kind
+    return are_words and values.kinds[0] == keys.kinds[0]
+
+
+cdef Py_ssize_t probe_words(
+    KeyTable table,
+    KeyView keys,
+    Py_ssize_t first,
+    Py_ssize_t count,
+    bint may_add,
+    int32_t* numbers,
+    Py_ssize_t* undecided,
+) noexcept nogil:
+    """Number the words that their first slot decides, with no branch that could be mispredicted.
+
+    It lists the other rows in `undecided`, and returns how many those are.
+    """
+    cdef const uint8_t* words = &keys.data[8 * first]
+    cdef const uint8_t* held = table.values.data
+    cdef Index index = table.index
+    cdef (Slot*)[TILE] homes
+    cdef Py_ssize_t left = 0
+    cdef Py_ssize_t i, entry, is_used, is_found
+    for i in range(count):
+        homes[i] = home(index, word_hash(load64(words + 8 * i)))
+        prefetch(homes[i])
+    for i in range(count):
+        entry = homes[i].entry
+        is_used = entry != 0
+        is_found = is_used & (load64(held + 8 * (entry - is_used)) == load64(words + 8 * i))
+        numbers[first + i] = entry * is_found - 1
+        undecided[left] = first + i
+        left += (is_used | may_add) - is_found
+    return left
 
 
 cdef object numbers_by_code(
@@ -277,11 +327,13 @@ cdef inline bint holds(KeyList values, Py_ssize_t number, Key key) noexcept nogi
 
 cdef inline uint32_t short_hash(Key key) noexcept nogil:
     """It leaves out the kind, since few keys of different kinds share a payload."""
-    # No sampler chooses values by this seed, or all of its values would crowd into the first slots.
-    cdef uint64_t seed = 0x6B6579207461626CULL
     if key.length == 8:
-        return hash_word(load64(key.payload), seed) >> 32
-    return hash_bytes(key.payload, key.length, seed) >> 32
+        return word_hash(load64(key.payload))
+    return hash_bytes(key.payload, key.length, SEED) >> 32
+
+
+cdef inline uint32_t word_hash(uint64_t word) noexcept nogil:
+    return fold_product(word ^ SEED, 0x9E3779B97F4A7C15ULL) * 0xBF58476D1CE4E5B9ULL >> 32
 
 
 # The index

@@ -6,10 +6,11 @@ text in their natural order, and the others by the bytes of their payloads.
 
 from libc.stdint cimport int64_t, uint64_t
 
-from mergeable.core.machine cimport float_of, load64, swap_bytes
+from mergeable.core.machine cimport load64, swap_bytes
 from mergeable.core.memory cimport allocate, release
 from mergeable.core.sorting cimport Sorter
-from mergeable.values.key cimport FLOAT, INT, TIME, TIMESTAMP, UINT, Key, KeyView, float_code
+from mergeable.values.key cimport FLOAT, INT, TIME, TIMESTAMP, Key, KeyView, float_code
+from mergeable.values.numbers cimport nearest_float
 
 import numpy as np
 
@@ -41,13 +42,6 @@ cdef inline int64_t digit(Key key, Py_ssize_t depth) noexcept nogil:
             return load64(key.payload)
         return 0
     return payload_digit(key, 7 * (depth - PAYLOAD))
-
-
-cdef inline double nearest_float(Key number) noexcept nogil:
-    cdef uint64_t word = load64(number.payload)
-    if number.kind == INT:
-        return <int64_t>word
-    return <double>word if number.kind == UINT else float_of(word)
 
 
 cdef inline int64_t payload_digit(Key key, Py_ssize_t skipped) noexcept nogil:

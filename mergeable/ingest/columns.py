@@ -3,23 +3,27 @@
 A column converts itself only when asked, so a sampler never encodes the rows it skips.
 """
 
+import sys
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from operator import methodcaller
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import pyarrow as pa
 
-from mergeable.core.arrays import Array
-from mergeable.core.errors import BadTypeError, MissingError, naming
-from mergeable.core.tallies import occurrences
+from mergeable.core.arrays import Array, objects
+from mergeable.core.errors import BadTypeError, BadValueError, MissingError, naming
+from mergeable.ingest.codes import occurrences
 from mergeable.ingest.uuids import Form
-from mergeable.values.hashing import hash_keys, hash_values
+from mergeable.values.hashing import hash_keys
 from mergeable.values.inplace import InPlace
 from mergeable.values.keys import Keys
 from mergeable.values.styles import Styles
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 class Column(ABC):
@@ -35,7 +39,7 @@ class Column(ABC):
     def __len__(self) -> int: ...
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_in_place": None}  # which may hold addresses
+        return vars(self) | {"_in_place": None}  # That holds pointers, and can be made again.
 
     def keys(self) -> Keys:
         """The identity of each value."""
@@ -58,11 +62,11 @@ class Column(ABC):
     def hashes(self, seed: int) -> Array:
         """The hash of each value, in a column that has no nulls."""
         values = self.in_place()
-        return hash_keys(self.keys(), seed) if values is None else hash_values(values, seed)
+        return hash_keys(self.keys(), seed) if values is None else values.hashes(seed)
 
     def styles(self) -> Styles:
         """Those of `keys`, in a column that has no nulls."""
-        one_will_do = self.in_place() is not None  # since they follow from the type
+        one_will_do = self.in_place() is not None  # Then they follow from the type.
         return (self.extract(np.zeros(1, np.int64)) if one_will_do else self).keys().styles
 
     def count_nulls(self) -> int | None:
@@ -85,18 +89,25 @@ class Column(ABC):
         """As `take`, but holding as little else as it can, so that it is small to send."""
         return self.take(rows)
 
+    def followed_by(self, others: Sequence[Self]) -> "Column | None":
+        """This column and others of its class end to end, if they are plain and of one type."""
+        return None
+
     def to_list(self) -> list[Any]:
         """The values as plain Python objects, with None for every null."""
         return self.values_at(np.arange(len(self)))
 
     def plain_values(self) -> list[Any]:
-        """As `to_list`, for so few values that no kernel should be compiled for them."""
+        """The values as the container itself gives them, with no check that a sketch takes them."""
         return self.to_list()
 
-    def to_arrow(self) -> pa.Array:
+    def to_arrow(self) -> "pa.Array":
         """The values in the type that they came in, or that Arrow infers. Raises its errors."""
-        numbers = self.native()
-        return pa.array(self.to_list() if numbers is None else numbers)
+        import pyarrow as pa
+
+        if (numbers := self.native()) is not None:
+            return pa.array(numbers, mask=self.missing())
+        return pa.array(self.to_list())
 
     def values_at(self, rows: Array) -> list[Any]:
         """As `to_list`, for the given positions only."""
@@ -110,6 +121,14 @@ class Column(ABC):
 
     def uuid_form(self) -> Form | None:
         """The form in which the column may hold UUIDs."""
+        return None
+
+    def is_flat_array(self) -> bool:
+        """Whether this is simply one NumPy or Arrow array, and not of lists."""
+        return False
+
+    def elements(self) -> "tuple[Column, Array] | None":
+        """For a column of lists, their elements end to end, and how many each row has."""
         return None
 
     def is_nested(self) -> bool:
@@ -170,7 +189,7 @@ class KeyColumn(Column):
     """Values that are encoded already."""
 
     def __init__(self, keys: Keys) -> None:
-        self._keys = self._given = keys
+        self._given = keys
 
     def __len__(self) -> int:
         return self._given.size
@@ -183,7 +202,9 @@ class Taken(Column):
     """Rows of another column by position: a selection, or a dictionary-encoded column."""
 
     def __init__(self, base: Column, rows: Array, mask: Array | None = None) -> None:
-        self._base, self._rows, self._mask = base, rows, mask
+        self._base = base
+        self._rows = rows
+        self._mask = mask
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -200,7 +221,9 @@ class Taken(Column):
         entries = self._base.plain_values()
         return with_nones(list(map(entries.__getitem__, self._rows.tolist())), self._mask)
 
-    def to_arrow(self) -> pa.Array:
+    def to_arrow(self) -> "pa.Array":
+        import pyarrow as pa
+
         return self._base.to_arrow().take(pa.array(self._rows, mask=self._mask))
 
     def extract(self, rows: Array) -> Column:
@@ -217,16 +240,13 @@ class Taken(Column):
         return None if numbers is None else numbers[self._rows]
 
     def quantities(self) -> Column:
-        base = self._base.quantities()
-        return self if base is self._base else Taken(base, self._rows, self._mask)
+        return self._on(self._base.quantities())
 
     def as_written(self) -> Column:
-        base = self._base.as_written()
-        return self if base is self._base else Taken(base, self._rows, self._mask)
+        return self._on(self._base.as_written())
 
     def as_text(self) -> Column:
-        base = self._base.as_text()
-        return self if base is self._base else Taken(base, self._rows, self._mask)
+        return self._on(self._base.as_text())
 
     def table(self) -> "Table | None":
         table = self._base.table()
@@ -258,12 +278,18 @@ class Taken(Column):
     def _encode(self) -> Keys:
         return self._base.keys().take(self._rows).with_nulls(self._mask)
 
+    def _on(self, base: Column) -> Column:
+        """The same rows of another reading of the base."""
+        return self if base is self._base else Taken(base, self._rows, self._mask)
+
 
 class Present(Taken):
     """The values of a column that are not null. Their positions are found only if needed."""
 
     def __init__(self, base: Column, size: int) -> None:
-        self._base, self._size, self._mask = base, size, None
+        self._base = base
+        self._size = size
+        self._mask = None
 
     @cached_property
     def _rows(self) -> Array:  # type: ignore[override]
@@ -305,7 +331,10 @@ class Table(Column):
         dtypes: Sequence[Any] | None = None,
         mask: Array | None = None,
     ) -> None:
-        self.size, self.fields, self.names, self.mask = size, fields, names, mask
+        self.size = size
+        self.fields = fields
+        self.names = names
+        self.mask = mask
         self.dtypes = [None] * len(fields) if dtypes is None else dtypes
 
     def __len__(self) -> int:
@@ -323,6 +352,15 @@ class Table(Column):
         table = self.take(rows)
         table.fields = [field.extract(rows) for field in self.fields]
         return table
+
+    def followed_by(self, others: Sequence[Self]) -> Column | None:
+        parts = [self, *others]
+        if any(part.mask is not None or part._shape() != self._shape() for part in parts):
+            return None
+        fields = [joined(same) for same in zip(*(part.fields for part in parts), strict=True)]
+        plain = [field for field in fields if field is not None]
+        size = sum(map(len, parts))
+        return Table(size, plain, self.names, self.dtypes) if len(plain) == len(fields) else None
 
     def masked(self, mask: Array | None) -> "Table":
         """This table with more rows null."""
@@ -358,28 +396,53 @@ class Table(Column):
             fields = [Taken(field, np.arange(self.size), self.mask) for field in fields]
         return Table(self.size, fields, names, [self.dtypes[place] for place in places])
 
+    def _shape(self) -> object:
+        return self.names, list(map(str, self.dtypes))
+
     def _check_storable(self) -> None:
-        self._each_field("check_storable")
+        self._each_field(methodcaller("check_storable"))
 
     def _encode(self) -> Keys:
-        return Keys.of_tuples(self.size, self._each_field("keys")).with_nulls(self.mask)
+        fields = self._each_field(methodcaller("keys"))
+        return Keys.of_tuples(self.size, fields).with_nulls(self.mask)
 
-    def _each_field(self, method: str) -> list[Any]:
+    def _each_field(self, function: Callable[[Column], Any]) -> list[Any]:
+        """A function's result for each field. An error says which of several columns it is in."""
         if self.names is None or len(self.names) == 1:
-            return [getattr(field, method)() for field in self.fields]
+            return list(map(function, self.fields))
         results = []
         for name, field in zip(self.names, self.fields, strict=True):
             with naming(f"column {name!r}"):
-                results.append(getattr(field, method)())
+                results.append(function(field))
         return results
+
+
+def from_codes(dictionary: Column, codes: Array, mask: Array | None) -> Column:
+    """A dictionary-encoded column. The codes under the mask may be anything."""
+    if not len(dictionary):
+        return KeyColumn(Keys.of_nulls(len(codes)))
+    mask = either(mask, None)
+    if mask is not None:
+        codes = codes * ~mask
+    unsigned = codes.view(f"u{codes.itemsize}")  # Here a negative code is above any other.
+    if unsigned.max(initial=0) >= min(len(dictionary), np.iinfo(codes.dtype).max + 1):
+        raise BadValueError("a dictionary-encoded column has a code outside its dictionary")
+    return Taken(dictionary, codes, mask)
+
+
+def joined(columns: Sequence[Column]) -> Column | None:
+    """Plain columns or tables of one shape, end to end; None for any others."""
+    first, *others = columns
+    return first.followed_by(others) if set(map(type, columns)) == {type(first)} else None
 
 
 def cells_of(field: Column, rows: Array) -> list[Any]:
     """A field's values; those of an Arrow struct are dicts, which keep their names."""
-    cells = field.values_at(rows)
-    if isinstance(field, Table) and field.names and isinstance(field.dtypes[0], pa.DataType):
-        return [cell and dict(zip(field.names, cell, strict=True)) for cell in cells]
-    return cells
+    values = field.values_at(rows)
+    pa = sys.modules.get("pyarrow")
+    if pa and isinstance(field, Table) and field.names and isinstance(field.dtypes[0], pa.DataType):
+        return [value and dict(zip(field.names, value, strict=True)) for value in values]
+    return values
 
 
 def find_columns(wanted: Sequence[Any], available: Sequence[Any]) -> list[int]:
@@ -413,13 +476,13 @@ def either(a: Array | None, b: Array | None) -> Array | None:
     return mask if mask is not None and mask.any() else None
 
 
-def with_nones(items: list[Any], missing: Array | None) -> list[Any]:
-    """`items` with None wherever `missing` is true."""
+def with_nones(items: list[Any], missing: Array | None, filler: object = None) -> list[Any]:
+    """`items` with None, or another filler, wherever `missing` is true."""
     if missing is None:
         return items
-    objects = np.fromiter(items, object, len(items))
-    objects[missing] = None
-    return list(objects.tolist())
+    array = objects(items)
+    array[missing] = objects([filler])
+    return list(array.tolist())
 
 
 def lone_field(column: Column) -> Column:

@@ -1,18 +1,12 @@
 """Columns of lists, with a row for each element. The rules are those of pandas' `explode`."""
 
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from mergeable.core.arrays import Array, starts
 from mergeable.core.errors import LengthError
-from mergeable.ingest.buffers import from_arrow
-from mergeable.ingest.columns import Column, Table, Taken, either
-from mergeable.ingest.objects import ObjectColumn
-
-_LISTS = (list, tuple, set, frozenset, np.ndarray)
+from mergeable.ingest.columns import Column, Table, from_codes
 
 
 class _Lists(NamedTuple):
@@ -21,6 +15,10 @@ class _Lists(NamedTuple):
     elements: Column
     firsts: Array
     sizes: Array
+
+    def at(self, rows: Array, places: Array) -> Column:
+        """The element at a place in each of some rows. An empty list gives a null."""
+        return from_codes(self.elements, self.firsts[rows] + places, self.sizes[rows] == 0)
 
 
 def explode(values: Column) -> tuple[Column, Array]:
@@ -39,7 +37,7 @@ def explode(values: Column) -> tuple[Column, Array]:
     rows = np.repeat(np.arange(len(values)), lengths[0])
     places = np.arange(len(rows)) - starts(lengths[0])[rows]
     exploded = [
-        field.take(rows) if own is None else _elements(own, rows, places)
+        field.take(rows) if own is None else own.at(rows, places)
         for field, own in zip(fields, lists, strict=True)
     ]
     if not isinstance(values, Table):
@@ -48,44 +46,11 @@ def explode(values: Column) -> tuple[Column, Array]:
     return Table(len(rows), exploded, values.names, mask=mask), rows
 
 
-def _elements(lists: _Lists, rows: Array, places: Array) -> Column:
-    if not len(lists.elements):
-        return from_arrow(pa.nulls(len(rows)))
-    is_empty = lists.sizes[rows] == 0
-    positions = np.where(is_empty, 0, lists.firsts[rows] + places)
-    return Taken(lists.elements, positions, either(is_empty, None))
-
-
 def _as_lists(column: Column) -> _Lists | None:
     """None if the column holds no lists."""
     base, rows, missing = column.resolve(np.arange(len(column)))
-    if isinstance(base, ObjectColumn):
-        lists = _of_objects(base.items)
-    else:
-        lists = _of_arrow(base.to_arrow()) if base.is_nested() else None
-    if lists is None:
+    if (opened := base.elements()) is None:
         return None
-    sizes = lists.sizes[rows] if missing is None else np.where(missing, 0, lists.sizes[rows])
-    return _Lists(lists.elements, lists.firsts[rows], sizes)
-
-
-def _of_arrow(array: pa.Array) -> _Lists | None:
-    if pa.types.is_union(array.type):
-        return None
-    if pa.types.is_map(array.type):
-        array = array.cast(pa.list_(array.values.type))
-    sizes = array.value_lengths().fill_null(0).to_numpy().astype(np.int64)
-    return _Lists(from_arrow(array.flatten()), starts(sizes)[:-1], sizes)
-
-
-def _of_objects(items: list[object]) -> _Lists | None:
-    types = list(map(type, items))
-    is_list_type = {cls: issubclass(cls, _LISTS) for cls in set(types)}
-    if not any(is_list_type.values()):
-        return None
-    lists = np.fromiter(items, object, len(items))
-    # Each value that is no list becomes a list of one.
-    lone = np.flatnonzero(~np.fromiter(map(is_list_type.__getitem__, types), bool, len(items)))
-    lists[lone] = np.fromiter(zip(lists[lone]), object, len(lone))
-    sizes = np.fromiter(map(len, lists), np.int64, len(lists))
-    return _Lists(ObjectColumn(list(chain.from_iterable(lists))), starts(sizes)[:-1], sizes)
+    elements, sizes = opened
+    firsts = starts(sizes)[rows]
+    return _Lists(elements, firsts, sizes[rows] if missing is None else sizes[rows] * ~missing)

@@ -1,60 +1,39 @@
-"""Python objects as a column.
-
-Objects of one type are converted together, by NumPy or Arrow. Only types that neither can take
-(Decimal, UUID, integers past 64 bits, times, periods and intervals) are encoded one at a time.
-"""
+"""Python objects as a column."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import chain, compress, repeat
-from operator import attrgetter, contains, itemgetter, methodcaller
+from operator import contains, itemgetter, methodcaller
 from typing import Any
 from uuid import UUID
 
 import numpy as np
-import pyarrow as pa
 
-from mergeable.core.arrays import Array, starts
-from mergeable.core.errors import BadValueError, MissingError
-from mergeable.ingest.buffers import NumpyColumn
+from mergeable.core.arrays import Array, objects
+from mergeable.core.errors import MissingError
 from mergeable.ingest.columns import Column, Table, no_such_column, not_a_table, with_nones
+from mergeable.ingest.numpy import NumpyColumn
 from mergeable.ingest.uuids import Form
-from mergeable.values import encoders, identity
+from mergeable.values import identity
 from mergeable.values.keys import Keys
-from mergeable.values.lists import convert_at_once
-from mergeable.values.styles import NONE, styles_of
+from mergeable.values.numbers import list_as_array
 
 _CONTAINERS = (tuple, list, Mapping, np.ndarray)
-_NESTING = (list, Mapping, np.ndarray)
-_PLAIN_NUMBERS = {int: np.int64, float: np.float64, bool: np.bool_}
-_FEW = 8  # up to this many values, encoding each is quicker than setting up a conversion
+_LISTS = (list, tuple, set, frozenset, np.ndarray)  # `explode` opens these.
 
 
 class ObjectColumn(Column):
-    """A list of any Python objects."""
+    """A list of any Python objects, which lie `depth` deep inside the user's values."""
 
     def __init__(self, items: list[Any], depth: int = 0) -> None:
-        self._items, self._depth = items, depth
+        self._items = items
+        self._depth = depth
 
     def __len__(self) -> int:
         return len(self._items)
 
-    @property
-    def items(self) -> list[Any]:
-        """The objects as they were given."""
-        return self._items
-
-    def _find_missing(self) -> Array | None:
-        if not self._holds(_CONTAINERS):
-            return super()._find_missing()
-        missing = np.zeros(len(self), bool)
-        for rows, part in self._by_type():
-            if not part._holds(_CONTAINERS) and (nulls := part.missing()) is not None:
-                missing[rows] = nulls
-        return missing if missing.any() else None
-
     def take(self, rows: Array) -> Column:
-        if self._keys is not None:
+        if self._keys is not None or self._numbers is not None:
             return super().take(rows)
         return ObjectColumn(self._at(rows), self._depth)
 
@@ -63,7 +42,7 @@ class ObjectColumn(Column):
 
     def values_at(self, rows: Array) -> list[Any]:
         items = self._at(rows)
-        return with_nones(items, ObjectColumn(items).missing()) if items else items
+        return with_nones(items, ObjectColumn(items).missing())
 
     def plain_values(self) -> list[Any]:
         return self._items
@@ -79,7 +58,7 @@ class ObjectColumn(Column):
 
     def select(self, names: Sequence[Any]) -> Table:
         if not self._holds(Mapping):
-            if self.table() is None and self._all_null():
+            if self.table() is None and (missing := self.missing()) is not None and missing.all():
                 return Table(len(self), [self] * len(names), names)
             return super().select(names)
         records = self._filled({})
@@ -97,106 +76,58 @@ class ObjectColumn(Column):
         absent = (name for name in names if not any(map(contains, records, repeat(name))))
         return {name: no_such_column(name, records[0]) for name in absent}
 
+    def elements(self) -> tuple[Column, Array] | None:
+        if not self._holds(_LISTS):
+            return None
+        lists = objects(self._items)
+        # Each value that is no list becomes a list of one.
+        is_list = np.fromiter(map(isinstance, self._items, repeat(_LISTS)), bool, len(self))
+        lists[~is_list] = objects(list(zip(lists[~is_list])))
+        sizes = np.fromiter(map(len, lists), np.int64, len(lists))
+        return ObjectColumn(list(chain.from_iterable(lists))), sizes
+
+    def _find_missing(self) -> Array | None:
+        if self._numbers is not None:
+            return NumpyColumn(self._numbers).missing()
+        if self._keys is not None or not self._holds(_CONTAINERS):
+            return self.keys().missing()
+        # A record may hold anything in the fields that are not read, so it is not encoded.
+        return Keys.of_objects(identity.without_containers(self._items)).missing()
+
     def _check_storable(self) -> None:
-        if not self._holds(_CONTAINERS):
-            return super()._check_storable()
-        identity.check_nesting(self._depth)
-        for _, part in self._by_type():
-            contents: Any = part._items
-            if part._holds(np.ndarray):
-                contents = map(np.atleast_1d, contents)
-            elif part._holds(Mapping):
-                ObjectColumn(list(chain.from_iterable(contents))).keys()
-                contents = map(methodcaller("values"), contents)
-            elif not part._holds((tuple, list)):
-                contents = [contents]
-            ObjectColumn(list(chain.from_iterable(contents)), self._depth + 1).check_storable()
+        if self._holds(_CONTAINERS):
+            identity.encode_all(self._items, self._depth, has_free_dicts=True)
+        elif self._numbers is None:
+            self.keys()
 
     def _encode(self) -> Keys:
-        if len(self) <= _FEW and not any(map(isinstance, self._items, repeat(_NESTING))):
-            return self._encode_each()
-        if isinstance(self._at_once, Keys):
-            return self._at_once
-        if len(self._types) > 1:
-            return Keys.scatter(len(self), [(rows, part.keys()) for rows, part in self._by_type()])
-        (cls,) = self._types
-        if identity.is_null_type(cls):
-            return Keys.of_nulls(len(self))
         if self._numbers is not None:
-            return encoders.numpy_keys(self._numbers)
-        if issubclass(cls, tuple) and self._table is not None:
+            return NumpyColumn(self._numbers).keys()
+        are_named = self._items and hasattr(self._items[0], "_fields") and len(self._types) == 1
+        if are_named and self._table is not None:  # Then an error can name its column.
             return self._table.keys()
-        if issubclass(cls, Mapping):
-            return self._struct_keys()
-        if issubclass(cls, list) or (cls is np.ndarray and all(map(np.ndim, self._items))):
-            return self._list_keys()
-        if issubclass(cls, str | bytes):
-            try:
-                kind = pa.large_string() if issubclass(cls, str) else pa.large_binary()
-                return encoders.arrow_keys(pa.array(self._items, kind), None)
-            except UnicodeError:  # lone surrogates, as in file names that are not UTF-8
-                pass
-        return self._encode_each()
-
-    def _struct_keys(self) -> Keys:
-        """A struct is the tuple of its fields, as in Arrow, so the names must be the same."""
-        first, *others = dict.fromkeys(map(tuple, self._items))
-        if others:
-            raise BadValueError(
-                "dicts count as structs, so they need the same keys in the same order, not "
-                f"{list(first)} and {list(others[0])}; use on() for a field of records, or "
-                "tuple(sorted(d.items())) for free-form dicts"
-            )
-        rows = list(map(tuple, map(methodcaller("values"), self._items)))
-        return ObjectColumn(rows, self._depth).keys()
-
-    def _list_keys(self) -> Keys:
-        identity.check_nesting(self._depth)
-        bounds = starts(np.fromiter(map(len, self._items), np.int64, len(self)))
-        if self._types == {np.ndarray}:
-            shapes = set(map(attrgetter("dtype", "ndim"), self._items))
-            if (
-                len(shapes) == 1
-                and self._items[0].ndim == 1
-                and self._items[0].dtype.kind in "biufMm"
-            ):
-                return Keys.of_lists(bounds, NumpyColumn(np.concatenate(self._items)).keys())
-        items = ObjectColumn(list(chain.from_iterable(self._items)), self._depth + 1)
-        return Keys.of_lists(bounds, items.keys())
-
-    def _encode_each(self) -> Keys:
-        pairs = [identity.encode(item, self._depth) for item in self._items]
-        return Keys.of_pairs(pairs, NONE.union(*map(styles_of, self._items)))
+        return Keys.of_objects(self._items, self._depth)
 
     @cached_property
     def _types(self) -> set[type]:
-        return set(map(type, self._items if self._at_once is None else self._items[:1]))
-
-    @cached_property
-    def _at_once(self) -> Array | Keys | None:
-        return convert_at_once(self._items) if len(self) > _FEW else None
+        return set(map(type, self._items))
 
     @cached_property
     def _numbers(self) -> Array | None:
-        if isinstance(self._at_once, np.ndarray):
-            return self._at_once
-        if len(self._types) != 1:
+        """The items as an array, if they are numbers of one type."""
+        if not self._items or not isinstance(self._items[0], bool | np.generic):
+            return list_as_array(self._items)
+        dtype = np.dtype(type(self._items[0]))
+        if dtype.kind not in "biuf" or dtype.itemsize > 8 or len(self._types) > 1:
             return None
-        (cls,) = self._types
-        dtype: Any = _PLAIN_NUMBERS.get(cls, cls)
-        if not issubclass(dtype, np.generic) or np.dtype(dtype).kind not in "biuf":
-            return None
-        try:
-            numbers = np.fromiter(self._items, dtype, len(self))
-        except OverflowError:
-            return None
-        return numbers if numbers.itemsize <= 8 else None
+        return np.fromiter(self._items, dtype, len(self))
 
     @cached_property
     def _table(self) -> Table | None:
-        first = next((item for item in self._items if isinstance(item, tuple | list)), None)
-        if first is None:
+        """The items as rows, if all that are not null are tuples or lists of one length."""
+        if not self._holds((tuple, list)):
             return None
+        first = next(item for item in self._items if isinstance(item, tuple | list))
         rows = self._filled((None,) * len(first))
         if not all(issubclass(cls, tuple | list) for cls in set(map(type, rows))):
             return None
@@ -210,30 +141,12 @@ class ObjectColumn(Column):
         names = getattr(first, "_fields", None)
         return Table(len(self), fields, names, mask=None if rows is self._items else self.missing())
 
-    def _filled(self, filler: Any) -> list[Any]:
-        """The items with `filler` for each null."""
-        missing = self.missing() if len(self._types) > 1 else None
-        if missing is None:
-            return self._items
-        objects = np.fromiter(self._items, object, len(self))
-        objects[missing] = np.fromiter([filler], object, 1)
-        return list(objects.tolist())
+    def _filled(self, filler: object) -> list[Any]:
+        """The items, of which one is a container, with `filler` for each null."""
+        return with_nones(self._items, self.missing() if len(self._types) > 1 else None, filler)
 
-    def _all_null(self) -> bool:
-        missing = self.missing()
-        return missing is not None and bool(missing.all())
-
-    def _holds(self, classes: Any) -> bool:
+    def _holds(self, classes: type | tuple[type, ...]) -> bool:
         return any(issubclass(cls, classes) for cls in self._types)
 
     def _at(self, rows: Array) -> list[Any]:
         return list(map(self._items.__getitem__, rows.tolist()))
-
-    def _by_type(self) -> list[tuple[Array, "ObjectColumn"]]:
-        """The positions and the values of each type."""
-        if len(self._types) == 1:
-            return [(np.arange(len(self)), self)]
-        numbering = {cls: code for code, cls in enumerate(self._types)}
-        codes = np.fromiter(map(numbering.__getitem__, map(type, self._items)), np.int32, len(self))
-        groups = [np.flatnonzero(codes == code) for code in numbering.values()]
-        return [(rows, ObjectColumn(self._at(rows), self._depth)) for rows in groups]

@@ -5,6 +5,7 @@ Kernels that only compare values are thereby written once, for int64.
 
 import math
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,16 +13,17 @@ import numpy as np
 from mergeable.codec.fields import Fields
 from mergeable.core.arrays import INT64_MAX, Array, frozen
 from mergeable.core.errors import BadTypeError, BadValueError
-from mergeable.core.jit import i64, kernel
 from mergeable.ingest.columns import Column
 from mergeable.ingest.weights import as_numbers
-from mergeable.values import identity, times
+from mergeable.values import times
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
+from mergeable.values.numbers import float_codes as float_codes
+from mergeable.values.scalars import from_signed
 
 _NUMBERS = (Kind.INT, Kind.UINT, Kind.FLOAT)
 _TIMES = (Kind.TIMESTAMP, Kind.INSTANT, Kind.DATE, Kind.DURATION, Kind.TIME)
-_SIGN = i64(-(2**63))
+_SIGN = np.int64(-(2**63))
 _INFINITY = 0x7FF0000000000000
 
 
@@ -30,8 +32,8 @@ class Scale:
     """What codes stand for. The kind NULL means that no value has been seen."""
 
     kind: Kind = Kind.NULL
-    tick: int = 1  # nanoseconds in a code: 1,000 once a time is outside the years 1677 to 2262
-    zone: str = ""  # of instants
+    tick: int = 1  # A code is so many ticks: 1,000 once a time is outside the years 1677 to 2262.
+    zone: str = ""  # Only instants have one.
 
     def join(self, other: "Scale", negative: bool = True) -> "Scale":
         """A scale for the values of both. `negative` says whether an integer may be below zero."""
@@ -182,22 +184,12 @@ def as_ordinals(column: Column, what: str = "values") -> Ordinals:
     numbers = column.native()
     if numbers is None:
         keys = column.keys()
-        kinds = set(
-            keys.kinds.tolist() if len(keys.kinds) == 1 else np.unique(keys.all_kinds()).tolist()
-        )
-        if kinds.intersection(_TIMES) and kinds.issubset(_TIMES):
-            first, *others = (Scale(Kind(kind)) for kind in sorted(kinds))
-            return _time_ordinals(keys, first.join(others[0]) if others else first)
-        whole = (
-            Keys.concatenate([keys]).data
-            if kinds == {Kind.INT, Kind.UINT} or kinds == {Kind.UINT}
-            else None
-        )
-        if (
-            whole is not None
-            and (whole.view(np.int64)[keys.all_kinds() == int(Kind.INT)] >= 0).all()
-        ):
-            numbers = whole.view(np.uint64)
+        kinds = keys.distinct_kinds()
+        if kinds and kinds.issubset(_TIMES):
+            scales = [Scale(Kind(kind)) for kind in sorted(kinds)]
+            return _time_ordinals(keys, reduce(Scale.join, scales))
+        if _are_unsigned(keys, kinds):
+            numbers = keys.words().view(np.uint64)
         else:
             numbers = as_numbers(column, what, allowed="numbers, or times of one kind")
     if numbers.dtype.kind == "f":
@@ -213,47 +205,35 @@ def exact_parts(column: Column) -> list[tuple[Array, Ordinals]]:
     numbers = whole.scale.decode(whole.codes) if whole.scale.kind is Kind.FLOAT else np.zeros(0)
     if not (np.isfinite(numbers) & (np.abs(numbers) >= 2**53)).any():
         return [(np.arange(len(column)), whole)]
-    keys, parts = column.keys(), []
+    keys = column.keys()
+    parts = []
     integers = np.isin(keys.all_kinds(), (Kind.INT, Kind.UINT))
     if len(rows := np.flatnonzero(~integers)):
         parts.append((rows, whole._replace(codes=whole.codes[rows])))
     for kind, sign in ((Kind.INT, 0), (Kind.UINT, _SIGN)):
         if len(rows := np.flatnonzero(keys.all_kinds() == kind)):
-            codes = Keys.concatenate([keys.take(rows)]).data.view(np.int64) ^ sign
-            parts.append((rows, Ordinals(codes, Scale(kind))))
+            parts.append((rows, Ordinals(keys.take(rows).words() ^ sign, Scale(kind))))
     return parts
 
 
-def float_codes(numbers: Array) -> Array:
-    codes = np.empty(len(numbers), np.int64)
-    _order_floats(frozen(numbers, np.float64).view(np.int64), codes)
-    return codes
+def _are_unsigned(keys: Keys, kinds: set[int]) -> bool:
+    """Whether the values need uint64, and all fit it."""
+    if kinds - {Kind.INT} != {Kind.UINT}:
+        return False
+    return bool((keys.words()[keys.all_kinds() == Kind.INT] >= 0).all())
 
 
 def _time_ordinals(keys: Keys, scale: Scale) -> Ordinals:
     if scale.kind is Kind.INSTANT:
         zones = {label for _, label in keys.styles}
         scale = replace(scale, zone=zones.pop() if len(zones) == 1 else "UTC")
-    if keys.plain_kind() and not len(keys.offsets):
-        return Ordinals(keys.data.view(np.int64), scale)
-    wide = keys.lengths() > 8
-    codes = np.empty(keys.size, np.int64)
-    codes[~wide] = Keys.concatenate([keys.take(np.flatnonzero(~wide))]).data.view(np.int64)
-    if not wide.any():
-        return Ordinals(codes, scale)
-    codes //= 1000
-    far = [
-        identity.from_signed(payload) // 1000
-        for _, payload in keys.take(np.flatnonzero(wide)).pairs()
-    ]
+    if not len(keys.offsets) or not (is_far := keys.lengths() > 8).any():
+        return Ordinals(keys.words(), scale)
+    # Some times have more nanoseconds than fit a word, so all are counted in microseconds.
+    far = [from_signed(payload) // 1000 for _, payload in keys.take(np.flatnonzero(is_far)).pairs()]
     if max(map(abs, far)) > INT64_MAX:
         raise BadValueError("a time is more than 290,000 years from 1970")
-    codes[wide] = far
+    codes = np.empty(keys.size, np.int64)
+    codes[is_far] = far
+    codes[~is_far] = keys.take(np.flatnonzero(~is_far)).words() // 1000
     return Ordinals(codes, replace(scale, tick=1000))
-
-
-@kernel
-def _order_floats(bits: Array, codes: Array) -> None:
-    for i in range(len(bits)):
-        word = 0 if bits[i] == _SIGN else bits[i]  # -0.0 is 0.0
-        codes[i] = word ^ ((word >> 63) & INT64_MAX)

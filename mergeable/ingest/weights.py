@@ -10,17 +10,17 @@ from mergeable.core.arrays import INT64_MAX, Array, frozen
 from mergeable.core.errors import BadTypeError, BadValueError, CounterOverflowError
 from mergeable.core.jit import inline, u64
 from mergeable.ingest.columns import Column
-from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
+from mergeable.values.numbers import nearest_floats
 
 
 class Weights(Enum):
     """Which weights a sketch takes."""
 
     NONE = "none"
-    COUNTS = "counts"  # whole and not negative
+    COUNTS = "counts"  # These are whole and not negative.
     SIGNED_COUNTS = "signed counts"
-    REALS = "reals"  # finite and not negative
+    REALS = "reals"  # These are finite and not negative.
     SIGNED_REALS = "signed reals"
 
     @property
@@ -66,37 +66,16 @@ def as_numbers(
     numbers = column.native()
     if numbers is not None:
         return numbers
-    keys = Keys.concatenate([column.keys()])
-    kinds = keys.all_kinds()
-    if (other := kinds > Kind.DECIMAL).any():
-        culprit: Any = keys.take(np.flatnonzero(other)[:1]).to_list()[0]
+    keys = column.keys()
+    if keys.size and max(keys.distinct_kinds()) > Kind.DECIMAL:
+        (culprit,) = keys.take(np.flatnonzero(keys.all_kinds() > Kind.DECIMAL)[:1]).to_list()
         raise BadTypeError(
             f"{what} must be {allowed}, not {type(culprit).__name__} {culprit!r:.60}"
         )
-    first = keys.offsets[:-1]
-    words = _words_at(keys.data, first)
-    if not prefer_float and (kinds == Kind.INT).all():
-        return words
-    choices = [words, words.view(np.uint64), words.view(np.float64)]
-    floats = np.select([kinds == Kind.INT, kinds == Kind.UINT, kinds == Kind.FLOAT], choices)
-    if len(rows := np.flatnonzero(kinds == Kind.DECIMAL)):
-        floats[rows] = _decimals_as_floats(keys, rows)
-    return floats
-
-
-def _words_at(data: Array, positions: Array) -> Array:
-    """The eight bytes at each position, as int64."""
-    windows = np.ndarray((max(len(data) - 7, 0),), np.int64, data, strides=(1,))
-    words: Array = windows[positions]
-    return words
-
-
-def _decimals_as_floats(keys: Keys, rows: Array) -> Array:
-    first = keys.offsets[rows]
-    exponents, coefficients = _words_at(keys.data, first), _words_at(keys.data, first + 8)
-    # Within these limits both numbers are exact floats, so their quotient is correctly rounded.
-    easy = (keys.offsets[rows + 1] - first == 16) & (exponents >= -22) & (exponents < 0)
-    easy &= (coefficients > -(2**53)) & (coefficients < 2**53)
-    floats: Array = coefficients / 10.0 ** np.where(easy, -exponents, 0)
-    floats[~easy] = list(map(float, map(Decimal, keys.take(rows[~easy]).to_list())))
+    if not prefer_float and keys.are_integers():
+        return keys.words()
+    floats = nearest_floats(keys)
+    if len(rows := np.flatnonzero(np.isnan(floats))):
+        # As a Decimal, an integer that is too large for a float becomes infinite.
+        floats[rows] = list(map(float, map(Decimal, keys.take(rows).to_list())))
     return floats

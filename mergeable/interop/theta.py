@@ -10,7 +10,7 @@ from mergeable.core.errors import IncompatibleError
 from mergeable.core.sorting import ascend_within
 from mergeable.distinct.kmv import KMV
 from mergeable.distinct.kmv.groups import ALL, KMVs
-from mergeable.ingest.buffers import NumpyColumn
+from mergeable.ingest.numpy import NumpyColumn
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Bytes, Format
 from mergeable.values.murmur import murmur_hashes

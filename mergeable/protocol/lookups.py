@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 from mergeable.core import checks
 from mergeable.core.interval import Interval
 from mergeable.ingest.columns import Column, lone_field
-from mergeable.ingest.sources import is_batch, open_source
+from mergeable.ingest.containers import is_batch, open_source
 
 Query = TypeVar("Query", bound=Callable[..., Any])
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from mergeable.compose.frames import key_series
 from mergeable.core.errors import BadTypeError
-from mergeable.ingest.buffers import from_arrow
+from mergeable.ingest.arrow import from_arrow
 from mergeable.ingest.columns import KeyColumn
 from mergeable.ingest.ordinals import as_ordinals
 from mergeable.tables.packing import cells_to_arrow

@@ -6,7 +6,7 @@ import pyarrow as pa
 from mergeable.codec.exported import OUR_PREFIXES
 from mergeable.codec.notations import decode_text
 from mergeable.core.errors import BadTypeError
-from mergeable.ingest.buffers import from_arrow
+from mergeable.ingest.arrow import from_arrow
 from mergeable.interop.blobs import Blobs
 from mergeable.tables.pieces import Place
 from mergeable.values.keys import Keys

@@ -10,7 +10,7 @@ from mergeable.core.errors import BadTypeError, LengthError
 from mergeable.core.warning import holding_warnings
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.columns import Table
-from mergeable.ingest.sources import open_source
+from mergeable.ingest.containers import open_source
 from mergeable.interop.formats import cell_format
 from mergeable.protocol.sketch import Sketch
 from mergeable.tables.answers import answer_cells

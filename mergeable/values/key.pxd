@@ -1,7 +1,7 @@
 # For kernels: the identity of a value, which is its kind and its payload. See docs/format.md.
 
 cimport cython
-from libc.math cimport floor
+from libc.math cimport fabs
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint64_t
 
 from mergeable.core.machine cimport bit_length, bits_of, float_of, multiply_high, same_bytes
@@ -69,14 +69,16 @@ cdef inline uint64_t hash_key(Key key, uint64_t seed) noexcept nogil:
 cdef inline uint8_t float_identity(double number, uint64_t* payload) noexcept nogil:
     """The kind of a float. A whole one is the same item as the integer, and NaN is null."""
     cdef double two_to_63 = <double>(1ULL << 63)
-    if number != floor(number) or number < -two_to_63 or number >= 2 * two_to_63:
-        payload[0] = bits_of(number)
-        return FLOAT if number == number else NULL_KIND
-    if number >= two_to_63:
+    cdef bint is_whole
+    if fabs(number) < two_to_63 or number == -two_to_63:
+        is_whole = <double><int64_t>number == number
+        payload[0] = <uint64_t><int64_t>number if is_whole else bits_of(number)
+        return INT if is_whole else FLOAT
+    if two_to_63 <= number < 2 * two_to_63:
         payload[0] = <uint64_t>number
         return UINT
-    payload[0] = <int64_t>number
-    return INT
+    payload[0] = bits_of(number)
+    return FLOAT if number == number else NULL_KIND
 
 
 cdef inline Key float_key(double number, uint64_t* room) noexcept nogil:

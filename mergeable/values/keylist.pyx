@@ -4,10 +4,12 @@ cimport cython
 from cpython.buffer cimport PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 from cpython.object cimport PyObject
 from cpython.sequence cimport PySequence_Fast_ITEMS
-from libc.stdint cimport int64_t, uint8_t
+from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy
 
-from mergeable.values.key cimport TUPLE, Key, KeyView
+from mergeable.core.machine cimport load64
+from mergeable.values.key cimport NULL_KIND, TUPLE, Key, KeyView
+from mergeable.values.layouts cimport InPlace
 from mergeable.values.wellformed cimport is_clearly_valid
 
 import numpy as np
@@ -101,6 +103,41 @@ def concatenated(parts):
             for row in range(keys.size):
                 copies.append(keys.at(row))
     return copies
+
+
+def copied(InPlace values not None):
+    """The key of each row of a layout."""
+    cdef KeyList copies = KeyList(values.size, 16 * values.size)
+    cdef uint64_t[2] room
+    cdef Py_ssize_t row
+    with nogil:
+        for row in range(values.size):
+            if values.has(row):
+                copies.append(values.at(row, room))
+            else:
+                copies.finish_key(NULL_KIND)
+    return copies
+
+
+def as_words(InPlace values not None):
+    """The kinds and payloads of a layout's rows as two arrays, if each payload is one word."""
+    kind_array = np.zeros(values.size, np.uint8)
+    word_array = np.empty(values.size, np.uint64)
+    cdef uint8_t[::1] kinds = kind_array
+    cdef uint64_t[::1] words = word_array
+    cdef uint64_t[2] room
+    cdef Key key = Key(NULL_KIND, NULL, 8)
+    cdef Py_ssize_t row
+    with nogil:
+        for row in range(values.size):
+            words[row] = 0
+            if values.has(row):
+                key = values.at(row, room)
+                if key.length != 8:
+                    break
+                kinds[row] = key.kind
+                words[row] = load64(key.payload)
+    return (kind_array, word_array) if key.length == 8 else None
 
 
 def zipped(Py_ssize_t size, columns, uint8_t kind):

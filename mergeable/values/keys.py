@@ -7,16 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mergeable.core.arrays import Array, frozen, starts
-from mergeable.core.jit import address, i64, inline, same_bytes
 from mergeable.values import identity, keylist
 from mergeable.values.keylist import KeyList
 from mergeable.values.kinds import Kind
-from mergeable.values.styles import NONE, Styles, restyle, style, within
+from mergeable.values.styles import NONE, Styles, within
 
 if TYPE_CHECKING:
     import pyarrow as pa
-
-Buffers = tuple[Array, Array, Array, Array]
 
 _ABSENT = frozen([], np.int64)
 _ONE_KIND = [frozen([kind], np.uint8) for kind in Kind]
@@ -69,6 +66,11 @@ class Keys:
         return Keys(values.size - first, frozen(kinds), frozen(offsets), frozen(data), _ABSENT, met)
 
     @staticmethod
+    def of_objects(items: list[Any], depth: int = 0) -> "Keys":
+        """The keys of Python objects, which lie `depth` deep inside the user's values."""
+        return Keys.of_list(*identity.encode_all(items, depth))
+
+    @staticmethod
     def of_tuples(size: int, fields: Sequence["Keys"], kind: Kind = Kind.TUPLE) -> "Keys":
         """One composite key for each row of the given columns."""
         met = NONE.union(*(within(place, part.styles) for place, part in enumerate(fields)))
@@ -102,8 +104,8 @@ class Keys:
         return sum(array.nbytes for array in (self.kinds, self.offsets, self.data, self.picks))
 
     @property
-    def buffers(self) -> Buffers:
-        """What a kernel passes to `locate`."""
+    def buffers(self) -> tuple[Array, Array, Array, Array]:
+        """What a `KeyView` reads."""
         return self.kinds, self._wide_offsets(), self.data, self.picks
 
     @property
@@ -131,17 +133,23 @@ class Keys:
         words = self.data[self.offsets[0] : self.offsets[-1]]
         return Keys(self.size, self.kinds, _ABSENT, words, _ABSENT, self.styles)
 
+    def replaced(self, rows: Array, others: "Keys") -> "Keys":
+        """These keys, with the others in some of the rows."""
+        return Keys.scatter(self.size, [(np.arange(self.size), self), (rows, others)])
+
     def with_nulls(self, missing: Array | None) -> "Keys":
         """These keys, null wherever `missing` is true."""
         if missing is None:
             return self
         if missing.all():
             return Keys.of_nulls(self.size)
-        if len(self.picks):
-            rows = np.flatnonzero(missing)
-            parts = [(np.arange(self.size), self), (rows, Keys.of_nulls(len(rows)))]
-            return Keys.scatter(self.size, parts)
-        return replace(self, kinds=frozen(np.where(missing, np.uint8(Kind.NULL), self.kinds)))
+        if not len(self.picks):
+            return replace(self, kinds=frozen(np.where(missing, np.uint8(Kind.NULL), self.kinds)))
+        if self.entries >= self.size:
+            return self.compact().with_nulls(missing)
+        dictionary = replace(self, size=self.entries, picks=_ABSENT)
+        picks = np.where(missing, self.entries, self.picks)
+        return Keys.concatenate([dictionary, Keys.of_nulls(1)]).take(picks)
 
     def missing(self) -> Array | None:
         """Which values are null; None if none is."""
@@ -156,6 +164,17 @@ class Keys:
             return np.full(self.size, self.kinds[0])
         return self._picked(self.kinds)
 
+    def distinct_kinds(self) -> set[int]:
+        if len(self.kinds) == 1:
+            return {self.kinds.item()}
+        return set(np.flatnonzero(np.bincount(self.all_kinds())).tolist())
+
+    def words(self) -> Array:
+        """The payloads as int64, for values that all have eight bytes."""
+        if len(self.offsets):
+            return Keys.concatenate([self]).data.view(np.int64)
+        return self._picked(self.data.view(np.int64))
+
     def lengths(self) -> Array:
         """The length of each value's payload."""
         return keylist.payload_lengths(self)
@@ -164,15 +183,15 @@ class Keys:
         """The values as int64, if they are plain words that all hold such integers."""
         if len(self.offsets) or len(self.kinds) != 1 or self.kinds.item() != Kind.INT:
             return None
-        return self._picked(self.data.view(np.int64))
+        return self.words()
 
     def are_integers(self) -> bool:
         """Whether every value fits int64."""
-        return bool((self.all_kinds() == int(Kind.INT)).all())
+        return not self.size or self.distinct_kinds() == {Kind.INT}
 
     def fields(self) -> list["Keys"] | None:
         """The inverse of `of_tuples`, if all values are tuples of one length."""
-        if not self.size or (self.all_kinds() != int(Kind.TUPLE)).any():
+        if not self.size or self.distinct_kinds() != {Kind.TUPLE}:
             return None
         fields: list[Keys] = []
         while (values := keylist.field_at(self, len(fields))).size == self.size:
@@ -194,11 +213,7 @@ class Keys:
 
     def to_list(self) -> list[Any]:
         """The values, as the user gave them."""
-        if self.styles == style("int") and self.are_integers():
-            return list(Keys.concatenate([self]).data.view(np.int64).tolist())
-        if self.kinds.tolist() == [Kind.TEXT] if len(self.kinds) == 1 else False:
-            return [payload.decode("utf-8", "surrogatepass") for _, payload in self.pairs()]
-        return restyle([identity.decode(*pair) for pair in self.pairs()], self.styles)
+        return identity.decode_all(self)
 
     def _wide_offsets(self) -> Array:
         """Arrow's 32-bit offsets are widened once, and only if more than hashing is asked for."""
@@ -216,23 +231,3 @@ def _kinds(kinds: Kind | Array) -> Array:
     if len(kinds) and kinds.min() == kinds.max():
         return _ONE_KIND[int(kinds[0])]
     return frozen(kinds, np.uint8)
-
-
-@inline
-def locate(keys: Buffers, i: int) -> tuple[Any, int, int]:
-    """The kind of value i, and the address and length of its payload."""
-    kinds, offsets, data, picks = keys
-    j = np.uint64(picks[np.uint64(i)] if len(picks) else i)
-    kind = kinds[j] if len(kinds) > 1 else kinds[0]
-    if len(offsets):
-        start, length = offsets[j], offsets[j + np.uint64(1)] - offsets[j]
-    else:
-        start, length = 8 * i64(j), 8
-    return kind, address(data) + start, length if kind else 0
-
-
-@inline
-def same_keys(a: Buffers, i: int, b: Buffers, j: int) -> bool:
-    """Whether value i of some keys is value j of others."""
-    (kind, start, length), other = locate(a, i), locate(b, j)
-    return bool(kind == other[0] and length == other[2] and same_bytes(start, other[1], length))

@@ -16,7 +16,6 @@ cdef class InPlace:
     cdef readonly Py_ssize_t size  # This is the number of rows, nulls included.
     cdef readonly bint hashes_are_unique  # If this is set, rows with one hash are the same item.
     cdef const uint64_t[::1] bitmap  # A row's bit is set unless it is null. Empty: none is null.
-    cdef public object layout
 
     # This gives the identity of a row that is not null. `room` is two words for a number's payload.
     cdef Key at(self, Py_ssize_t row, uint64_t* room) noexcept nogil

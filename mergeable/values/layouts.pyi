@@ -6,7 +6,6 @@ from mergeable.core.arrays import Array
 from mergeable.values.keys import Keys
 
 class InPlace:
-    layout: Any
     size: Final[int]
     hashes_are_unique: Final[bool]
     def __init__(self, size: int, valid: Array) -> None: ...

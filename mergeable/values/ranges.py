@@ -1,6 +1,5 @@
 """pandas' periods and intervals as values. pandas is imported only to hand one back."""
 
-import struct
 from typing import Any
 
 import numpy as np
@@ -23,17 +22,26 @@ def period_payloads(frequency: str, ordinals: Array) -> Array:
     return np.hstack([np.tile(prefix, (len(ordinals), 1)), biased.reshape(-1, 8)])
 
 
+def period_payload(period: Any) -> bytes:
+    return period_payloads(period.freqstr, np.array([period.ordinal], np.int64)).tobytes()
+
+
 def to_period(payload: bytes) -> Any:
     import pandas as pd
 
-    ordinal = struct.unpack(">Q", payload[-8:])[0] - 2**63
+    ordinal = int.from_bytes(payload[-8:], "big") - 2**63
     return pd.Period(ordinal=ordinal, freq=payload[:-9].decode())
+
+
+def interval_fields(interval: Any) -> tuple[object, object, str]:
+    return interval.left, interval.right, interval.closed
 
 
 def to_interval(left: Any, right: Any, closed: str) -> Any:
     import pandas as pd
 
-    def end(value: Any) -> Any:  # an Interval takes only pandas' own times
+    def end(value: Any) -> Any:
+        """An interval takes only the times of pandas itself."""
         if hasattr(value, "tzinfo"):
             return pd.Timestamp(value)
         return pd.Timedelta(value) if hasattr(value, "total_seconds") else value

@@ -8,13 +8,9 @@ or zone name. Sets merge by union, so what comes back does not depend on the ord
 from datetime import datetime
 from decimal import Decimal
 from functools import lru_cache
-from typing import Any
-
-import numpy as np
 
 from mergeable.codec.fields import Fields
-from mergeable.values import identity, times
-from mergeable.values.kinds import Kind
+from mergeable.values import times
 
 Path = tuple[int, ...]
 Styles = frozenset[tuple[Path, str]]
@@ -34,57 +30,32 @@ def within(position: int, styles: Styles) -> Styles:
     return frozenset(((position, *path), label) for path, label in styles)
 
 
-def styles_of(value: Any) -> Styles:
-    """The styles of one value."""
-    kind, parts = identity.split(value)
-    if kind:
-        return NONE.union(*(within(_place(kind, i), styles_of(p)) for i, p in enumerate(parts)))
-    if isinstance(value, bool | np.bool_):
-        return style("bool")
-    if isinstance(value, int | np.integer) and not isinstance(value, np.timedelta64):
-        return style("int")
-    if isinstance(value, float | np.floating) and value == value:
-        return style("float")
-    if isinstance(value, Decimal) and not value.is_nan():
-        return style("decimal")
-    if isinstance(value, datetime) and value.tzinfo is not None:
-        return style(times.zone_name(value.tzinfo))
-    return NONE
+def by_path(styles: Styles) -> dict[Path, set[str]]:
+    labels: dict[Path, set[str]] = {}
+    for path, label in styles:
+        labels.setdefault(path, set()).add(label)
+    return labels
 
 
-def restyle(values: list[Any], styles: Styles) -> list[Any]:
-    """Decoded values in the styles that were met.
+def from_paths(labels: dict[Path, set[str]]) -> Styles:
+    return frozenset([(path, label) for path, met in labels.items() for label in met])
+
+
+def restyle(value: object, met: set[str]) -> object:
+    """A decoded value in one of the styles that were met at its position.
 
     A number takes the first of int, bool, float and Decimal that was met and can hold it. An
     instant takes its zone if only one was met, and stays in UTC otherwise.
     """
-    if not styles:
-        return values
-    labels: dict[Path, set[str]] = {}
-    for path, label in styles:
-        labels.setdefault(path, set()).add(label)
-
-    def convert(value: Any, path: Path) -> Any:
-        kind, parts = identity.split(value)
-        if kind:
-            converted = [convert(part, (*path, _place(kind, i))) for i, part in enumerate(parts)]
-            return identity.assemble(kind, converted)
-        met = labels.get(path, set())
-        if isinstance(value, int | float | Decimal):
-            return _restyle_number(value, met)
-        if isinstance(value, datetime) and value.tzinfo is not None:
-            zones = met.difference(_NUMBER_TYPES)
-            return times.in_zone(value, *zones) if len(zones) == 1 else value
-        return value
-
-    return [convert(value, ()) for value in values]
+    if isinstance(value, int | float | Decimal):
+        return _restyle_number(value, met)
+    if isinstance(value, datetime) and value.tzinfo is not None:
+        zones = met.difference(_NUMBER_TYPES)
+        return times.in_zone(value, *zones) if len(zones) == 1 else value
+    return value
 
 
-def _place(kind: Kind, position: int) -> int:
-    return 0 if kind is Kind.LIST else position  # a list's items are alike
-
-
-def _restyle_number(number: int | float | Decimal, met: set[str]) -> Any:
+def _restyle_number(number: int | float | Decimal, met: set[str]) -> int | float | Decimal:
     if isinstance(number, int) and "int" in met:
         return number
     # A float this large is whole, but when floats were met it most likely was one.
@@ -99,7 +70,7 @@ def _restyle_number(number: int | float | Decimal, met: set[str]) -> Any:
     return Decimal(number) if "decimal" in met else number
 
 
-def dump(styles: Styles) -> list[Any]:
+def dump(styles: Styles) -> list[list[str | int]]:
     return [[label, *path] for path, label in sorted(styles)]
 
 

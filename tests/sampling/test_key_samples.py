@@ -94,5 +94,5 @@ def test_tail_bounds_bound_the_binomial():
 
 def test_sampled_keys_spread_over_the_index():
     """Keys that were chosen by their hash must not be placed by it: that takes quadratic time."""
-    slots = mg.UniverseSample(0.01).update(np.arange(300_000))._items._slots
+    slots = mg.UniverseSample(0.01).update(np.arange(300_000))._items.filled_slots()
     assert 0.4 < np.flatnonzero(slots).mean() / len(slots) < 0.6

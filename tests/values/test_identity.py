@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from support import python, refused
 
 import mergeable as mg
-from mergeable.ingest.sources import open_source
+from mergeable.ingest.containers import open_source
 from mergeable.values.hashing import hash_keys
 from mergeable.values.identity import encode
 

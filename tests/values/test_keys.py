@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from mergeable.engine.keytable import KeyTable
 from mergeable.engine.ordering import canonical_order
-from mergeable.ingest.sources import open_source
+from mergeable.ingest.containers import open_source
 from mergeable.values import keylist
 from mergeable.values.identity import is_encoding
 from mergeable.values.keys import Keys

@@ -13,10 +13,11 @@ import pyarrow as pa
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError
 from mergeable.distinct.dialects.dialect import Dialect, Encoded
-from mergeable.ingest.buffers import from_arrow
+from mergeable.ingest.arrow import from_arrow
 from mergeable.ingest.columns import Column
 from mergeable.ingest.objects import ObjectColumn
-from mergeable.values.encoders import arrow_keys, arrow_numbers, decimal_limbs, fixed_width
+from mergeable.values.arrow import arrow_numbers, decimal_limbs, fixed_width
+from mergeable.values.encoders import arrow_keys
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 

@@ -15,11 +15,12 @@ from mergeable.core.arrays import Array
 from mergeable.files.fields import parsing
 from mergeable.files.fields.spelling import Spellings, field_value
 from mergeable.files.notes import Notes
-from mergeable.ingest.buffers import ArrowColumn, NumpyColumn, from_arrow, from_codes
-from mergeable.ingest.columns import Column, Taken, either, with_nones
+from mergeable.ingest.arrow import ArrowColumn, from_arrow
+from mergeable.ingest.columns import Column, Taken, either, from_codes, with_nones
+from mergeable.ingest.numpy import NumpyColumn
 from mergeable.ingest.objects import ObjectColumn
-from mergeable.values.encoders import arrow_missing, arrow_numbers
-from mergeable.values.inplace import InPlace, of_arrow, without_views
+from mergeable.values.arrow import arrow_missing, arrow_numbers, of_arrow, without_views
+from mergeable.values.inplace import InPlace
 from mergeable.values.keys import Keys
 
 

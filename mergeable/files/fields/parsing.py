@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from mergeable.core.arrays import Array, starts
 from mergeable.core.errors import BadValueError
 from mergeable.files.fields import dates
-from mergeable.values.encoders import arrow_missing, arrow_numbers, string_buffers
+from mergeable.values.arrow import arrow_missing, arrow_numbers, string_buffers
 
 # Where only a number or a time will do, these can mean nothing but a gap.
 GAPS = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "NaT", "\\N"]

@@ -14,8 +14,9 @@ from mergeable.files.fields.numerals import Numeral, classify
 from mergeable.files.fields.parsing import keeping, strings, taken
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.values import inplace, styles
-from mergeable.values.encoders import arrow_keys, arrow_missing, arrow_numbers, numpy_keys
-from mergeable.values.inplace import InPlace
+from mergeable.values.arrow import arrow_missing, arrow_numbers
+from mergeable.values.encoders import arrow_keys
+from mergeable.values.inplace import InPlace, numpy_keys
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 

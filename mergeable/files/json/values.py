@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from mergeable.core.arrays import Array
 from mergeable.files.json.scanner import Records, Token
-from mergeable.values.encoders import arrow_numbers, string_buffers
+from mergeable.values.arrow import arrow_numbers, string_buffers
 
 _SAFE_LENGTH = 18  # Any integer of so many characters fits in 64 bits.
 _as_json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode

@@ -10,10 +10,10 @@ import pyarrow as pa
 from mergeable.files.columnar import ColumnarReader, Path, at_path
 from mergeable.files.parquet import accelerator
 from mergeable.files.reader import Arrays
+from mergeable.ingest.arrow import from_arrow
 from mergeable.ingest.batches import BLOCK_ROWS
-from mergeable.ingest.buffers import from_arrow
 from mergeable.ingest.columns import KeyColumn
-from mergeable.values.encoders import arrow_ticks
+from mergeable.values.arrow import arrow_ticks
 from mergeable.values.keys import Keys
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from mergeable.files.text.window import Filter, LineError
-from mergeable.values.encoders import string_buffers
+from mergeable.values.arrow import string_buffers
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",

@@ -1,0 +1,69 @@
+"""The column that a NumPy array of numbers or times makes."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from mergeable.core.arrays import Array
+from mergeable.ingest.columns import Column, either, with_nones
+from mergeable.values import inplace
+from mergeable.values.inplace import InPlace
+from mergeable.values.keys import Keys
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+
+class NumpyColumn(Column):
+    """Numbers, timestamps or durations, with an optional mask of nulls."""
+
+    def __init__(self, array: Array, mask: Array | None = None) -> None:
+        self._array = array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+        self._mask = either(mask, None)
+
+    def __len__(self) -> int:
+        return len(self._array)
+
+    def values_at(self, rows: Array) -> list[Any]:
+        if self.native() is None:
+            return super().values_at(rows)
+        missing = self.missing()
+        return with_nones(self._array[rows].tolist(), None if missing is None else missing[rows])
+
+    def to_arrow(self) -> "pa.Array":
+        import pyarrow as pa
+
+        return pa.array(self._array, mask=self._mask)
+
+    def extract(self, rows: Array) -> Column:
+        return NumpyColumn(self._array[rows], None if self._mask is None else self._mask[rows])
+
+    def followed_by(self, others: Sequence[Self]) -> Column | None:
+        parts = [self, *others]
+        if any(part._array.dtype != self._array.dtype for part in others):
+            return None
+        masks = [np.zeros(len(part), bool) if part._mask is None else part._mask for part in parts]
+        return NumpyColumn(np.concatenate([part._array for part in parts]), np.concatenate(masks))
+
+    def native(self) -> Array | None:
+        is_plain = self._array.dtype.kind in "biuf" and self._array.itemsize <= 8
+        return self._array if is_plain else None
+
+    def is_flat_array(self) -> bool:
+        return True
+
+    def _find_missing(self) -> Array | None:
+        if self._array.dtype.kind == "f" and len(self) and np.isnan(self._array.min()):
+            return either(self._mask, np.isnan(self._array))
+        return self._mask if self._array.dtype.kind in "biuf" else super()._find_missing()
+
+    def _check_storable(self) -> None:
+        if self.native() is None:
+            self.keys()
+
+    def _describe(self) -> InPlace:
+        return inplace.of_numbers(self._array, inplace.valid_bits(self._mask))
+
+    def _encode(self) -> Keys:
+        return inplace.numpy_keys(self._array, self._mask)

@@ -1,0 +1,292 @@
+"""The identity of a Python object: a kind and a payload of bytes, equal exactly when values are.
+
+This module says which rule each type of object follows, as `inplace.py` and `arrow.py` do for
+arrays. The rules for numbers and ticks are in key.pxd, and docs/format.md repeats them all for
+other languages.
+"""
+
+cimport cython
+from cpython.long cimport PyLong_AsLongLongAndOverflow
+from cpython.unicode cimport PyUnicode_AsEncodedString, PyUnicode_DATA, PyUnicode_DecodeUTF8
+from libc.stdint cimport int64_t, uint8_t, uint64_t
+
+from mergeable.core.machine cimport copy_bytes, float_of, load64
+from mergeable.values.key cimport (
+    BYTES, FLOAT, INT, INTERVAL, LIST, NULL_KIND, TEXT, TUPLE, UINT,
+    Key, KeyView, float_key, unsigned_key, word_key,
+)
+from mergeable.values.keylist cimport FIELD_HEADER, KeyList, take_field, write_header
+
+from collections.abc import Mapping
+from decimal import Decimal
+
+import numpy as np
+
+from mergeable.core.errors import BadValueError
+from mergeable.values import ranges, scalars, styles, times
+from mergeable.values.kinds import Kind
+
+
+cdef extern from "Python.h":
+    bint PyUnicode_IS_COMPACT_ASCII(object text)
+
+
+cdef enum:
+    DEEPEST = 32  # Containers may be nested so many deep.
+
+cdef object ARRAY = np.ndarray
+cdef object NUMPY_NUMBER = (np.integer, np.float32, np.float16, np.bool_)
+cdef object NUMPY_DURATION = np.timedelta64  # To NumPy this is an integer.
+
+
+@cython.final
+cdef class Place:
+    """A position in nested values, such as the second field of each tuple."""
+
+    cdef tuple path
+    cdef dict labels_by_path  # All places share this. It has the styles of the values.
+    cdef set labels  # These are the styles at this place.
+    cdef object latest_label
+    cdef dict fields  # These are the places inside this one, by position.
+    cdef tuple names  # These are the keys of the first dict at this place.
+
+    def __cinit__(self, tuple path, dict labels_by_path):
+        self.path = path
+        self.labels_by_path = labels_by_path
+        self.labels = labels_by_path.setdefault(path, set())
+        self.fields = {}
+
+    cdef Place field(self, uint8_t kind, Py_ssize_t position):
+        """The place of a container's field. The items of a list all have the same one."""
+        cdef object step = 0 if kind == LIST else position
+        cdef Place inner = self.fields.get(step)
+        if inner is None:
+            inner = self.fields[step] = Place(self.path + (step,), self.labels_by_path)
+        return inner
+
+    cdef inline int meet(self, object label) except -1:
+        if label is not self.latest_label:
+            self.labels.add(label)
+            self.latest_label = label
+        return 0
+
+    cdef int meet_struct(self, tuple names) except -1:
+        """A struct is the tuple of its fields, as in Arrow, so the names must be the same."""
+        if self.names is not None and names != self.names:
+            raise BadValueError(
+                "dicts count as structs, so they need the same keys in the same order, not "
+                f"{list(self.names)} and {list(names)}; use on() for a field of records, or "
+                "tuple(sorted(d.items())) for free-form dicts"
+            )
+        self.names = names
+        return 0
+
+
+@cython.final
+cdef class Encoder:
+    """Each `write` method adds a payload to the list's unfinished key, and returns its kind."""
+
+    cdef KeyList keys
+    cdef bint has_free_dicts  # If this is set, a dict is no struct, and its keys are values too.
+
+    cdef int write(self, object value, Place place, int depth) except -1:
+        cdef uint64_t room
+        if isinstance(value, str):
+            return self.write_text(value)
+        if isinstance(value, int):
+            place.meet("bool" if value is True or value is False else "int")
+            return self.write_integer(value)
+        if value is None:
+            return NULL_KIND
+        if isinstance(value, tuple):
+            return self.write_fields(TUPLE, value, place, depth)
+        if isinstance(value, bytes):
+            return self.write_bytes(BYTES, <bytes>value)
+        if isinstance(value, list):
+            return self.write_fields(LIST, value, place, depth)
+        if isinstance(value, dict):
+            return self.write_dict(value, place, depth)
+        if isinstance(value, float):
+            if <double>value == <double>value:
+                place.meet("float")
+            return self.write_key(float_key(value, &room))
+        return self.write_other(value, place, depth)
+
+    cdef int write_other(self, object value, Place place, int depth) except -1:
+        """Write a value whose type is not built in."""
+        if isinstance(value, NUMPY_NUMBER) and not isinstance(value, NUMPY_DURATION):
+            return self.write(value.item(), place, depth)
+        if isinstance(value, Decimal):
+            if value.is_nan():
+                return NULL_KIND
+            place.meet("decimal")
+            return self.write_decimal(value)
+        if (encoded := scalars.encode(value)) is not None:
+            if (zone := getattr(value, "tzinfo", None)) is not None:
+                place.meet(times.zone_name(zone))
+            return self.write_bytes(encoded[0], encoded[1])
+        if isinstance(value, ARRAY) and value.ndim:
+            is_plain = value.dtype.kind in "biuf" and value.itemsize <= 8
+            return self.write_fields(LIST, value.tolist() if is_plain else value, place, depth)
+        if isinstance(value, ARRAY):
+            check_nesting(depth)  # An array of objects can hold itself.
+            return self.write(value[()], place, depth + 1)
+        if isinstance(value, Mapping):
+            return self.write_dict(value, place, depth)
+        if ranges.is_interval(value):
+            return self.write_fields(INTERVAL, ranges.interval_fields(value), place, depth)
+        raise scalars.unsupported(type(value).__name__)
+
+    cdef inline int write_text(self, object text) except -1:
+        if PyUnicode_IS_COMPACT_ASCII(text):
+            return self.write_key(Key(TEXT, <const uint8_t*>PyUnicode_DATA(text), len(<str>text)))
+        return self.write_bytes(TEXT, PyUnicode_AsEncodedString(text, "utf-8", "surrogatepass"))
+
+    cdef inline int write_integer(self, object number) except -1:
+        cdef uint64_t room
+        cdef int overflow
+        cdef int64_t word = PyLong_AsLongLongAndOverflow(number, &overflow)
+        if not overflow:
+            return self.write_key(word_key(INT, word, &room))
+        if overflow > 0 and number.bit_length() == 64:
+            return self.write_key(unsigned_key(number, &room))
+        return self.write_decimal(Decimal(number))
+
+    cdef int write_decimal(self, object number) except -1:
+        cdef uint64_t room
+        simplest = scalars.simplest_number(number)
+        if isinstance(simplest, int):
+            return self.write_integer(simplest)
+        if isinstance(simplest, float):
+            return self.write_key(float_key(simplest, &room))
+        return self.write_bytes(Kind.DECIMAL, scalars.decimal_payload(number))
+
+    cdef int write_dict(self, object record, Place place, int depth) except -1:
+        if self.has_free_dicts:
+            self.write_fields(TUPLE, tuple(record), place, depth)
+        else:
+            place.meet_struct(tuple(record))
+        return self.write_fields(TUPLE, record.values(), place, depth)
+
+    cdef int write_fields(self, uint8_t kind, object fields, Place place, int depth) except -1:
+        cdef KeyList keys = self.keys
+        cdef Py_ssize_t position = 0
+        cdef Py_ssize_t start
+        cdef uint8_t field_kind
+        check_nesting(depth)
+        for field in fields:
+            keys.extend_payload(FIELD_HEADER)
+            start = keys.used
+            field_kind = self.write(field, place.field(kind, position), depth + 1)
+            write_header(keys.data + start - FIELD_HEADER, field_kind, keys.used - start)
+            position += 1
+        return kind
+
+    cdef inline int write_bytes(self, uint8_t kind, object payload) except -1:
+        return self.write_key(Key(kind, <bytes>payload, len(<bytes>payload)))
+
+    cdef inline int write_key(self, Key key) except -1:
+        copy_bytes(self.keys.extend_payload(key.length), key.payload, key.length)
+        return key.kind
+
+
+def encode_all(list items, int depth=0, bint has_free_dicts=False):
+    """The `KeyList` of objects that lie so deep in others, and their styles."""
+    cdef Encoder encoder = Encoder()
+    cdef Place top = Place((), {})
+    encoder.keys = KeyList(len(items), 8 * len(items) + 64)
+    encoder.has_free_dicts = has_free_dicts
+    for item in items:
+        encoder.keys.finish_key(encoder.write(item, top, depth))
+    return encoder.keys, styles.from_paths(top.labels_by_path)
+
+
+def encode(value):
+    """The kind and payload of one value."""
+    cdef KeyList keys = encode_all([value])[0]
+    return Kind(keys.kinds[0]), keys.data[: keys.used]
+
+
+def without_containers(list items):
+    """The items with a zero for each container, so that nulls can be found without opening one."""
+    containers = (tuple, list, dict, ARRAY, Mapping)
+    return [0 if isinstance(item, containers) else item for item in items]
+
+
+cpdef int check_nesting(int depth) except -1:
+    if depth >= DEEPEST:
+        raise BadValueError(f"a value is nested more than {DEEPEST} deep")
+    return 0
+
+
+def decode_all(keys):
+    """The values of a `Keys`, in the styles that were met."""
+    cdef KeyView view = KeyView(keys)
+    cdef Place top = Place((), styles.by_path(keys.styles))
+    cdef Py_ssize_t row
+    return [value_of(view.at(row), top, 0) for row in range(view.size)]
+
+
+def decode(uint8_t kind, bytes payload not None):
+    """The plainest value with this identity: an int before a float before a Decimal."""
+    return value_of(Key(kind, payload, len(payload)), Place((), {}), 0)
+
+
+def is_encoding(kind, payload):
+    """Whether `encode` could have produced this pair."""
+    try:
+        return encode(decode(kind, payload)) == (kind, payload)
+    except (ValueError, TypeError, ArithmeticError):
+        return False
+
+
+cdef object value_of(Key key, Place place, int depth):
+    """The key may be malformed. Then this raises, or gives a value whose identity differs."""
+    cdef list fields = []
+    cdef Key field
+    if key.kind == NULL_KIND:
+        return None
+    if key.kind == TEXT:
+        return PyUnicode_DecodeUTF8(<char*>key.payload, key.length, "surrogatepass")
+    if key.kind == BYTES:
+        return key.payload[: key.length]
+    if key.kind in (INT, UINT, FLOAT) and key.length == 8:
+        return number_of(key, place.labels)
+    if key.kind in (TUPLE, LIST, INTERVAL):
+        check_nesting(depth)
+        while take_field(&key, &field):
+            fields.append(value_of(field, place.field(key.kind, len(fields)), depth + 1))
+        return assemble(key.kind, fields)
+    return styles.restyle(scalars.decode(key.kind, key.payload[: key.length]), place.labels)
+
+
+cdef object number_of(Key key, set labels):
+    cdef uint64_t word = load64(key.payload)
+    if key.kind == FLOAT:
+        return styles.restyle(float_of(word), labels)
+    cdef object number = word
+    if key.kind == INT:
+        number = <int64_t>word
+    return number if "int" in labels else styles.restyle(number, labels)
+
+
+cpdef object assemble(int kind, object fields):
+    """The tuple, list or interval with these fields."""
+    if kind == INTERVAL:
+        return ranges.to_interval(*fields)
+    return ListValue(fields) if kind == LIST else tuple(fields)
+
+
+class ListValue(list):
+    """A list that has come back from a sketch. It can be a dict's key, as other items can."""
+
+    def __hash__(self):
+        return hash(tuple(self))
+
+
+# Old names, until their users take them from `scalars.py` and `ranges.py`.
+def split(value):
+    return Kind.INTERVAL, ranges.interval_fields(value)
+
+
+globals().update({"signed": scalars.signed, "from_signed": scalars.from_signed})
