@@ -1,10 +1,13 @@
 from typing import Self, final
 
+from typing_extensions import disjoint_base
+
 from mergeable.codec.fields import Fields
 from mergeable.core.arrays import Array
 from mergeable.engine.pergroup import Numbers
 from mergeable.engine.states import States
 
+@disjoint_base
 class HashSets(States):
     def __new__(cls, size: int, seed: int, hash: str, /) -> Self: ...
     def insert(self, groups: Array, bounds: Array, hashes: Array) -> None: ...
