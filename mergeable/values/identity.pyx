@@ -210,7 +210,9 @@ def encode(value):
 def without_containers(list items):
     """The items with a zero for each container, so that nulls can be found without opening one."""
     containers = (tuple, list, dict, ARRAY, Mapping)
-    return [0 if isinstance(item, containers) else item for item in items]
+    return [
+        0 if isinstance(item, containers) and getattr(item, "ndim", 1) else item for item in items
+    ]
 
 
 cpdef int check_nesting(int depth) except -1:
