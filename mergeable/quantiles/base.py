@@ -14,6 +14,7 @@ from mergeable.ingest.batches import query_column
 from mergeable.ingest.blocks import Takes
 from mergeable.ingest.columns import Column
 from mergeable.ingest.ordinals import Scale
+from mergeable.protocol.arguments import Values
 from mergeable.protocol.groupable import OneGroup
 from mergeable.values.kinds import Kind
 
@@ -39,7 +40,7 @@ class QuantileSketch(OneGroup):
     def rank(self, x: Any) -> Any: ...
 
     @in_turn
-    def cdf(self, xs: Any) -> Any:
+    def cdf(self, xs: Values) -> Array:
         """The rank of each of `xs`, as an array."""
         return self.rank(list(xs) if isinstance(xs, tuple) else xs)
 

@@ -18,7 +18,7 @@ from mergeable.interop.otlp import Otlp
 from mergeable.interop.otlp.points import WHAT, from_fields
 from mergeable.interop.otlp.protobuf import from_protobuf
 from mergeable.interop.otlp.requests import LEVELS, Sample, Series, requests_in, samples_of
-from mergeable.protocol.state import MAX_BYTES
+from mergeable.protocol.storing import MAX_BYTES
 from mergeable.quantiles.ddsketch.subtraction import were_reset
 from mergeable.tables.cells import Cells
 from mergeable.tables.combining import combine_cells

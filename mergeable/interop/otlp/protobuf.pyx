@@ -102,7 +102,9 @@ def from_protobuf(blobs):
     reals = fields.view(np.float64).T
     recorded = numbers[FLAGS] & NO_RECORDED_VALUE == 0
     listed = buckets.as_array(np.int64).reshape(-1, 4)
-    owners, sides, places, weights = (listed if recorded.all() else listed[recorded[listed[:, 0]]]).T
+    if not recorded.all():
+        listed = listed[recorded[listed[:, 0]]]
+    owners, sides, places, weights = listed.T
     return Points(
         counts=numbers[COUNT] * recorded,
         scales=numbers[SCALE],

@@ -1,6 +1,6 @@
 """The public class. Its state is a `DDSketchGroups` of one group."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, overload
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from mergeable.core.turns import in_turn
 from mergeable.engine.flat import first_answer
 from mergeable.ingest.ordinals import Ordinals, as_ordinals
 from mergeable.ingest.weights import Weights
+from mergeable.protocol.arguments import Values
+from mergeable.protocol.merging import require_mergeable
 from mergeable.quantiles.base import QuantileSketch
 from mergeable.quantiles.bins import even_edges, given_edges
 from mergeable.quantiles.ddsketch.groups import DDSketchGroups, in_units
@@ -67,17 +69,21 @@ class DDSketch(QuantileSketch):
         return self._flat.totals.at(0)
 
     @in_turn
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: float | Values) -> Any:
         """Near the smallest value whose inclusive rank reaches `q`; NaN if empty. Takes a batch."""
         return self._flat.quantile(q).of_first()
 
     @in_turn
-    def bounds(self, q: Any, confidence: float = 0.95) -> Interval:
+    def bounds(self, q: float | Values, confidence: float = 0.95) -> Interval:
         """Values that enclose the true `q`-quantile. They always do, whatever the `confidence`."""
         return Interval(*(end.of_first() for end in self._flat.bounds(q, confidence)))
 
+    @overload
+    def rank(self, x: Values) -> Array: ...  # type: ignore[overload-overlap]
+    @overload
+    def rank(self, x: object) -> float: ...
     @in_turn
-    def rank(self, x: Any) -> Any:
+    def rank(self, x: object) -> float | Array:
         """The share of the weight at or below `x`; NaN when empty or for a null. Takes a batch.
 
         Every such value counts. So may those in the same bucket, up to twice `error` above `x`.
@@ -88,7 +94,7 @@ class DDSketch(QuantileSketch):
         return first_answer(self._flat.rank(x))
 
     @in_turn
-    def histogram(self, bins: Any = 10) -> tuple[Array, Array]:
+    def histogram(self, bins: int | Values = 10) -> tuple[Array, Array]:
         """Estimated weights in bins, and the bins' edges, as `numpy.histogram` gives them.
 
         `bins` is a number of equal bins from `min` to `max`, or ascending edges. Values in the
@@ -117,7 +123,7 @@ class DDSketch(QuantileSketch):
         >>> (later - earlier).n, round((later - earlier).max)
         (2, 40)
         """
-        self._check_mergeable(earlier)
+        require_mergeable(self, earlier)
         return self.empty()._of_group(difference(self._flat, earlier._flat))
 
     def _even_edges(self, bins: int) -> Ordinals:

@@ -7,6 +7,9 @@ from mergeable.engine.states import States
 class Adder: ...
 
 @final
+class Columns: ...
+
+@final
 class DDSketchStates(States):
     def __new__(cls, relative_error: float, max_bins: int) -> Self: ...
     def update(

@@ -13,6 +13,7 @@ from mergeable.core.memory cimport duplicate, reallocate, release
 from mergeable.core.sorting cimport Sorter
 from mergeable.engine.pergroup cimport Numbers
 from mergeable.engine.states cimport Counted, States
+from mergeable.engine.tags cimport Tags
 from mergeable.quantiles.ddsketch.buckets cimport (
     Bucket,
     Buckets,
@@ -41,7 +42,7 @@ cdef double LARGEST_TOTAL = 1e307  # The short ways leave anything nearer to ove
 
 @cython.final
 cdef class Adder:
-    """Adds weight to one sketch's buckets at a time. Call `finish` after each sketch.
+    """Adds weight to one sketch's buckets at a time, between `start` and `finish`.
 
     Making room for a bucket moves all those above it. So the weights of keys that have no bucket
     wait here, and their buckets are made together.
@@ -52,7 +53,7 @@ cdef class Adder:
     cdef Py_ssize_t waiting
     cdef Py_ssize_t capacity
     cdef Sorter sorter
-    # By its low bits, each key has a guess at its bucket's place. Most are right, and save a search.
+    # By its low bits, each key has a guess at its bucket's place. A right one saves a search.
     cdef int32_t hints[HINTS]
 
     def __cinit__(self):
@@ -61,6 +62,13 @@ cdef class Adder:
     def __dealloc__(self):
         release(self.keys)
         release(self.weights)
+
+    cdef inline void start(self, const Buckets* buckets, Py_ssize_t count) noexcept nogil:
+        """Get ready for so many keys. If they are many, it pays to set all hints right first."""
+        cdef Py_ssize_t place
+        self.waiting = 0
+        for place in range(buckets.size if 16 * count > buckets.size else 0):
+            self.hints[buckets.items[place].key & (HINTS - 1)] = place
 
     cdef inline int add(self, Buckets* buckets, int64_t key, double weight) except -1 nogil:
         cdef Py_ssize_t place = self.hints[key & (HINTS - 1)]
@@ -106,25 +114,33 @@ cdef class Adder:
 cdef Adder KEPT_ADDER = Adder()  # `fold_plain` keeps the GIL, so all its calls can share this.
 
 
-# These point to the numbers that a lone sketch's `DDSketchGroups` keeps beside its buckets.
-cdef struct Tally:
-    double* total
-    int64_t* min
-    int64_t* max
+@cython.final
+@cython.no_gc
+cdef class Columns:
+    """What a lone sketch's `DDSketchGroups` keeps beside its buckets, for the short ways."""
 
+    cdef Tags scales
+    cdef Numbers totals
+    cdef Numbers lows
+    cdef Numbers highs
 
-cdef inline Tally tally_of(Counted owner) except *:
-    return Tally(
-        <double*>(<Numbers?>owner.totals).writable(),
-        <int64_t*>(<Numbers?>owner.lows).writable(),
-        <int64_t*>(<Numbers?>owner.highs).writable(),
-    )
+    def __cinit__(self, owner):
+        self.scales = owner.scales
+        self.totals = owner.totals
+        self.lows = owner.lows
+        self.highs = owner.highs
 
+    cdef inline double total(self) noexcept:
+        return (<double*>self.totals.memory)[0] if self.totals.memory else 0
 
-cdef inline void extend(Tally tally, int64_t low, int64_t high, double weight) noexcept:
-    tally.min[0] = min(tally.min[0], low) if tally.total[0] else low
-    tally.max[0] = max(tally.max[0], high) if tally.total[0] else high
-    tally.total[0] += weight
+    cdef inline int extend(self, int64_t low, int64_t high, double weight) except -1:
+        if self.total():
+            low = min(low, self.lows.integer(0))
+            high = max(high, self.highs.integer(0))
+        (<int64_t*>self.lows.writable())[0] = low
+        (<int64_t*>self.highs.writable())[0] = high
+        (<double*>self.totals.writable())[0] += weight
+        return 0
 
 
 cdef inline double value_of(int64_t code, int kind) noexcept nogil:
@@ -141,6 +157,7 @@ cdef class DDSketchStates(States):
     cdef Grid grid  # This has the scale of buckets that were never halved.
     cdef const int64_t[::1] starts  # These two own the grid's tables.
     cdef const int64_t[::1] guesses
+    cdef Columns lone_columns  # The short ways keep these, to save looking them up.
 
     def __cinit__(self, double relative_error, Py_ssize_t max_bins):
         self.struct_size = sizeof(Buckets)
@@ -193,6 +210,7 @@ cdef class DDSketchStates(States):
                 prefetch(self.at(groups[min(r + AHEAD, last)]))
                 prefetch(self.at(groups[min(r + AHEAD // 2, last)]).items)
                 buckets = self.at(groups[r])
+                adder.start(buckets, bounds[r + 1] - bounds[r])
                 low = INT64_MAX
                 high = INT64_MIN
                 for i in range(bounds[r], bounds[r + 1]):
@@ -221,6 +239,7 @@ cdef class DDSketchStates(States):
         with nogil:
             for r in range(groups.shape[0]):
                 self.at(groups[r]).halvings = self.grid.scale - scales[r]
+                adder.start(self.at(groups[r]), bounds[r + 1] - bounds[r])
                 for i in range(bounds[r], bounds[r + 1]):
                     adder.add(self.at(groups[r]), keys[i], weights[i])
                 adder.finish(self.at(groups[r]), self.max_bins)
@@ -261,11 +280,13 @@ cdef class DDSketchStates(States):
         cdef const Buckets* theirs
         cdef int scale = self.scale_of(group)
         cdef int halvings
-        cdef Py_ssize_t i, j
+        cdef Py_ssize_t i, j, incoming = 0
         for i in range(count):
             if other.at(sources[i]).size:
                 scale = min(scale, other.scale_of(sources[i]))
+                incoming += other.at(sources[i]).size
         coarsen(ours, self.grid.scale - scale)
+        adder.start(ours, incoming)
         for i in range(count):
             theirs = other.at(sources[i])
             halvings = other.scale_of(sources[i]) - scale
@@ -281,38 +302,45 @@ cdef class DDSketchStates(States):
     cdef bint fold_plain(self, Counted owner, const Plain* values) except -1:
         cdef int64_t[MOST_PLAIN] codes
         cdef Buckets* buckets = self.at(0)
-        cdef Tally tally = tally_of(owner)
-        if tally.total[0] >= LARGEST_TOTAL:
+        cdef Columns columns = self.columns_of(owner)
+        if columns.total() >= LARGEST_TOTAL:
             return False
-        cdef int kind = encode_plain(owner, owner.scales, values, codes)
+        cdef int kind = encode_plain(owner, columns.scales, values, codes)
         if not kind:
             return False
         cdef int64_t key, low = INT64_MAX, high = INT64_MIN
         cdef Py_ssize_t i
-        KEPT_ADDER.waiting = 0  # An earlier call may have run out of memory half way.
+        KEPT_ADDER.start(buckets, values.count)
         for i in range(values.count):
             key = coarser(key_of(&self.grid, value_of(codes[i], kind)), buckets.halvings)
             KEPT_ADDER.add(buckets, key, values.weight)
             low = min(low, codes[i])
             high = max(high, codes[i])
         KEPT_ADDER.finish(buckets, self.max_bins)
-        extend(tally, low, high, values.count * values.weight)
+        columns.extend(low, high, values.count * values.weight)
         return True
 
     cdef bint merge_lone(self, Counted owner, Counted other) except -1:
         cdef DDSketchStates states = <DDSketchStates>other.states
         if states.relative_error != self.relative_error or states.max_bins != self.max_bins:
             return False
-        if not states.at(0).size or not (other.rough.untouched and other.blurs.untouched):
+        if not (other.rough.untouched and other.blurs.untouched):
             return False
-        cdef Tally ours = tally_of(owner)
-        cdef Tally theirs = tally_of(other)
-        if ours.total[0] + theirs.total[0] >= LARGEST_TOTAL or not share_scale(owner, other):
+        if not states.at(0).size:
+            return True
+        cdef Columns ours = self.columns_of(owner)
+        cdef Columns theirs = states.columns_of(other)
+        if ours.total() + theirs.total() >= LARGEST_TOTAL or not share_scale(owner, other):
             return False
         cdef int64_t source = 0
         self.merge_group(0, states, &source, 1, Adder())
-        extend(ours, theirs.min[0], theirs.max[0], theirs.total[0])
+        ours.extend(theirs.lows.integer(0), theirs.highs.integer(0), theirs.total())
         return True
+
+    cdef inline Columns columns_of(self, Counted owner):
+        if self.lone_columns is None:
+            self.lone_columns = Columns(owner)
+        return self.lone_columns
 
     # Queries
 

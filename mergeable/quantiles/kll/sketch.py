@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, overload
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from mergeable.hashing.random import Stream
 from mergeable.ingest.batches import query_column
 from mergeable.ingest.ordinals import Ordinals, as_ordinals
 from mergeable.ingest.weights import Weights
+from mergeable.protocol.arguments import Values
 from mergeable.quantiles.base import QuantileSketch
 from mergeable.quantiles.bins import even_edges, given_edges
 from mergeable.quantiles.kll.groups import KllGroups
@@ -78,12 +79,12 @@ class KLL(QuantileSketch):
         return self._flat.total().item()
 
     @in_turn
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: float | Values) -> Any:
         """The smallest value whose inclusive rank reaches `q`; NaN when empty. Takes a batch."""
         return self._flat.quantile(q).of_first()
 
     @in_turn
-    def bounds(self, q: Any, confidence: float = 0.95) -> Interval:
+    def bounds(self, q: float | Values, confidence: float = 0.95) -> Interval:
         """Values that enclose the true `q`-quantile with probability `confidence`."""
         return Interval(*(end.of_first() for end in self._flat.bounds(q, confidence)))
 
@@ -92,13 +93,17 @@ class KLL(QuantileSketch):
         """How far any one rank may be off, with probability `confidence`; 0.0 while exact."""
         return self._flat.rank_error(confidence).item()
 
+    @overload
+    def rank(self, x: Values) -> Array: ...  # type: ignore[overload-overlap]
+    @overload
+    def rank(self, x: object) -> float: ...
     @in_turn
-    def rank(self, x: Any) -> Any:
+    def rank(self, x: object) -> float | Array:
         """The share of the weight at or below `x`; NaN when empty or for a null. Takes a batch."""
         return first_answer(self._flat.rank(x))
 
     @in_turn
-    def histogram(self, bins: Any = 10) -> tuple[Array, Array]:
+    def histogram(self, bins: int | Values = 10) -> tuple[Array, Array]:
         """Estimated weights in bins, and the bins' edges, as `numpy.histogram` gives them.
 
         `bins` is a number of equal bins from `min` to `max`, or ascending edges.

@@ -146,7 +146,8 @@ cdef class KllStates(States):
         cdef const int64_t* weights = &values.weight if values.weight != 1 else NULL
         cdef Sorter sorter = self.short_way_sorter()
         algorithm.update(self.started(0), codes, weights, values.count, self.max_items, sorter)
-        algorithm.settle(self.at(0), self.max_items, sorter)
+        if self.at(0).levels.size > self.max_items:
+            algorithm.settle(self.at(0), self.max_items, sorter)
         return True
 
     cdef bint merge_lone(self, Counted owner, Counted other) except -1:
