@@ -126,7 +126,7 @@ class DDSketch(QuantileSketch):
         require_mergeable(self, earlier)
         return self.empty()._of_group(difference(self._flat, earlier._flat))
 
-    def _even_edges(self, bins: int) -> Ordinals:
+    def _even_edges(self, bins: Any) -> Ordinals:
         low, high = self._flat.extremes()[:, 0].tolist() if self.total else (0.0, 1.0)
         return in_units(even_edges(low, high, bins), self._flat.scales.at(0))
 

@@ -40,6 +40,11 @@ cdef enum:
 cdef double LARGEST_TOTAL = 1e307  # The short ways leave anything nearer to overflow alone.
 
 
+cdef inline Py_ssize_t hint_of(int64_t key) noexcept nogil:
+    """Which hint a key uses. Keys of the two signs are kept half the table apart."""
+    return (key + (key < 0) * (HINTS // 2)) & (HINTS - 1)
+
+
 @cython.final
 cdef class Adder:
     """Adds weight to one sketch's buckets at a time, between `start` and `finish`.
@@ -53,8 +58,7 @@ cdef class Adder:
     cdef Py_ssize_t waiting
     cdef Py_ssize_t capacity
     cdef Sorter sorter
-    # By its low bits, each key has a guess at its bucket's place. A right one saves a search.
-    cdef int32_t hints[HINTS]
+    cdef int32_t hints[HINTS]  # These are guesses at the places of buckets, to save a search.
 
     def __cinit__(self):
         self.sorter = Sorter()
@@ -68,15 +72,15 @@ cdef class Adder:
         cdef Py_ssize_t place
         self.waiting = 0
         for place in range(buckets.size if 16 * count > buckets.size else 0):
-            self.hints[buckets.items[place].key & (HINTS - 1)] = place
+            self.hints[hint_of(buckets.items[place].key)] = place
 
     cdef inline int add(self, Buckets* buckets, int64_t key, double weight) except -1 nogil:
-        cdef Py_ssize_t place = self.hints[key & (HINTS - 1)]
+        cdef Py_ssize_t place = self.hints[hint_of(key)]
         if place >= buckets.size or buckets.items[place].key != key:
             place = find(buckets, key)
             if place < 0:
                 return self.wait(buckets, key, weight)
-            self.hints[key & (HINTS - 1)] = place
+            self.hints[hint_of(key)] = place
         buckets.items[place].weight += weight
         return 0
 

@@ -31,6 +31,8 @@ _OFF_SCALE = "a value is outside its scale"
 
 
 class _Totals:
+    """The groups' totals, as `check_totals` reads them."""
+
     def __init__(self, states: KllStates) -> None:
         self.states = states
 
@@ -45,7 +47,7 @@ class KllGroups(QuantileGroups):
     # Updating and merging
 
     def check(self, runs: Runs, block: Block) -> None:
-        check_totals(_Totals(self.states), runs, block.weights, block.reach())
+        self._check_totals(runs, block.weights, block.reach())
         self.scales.check(runs.groups, block.ordinals().scale)
 
     def fold(self, runs: Runs, block: Block) -> None:
@@ -66,9 +68,12 @@ class KllGroups(QuantileGroups):
 
     def check_other(self, runs: Runs, other: Self) -> None:
         theirs = other.total()
-        check_totals(_Totals(self.states), runs, theirs, theirs.sum(dtype=float))
+        self._check_totals(runs, theirs, theirs.sum(dtype=float))
         with combining("KLL"):
             self.scales.check_merge(runs, other.scales)
+
+    def _check_totals(self, runs: Runs, weights: Array | None, reach: float) -> None:
+        check_totals(_Totals(self.states), runs, weights, reach)  # type: ignore[arg-type]
 
     def merge(self, runs: Runs, other: Self) -> None:
         other = self._on_common_scales(runs, other)
