@@ -6,7 +6,6 @@ import numpy as np
 
 from mergeable.codec.fields import Fields
 from mergeable.core.arrays import Array, starts
-from mergeable.ingest.arrow import ArrowColumn
 from mergeable.ingest.columns import Column, Table, cells_of, either
 from mergeable.ingest.numpy import NumpyColumn
 from mergeable.sampling.messagepack import doubtful_rows, pack_tuples, pack_values
@@ -60,7 +59,7 @@ def pack_column(column: Column, rows: Array) -> PackedRows:
 def _pack_typed(column: Column, rows: Array) -> PackedRows | None:
     """The values at the given positions, if they have a type that the kernel packs."""
     base, places, mask = column.resolve(rows)
-    if type(base) not in (NumpyColumn, ArrowColumn) or base.is_nested():
+    if not base.is_flat_array():
         return None
     if (numbers := base.native()) is None:
         keys = base.keys().take(places)

@@ -15,7 +15,8 @@ import numpy as np
 
 from mergeable.values import identity, times
 from mergeable.values.kinds import Kind
-from mergeable.values.ranges import is_interval
+from mergeable.values.ranges import interval_fields, is_interval
+from mergeable.values.scalars import signed
 
 _LENIENT = {"strict_map_key": False, "unicode_errors": "surrogatepass"}
 
@@ -57,7 +58,7 @@ def _pack_other(value: Any) -> Any:
     if isinstance(value, Mapping):
         return dict(value)
     if is_interval(value):
-        return msgpack.ExtType(Kind.INTERVAL, _packer().pack(list(identity.split(value)[1])))
+        return msgpack.ExtType(Kind.INTERVAL, _packer().pack(list(interval_fields(value))))
     kind, payload = identity.encode(value)
     if kind is Kind.NULL:
         return None
@@ -70,7 +71,7 @@ def _pack_other(value: Any) -> Any:
     if kind in (Kind.INT, Kind.UINT):
         return int(value)
     if isinstance(value, int):
-        return msgpack.ExtType(Kind.INT, identity.signed(value))
+        return msgpack.ExtType(Kind.INT, signed(value))
     if isinstance(value, datetime) and value.tzinfo and kind is Kind.INSTANT:
         payload = times.zone_name(value.tzinfo).encode() + b"\0" + payload
     return msgpack.ExtType(kind, payload)
