@@ -1,6 +1,7 @@
 # XXH3-64, written from its specification and tested against the `xxhash` package.
 #
-# Short inputs are hashed here, inside the caller's loop. Longer ones are hashed in xxh3.pyx.
+# Short inputs are hashed here, inside the caller's loop. Longer ones, and whole tiles, are hashed
+# in xxh3.pyx.
 
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
@@ -12,6 +13,10 @@ cdef extern from "mergeable/hashing/xxh3.h":
     const uint8_t* SECRET "XXH3_SECRET"
     const uint64_t PRIME32_1, PRIME32_2, PRIME32_3, PRIME_MX1, PRIME_MX2
     const uint64_t PRIME64_1, PRIME64_2, PRIME64_3, PRIME64_4, PRIME64_5
+
+
+cdef enum:
+    FAR_AHEAD = 4096  # A column's later values are prefetched from so many bytes further on.
 
 
 cdef struct Spans:

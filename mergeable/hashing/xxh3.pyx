@@ -13,7 +13,6 @@ cdef enum:
     STRIPE = 64  # A long input is read so many bytes at a time.
     STRIPES_IN_BLOCK = 16
     SECRET_SIZE = 192
-    FAR_AHEAD = 4096  # A column's later strings are prefetched from so many bytes further on.
 
 
 def digest(bytes data not None, uint64_t seed):

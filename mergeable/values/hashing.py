@@ -10,7 +10,9 @@ from mergeable.values import inplace
 from mergeable.values.keys import Keys
 from mergeable.values.layouts import InPlace
 
-_FIRST_PIECE, _MOST_HASHES, _TILE = 2**15, 2**16, 64
+_FIRST_PIECE = 2**15  # rows
+_MOST_HASHES = 2**16  # in one piece
+_TILE = 64
 
 
 class Sieve(NamedTuple):
@@ -42,9 +44,10 @@ def sift(values: InPlace, seed: int, sieve: Callable[[], Sieve], seen: int) -> I
     A sieve narrows as its sketch fills, so it is asked for again whenever the number of values
     has doubled. The sketch has `seen` so many already.
     """
-    hashes, done = np.empty(min(values.size, _MOST_HASHES) + 1, np.uint64), 0
+    hashes = np.empty(min(values.size, _MOST_HASHES) + _TILE, np.uint64)
+    done = 0
     while done < values.size:
-        stop = min(done + max(seen + done, _FIRST_PIECE) // _TILE * _TILE, values.size)
+        stop = min(done + max(seen + done, _FIRST_PIECE), values.size)
         done, count = values.sift_into(hashes, done, stop, seed, sieve())
         if count:
             yield frozen(hashes[:count])
