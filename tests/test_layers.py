@@ -21,6 +21,7 @@ LAYERS = [
     ["compose"],
     ["interop"],
     ["tables", "files", "plot", "testing"],
+    ["jobs"],
     ["dask", "_catalog"],
     ["cli", "__init__"],
     ["__main__"],

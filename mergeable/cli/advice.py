@@ -23,12 +23,12 @@ _DECORATED = re.compile(
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 
 
-def advice_on(cells: list[Any], strays: list[Any], pattern: str, options: Options) -> str | None:
-    """`cells` are a sample without gaps. `strays` are those that cost the column its quantiles."""
-    texts = [cell for cell in cells if isinstance(cell, str)]
+def advice_on(values: list[Any], strays: list[Any], pattern: str, options: Options) -> str | None:
+    """`values` are a sample without gaps. `strays` are those that cost the column its quantiles."""
+    texts = [value for value in values if isinstance(value, str)]
     grouped = _matching(_GROUPED, texts)
     # Among other text, "320 738" is more likely a list of codes than a number.
-    if 10 * (len(strays) - len(_matching(_DIGITS, strays))) <= len(cells):
+    if 10 * (len(strays) - len(_matching(_DIGITS, strays))) <= len(values):
         grouped += _matching(_SPACED, texts)
     if options.decimal is None and grouped:
         return f"{grouped[0]!r} is taken as text; if it is a number, give --decimal"
@@ -37,7 +37,7 @@ def advice_on(cells: list[Any], strays: list[Any], pattern: str, options: Option
         return f"{ambiguous[0]!r} may be a date; for their quantiles, give --date-format"
 
     def with_the_quantities_are_half(some: list[str]) -> bool:
-        return bool(some) and 2 * (len(cells) - len(strays) + len(some)) >= len(cells)
+        return bool(some) and 2 * (len(values) - len(strays) + len(some)) >= len(values)
 
     commas = _matching(_DECIMAL_COMMA, strays)
     if options.decimal is None and with_the_quantities_are_half(commas):
@@ -46,12 +46,12 @@ def advice_on(cells: list[Any], strays: list[Any], pattern: str, options: Option
     if with_the_quantities_are_half(decorated):
         return f"no quantiles, since {decorated[0]!r} is text; a number has no symbol or unit"
     errors = _matching(_SPREADSHEET_ERROR, strays)
-    if strays and (2 * len(strays) <= len(cells) or with_the_quantities_are_half(errors)):
+    if strays and (2 * len(strays) <= len(values) or with_the_quantities_are_half(errors)):
         stray = (errors or strays)[0]
-        noun = "time" if pattern == parsing.TIME and len(strays) < len(cells) else "number"
+        noun = "time" if pattern == parsing.TIME and len(strays) < len(values) else "number"
         return f"no quantiles, since {stray!r:.50} is no {noun}; if it marks a gap, give --null"
     return None
 
 
-def _matching(pattern: re.Pattern[str], cells: list[Any]) -> list[str]:
-    return [cell for cell in cells if isinstance(cell, str) and pattern.fullmatch(cell)]
+def _matching(pattern: re.Pattern[str], values: list[Any]) -> list[str]:
+    return [value for value in values if isinstance(value, str) and pattern.fullmatch(value)]

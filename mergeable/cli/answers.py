@@ -93,10 +93,10 @@ def answer(
 def _records(table: pa.Table) -> Records:
     """Arrow's own conversion fails on a time beyond the year 9999."""
     columns = [
-        from_arrow(whole(cells)).plain_values()
-        if pa.types.is_temporal(cells.type)
-        else cells.to_pylist()
-        for cells in table.columns
+        from_arrow(whole(column)).to_list()
+        if pa.types.is_temporal(column.type)
+        else column.to_pylist()
+        for column in table.columns
     ]
     rows = zip(*columns, strict=True)
     return Records(dict(zip(table.column_names, row, strict=True)) for row in rows)

@@ -1,5 +1,8 @@
 """The commands and their flags. Each imports what it needs when it runs, to keep --help quick."""
 
+# `_flag` makes annotations when the module runs, which a type checker cannot follow.
+# mypy: disable-error-code="valid-type"
+
 import inspect
 from collections.abc import Callable
 from functools import wraps
@@ -19,6 +22,7 @@ app = typer.Typer(
 Inputs = Annotated[list[str], Argument(help="Paths, folders, globs or URLs; - is standard input.")]
 Stored = Annotated[str, Argument(help="A stored sketch: a path or URL.")]
 Out = Annotated[str, Option("-o", "--output", metavar="OUT", help="Where to save the sketches.")]
+Specs = Annotated[list[str], Option("-s", "--sketch", metavar="NAME=SPEC", help="Repeatable.")]
 Json = Annotated[bool, Option("--json", help="Print JSON instead of tables.")]
 
 
@@ -34,7 +38,7 @@ CellsFrom = _flag(list[str], "COLUMN=FORMAT", f"Of foreign cells: {_OF_CELLS}", 
 CellsTo = _flag(list[str], "COLUMN=FORMAT", f"Write a column as {_OF_CELLS}", "--to")
 
 _JOB_FLAGS = {
-    "null": _flag(list[str], "TEXT", "A cell that means null, beside the empty one. Repeatable."),
+    "null": _flag(list[str], "TEXT", "A field that means null, beside the empty one. Repeatable."),
     "types": _flag(
         list[str],
         "COLUMN=TYPE",
@@ -51,7 +55,7 @@ _JOB_FLAGS = {
     "skip_rows": _flag(int, "N", "Lines above the header or the data."),
     "comment": _flag(str, "TEXT", "Skip every line that starts with this."),
     "quote": _flag(str, "CHAR", "The quote character; '' for none."),
-    "trim": _flag(bool, None, "Strip spaces around cells (the default).", "--trim/--no-trim"),
+    "trim": _flag(bool, None, "Strip spaces around fields (the default).", "--trim/--no-trim"),
     "block_size": _flag(int, "BYTES", "The size of a partition of a big file."),
     "sequential": _flag(bool, None, "Pass one sketch through the partitions.", "--sequential"),
     "workers": _flag(int, "N", "Run on a local cluster of N processes instead of threads."),
@@ -98,10 +102,10 @@ def _global_flags(
 @_job
 def build(
     files: Inputs,
-    sketch: Annotated[list[str], Option("-s", "--sketch", metavar="NAME=SPEC", help="Repeatable.")],
+    sketch: Specs,
     output: Out,
     as_json: Json = False,
-    to: To = None,  # type: ignore[valid-type]
+    to: To = None,
     *,
     flags: dict[str, Any],
 ) -> None:
@@ -126,9 +130,9 @@ def merge(
     output: Out,
     theta: Annotated[bool, Option("--theta", help="The same as --to theta.")] = False,
     as_json: Json = False,
-    source: From = None,  # type: ignore[valid-type]
-    to: To = None,  # type: ignore[valid-type]
-    only: _flag(str, "NAME", "Take just this sketch from each file that has several.") = None,  # type: ignore[valid-type]
+    source: From = None,
+    to: To = None,
+    only: _flag(str, "NAME", "Take just this sketch from each file that has several.") = None,
 ) -> None:
     """Merge stored sketches into one, or convert one. OUT may be one of them."""
     from mergeable.cli import commands
@@ -137,24 +141,24 @@ def merge(
 
 
 @app.command()
-def show(file: Stored, as_json: Json = False, source: From = None) -> None:  # type: ignore[valid-type]
+def show(file: Stored, as_json: Json = False, source: From = None) -> None:
     """Show parameters and headline answers, with 95% bounds."""
     from mergeable.cli import commands
 
     commands.show(file, source, as_json)
 
 
-@app.command(context_settings={"ignore_unknown_options": True})  # so that -5 is an argument
+@app.command(context_settings={"ignore_unknown_options": True})  # So -5 is an argument.
 def query(
     file: Stored,
     name: Annotated[str, Argument(help="The sketch's name; . if the file holds only one.")],
     question: Annotated[list[str] | None, Argument(help="A question and its arguments.")] = None,
-    group: _flag(str, "KEY", "Ask one group only.") = None,  # type: ignore[valid-type]
-    kind: _flag(str, "TYPE", "Read the items as text, date, timestamp...", "--type") = None,  # type: ignore[valid-type]
-    now: _flag(str, "TIME", "For a window or decay: when to ask about.") = None,  # type: ignore[valid-type]
+    group: _flag(str, "KEY", "Ask one group only.") = None,
+    kind: _flag(str, "TYPE", "Read the items as text, date, timestamp...", "--type") = None,
+    now: _flag(str, "TIME", "For a window or decay: when to ask about.") = None,
     confidence: Annotated[float, Option(help="For the bounds.")] = 0.95,
     as_json: Json = False,
-    source: From = None,  # type: ignore[valid-type]
+    source: From = None,
 ) -> None:
     """Ask a stored sketch a question.
 
@@ -171,7 +175,7 @@ def query(
 
 
 @app.command()
-def compare(a: Stored, b: Stored, as_json: Json = False, source: From = None) -> None:  # type: ignore[valid-type]
+def compare(a: Stored, b: Stored, as_json: Json = False, source: From = None) -> None:
     """Compare two stored files: overlap, new and lost keys, distance."""
     from mergeable.cli import commands
 
@@ -182,8 +186,8 @@ def compare(a: Stored, b: Stored, as_json: Json = False, source: From = None) ->
 @_job
 def profile(
     files: Inputs,
-    output: _flag(str, "OUT", "Keep the sketches.", "-o", "--output") = None,  # type: ignore[valid-type]
-    html: _flag(str, "OUT", "Write a self-contained page with charts.") = None,  # type: ignore[valid-type]
+    output: _flag(str, "OUT", "Keep the sketches.", "-o", "--output") = None,
+    html: _flag(str, "OUT", "Write a self-contained page with charts.") = None,
     as_json: Json = False,
     *,
     flags: dict[str, Any],
@@ -210,12 +214,12 @@ SplitOut = Annotated[
 @_job
 def aggregate(
     files: Inputs,
-    sketch: Annotated[list[str], Option("-s", "--sketch", metavar="NAME=SPEC", help="Repeatable.")],
+    sketch: Specs,
     by: Annotated[list[str], Option(metavar="COLUMN", help="A key column. Repeatable.")],
     output: TableOut,
     split_out: SplitOut = 1,
     as_json: Json = False,
-    to: CellsTo = None,  # type: ignore[valid-type]
+    to: CellsTo = None,
     *,
     flags: dict[str, Any],
 ) -> None:
@@ -233,12 +237,12 @@ def aggregate(
 def rollup(
     files: Tables,
     output: TableOut,
-    by: Keys = None,  # type: ignore[valid-type]
-    column: _flag(list[str], "NAME", "Keep only this column of sketches. Repeatable.") = None,  # type: ignore[valid-type]
+    by: Keys = None,
+    column: _flag(list[str], "NAME", "Keep only this column of sketches. Repeatable.") = None,
     split_out: SplitOut = 1,
     as_json: Json = False,
-    source: CellsFrom = None,  # type: ignore[valid-type]
-    to: CellsTo = None,  # type: ignore[valid-type]
+    source: CellsFrom = None,
+    to: CellsTo = None,
     *,
     flags: dict[str, Any],
 ) -> None:
@@ -252,10 +256,10 @@ def rollup(
 @app.command()
 def answer(
     files: Tables,
-    question: _flag(list[str], "QUESTION", "Repeatable.", "-q", "--question") = None,  # type: ignore[valid-type]
-    output: _flag(str, "OUT", "Save the answers, as .parquet or .csv.", "-o", "--output") = None,  # type: ignore[valid-type]
+    question: _flag(list[str], "QUESTION", "Repeatable.", "-q", "--question") = None,
+    output: _flag(str, "OUT", "Save the answers, as .parquet or .csv.", "-o", "--output") = None,
     as_json: Json = False,
-    source: CellsFrom = None,  # type: ignore[valid-type]
+    source: CellsFrom = None,
     raw: Annotated[
         bool, Option("--raw", help="In CSV, leave text that a spreadsheet would run as it is.")
     ] = False,
@@ -274,7 +278,7 @@ def answer(
 def import_otlp(
     files: Annotated[list[str], Argument(help="Export requests: paths, folders, globs or URLs.")],
     output: TableOut,
-    intervals: _flag(  # type: ignore[valid-type]
+    intervals: _flag(
         bool,
         None,
         "Whether a cumulative point gives only what came since the one before it.",

@@ -13,7 +13,7 @@ from mergeable.core.errors import BadValueError, IncompatibleError, naming
 from mergeable.files.paths import find_files
 from mergeable.interop.formats import file_format
 from mergeable.interop.puffin import Puffin
-from mergeable.protocol.state import walk
+from mergeable.protocol.parts import parts, walk
 
 
 def build(
@@ -121,7 +121,7 @@ def _merged(total: Any, sketch: Any) -> Any:
 
 def _is_bare(sketch: Any) -> bool:
     """Whether it is a bundle of sketches for Iceberg that are not bound to columns."""
-    members = sketch._parts() if isinstance(sketch, Bundle) else []
+    members = parts(sketch) if isinstance(sketch, Bundle) else []
     return bool(members) and all(isinstance(m, KMV) and m.hash == "iceberg" for m in members)
 
 

@@ -22,6 +22,8 @@ from mergeable._catalog import (
 )
 from mergeable.compose.composite import unbound
 from mergeable.core.interval import estimated
+from mergeable.protocol.merging import require_mergeable
+from mergeable.protocol.sizes import at_one_size
 
 _LISTED = 10
 
@@ -60,8 +62,8 @@ def _(a: HyperLogLog, b: HyperLogLog) -> dict[str, Any]:
 
 @differences.register
 def _(a: CountMin, b: CountMin) -> dict[str, Any]:
-    a._check_mergeable(b)
-    a, b = a._at_one_size(b)
+    require_mergeable(a, b)
+    a, b = at_one_size(a, b)
     change = b._full().astype(float) - a._full()
     # Colliding changes can cancel but not grow, so each row's sum bounds the L1 distance below.
     # A row's squares overstate the squared L2 distance by (net change^2 - L2^2) / width on average.

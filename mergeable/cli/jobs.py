@@ -5,15 +5,25 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from mergeable.cli.output import notes_afterwards, progress
+from mergeable.cli.output import Report, notes_afterwards, progress
+from mergeable.cli.specs import parse_types
+from mergeable.compose.combinator import blank_like
 from mergeable.core import checks
 from mergeable.core.errors import BadValueError
 from mergeable.files.options import Options
 from mergeable.files.paths import find_files
 from mergeable.files.pieces import Files
 from mergeable.files.reader import Request
+from mergeable.jobs.inputs import request_for
+from mergeable.jobs.sketching import add_sketching
+from mergeable.jobs.threads import ThreadGraph
+from mergeable.protocol.sketch import S
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+    from distributed import Client, Future
 
 
 class Job:
@@ -21,60 +31,61 @@ class Job:
 
     def __init__(self, paths: list[str], flags: dict[str, Any]) -> None:
         flags = dict(flags)
-        self._workers, self._scheduler = flags.pop("workers", None), flags.pop("scheduler", None)
+        self._workers = flags.pop("workers", None)
+        self._scheduler = flags.pop("scheduler", None)
         self._sequential = flags.pop("sequential", False)
+        self.is_local = self._workers is None and self._scheduler is None
         if self._workers is not None and self._scheduler is not None:
             raise BadValueError("give --workers or --scheduler, not both")
         if self._workers is not None:
             checks.integer("--workers", self._workers, 1)
         if "types" in flags:
-            from mergeable.cli.specs import parse_types
-
             flags["types"] = parse_types(flags["types"])
         if "names" in flags:
             flags["names"] = [name.strip() for name in flags["names"].split(",")]
         with notes_afterwards():
             self.input = Files(find_files(paths), Options(**flags))
         piped = [file.name for file in self.input.files if file.pipe is not None]
-        if piped and (self._workers or self._scheduler):
+        if piped and not self.is_local:
             raise BadValueError(
                 f"workers cannot read {piped[0]}; save it to a file, or use threads"
             )
 
-    @property
-    def is_local(self) -> bool:
-        return self._workers is None and self._scheduler is None
-
-    def run(self, plan: Any, request: Request | None = None) -> Any:
-        from mergeable.dask.files import request_for
+    @notes_afterwards()
+    def run(self, plan: S, request: Request | None = None) -> S:
+        request = request or request_for(plan)
+        if self.is_local:
+            graph = ThreadGraph(self.input.pieces(request))
+            last = add_sketching(graph, blank_like(plan), sequential=self._sequential)
+            with progress("sketching") as report:
+                return graph.compute(last, report)
         from mergeable.dask.partitions import partitions_of
         from mergeable.dask.reduction import sketch
 
-        with self.running() as compute:
-            partitions = partitions_of(self.input, request or request_for(plan), {})
+        with self.with_dask() as compute:
+            partitions = partitions_of(self.input, request, {})
             return compute(sketch(partitions, plan, sequential=self._sequential))
 
     @contextmanager
-    def running(self) -> Iterator[Callable[[Any], Any]]:
+    def with_dask(self) -> Iterator[Callable[["Delayed"], Any]]:
         """Makes the cluster, if any, the one in use. Gives a way to compute with progress."""
-        with notes_afterwards():
-            if self.is_local:
-                yield _on_threads
-            else:
-                with self._client() as client:
-                    yield partial(_on_cluster, client)
+        if self.is_local:
+            yield _on_threads
+        else:
+            with self._client() as client:
+                yield partial(_on_cluster, client)
 
-    def _client(self) -> Any:
+    def _client(self) -> "Client":
         from distributed import Client
 
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)  # an error is reported once
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)  # We report an error once.
         if self._scheduler is None:
-            addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
             return Client(
                 n_workers=self._workers,
                 threads_per_worker=1,
                 silence_logs=logging.CRITICAL,
-                **addresses,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
             )
         try:
             return Client(self._scheduler, timeout=10)
@@ -82,7 +93,7 @@ class Job:
             raise BadValueError(f"cannot reach the scheduler {self._scheduler}: {error}") from None
 
 
-def _on_cluster(client: Any, lazy: Any) -> Any:
+def _on_cluster(client: "Client", lazy: "Delayed") -> Any:
     with progress("sketching") as report:
         future = client.compute(lazy)
         if sys.stderr.isatty():
@@ -90,7 +101,7 @@ def _on_cluster(client: Any, lazy: Any) -> Any:
         return future.result()
 
 
-def _on_threads(lazy: Any) -> Any:
+def _on_threads(lazy: "Delayed") -> Any:
     from dask.callbacks import Callback
 
     def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
@@ -101,7 +112,7 @@ def _on_threads(lazy: Any) -> Any:
         return lazy.compute(scheduler="threads")
 
 
-def _follow(future: Any, report: Callable[[int, int], None]) -> None:
+def _follow(future: "Future[Any]", report: Report) -> None:
     from distributed.diagnostics.progressbar import TextProgressBar
 
     class Bar(TextProgressBar):

@@ -21,6 +21,8 @@ from mergeable.files.notes import log
 
 _MOST_NOTES = 5
 
+Report = Callable[[int, int], None]  # It takes how many steps are done, and how many there are.
+
 
 def emit(answer: Any, as_json: bool) -> None:
     """Print an answer: a value, a list of dict rows, or a dict of further answers."""
@@ -58,8 +60,8 @@ def notes_afterwards() -> Iterator[None]:
 
 
 @contextmanager
-def progress(activity: str) -> Iterator[Callable[[int, int], None]]:
-    """A bar on standard error, if that is a terminal. Yields `report(done, total)`."""
+def progress(activity: str) -> Iterator[Report]:
+    """A bar on standard error, if that is a terminal."""
     if not sys.stderr.isatty():
         yield lambda done, total: None
         return
@@ -112,7 +114,7 @@ def _print_table(console: Console, rows: list[dict[Any, Any]], indent: str) -> N
 
 
 class Records(list[dict[Any, Any]]):
-    """Rows of the user's own data, in which every cell is an item."""
+    """Rows of the user's own data, in which every value is an item."""
 
 
 def _plain(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """A profile as one HTML page, with no scripts and nothing to fetch."""
 
 import math
+import os
 from importlib import resources
 from typing import Any
 
@@ -10,11 +11,14 @@ import numpy as np
 from mergeable.cli.summary import label_of, standing_out
 from mergeable.compose.bundle import Bundle
 from mergeable.core.display import cell
+from mergeable.core.storage import hide_secrets
 
 _BINS = 30
 
 
-def render(title: str, profile: dict[str, Any], sketches: Bundle) -> str:
+def render(paths: list[str], profile: dict[str, Any], sketches: Bundle) -> bytes:
+    names = [os.path.basename(hide_secrets(path).rstrip("/")) for path in paths]
+    title = ", ".join(names if len(names) <= 3 else [*names[:3], "..."])
     source = resources.files(__package__).joinpath("profile.html").read_text("utf-8")
     template = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True
@@ -27,7 +31,7 @@ def render(title: str, profile: dict[str, Any], sketches: Bundle) -> str:
     ]
     return template.render(
         title=title, rows=profile["rows"], columns=columns, cell=cell, label_of=label_of
-    )
+    ).encode(errors="backslashreplace")
 
 
 def _bars(kll: Any) -> list[dict[str, Any]]:
@@ -39,7 +43,7 @@ def _bars(kll: Any) -> list[dict[str, Any]]:
     elif not math.isfinite(high - low) or low == high:
         return []
     elif float(low).is_integer() and float(high).is_integer() and abs(high) + abs(low) < 2**52:
-        step = math.ceil((high - low + 1) / _BINS)  # whole bins, or whole numbers would alias
+        step = math.ceil((high - low + 1) / _BINS)  # Each bin has as many whole numbers.
         counts, edges = kll.histogram(np.arange(low, high + step + 1, step) - 0.5)
         edges = np.append(edges[:-1] + 0.5, edges[-1] - 0.5)
     else:

@@ -1,12 +1,11 @@
 """`mergeable profile`: the sketches for each column, and their answers."""
 
-import os
 from typing import Any
 
 import numpy as np
 
+from mergeable._catalog import KLL, KMV, Bundle, DDSketch, HyperLogLog, MisraGries, Sketch
 from mergeable.cli.destinations import check_output
-from mergeable.cli.exact import QUANTILES, exact_profile
 from mergeable.cli.jobs import Job
 from mergeable.cli.output import emit, note, notes_afterwards
 from mergeable.cli.summary import as_table
@@ -14,7 +13,13 @@ from mergeable.cli.survey import Survey, survey
 from mergeable.core import storage
 from mergeable.core.interval import Interval, estimated
 from mergeable.files.fields.parsing import GAPS, NUMBER
+from mergeable.files.file import File
 from mergeable.files.notes import Notes
+from mergeable.quantiles.tails import sharpened
+
+_QUANTILES = (0, 0.01, 0.25, 0.5, 0.75, 0.99, 0.999, 1)
+_SMALL = 2**18  # Files of so many bytes in all are counted exactly,
+_EXACT_VALUES = 100_000  # as long as they have no more values than this.
 
 
 def profile(
@@ -25,15 +30,22 @@ def profile(
         check_output(target, job.input.files)
     with notes_afterwards():
         columns = survey(job.input)
-        wants_sketches = out or html or not job.is_local
-        answers = None if wants_sketches else exact_profile(job.input, columns)
-        if answers is None:
-            answers = _through_sketches(job, columns, out, html, paths)
+        is_small = _is_small(job.input.files) and job.is_local and not (out or html)
+        sketches = job.run(_plan(columns, is_small), columns.request)
+        answers: dict[str, Any] = {
+            "rows": sketches.n,
+            "columns": [_column(*named) for named in sketches.items()],
+        }
         _note_late_numbers(answers["columns"], columns)
-    marks = [mark for mark in GAPS[1:] if mark in answers["marks"]]
-    del answers["marks"]
+        if out is not None:
+            sketches.save(out)
+        if html is not None:
+            from mergeable.cli import page
+
+            storage.write(html, page.render(paths, answers, sketches))
     emit(answers if as_json else as_table(answers), as_json)
-    if marks:
+    counts = np.sum([column["top"].estimate(GAPS[1:]) for column in sketches.values()], axis=0)
+    if marks := [mark for mark, count in zip(GAPS[1:], counts, strict=True) if count]:
         note(
             f"{' and '.join(marks)} counted as a value; if it marks a gap, add --null '{marks[0]}'"
         )
@@ -46,54 +58,44 @@ def _note_late_numbers(answers: list[dict[str, Any]], columns: Survey) -> None:
             Notes().say(f"column {column['name']!r}: no quantiles, since its first rows are null")
 
 
-def _through_sketches(
-    job: Job, columns: Survey, out: str | None, html: str | None, paths: list[str]
-) -> dict[str, Any]:
-    result = job.run(_plan(columns), columns.request)
-    answers = {"rows": result.n, "columns": [_column(*named) for named in result.items()]}
-    if out is not None:
-        result.save(out)
-    if html is not None:
-        from mergeable.cli import page
-
-        names = [os.path.basename(storage.hide_secrets(path).rstrip("/")) for path in paths]
-        title = ", ".join(names if len(names) <= 3 else [*names[:3], "..."])
-        storage.write(html, page.render(title, answers, result).encode(errors="backslashreplace"))
-    counts = np.sum([column["top"].estimate(GAPS) for column in result.values()], axis=0)
-    return answers | {"marks": {mark for mark, count in zip(GAPS, counts, strict=True) if count}}
+def _is_small(files: list[File]) -> bool:
+    return all(file.seekable for file in files) and sum(f.version.size for f in files) <= _SMALL
 
 
-def _plan(columns: Survey) -> Any:
-    from mergeable._catalog import KLL, Bundle, DDSketch, HyperLogLog, MisraGries
-
+def _plan(columns: Survey, is_small: bool) -> Bundle:
+    """Small files get sketches that have room for every value, and so are exact."""
+    room = _EXACT_VALUES // max(len(columns.labels), 1) + 1 if is_small else 0
+    distinct = KMV(max(room, 2**14)) if is_small else HyperLogLog()
+    top = MisraGries(max(room, MisraGries().k))
+    quantiles = KLL(max(room, KLL().k))
     members = {}
     for name, label in columns.labels.items():
-        sketches = {"distinct": HyperLogLog().on(label), "top": MisraGries().on(label)}
+        sketches: dict[str, Sketch] = {"distinct": distinct, "top": top}
         if label in columns.request.only:
-            sketches["quantiles"] = KLL().on(label)
+            sketches["quantiles"] = quantiles
         if columns.request.only.get(label) == NUMBER:
-            sketches["tails"] = DDSketch().on(label)
-        members[name] = Bundle(**sketches)
+            sketches["tails"] = DDSketch()
+        members[name] = Bundle(**{role: each.empty().on(label) for role, each in sketches.items()})
     return Bundle(**members)
 
 
 def _column(name: str, sketches: Any) -> dict[str, Any]:
-    distinct, top = sketches["distinct"], sketches["top"]
+    distinct = sketches["distinct"]
     column = {"name": name, "n": distinct.n, "nulls": distinct.nulls, **distinct._summary()}
-    column["top"] = top._summary()["top"]
+    column["top"] = sketches["top"]._summary()["top"]
     if "quantiles" in sketches and (kll := sketches["quantiles"]).n:
-        column["others"] = distinct.n - kll.n  # cells that are not null, and not numbers or times
+        column["others"] = distinct.n - kll.n  # These are neither null, nor numbers or times.
         column["quantiles"] = _quantiles(kll, dict(sketches.items()).get("tails"))
     return column
 
 
 def _quantiles(kll: Any, tails: Any) -> list[dict[str, Any]]:
-    from mergeable.quantiles.tails import sharpened
-
-    qs, flat = list(QUANTILES), kll._as_group()
+    qs = list(_QUANTILES)
+    flat = kll._as_group()
     answers = [flat.quantile(qs), *flat.bounds(qs)]
     if tails is not None:
-        doubtful, bounds = flat.rank_error(0.99) > 0, tails._as_group().bounds(qs)
+        doubtful = flat.rank_error(0.99) > 0
+        bounds = tails._as_group().bounds(qs)
         answers = [sharpened(each, doubtful, bounds, qs) for each in answers]
     values = [list(map(each.scales[0][0].value, each.codes[0])) for each in answers]
     return [

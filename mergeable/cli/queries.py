@@ -8,7 +8,6 @@ from datetime import date
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from mergeable.cli.output import Records, note
 from mergeable.cli.stored import as_of
@@ -20,6 +19,7 @@ from mergeable.core.display import cell
 from mergeable.core.errors import BadValueError
 from mergeable.core.interval import estimated
 from mergeable.files.fields.columns import Rules, to_column
+from mergeable.files.fields.parsing import strings
 from mergeable.files.options import TYPES
 from mergeable.ingest.blocks import Takes
 from mergeable.protocol.sketch import Sketch
@@ -46,13 +46,13 @@ class Question:
         return [parse_item(word, self.kind, self.width, known) for word in self._at_least(1)]
 
     def numbers(self) -> list[Any]:
-        cells = to_column(pa.array(self._at_least(1)), Rules(type=self.kind))
-        return cells.quantities().to_list()
+        words = to_column(strings(self._at_least(1)), Rules(type=self.kind))
+        return words.quantities().to_list()
 
     def time(self) -> Any:
         if self.now is None:
             return None
-        return to_column(pa.array([self.now]), Rules()).quantities().to_list()[0]
+        return to_column(strings([self.now]), Rules()).quantities().to_list()[0]
 
     def _at_least(self, count: int) -> list[str]:
         if len(self.words) < count:
@@ -61,7 +61,7 @@ class Question:
 
 
 def parse_item(word: str, kind: str | None, width: int, known: Iterable[Any] = ()) -> Any:
-    """An item as it would be read from a file's cells, or the `known` one that is printed so.
+    """An item as it would be read from a file's fields, or the `known` one that is printed so.
 
     `kind` is a forced type, or one for each field with commas between; an empty one forces none.
     """
@@ -71,7 +71,7 @@ def parse_item(word: str, kind: str | None, width: int, known: Iterable[Any] = (
         raise BadValueError(f"{word!r} is not a key of {width} field(s), with as many types")
     values = [
         to_column(
-            pa.array([field]), Rules([""], checks.choice("--type", each or None, (None, *TYPES)))
+            strings([field]), Rules([""], checks.choice("--type", each or None, (None, *TYPES)))
         ).to_list()[0]
         for field, each in zip(fields if width == 1 else map(str.strip, fields), kinds, strict=True)
     ]
@@ -122,7 +122,7 @@ def _answer(sketch: Any, question: Question) -> Any:
 
 
 def _call(sketch: Any, name: str, question: Question) -> Any:
-    """Any query, with its arguments read as cells."""
+    """Any query, with its arguments read as a file's fields."""
     query = getattr(sketch, name)
     arguments = [parse_item(word, question.kind, 1) for word in question.words]
     if arguments and sketch._takes is not Takes.PAIRS:  # only vertices are items here

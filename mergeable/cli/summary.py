@@ -15,7 +15,7 @@ def as_table(profile: dict[str, Any]) -> dict[str, Any]:
         overview.append({"column": column["name"], **counts, "top": top or "-"})
         if column.get("quantiles"):
             values = {label_of(row["q"]): row["estimate"] for row in column["quantiles"]}
-            others = {"other cells": column["others"]} if column["others"] else {}
+            others = {"other values": column["others"]} if column["others"] else {}
             spread.append({"column": column["name"]} | values | others)
     return {"rows": profile["rows"], "columns": overview, "quantiles": spread}
 

@@ -18,11 +18,10 @@ from mergeable.files.options import Options
 from mergeable.files.pieces import Files
 from mergeable.files.reader import FileReader, Request, reading
 from mergeable.ingest.columns import Column
-from mergeable.values import identity
 
-_SAMPLE = 500  # cells
+_SAMPLE = 500  # So many values of each column are looked at.
 _MOST_TRIES = 20  # with more files, a column that starts with nulls is not looked for in each
-_MOST_STRAYS = 0.1  # as a share of the cells of a column that gets quantiles
+_MOST_STRAYS = 0.1  # as a share of the values of a column that gets quantiles
 _KINDS = {
     parsing.TIME: (date, time, timedelta, np.datetime64),
     parsing.NUMBER: (int, float, Decimal),
@@ -53,17 +52,17 @@ def survey(files: Files) -> Survey:
         samples = {pattern: _sample(reader, here, pattern) for pattern in _KINDS}
         for label in samples[parsing.TIME]:
             fields = {pattern: each[label] for pattern, each in samples.items()}
-            if (cells := _values_of(fields[parsing.TIME])) is None:
+            if (values := _values_of(fields[parsing.TIME])) is None:
                 notes.say(f"column {label!r} is left out: its values are of an unsupported type")
                 labels.remove(label)
                 del undecided[label]
                 continue
-            if _has_values(cells):
+            if _has_values(values):
                 unseen.remove(label)
             if label not in unseen or len(readers) > _MOST_TRIES:
                 del undecided[label]
-            pattern, strays = _quantity(fields, cells, files.options)
-            filled = [cell for cell in cells if not _is_gap(cell)]
+            pattern, strays = _quantity(fields, values, files.options)
+            filled = [value for value in values if not _is_gap(value)]
             if filled and len(strays) <= _MOST_STRAYS * len(filled):
                 only[label] = pattern
                 strays = []
@@ -75,15 +74,15 @@ def survey(files: Files) -> Survey:
 
 
 def _quantity(
-    fields: dict[str, Column], cells: list[Any], options: Options
+    fields: dict[str, Column], values: list[Any], options: Options
 ) -> tuple[str, list[Any]]:
-    """The pattern, of times or of numbers, that a column fits best, and the cells that do not.
+    """The pattern, of times or of numbers, that a column fits best, and the values that do not.
 
     A date such as 20240105 is a number too.
     """
-    may_be_times = options.date_format or not isinstance(cells[0], int | float)
+    may_be_times = options.date_format or not isinstance(values[0], int | float)
     patterns = list(_KINDS) if may_be_times else [parsing.NUMBER]
-    strays = {pattern: _strays(fields[pattern], cells, pattern) for pattern in patterns}
+    strays = {pattern: _strays(fields[pattern], values, pattern) for pattern in patterns}
     best = min(strays, key=lambda pattern: len(strays[pattern]))
     return best, strays[best]
 
@@ -105,7 +104,7 @@ def _names(labels: list[Any], header: list[Any], notes: Notes) -> dict[Any, str]
 
 
 def _sample(reader: FileReader, labels: list[Any], pattern: str) -> dict[Any, Column]:
-    """Some cells of each column: from the first block, or from where a late field turns up."""
+    """Some values of each column: from the first block, or from where a late field turns up."""
     request = Request(labels, only=dict.fromkeys(labels, pattern), flat=True)
     sample: dict[Any, Column] = {}
     waiting = labels
@@ -114,7 +113,7 @@ def _sample(reader: FileReader, labels: list[Any], pattern: str) -> dict[Any, Co
         for rows in filter(len, reader.tables(None)):
             sample |= dict(zip(waiting, map(_spread, rows.select(waiting).fields), strict=True))
             late = (label for label in waiting if label in reader.late)
-            waiting = [label for label in late if not _has_values(sample[label].plain_values())]
+            waiting = [label for label in late if not _has_values(sample[label].to_list())]
             if not waiting:
                 break
     return sample
@@ -129,36 +128,31 @@ def _spread(field: Column) -> Column:
     return field.extract(rows[:: len(rows) // _SAMPLE + 1] if len(rows) else np.arange(1))
 
 
-def _has_values(cells: list[Any]) -> bool:
-    return any(cell is not None for cell in cells)
+def _has_values(values: list[Any]) -> bool:
+    return any(value is not None for value in values)
 
 
-def _is_gap(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and cell in parsing.GAPS)
+def _is_gap(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and value in parsing.GAPS)
 
 
 def _values_of(field: Column) -> list[Any] | None:
-    """A few cells as Python's values, or None if a sketch could not take them."""
+    """A few values as Python's values, or None if a sketch could not take them."""
     try:
-        cells = field.plain_values()
-    except OverflowError:  # A list holds a time beyond the year 9999.
+        field.keys()
+        return field.to_list()
+    except (SketchError, OverflowError):  # A list may hold a time beyond the year 9999.
         return None
-    try:
-        for cell in cells:
-            identity.encode(cell)
-    except SketchError:
-        return None
-    return cells
 
 
-def _strays(field: Column, cells: list[Any], pattern: str) -> list[Any]:
-    """The cells that are neither gaps nor quantities of a pattern."""
-    quantities: list[Any] = [None] * len(cells)
-    if any(re.search(r"\d|inf|True|False", str(cell)) for cell in cells):
+def _strays(field: Column, values: list[Any], pattern: str) -> list[Any]:
+    """The values that are neither gaps nor quantities of a pattern."""
+    quantities: list[Any] = [None] * len(values)
+    if any(re.search(r"\d|inf|True|False", str(value)) for value in values):
         with suppress(SketchError):
-            quantities = field.quantities().plain_values()
+            quantities = field.quantities().to_list()
     return [
-        cell
-        for cell, quantity in zip(cells, quantities, strict=True)
-        if not _is_gap(cell) and not isinstance(quantity, _KINDS[pattern])
+        value
+        for value, quantity in zip(values, quantities, strict=True)
+        if not _is_gap(value) and not isinstance(quantity, _KINDS[pattern])
     ]

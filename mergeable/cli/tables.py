@@ -1,5 +1,8 @@
 """The commands that write sketch tables: `aggregate` and `rollup`."""
 
+import json
+import re
+import secrets
 from collections.abc import Callable
 from itertools import repeat
 from typing import Any, NamedTuple
@@ -7,38 +10,52 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from mergeable import tables
-from mergeable.cli.output import emit, notes_afterwards
+from mergeable.cli.jobs import Job
+from mergeable.cli.output import emit, notes_afterwards, progress
 from mergeable.cli.publishing import check_destination, publishing, write_part
+from mergeable.cli.specs import column, parse_plan
 from mergeable.core.errors import BadValueError, naming
 from mergeable.core.storage import hide_secrets
+from mergeable.files.parquet.parts import stamp
 from mergeable.files.paths import find_files
 from mergeable.ingest.columns import find_columns
 from mergeable.interop.formats import cell_format
+from mergeable.jobs.inputs import FileInput, Partitions
+from mergeable.jobs.tables import FAN_IN, Rollup, plan_aggregation, plan_rollup
+from mergeable.jobs.threads import ThreadGraph
+from mergeable.tables.writing import pandas_metadata
 
 
+class Target(NamedTuple):
+    path: str
+    split_out: int
+    to: list[str] | None
+    as_json: bool
+
+
+@notes_afterwards()
 def aggregate(
-    paths: list[str], specs: list[str], by: list[str], target: "Target", flags: dict[str, Any]
+    paths: list[str], specs: list[str], by: list[str], target: Target, flags: dict[str, Any]
 ) -> None:
-    from mergeable.cli.specs import column, parse_plan
-
-    plan, keys = parse_plan(specs), list(map(column, by))
-    if to := cell_formats("--to", target.to):  # fail early, on empty sketches
+    plan = parse_plan(specs)
+    keys = list(map(column, by))
+    if to := cell_formats("--to", target.to):  # A trial on empty sketches fails before the work.
         blanks = pa.table({name: [plan[name].serialize()] for name in plan})
         converted(blanks, to, tables.export_cells)
-    _write_table(paths, target, flags, "aggregate", plan, keys)
+    _write_table(Job(paths, flags), target, "aggregate", plan=plan, by=keys)
 
 
+@notes_afterwards()
 def rollup(
     paths: list[str],
     by: list[str],
     columns: list[str],
     source: list[str] | None,
-    target: "Target",
+    target: Target,
     flags: dict[str, Any],
 ) -> None:
-    _write_table(
-        paths, target, flags, "rollup", by, columns, formats=cell_formats("--from", source)
-    )
+    formats = cell_formats("--from", source)
+    _write_table(Job(paths, flags), target, "rollup", by=by, columns=columns, formats=formats)
 
 
 @notes_afterwards()
@@ -54,13 +71,6 @@ def import_otlp(
     with publishing(out, 1) as (place,):
         write_part(table, place)
     emit({"output": hide_secrets(out), "files": len(files), "points": len(table)}, as_json)
-
-
-class Target(NamedTuple):
-    path: str
-    split_out: int
-    to: list[str] | None
-    as_json: bool
 
 
 def cell_formats(flag: str, texts: list[str] | None) -> dict[str, str]:
@@ -86,34 +96,49 @@ def converted(
     return table
 
 
-def _write_part(frame: Any, place: str, to: dict[str, str]) -> int:
+def _write_table(job: Job, target: Target, verb: str, **arguments: Any) -> None:
+    """`verb` is "aggregate" or "rollup". Only a cluster or a shuffle needs dask."""
+    check_destination(target.path, target.split_out, job.input.files)
+    to = cell_formats("--to", target.to)
+    with publishing(target.path, target.split_out) as places:
+        if job.is_local and target.split_out == 1:
+            plan: Any = plan_aggregation if verb == "aggregate" else plan_rollup
+            rows = _write_on_threads(*plan(FileInput(job.input), **arguments), places[0], to)
+        else:
+            from dask.delayed import delayed
+
+            import mergeable.dask
+
+            with job.with_dask() as compute:
+                make = getattr(mergeable.dask, verb)
+                table = make(job.input, split_out=target.split_out, **arguments)
+                find_columns(list(to), list(table.columns))
+                writes = map(delayed(_write_frame), table.to_delayed(), places, repeat(to))
+                rows = compute(delayed(sum)(list(writes)))
+    facts = {"output": hide_secrets(target.path), "files": len(job.input.files), "keys": rows}
+    emit(facts, target.as_json)
+
+
+def _write_on_threads(steps: Rollup, parts: Partitions, place: str, to: dict[str, str]) -> int:
+    find_columns(list(to), [*steps.schema.by.names, *steps.schema.columns])
+    graph = ThreadGraph(parts.batches)
+    last = graph.add(
+        "finish", lambda *parcels: steps.table(parcels), *steps.add_tree(graph, FAN_IN)
+    )
+    with progress("sketching") as report:
+        table = _as_pandas_would_write(graph.compute(last, report))
+    return write_part(converted(table, to, tables.export_cells), place)
+
+
+def _write_frame(frame: Any, place: str, to: dict[str, str]) -> int:
     table = pa.Table.from_pandas(frame, preserve_index=False)
     return write_part(converted(table, to, tables.export_cells), place)
 
 
-def _write_table(
-    paths: list[str],
-    target: Target,
-    flags: dict[str, Any],
-    function: str,
-    *arguments: Any,
-    **keywords: Any,
-) -> None:
-    from dask.delayed import delayed
-
-    import mergeable.dask
-    from mergeable.cli.jobs import Job
-
-    job = Job(paths, flags)
-    check_destination(target.path, target.split_out, job.input.files)
-    with job.running() as compute, publishing(target.path, target.split_out) as places:
-        make = getattr(mergeable.dask, function)
-        table = make(job.input, *arguments, split_out=target.split_out, **keywords)
-        to = cell_formats("--to", target.to)
-        find_columns(list(to), list(table.columns))
-        writes = map(delayed(_write_part), table.to_delayed(), places, repeat(to))
-        rows = compute(delayed(sum)(list(writes)))
-    emit(
-        {"output": hide_secrets(target.path), "files": len(job.input.files), "keys": rows},
-        target.as_json,
-    )
+def _as_pandas_would_write(table: pa.Table) -> pa.Table:
+    """The table with a stamp, and with Arrow dtypes, so that a null key makes no floats."""
+    # pandas cannot parse the name of a type with such parameters as a decimal's or a struct's.
+    types = {each.name: each.type for each in table.schema if not re.search("[(<]", str(each.type))}
+    metadata = pandas_metadata(types)
+    metadata["attributes"] = stamp(secrets.token_hex(16), 0)
+    return table.replace_schema_metadata({"pandas": json.dumps(metadata)})

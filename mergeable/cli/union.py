@@ -7,6 +7,7 @@ from mergeable.compose.bundle import Bundle
 from mergeable.compose.composite import unbound
 from mergeable.core.errors import SketchError
 from mergeable.files.names import loosely
+from mergeable.protocol.updating import add_counts
 
 _MEMBERS = {"distinct": "HyperLogLog", "top": "MisraGries", "quantiles": "KLL", "tails": "DDSketch"}
 
@@ -52,9 +53,9 @@ def _united_column(name: str, a: Bundle, b: Bundle) -> Bundle:
 
 def _nulls(like: Bundle, rows: int) -> Bundle:
     column = like.empty()
-    column._add_counts(rows, 0)
+    add_counts(column, rows, 0)
     for sketch in column.values():
-        sketch._add_counts(0, rows)
+        add_counts(sketch, 0, rows)
     return column
 
 

@@ -15,12 +15,12 @@ from mergeable.core.errors import BadTypeError
 from mergeable.dask.accessor.labels import in_dtype
 from mergeable.dask.contraction import label_vertices
 from mergeable.dask.frames import as_frame
-from mergeable.dask.partitions import Partitions
 from mergeable.dask.reduction import sketch_graph
 from mergeable.dask.shuffling import later
 from mergeable.graphs.forest import SpanningForest, labelled_vertices
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.columns import find_columns
+from mergeable.jobs.inputs import Partitions
 from mergeable.protocol.arguments import ColumnName, Values
 from mergeable.tables.arrow import arrow_type, is_text
 from mergeable.values.keys import Keys

@@ -22,11 +22,12 @@ from dask.delayed import Delayed
 from mergeable.compose.groups.keyed import key_hashes
 from mergeable.core.arrays import Array, starts
 from mergeable.core.errors import naming
-from mergeable.dask.shuffling import exchanged, later, rows_by_target
+from mergeable.dask.shuffling import exchanged, later
 from mergeable.engine.keytable import KeyTable
 from mergeable.engine.ordering import canonical_order
 from mergeable.graphs.forest import first_places, labelled_vertices
 from mergeable.graphs.subgraphs import Forest, scrambled
+from mergeable.jobs.parcels import rows_by_target
 from mergeable.protocol.arguments import Values
 from mergeable.values.keys import Keys
 

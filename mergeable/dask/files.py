@@ -5,19 +5,8 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task
 from dask.tokenize import tokenize
 
-from mergeable.compose.combinator import columns, fields, leaves
 from mergeable.files.pieces import Files, Piece
 from mergeable.files.reader import FileReader, Request
-from mergeable.ingest.blocks import Takes
-from mergeable.protocol.sketch import Sketch
-
-
-def request_for(template: Sketch) -> Request:
-    sketches = leaves(template)
-    whole_rows, named = columns(template) is None, fields(template)
-    pairs = whole_rows and any(leaf._takes is Takes.PAIRS for leaf in sketches)
-    foreign = any(leaf._hash_name != Sketch._hash_name for leaf in sketches)
-    return Request(named, whole_rows, 2 if pairs else int(bool(named)), foreign)
 
 
 def file_partitions(files: Files, request: Request) -> tuple[list[Delayed], list[FileReader]]:

@@ -1,9 +1,9 @@
 """Any dask collection as a list of delayed batches, holding only the columns that are needed."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask.array as da
 import dask.bag as db
@@ -13,31 +13,20 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import TaskRef
 
 from mergeable.core.errors import BadTypeError, BadValueError
-from mergeable.dask.files import file_partitions, request_for
+from mergeable.dask.files import file_partitions
 from mergeable.dask.private import empty_like
 from mergeable.dask.rereading import held, reusable
 from mergeable.files.options import Options
 from mergeable.files.paths import find_files
 from mergeable.files.pieces import Files
-from mergeable.files.reader import FileReader, Request
+from mergeable.files.reader import Request
 from mergeable.ingest.columns import find_columns, not_a_table
-from mergeable.ingest.sources import Readable
+from mergeable.jobs.inputs import Partitions, request_for
 from mergeable.protocol.sketch import Sketch
-
-
-class Partitions(NamedTuple):
-    batches: list[Delayed]
-    column: Any = None  # Error messages give this name of a Series.
-    readers: Sequence[FileReader] = ()  # For files, each batch has the reader of its file.
 
 
 def partitions(data: Any, template: Sketch, options: Mapping[str, Any]) -> Partitions:
     return partitions_of(data, request_for(template), options)
-
-
-def origin(batch: Any, index: int) -> str:
-    """How an error message refers to a partition."""
-    return batch.origin if isinstance(batch, Readable) else f"partition {index}"
 
 
 def partitions_of(data: Any, request: Request, options: Mapping[str, Any]) -> Partitions:

@@ -1,37 +1,78 @@
 """The columns and dtypes of a lazy sketch table, which dask must know before anything runs."""
 
+from collections.abc import Callable, Container, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from itertools import starmap
 from typing import Any
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from dask.base import compute
+from dask.delayed import delayed
 
-from mergeable.tables.arrow import CELL, arrow_type
-from mergeable.tables.keys import KeyColumns
-from mergeable.tables.sheet import Sheet
-from mergeable.tables.writing import to_table
+from mergeable.dask.partitions import partitions_of
+from mergeable.files.reader import Request
+from mergeable.jobs.describing import Schema
+from mergeable.jobs.inputs import Input, Numbered, Partitions, T
+from mergeable.tables.arrow import arrow_type, is_binary
+
+Dtypes = dict[Any, Any]  # This has pandas' dtype for each column, in order.
+CELL = pd.ArrowDtype(pa.binary())
 
 
-@dataclass(frozen=True)
-class Schema:
-    by: KeyColumns
-    key_dtypes: tuple[Any, ...]  # These are pandas' dtypes.
-    columns: tuple[Any, ...]  # These hold the cells.
+class DaskInput(Input):
+    """Anything that `sketch` takes."""
 
-    def meta(self) -> Any:
-        dtypes = dict(zip(self.by.names, self.key_dtypes, strict=True))
-        dtypes |= dict.fromkeys(self.columns, CELL)
-        return pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in dtypes.items()})
+    def __init__(self, data: Any, options: Mapping[str, Any]) -> None:
+        self._data = data
+        self._options = options
 
-    def frame(self, sheet: Sheet, sort: bool) -> Any:
-        table = to_table(sheet, self.by.names, list(map(arrow_type, self.key_dtypes)), sort)
-        dtypes = self.meta().dtypes
-        pairs = zip(table.columns, dtypes, strict=True)
-        return pd.DataFrame(
-            dict(zip(dtypes.index, (_series(*pair) for pair in pairs), strict=True))
-        )
+    def partitions(self, request: Request) -> Partitions:
+        return partitions_of(self._data, request, self._options)
+
+    def look_at(self, function: Callable[[Any, int], T], batches: Numbered) -> Sequence[T]:
+        return compute(*starmap(delayed(function), batches))
+
+    def stated_types(self, by: list[Any]) -> dict[Any, pa.DataType | None]:
+        return {name: arrow_type(dtype) for name, dtype in self._stated_dtypes(by).items()}
+
+    def stated_cell_columns(self, by: list[Any], foreign: Container[Any]) -> list[Any]:
+        dtypes = self._data.dtypes if isinstance(self._data, dd.DataFrame) else {}
+        types = {name: arrow_type(dtype) for name, dtype in dtypes.items() if name not in by}
+        if None in types.values() or not any(map(is_binary, types.values())):
+            return []
+        return [name for name, kind in types.items() if is_binary(kind) or name in foreign]
+
+    def dtypes(self, schema: Schema) -> Dtypes:
+        """Those of a table made from this data."""
+        stated = self._stated_dtypes(schema.by.names)
+        keys = {
+            name: stated[name] if name in stated else pd.ArrowDtype(kind)
+            for name, kind in zip(schema.by.names, schema.key_types, strict=True)
+        }
+        return keys | dict.fromkeys(schema.columns, CELL)
+
+    def _stated_dtypes(self, by: Sequence[Any]) -> Dtypes:
+        if not isinstance(self._data, dd.DataFrame):
+            return {}
+        return {name: self._data[name].dtype for name in by if _states_a_type(self._data[name])}
+
+
+def _states_a_type(series: Any) -> bool:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return bool(series.cat.known)
+    return bool(series.dtype != np.dtype(object))
+
+
+def empty_frame(dtypes: Dtypes) -> pd.DataFrame:
+    return pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in dtypes.items()})
+
+
+def to_frame(table: pa.Table, dtypes: Dtypes) -> pd.DataFrame:
+    series = map(_series, table.columns, empty_frame(dtypes).dtypes)
+    return pd.DataFrame(dict(zip(dtypes, series, strict=True)))
 
 
 def _series(values: pa.ChunkedArray, dtype: Any) -> Any:

@@ -14,9 +14,7 @@ import pandas as pd
 import pyarrow as pa
 from dask.delayed import Delayed, delayed
 
-from mergeable.core.arrays import Array
 from mergeable.dask.frames import as_frame
-from mergeable.engine.runs import Runs
 
 
 def addressed(parcels: Sequence[Any], source: int) -> Any:
@@ -55,10 +53,3 @@ def exchanged(sources: Sequence[Delayed], count: int) -> list[Delayed]:
 
 def later(function: Any, *arguments: Any) -> Delayed:
     return delayed(function, pure=True)(*arguments)
-
-
-def rows_by_target(hashes: Array, count: int) -> list[Array]:
-    """For each of `count` partitions, the rows whose hashes belong there."""
-    targets = (hashes % np.uint64(count)).astype(np.int32)
-    rows = Runs.of(targets, count).rows if len(targets) else np.zeros(0, np.int64)
-    return np.split(rows, np.cumsum(np.bincount(targets, minlength=count))[:-1])

@@ -18,10 +18,10 @@ from dask.delayed import Delayed, delayed
 
 from mergeable import tables
 from mergeable.core.errors import SketchError
-from mergeable.dask.partitions import Partitions
 from mergeable.dask.private import empty_like
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.containers import is_batch
+from mergeable.jobs.inputs import Partitions
 from mergeable.protocol.parts import named_columns, read_columns
 from mergeable.tables.arrow import arrow_type
 from mergeable.tables.building import Builder

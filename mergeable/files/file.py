@@ -14,7 +14,6 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import pyarrow as pa
 import xxhash
 
 from mergeable.core.errors import BadValueError
@@ -88,7 +87,9 @@ class File:
         if compressed or not self.seekable:
             with self.open(at_length=True) as (stream, _), _spooled(stream) as copy:
                 yield copy
-        else:  # Arrow's own files are read without the GIL
+        else:
+            import pyarrow as pa  # Its own files are read without the GIL.
+
             with pa.OSFile(self.path) if self.filesystem is None else self._open_raw() as raw:
                 yield raw
 
@@ -155,7 +156,11 @@ def _decompressed(raw: Any, kind: str) -> Any:
             raise BadValueError(f"this is {what or f'a zip of {len(members)} files; unpack it'}")
         return archive.open(members[0])
     standard: dict[str, Any] = {"gzip": gzip, "bz2": bz2, "xz": lzma}
-    return standard[kind].open(raw) if kind in standard else pa.CompressedInputStream(raw, kind)
+    if kind in standard:
+        return standard[kind].open(raw)
+    import pyarrow as pa
+
+    return pa.CompressedInputStream(raw, kind)
 
 
 def is_hidden(relative_path: str) -> bool:

@@ -1,12 +1,12 @@
 """Values as Arrow data, and Arrow's types."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
-from mergeable.compose.frames import key_series
+from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError
 from mergeable.ingest.arrow import from_arrow
 from mergeable.ingest.columns import KeyColumn
@@ -15,8 +15,8 @@ from mergeable.tables.packing import cells_to_arrow
 from mergeable.values.hashing import hash_keys
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
+from mergeable.values.styles import style
 
-CELL = pd.ArrowDtype(pa.binary())
 _TEXT = (pa.string().id, pa.large_string().id)
 _BINARY = (pa.binary().id, pa.large_binary().id, pa.binary_view().id)
 
@@ -38,7 +38,14 @@ def to_array(values: Keys, kind: Any, what: str) -> pa.Array:
     before, after = (hash_keys(keys, 0) for keys in (present, from_arrow(array).keys()))
     if (before != after).any():
         raise BadTypeError(f"{problem}; {remedy}")
-    return array if kinds.all() else array.take(pa.array(np.cumsum(kinds > 0) - 1, mask=kinds == 0))
+    return array if kinds.all() else array.take(from_integers(np.cumsum(kinds > 0) - 1, kinds > 0))
+
+
+def from_integers(numbers: Array, present: Array | None = None) -> pa.Array:
+    """An array of int64. `pa.array` would import pandas."""
+    valid = None if present is None else pa.py_buffer(np.packbits(present, bitorder="little"))
+    data = pa.py_buffer(np.ascontiguousarray(numbers, np.int64))
+    return pa.Array.from_buffers(pa.int64(), len(numbers), [valid, data])
 
 
 def _converted(array: pa.Array, values: Keys, kind: pa.DataType) -> pa.Array:
@@ -49,6 +56,11 @@ def _converted(array: pa.Array, values: Keys, kind: pa.DataType) -> pa.Array:
 
 def _inferred(values: Keys) -> pa.Array:
     kinds, missing = values.all_kinds(), values.missing()
+    if values.size and values.styles == style("int") and values.are_integers():
+        return from_integers(Keys.concatenate([values]).data.view(np.int64))
+    if values.size and (kinds == Kind.TEXT).all():
+        with suppress(pa.ArrowInvalid):  # Arrow refuses text with a lone surrogate.
+            return cells_to_arrow(values).cast(pa.large_string())
     if np.isin(kinds, (Kind.NULL, Kind.BYTES)).all() and kinds.any():
         return cells_to_arrow(values)
     if np.isin(kinds, (Kind.NULL, Kind.DATE)).all() and kinds.any():
@@ -63,6 +75,8 @@ def _inferred(values: Keys) -> pa.Array:
         return pa.StructArray.from_arrays(
             list(map(_inferred, fields)), map(str, range(len(fields)))
         )
+    from mergeable.compose.frames import key_series
+
     return whole(pa.array(key_series(values)))
 
 
@@ -75,6 +89,8 @@ def arrow_type(dtype: Any) -> pa.DataType | None:
     if dtype is None:
         return None
     if not isinstance(dtype, pa.DataType):
+        import pandas as pd
+
         dtype = getattr(getattr(dtype, "categories", None), "dtype", dtype)
         return arrow_type(pa.array(pd.Series([], dtype=dtype)).type)
     if pa.types.is_dictionary(dtype):
@@ -93,6 +109,8 @@ def is_text(kind: Any) -> bool:
 
 def to_series(array: pa.Array, index: Any) -> Any:
     """Numbers and times in pandas' usual dtypes; cells, lists and structs in Arrow's."""
+    import pandas as pd
+
     if pa.types.is_null(array.type):
         array = array.cast(pa.float64())
     if is_binary(array.type) or pa.types.is_nested(array.type):

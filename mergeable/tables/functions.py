@@ -13,7 +13,6 @@ from mergeable.ingest.columns import Table
 from mergeable.ingest.containers import open_source
 from mergeable.interop.formats import cell_format
 from mergeable.protocol.sketch import Sketch
-from mergeable.tables.answers import answer_cells
 from mergeable.tables.building import Builder, as_plan, blank_cells
 from mergeable.tables.cells import Cells
 from mergeable.tables.combining import combine_cells
@@ -80,6 +79,8 @@ def query(cells: Any, name: str, *arguments: Any) -> pa.Array:
     An answer with parts, such as bounds, is a struct, and one with many entries is a list. It is
     null for a null cell, and where the sketch has none, as an empty `KLL` has no median.
     """
+    from mergeable.tables.answers import answer_cells  # That module needs pandas.
+
     return answer_cells(Cells(_column(cells), "row {}".format), name, arguments)
 
 

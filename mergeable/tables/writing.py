@@ -10,9 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mergeable.core.arrays import is_increasing
-from mergeable.tables.arrow import to_array
+from mergeable.tables.arrow import is_binary, to_array
 from mergeable.tables.packing import cells_to_arrow
 from mergeable.tables.sheet import Sheet
+from mergeable.values.arrow import arrow_numbers
 from mergeable.values.keys import Keys
 
 
@@ -26,8 +27,10 @@ def to_table(sheet: Sheet, by: Sequence[Any], types: Sequence[Any], sort: bool =
     with suppress(pa.ArrowNotImplementedError, pa.ArrowTypeError):  # Some types have no order.
         if by and sort:
             plain = {name: getattr(array, "storage", array) for name, array in arrays.items()}
-            order = pc.sort_indices(pa.table(plain), [(name, "ascending") for name in arrays])
-            if not is_increasing(rows := order.to_numpy().astype(np.int64)):
+            order = pc.sort_indices(
+                pa.Table.from_pydict(plain), [(name, "ascending") for name in arrays]
+            )
+            if not is_increasing(rows := arrow_numbers(order).astype(np.int64)):
                 arrays = {name: array.take(order) for name, array in arrays.items()}
                 sheet = sheet.take(rows)
     return with_cells(arrays, sheet.cells)
@@ -36,19 +39,21 @@ def to_table(sheet: Sheet, by: Sequence[Any], types: Sequence[Any], sort: bool =
 def with_cells(keys: dict[str, pa.Array], columns: dict[Any, Keys]) -> pa.Table:
     """A sketch table of these key columns and these columns of cells."""
     cells = {str(name): cells_to_arrow(column) for name, column in columns.items()}
-    return pa.table(keys | cells, metadata={"pandas": _pandas_metadata(cells)})
+    # Cells must not become objects in pandas, which dask would try to turn into strings.
+    metadata = pandas_metadata({name: array.type for name, array in cells.items()})
+    return pa.Table.from_pydict(keys | cells, metadata={"pandas": json.dumps(metadata)})
 
 
-def _pandas_metadata(cells: dict[str, pa.Array]) -> str:
-    """Keeps cells from becoming objects in pandas, which dask would try to turn into strings."""
+def pandas_metadata(types: dict[str, pa.DataType]) -> dict[str, Any]:
+    """The metadata that gives some columns Arrow's dtypes in pandas."""
     columns = [
         {
             "name": name,
             "field_name": name,
-            "pandas_type": "bytes",
-            "numpy_type": f"{array.type}[pyarrow]",
+            "pandas_type": "bytes" if is_binary(kind) else "object",
+            "numpy_type": f"{kind}[pyarrow]",
             "metadata": None,
         }
-        for name, array in cells.items()
+        for name, kind in types.items()
     ]
-    return json.dumps({"index_columns": [], "column_indexes": [], "columns": columns})
+    return {"index_columns": [], "column_indexes": [], "columns": columns}

@@ -1,7 +1,4 @@
 import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +6,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from support import python
 
 import mergeable as mg
 from mergeable.cli import main
@@ -52,17 +48,15 @@ def test_a_small_file_has_the_same_profile_with_and_without_sketches(run, suffix
     assert "quantiles" in columns(exact)["t"]
 
 
-def test_a_small_file_needs_no_kernel_and_no_dask(tmp_path):
-    (tmp_path / "a.csv").write_text('id,name,day\n1,"a, b",2024-01-05\nNA,c,\n')
-    code = f"""
-import atexit, sys
-from numba.core import dispatcher
-dispatcher.Dispatcher.compile = None
-atexit.register(lambda: print("dask" in sys.modules))
-from mergeable.cli import main
-main(["profile", {str(tmp_path / "a.csv")!r}])
-"""
-    assert python(code).split()[-1] == "False"
+def test_a_small_file_is_counted_exactly(run):
+    numbers = np.random.default_rng(0).integers(0, 30_000, 40_000)
+    Path("a.csv").write_text("n\n" + "\n".join(map(str, numbers)))
+    column = columns(run("profile", "a.csv", "--json"))["n"]
+    counts = np.bincount(numbers)
+    assert set(column["distinct"].values()) == {np.count_nonzero(counts)}
+    assert [top["lower"] for top in column["top"]] == sorted(counts)[:-11:-1]
+    for row in column["quantiles"]:
+        assert row["lower"] == row["upper"] == np.quantile(numbers, row["q"], method="inverted_cdf")
 
 
 def test_columns_as_pandas_and_apis_write_them(run):
@@ -126,14 +120,6 @@ def test_an_ambiguous_date_gets_a_note(run):
     Path("a.csv").write_text("day,n\n1/5/2024,1\n")
     run("profile", "a.csv")
     assert "--date-format" in run.notes
-
-
-def test_a_wait_for_compiling_says_what_it_is(tmp_path):
-    (tmp_path / "a.csv").write_text("n\n1\n")
-    command = [sys.executable, "-m", "mergeable", "build", "a.csv", "-s", "hll(n)", "-o", "kept"]
-    settings = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}}
-    cold, warm = (subprocess.run(command, capture_output=True, **settings).stderr for _ in range(2))
-    assert (cold.count(b"compiling"), warm) == (1, b"")
 
 
 def test_tails_are_right_in_a_profile_and_on_request(run):

@@ -19,7 +19,7 @@ from support import ROOT, python
 
 import mergeable as mg
 from mergeable.dask import sketch
-from mergeable.dask.transit import InTransit
+from mergeable.jobs.transit import InTransit
 
 PLAN = mg.Bundle(
     distinct=mg.HyperLogLog().on("x", by="g"),

@@ -20,7 +20,7 @@ from support import example, fits
 import mergeable as mg
 from mergeable import tables
 from mergeable.dask import aggregate, aggregation, connected_components, contraction, rollup
-from mergeable.dask import tables as lazy_tables
+from mergeable.jobs import tables as lazy_tables
 from mergeable.tables.keys import KeyColumns
 
 RANDOM = np.random.default_rng(0)
@@ -101,7 +101,7 @@ def test_equal_keys_meet_whatever_their_dtype():
 def test_rows_are_sent_only_where_sketches_would_be_larger():
     def sent(by):
         schema = lazy_tables.Schema(KeyColumns((by,)), (None,), tuple(PLAN))
-        sheet, parcels = lazy_tables._Aggregation(schema, PLAN, 1).read(EVENTS, 0, 2)
+        sheet, parcels = lazy_tables.Aggregation(schema, PLAN, 1).read(EVENTS, 0, 2)
         return len(sheet), [len(parcel.rows) for parcel in parcels]
 
     assert (sent("many"), sent("few")) == ((0, [1, 1]), (4, [0, 0]))

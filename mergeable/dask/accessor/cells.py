@@ -12,9 +12,10 @@ from mergeable import tables
 from mergeable.core import checks
 from mergeable.core.errors import BadTypeError, BadValueError, naming
 from mergeable.dask.private import empty_like
+from mergeable.dask.schema import CELL
 from mergeable.dask.specimens import answer_type, widened
 from mergeable.interop.formats import cell_format
-from mergeable.tables.arrow import CELL, to_series
+from mergeable.tables.arrow import to_series
 
 _NEEDS_KEYS = "cells are paired by their index, but {}; call set_index with the keys first"
 

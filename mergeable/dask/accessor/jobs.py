@@ -27,8 +27,8 @@ from mergeable.dask.accessor.labels import (
 )
 from mergeable.dask.accessor.selection import Layout
 from mergeable.dask.graph import Graph
-from mergeable.dask.reduction import fan_in
-from mergeable.dask.transit import InTransit
+from mergeable.jobs.sketching import fan_in
+from mergeable.jobs.transit import InTransit
 from mergeable.protocol.sketch import Sketch, merge
 from mergeable.values.keys import Keys
 

@@ -19,7 +19,7 @@ from mergeable.ingest.arrow import ArrowColumn, from_arrow
 from mergeable.ingest.columns import Column, Taken, either, from_codes, with_nones
 from mergeable.ingest.numpy import NumpyColumn
 from mergeable.ingest.objects import ObjectColumn
-from mergeable.values.arrow import arrow_missing, arrow_numbers, of_arrow, without_views
+from mergeable.values.arrow import arrow_missing, arrow_numbers, without_views
 from mergeable.values.inplace import InPlace
 from mergeable.values.keys import Keys
 
@@ -81,24 +81,21 @@ class TextColumn(ArrowColumn):
     """Strings or views, which are keys by the rule in `spelling`, and quantities by `parsing`."""
 
     def __init__(self, texts: pa.Array, rules: Rules) -> None:
-        self._texts = texts
+        super().__init__(texts)
         self._rules = rules
 
-    def __len__(self) -> int:
-        return len(self._texts)
-
     def __getstate__(self) -> dict[str, Any]:
-        return {"_texts": self._texts, "_rules": self._rules}
+        return {"_array": self._array, "_rules": self._rules}
 
     def values_at(self, rows: Array) -> list[Any]:
         return self.extract(rows).keys().to_list()
 
     def to_arrow(self) -> pa.Array:
-        return self._array if self._rules.type == "text" else pa.array(self.to_list())
+        return super().to_arrow() if self._rules.type == "text" else pa.array(self.to_list())
 
     def extract(self, rows: Array) -> Column:
-        take = without_views if self._texts.type == pa.string_view() else parsing.taken
-        return TextColumn(take(self._texts, rows), self._rules)
+        take = without_views if self._array.type == pa.string_view() else parsing.taken
+        return TextColumn(take(self._array, rows), self._rules)
 
     def quantities(self) -> Column:
         return self._quantities
@@ -109,33 +106,27 @@ class TextColumn(ArrowColumn):
     def as_text(self) -> Column:
         return ArrowColumn(self._array)
 
-    def _find_missing(self) -> Array | None:
-        return arrow_missing(self._texts)
-
     def _check_storable(self) -> None:
         """Any text can be stored."""
 
     def _describe(self) -> InPlace | None:
-        return of_arrow(self._texts) if self._rules.type == "text" else self._spellings.in_place()
+        return super()._describe() if self._rules.type == "text" else self._spellings.in_place()
 
     def _encode(self) -> Keys:
         return super()._encode() if self._rules.type == "text" else self._spellings.keys()
 
     @cached_property
-    def _array(self) -> pa.Array:
-        return without_views(self._texts) if self._texts.type == pa.string_view() else self._texts
-
-    @cached_property
     def _spellings(self) -> Spellings:
-        spellings = Spellings(self._texts, "," in self._rules.decimal)
+        spellings = Spellings(self._array, "," in self._rules.decimal)
         if (row := spellings.first_number()) is not None:
-            self._rules.note_retyped(self._texts[row].as_py())
+            self._rules.note_retyped(self._array[row].as_py())
         return spellings
 
     @cached_property
     def _quantities(self) -> Column:
         rules = self._rules
-        texts = parsing.with_nulls(parsing.trimmed(self._array), parsing.GAPS)
+        written = super().to_arrow()
+        texts = parsing.with_nulls(parsing.trimmed(written), parsing.GAPS)
         if rules.decimal in (".,", ",?", "?") and (text := parsing.may_be_grouped(texts)):
             rules.notes.say(
                 f"column {rules.label!r}: took the dot in {text!r} as a decimal point; if it "
@@ -146,7 +137,7 @@ class TextColumn(ArrowColumn):
         texts = parsing.with_decimal_dots(texts, decimal)
         if rules.only:
             return from_arrow(parsing.parse_only(texts, rules.only, rules.date_format))
-        with parsing.quoting(self._array, decimal):
+        with parsing.quoting(written, decimal):
             return from_arrow(parsing.parse_quantities(texts, rules.date_format))
 
 

@@ -12,11 +12,16 @@ import pyarrow.compute as pc
 from mergeable.core.arrays import Array
 from mergeable.files.fields.numerals import Numeral, classify
 from mergeable.files.fields.parsing import keeping, strings, taken
-from mergeable.ingest.objects import ObjectColumn
-from mergeable.values import inplace, styles
-from mergeable.values.arrow import arrow_missing, arrow_numbers
+from mergeable.values import styles
+from mergeable.values.arrow import (
+    arrow_missing,
+    arrow_numbers,
+    arrow_valid,
+    of_arrow,
+    without_views,
+)
 from mergeable.values.encoders import arrow_keys
-from mergeable.values.inplace import InPlace, numpy_keys
+from mergeable.values.inplace import InPlace, numpy_keys, of_numbers
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 
@@ -29,7 +34,7 @@ class Spellings:
 
     def __init__(self, texts: pa.Array, decimal_comma: bool = False) -> None:
         self._texts = texts
-        self._as_text = inplace.of_arrow(texts)
+        self._as_text = of_arrow(texts)
         self._found: set[Numeral] = set()  # These are the numerals that occur, nulls aside.
         if self._as_text is not None:
             self._numerals, self._words, counts = classify(self._as_text, decimal_comma)
@@ -39,23 +44,23 @@ class Spellings:
     def in_place(self) -> InPlace | None:
         """The values, if they are all text or all short integers."""
         if self._found == {Numeral.INTEGER}:
-            return inplace.of_numbers(self._words, inplace.arrow_valid(self._texts))
+            return of_numbers(self._words, arrow_valid(self._texts))
         return self._as_text if self._found == {Numeral.TEXT} else None
 
     def keys(self) -> Keys:
         texts = self._texts
         if texts.type == pa.string_view():
-            texts = inplace.without_views(texts)
+            texts = without_views(texts)
         missing = arrow_missing(texts)
         if self._found <= {Numeral.TEXT}:
-            return arrow_keys(texts, missing)
+            return arrow_keys(texts)
         if self._found == {Numeral.INTEGER}:
-            return numpy_keys(self._words).with_nulls(missing)
+            return numpy_keys(self._words, missing)
         if self._found <= {Numeral.INTEGER, Numeral.FLOAT}:
             kinds = np.array([Kind.NULL, Kind.INT, Kind.FLOAT], np.uint8)[self._numerals]
             whole = styles.style("int") if Numeral.INTEGER in self._found else styles.NONE
             return Keys.of_words(kinds, self._words, whole | styles.style("float"))
-        parts = [(np.arange(len(texts)), arrow_keys(texts, None))]
+        parts = [(np.arange(len(texts)), arrow_keys(texts))]
         parts += [self._numbers(texts, numeral) for numeral in self._found - {Numeral.TEXT}]
         return Keys.scatter(len(texts), parts).with_nulls(missing)
 
@@ -87,7 +92,7 @@ def _long_integers(texts: pa.Array) -> Keys:
     try:
         return numpy_keys(arrow_numbers(digits.cast(pa.uint64())))
     except pa.ArrowInvalid:
-        return ObjectColumn(list(map(int, digits.to_pylist()))).keys()
+        return Keys.of_objects(list(map(int, digits.to_pylist())))
 
 
 def _long_floats(texts: pa.Array) -> tuple[Array, Array]:

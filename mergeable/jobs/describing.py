@@ -1,32 +1,31 @@
-"""Finding the `Schema` of a lazy table: from what its source states, or by a look at the data."""
+"""Finding the `Schema` of a sketch table: from what its source states, or by a look at the data."""
 
 from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-import dask.dataframe as dd
-import numpy as np
-import pandas as pd
 import pyarrow as pa
-from dask.base import compute
-from dask.delayed import Delayed, delayed
 
 from mergeable.core.errors import BadTypeError, BadValueError, naming
-from mergeable.dask.partitions import Partitions, origin
-from mergeable.dask.schema import Schema
 from mergeable.files.fields.spelling import field_value
 from mergeable.files.reader import FileReader
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.columns import Column
+from mergeable.jobs.inputs import Input, Numbered, Partitions, origin
 from mergeable.tables.arrow import arrow_type, is_binary, is_text, to_array
 from mergeable.tables.keys import KeyColumns
-from mergeable.tables.reading import cell_columns
+from mergeable.tables.reading import cell_columns, named_fields
 
 _PEEK_ROWS = 2**17
 _WAVE_GROWTH = 8  # Each look takes in so many times the partitions of the one before.
 
-Numbered = list[tuple[int, Delayed]]
+
+@dataclass(frozen=True)
+class Schema:
+    by: KeyColumns
+    key_types: tuple[pa.DataType | None, ...]  # None leaves a key's type to its values.
+    columns: tuple[Any, ...]  # These hold the cells.
 
 
 @dataclass
@@ -37,12 +36,14 @@ class _Findings:
     stated_types: dict[Any, pa.DataType] = field(default_factory=dict)
     seen_types: dict[Any, pa.DataType] = field(default_factory=dict)
     columns: list[Any] = field(default_factory=list)  # These hold cells.
+    all_columns: list[Any] = field(default_factory=list)
     has_rows: bool = False
 
     def extend(self, later: "_Findings") -> None:
         self.stated_types = later.stated_types | self.stated_types
         self.seen_types = later.seen_types | self.seen_types
         self.columns = list(dict.fromkeys([*self.columns, *later.columns]))
+        self.all_columns = self.all_columns or later.all_columns
         self.has_rows |= later.has_rows
 
 
@@ -60,9 +61,9 @@ class _Search:
         has_columns = bool(found.columns) or not self.needs_columns
         return found.has_rows and has_columns and all(name in typed for name in self.untyped)
 
-    def in_partitions(self, batches: Numbered, found: _Findings) -> _Findings:
+    def in_partitions(self, data: Input, batches: Numbered, found: _Findings) -> _Findings:
         for wave in _waves(batches):
-            for more in compute(*(delayed(self.in_partition)(b, index) for index, b in wave)):
+            for more in data.look_at(self.in_partition, wave):
                 found.extend(more)
             if self.is_over(found):
                 break
@@ -82,6 +83,7 @@ class _Search:
         found = _Findings(has_rows=bool(len(block)))
         if self.needs_columns:
             found.columns = cell_columns(block, self.by, self.foreign)
+            found.all_columns = list(named_fields(block).names or ())
         keys = block.select(self.untyped)
         for name, column, dtype in zip(self.untyped, keys.fields, keys.dtypes, strict=True):
             stated = arrow_type(dtype)
@@ -94,51 +96,35 @@ class _Search:
 
 
 def describe(
-    data: Any, parts: Partitions, by: list[Any], names: list[Any], foreign: Container[Any] = ()
+    data: Input, parts: Partitions, by: list[Any], names: list[Any], foreign: Container[Any] = ()
 ) -> Schema:
     """The schema of a table with the keys `by` and the columns `names`, or else those of `data`."""
-    dtypes: dict[Any, Any] = dict.fromkeys(by)
-    if isinstance(data, dd.DataFrame):
-        dtypes = {name: _stated_dtype(data[name]) for name in by}
-        names = names or _binary_columns(data, by, foreign)
-    search = _Search(by, [name for name in by if dtypes[name] is None], not names, foreign)
+    stated = data.stated_types(by)
+    names = names or data.stated_cell_columns(by, foreign)
+    search = _Search(by, [name for name in by if name not in stated], not names, foreign)
     findings = []
     if search.untyped or search.needs_columns:
-        findings = [search.in_partitions(*alike) for alike in _alike_partitions(parts, search)]
+        findings = [search.in_partitions(data, *each) for each in _alike_partitions(parts, search)]
     names = names or list(dict.fromkeys(name for found in findings for name in found.columns))
     if not names:
-        raise BadValueError("found no column of sketches, as bytes; name one with columns=")
+        seen = list(dict.fromkeys(name for found in findings for name in found.all_columns))
+        raise BadValueError(f"no column of {seen} holds sketches, as bytes; name one with columns=")
     types = {name: _key_type(name, findings) for name in search.untyped}
-    dtypes |= {name: pd.ArrowDtype(kind) for name, kind in types.items()}
     as_text = [name for name, kind in types.items() if parts.readers and is_text(kind)]
-    return Schema(KeyColumns(tuple(by), tuple(as_text)), tuple(dtypes.values()), tuple(names))
-
-
-def _stated_dtype(series: Any) -> Any:
-    dtype = series.dtype
-    if isinstance(dtype, pd.CategoricalDtype) and not series.cat.known:
-        return None
-    return None if dtype == np.dtype(object) else dtype
-
-
-def _binary_columns(frame: Any, by: list[Any], foreign: Container[Any]) -> list[Any]:
-    """A DataFrame's columns of cells, if its dtypes tell."""
-    types = {name: arrow_type(dtype) for name, dtype in frame.dtypes.items() if name not in by}
-    if None in types.values() or not any(map(is_binary, types.values())):
-        return []
-    return [name for name, kind in types.items() if is_binary(kind) or name in foreign]
+    key_types = tuple(map((stated | types).get, by))
+    return Schema(KeyColumns(tuple(by), tuple(as_text)), key_types, tuple(names))
 
 
 def _alike_partitions(parts: Partitions, search: _Search) -> list[tuple[Numbered, _Findings]]:
     """The partitions of each kind of file, with what such files state. Other data is one kind."""
     if not parts.readers:
-        return [(list(enumerate(parts.batches)), _Findings())]
+        return [([(batch, index) for index, batch in enumerate(parts.batches)], _Findings())]
     kinds: dict[Any, tuple[Numbered, _Findings]] = {}
     for index, (batch, reader) in enumerate(zip(parts.batches, parts.readers, strict=True)):
         kind = _kind_of_file(reader)
         if kind not in kinds:
             kinds[kind] = [], _stated_by(reader, search)
-        kinds[kind][0].append((index, batch))
+        kinds[kind][0].append((batch, index))
     return list(kinds.values())
 
 
