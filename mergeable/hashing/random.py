@@ -1,23 +1,22 @@
 """Random streams that can be split, stored and resumed.
 
-Draw number i of a stream is SplitMix64's output for `key + i * GOLDEN`. The state is two
-integers, so nothing depends on NumPy's generators.
+A stream's state is a key and a position, so nothing depends on NumPy's generators. Kernels take
+the draws from `splitmix.pxd`.
 """
 
-import math
-import secrets
+import os
 import struct
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import xxhash
 
 from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.arrays import is_increasing
 from mergeable.core.errors import IncompatibleError
 from mergeable.core.jit import inline, u64
+from mergeable.hashing.xxh3 import digest
 
 _GOLDEN = u64(0x9E3779B97F4A7C15)
 
@@ -29,16 +28,16 @@ REMEMBERED = 1024
 class Stream:
     """A position in a random stream, and the streams whose draws a sketch already holds."""
 
-    seed: int | None
+    seed: int | None  # This is the user's, and None if the key is a fresh one.
     key: int
-    position: int = 0
-    used: tuple[int, ...] = ()
+    position: int = 0  # This is the number of the next draw.
+    used: tuple[int, ...] = ()  # These are the keys of those streams, in ascending order.
 
     @classmethod
     def start(cls, seed: int | None) -> Self:
         """The stream of a seed, or a fresh one for None."""
         if seed is None:
-            return cls(None, secrets.randbits(64))
+            return cls(None, int.from_bytes(os.urandom(8)))
         seed = checks.seed(seed)
         return cls(seed, _derive(seed, 0))
 
@@ -68,13 +67,14 @@ class Stream:
         used = tuple(sorted({*self.used, *other.used})[:REMEMBERED])
         return replace(min(self, other, key=lambda s: (s.key, -s.position)), used=used)
 
-    def dump(self) -> dict[str, Any]:
-        return {"key": self.key, "position": self.position, "used": np.array(self.used, u64)}
+    def dump(self) -> dict[str, object]:
+        return {"key": self.key, "position": self.position, "used": np.array(self.used, np.uint64)}
 
     def load(self, fields: Fields) -> Self:
         """The stored stream, under this one's seed."""
-        key, position = fields.integer("key", 0, 2**64 - 1), fields.integer("position", 0, 2**62)
-        used = fields.array("used", u64)
+        key = fields.integer("key", 0, 2**64 - 1)
+        position = fields.integer("position", 0, 2**62)
+        used = fields.array("used", np.uint64)
         fields.require(is_increasing(used) and len(used) <= REMEMBERED, "bad list of streams")
         fields.require(bool(position) == bool(len(used)), "draws without a stream")
         return type(self)(self.seed, key, position, tuple(used.tolist()))
@@ -91,7 +91,7 @@ def shared_stream_error() -> IncompatibleError:
 
 
 def _derive(key: int, index: int) -> int:
-    return xxhash.xxh3_64_intdigest(struct.pack("<QQ", key, index))
+    return digest(struct.pack("<QQ", key, index), 0)
 
 
 @inline
@@ -101,15 +101,3 @@ def random_bits(key: Any, position: Any) -> Any:
     z = (z ^ (z >> u64(30))) * u64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> u64(27))) * u64(0x94D049BB133111EB)
     return z ^ (z >> u64(31))
-
-
-@inline
-def random_uniform(key: Any, position: int) -> float:
-    """Draw number `position`, uniform and strictly between 0 and 1."""
-    return (float(random_bits(key, position) >> u64(12)) + 0.5) * 2.0**-52
-
-
-@inline
-def random_exponential(key: Any, position: int) -> float:
-    """Draw number `position`, exponential with mean 1."""
-    return -math.log(random_uniform(key, position))

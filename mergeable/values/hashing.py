@@ -10,9 +10,9 @@ from mergeable.values import inplace
 from mergeable.values.keys import Keys
 from mergeable.values.layouts import InPlace
 
-_FIRST_PIECE = 2**15  # rows
-_MOST_HASHES = 2**16  # in one piece
-_TILE = 64
+_FIRST_PIECE = 2**15  # The first sieve is used for so many rows.
+_MOST_HASHES = 2**16  # A piece ends when it has about so many hashes.
+_TILE = 64  # `sift_into` needs room for so many more.
 
 
 class Sieve(NamedTuple):
@@ -27,15 +27,10 @@ OPEN = Sieve(0, 1)
 
 def hash_keys(keys: Keys, seed: int) -> Array:
     """The 64-bit hash of each value."""
-    if len(keys.picks) and keys.entries <= 2 * keys.size:
+    if len(keys.picks) and keys.entries <= 2 * keys.size:  # Then it pays to hash each entry once.
         entries = Keys(keys.entries, keys.kinds, keys.offsets, keys.data)
         return hash_keys(entries, seed).take(keys.picks)
     return inplace.of_keys(keys).hashes(seed)
-
-
-def hash_values(values: InPlace, seed: int) -> Array:
-    """The hash of each value that is not null."""
-    return values.hashes(seed)
 
 
 def sift(values: InPlace, seed: int, sieve: Callable[[], Sieve], seen: int) -> Iterator[Array]:

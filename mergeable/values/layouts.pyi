@@ -1,4 +1,4 @@
-from typing import Any, Final, final
+from typing import Final, final
 
 import pyarrow as pa
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from collections import Counter
 from decimal import Decimal
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ import xxhash
 import mergeable as mg
 from mergeable.ingest.batches import query_column
 from mergeable.values import identity
-from mergeable.values.hashing import hash_keys
+from mergeable.values.hashing import Sieve, hash_keys, sift
 from mergeable.values.kinds import Kind
 
 SIZE = 700
@@ -42,9 +43,19 @@ def scattered_views(texts):
     return pa.chunked_array(pl.from_arrow(pa.concat_arrays(halves)).gather(order)).chunk(0)
 
 
+def coefficients(scale):
+    """The ends of int64, and multiples of each power of five and of ten."""
+    ends = [0, 1, -1, 2**63 - 1, -(2**63), 5**27, -(5**27), 2**63 - 3, 2 - 2**63]
+    factors = [base**power for base in (5, 10) for power in range(1, 19)]
+    numbers = ends + [n - n % f for n, f in zip(map(abs, WORDS.tolist()), cycle(factors))]
+    numbers[len(ends) :: 3] = [-n for n in numbers[len(ends) :: 3]]
+    return pa.array([Decimal(n).scaleb(-scale) for n in numbers[:SIZE]], pa.decimal128(38, scale))
+
+
+INTEGERS = [f"{sign}{width}" for sign in "iu" for width in (1, 2, 4, 8)]
 FLOATS = [0.0, -0.0, 1.5, np.nan, np.inf, -np.inf, 2.0**63, -(2.0**63), 2.0**64, 1e19, -1e19]
 ARRAYS = {
-    **{name: pa.array(WORDS.astype(name)) for name in ("i1", "u2", "i4", "u4", "i8", "u8")},
+    **{name: pa.array(WORDS.astype(name)) for name in INTEGERS},
     **{name: pa.array(np.append(FLOATS, WORDS[11:] / 4).astype(name)) for name in ("f4", "f8")},
     **{f"time[{unit}]": pa.array(WORDS, pa.timestamp(unit, "UTC")) for unit in ("s", "us", "ns")},
     "small floats": pa.array((WORDS >> 11) / 4 * 0.99999),
@@ -55,6 +66,10 @@ ARRAYS = {
     **{str(kind): decimals(kind) for kind in (pa.decimal128(18, 0), pa.decimal128(18, 2))},
     **{str(kind): decimals(kind) for kind in (pa.decimal256(40, 5), pa.decimal128(30, 27))},
     **{f"{a} to {b} bytes": pa.array(strings(a, b)) for a, b in [(0, 300), (36, 36), (10, 128)]},
+    **{f"{scale} places": coefficients(scale) for scale in (1, 3, 18, 27)},
+    "every length": pa.array([RANDOM.bytes(length) for length in range(SIZE)]),
+    "short views": pa.array(strings(0, 12), pa.string_view()),
+    "long views": pa.array([RANDOM.bytes(length) for length in range(SIZE)], pa.binary_view()),
     "large binary": pa.array(strings(17, 70), pa.large_binary()),
     "views": pa.array(strings(0, 140), pa.string_view()),
     "scattered views": scattered_views(strings(5, 60)),
@@ -91,6 +106,23 @@ def test_hashes_are_xxhashs(name, gaps):
         ]
         assert values.hashes(7).tolist() == expected
         assert values.count_nulls() == len(array) - len(expected)
+
+
+@pytest.mark.parametrize("dtype", ["i2", "i8", "u8", "f8", "M8[s]"])
+def test_an_array_need_not_be_aligned(dtype):
+    array = (WORDS >> 30).astype(dtype)
+    shifted = np.frombuffer(b"-" + array.tobytes(), dtype, offset=1)
+    assert mg.KMV().update(shifted) == mg.KMV().update(array)
+
+
+@pytest.mark.parametrize("mask", [0, 2**20 - 1, 2**64 - 1])
+@pytest.mark.parametrize("share", [0, 0.001, 0.1, 0.9])
+def test_sifting_keeps_just_the_hashes_that_pass(mask, share):
+    rows = np.arange(200_003)
+    values = query_column(pa.array(rows, mask=rows % 1000 < 70))[0].in_place()
+    sieve = Sieve(mask, round(share * (mask + 1)))
+    kept = [h for piece in sift(values, 3, lambda: sieve, 11) for h in piece.tolist()]
+    assert kept == [h for h in values.hashes(3).tolist() if h & mask < sieve.limit]
 
 
 def test_other_processors_get_the_same_hashes():

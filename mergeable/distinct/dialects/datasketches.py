@@ -29,9 +29,10 @@ def _as_utf16(column: Column) -> Encoded:
         return Encoded(keys)
     text = Keys.concatenate([keys.take(rows)])
     data = text.data.tobytes().decode("utf-8", "surrogatepass").encode("utf-16-le", "surrogatepass")
-    units = (text.data >> 6 != 2).astype(np.uint8) + (text.data >= 0xF0)  # at each first byte
+    # A character's first byte stands for one unit of UTF-16, or for two if it has four bytes.
+    units = (text.data >> 6 != 2).astype(np.uint8) + (text.data >= 0xF0)
     wide = Keys.of_bytes(Kind.BYTES, 2 * starts(units)[text.offsets], np.frombuffer(data, np.uint8))
-    return Encoded(Keys.scatter(keys.size, [(np.arange(keys.size), keys), (rows, wide)]))
+    return Encoded(keys.replaced(rows, wide))
 
 
 def _native_keys(column: Column) -> Keys:
@@ -41,24 +42,23 @@ def _native_keys(column: Column) -> Keys:
         return _float_keys(numbers)
     keys = column.keys()
     kinds = keys.kinds if len(keys.kinds) == 1 else keys.all_kinds()
-    met = {label for _, label in keys.styles}
-    if "decimal" in met or not np.isin(kinds, _HASHABLE).all():
+    styles = {label for _, label in keys.styles}
+    if "decimal" in styles or not np.isin(kinds, _HASHABLE).all():
         other = np.flatnonzero(~np.isin(kinds, _HASHABLE))[:1]
         name = type(keys.take(other).to_list()[0]).__name__ if len(other) else "Decimal"
         raise BadTypeError(
             f"hash='datasketches' takes 64-bit integers, floats, str and bytes, not {name}"
         )
-    if "float" not in met or numbers is not None:
+    if "float" not in styles or numbers is not None:
         return keys
     items = np.fromiter(column.to_list(), object, len(column))
     rows = np.flatnonzero(list(map(isinstance, items, repeat(float | np.floating))))
-    floats = _float_keys(items[rows].astype(np.float64))
-    return Keys.scatter(len(column), [(np.arange(len(column)), keys), (rows, floats)])
+    return keys.replaced(rows, _float_keys(items[rows].astype(np.float64)))
 
 
 def _float_keys(floats: Array) -> Keys:
-    return Keys.of_words(Kind.FLOAT, frozen(floats, np.float64) + 0.0)  # -0.0 becomes 0.0
+    return Keys.of_words(Kind.FLOAT, frozen(floats, np.float64) + 0.0)  # The sum turns -0.0 to 0.0.
 
 
-UTF8 = Dialect("murmur3-128", 9001, _as_utf8, (float, str))
-UTF16 = Dialect("murmur3-128-utf16", 9001, _as_utf16, (float, str))
+UTF8 = Dialect("murmur3-128", 9001, _as_utf8)
+UTF16 = Dialect("murmur3-128-utf16", 9001, _as_utf16)

@@ -11,11 +11,10 @@ class Encoded(NamedTuple):
     """Values as the bytes that are hashed. One with no bytes is not counted."""
 
     keys: Keys
-    type: str = ""  # where a value's bytes depend on its column's type
+    type: str = ""  # This names the column's type, if a value's bytes depend on it.
 
 
 class Dialect(NamedTuple):
-    stored_name: str  # the document's `hash`
-    seed: int  # the usual one
-    encode: Callable[[Column], Encoded]  # for a column without nulls; raises if it cannot
-    never_refuses: tuple[type, ...] = ()  # the Python types of which any value can be encoded
+    stored_name: str  # This is the field `hash` of a stored sketch.
+    seed: int  # This is the seed that the other system uses by default.
+    encode: Callable[[Column], Encoded]  # It takes a column without nulls, and may refuse it.
