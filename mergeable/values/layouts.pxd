@@ -22,6 +22,9 @@ cdef class InPlace:
     # This gives the identity of a row that is not null. `room` is two words for a number's payload.
     cdef Key at(self, Py_ssize_t row, uint64_t* room) noexcept nogil
 
+    # This starts to bring a row that is not null into the cache, for a loop that jumps about.
+    cdef void fetch(self, Py_ssize_t row) noexcept nogil
+
     # This fills in a tile's `hashes` and `present`.
     cdef void hash_tile(self, Tile* tile) noexcept nogil
 

@@ -29,6 +29,8 @@ class Unsigned(FixedWidth): ...
 
 @final
 class Ticks(FixedWidth):
+    kind: Final[int]
+    scale: Final[int]
     def __init__(self, counts: Array, valid: Array, kind: int, scale: int) -> None: ...
 
 @final

@@ -94,6 +94,12 @@ cdef class InPlace:
     cdef Key at(self, Py_ssize_t row, uint64_t* room) noexcept nogil:
         return Key(NULL_KIND, <const uint8_t*>room, 0)
 
+    cdef void fetch(self, Py_ssize_t row) noexcept nogil:
+        cdef uint64_t[2] room
+        cdef Key key = self.at(row, room)
+        prefetch(key.payload)
+        prefetch(key.payload + key.length - 1)
+
     cdef uint64_t hash_usual(self, Tile* tile) noexcept nogil:
         return UINT64_MAX
 
@@ -163,6 +169,9 @@ cdef class FixedWidth(InPlace):
 
     cdef inline const void* address(self, Py_ssize_t row) noexcept nogil:
         return &self.data[row * self.width]
+
+    cdef void fetch(self, Py_ssize_t row) noexcept nogil:
+        prefetch(self.address(row))
 
     cdef inline const void* rows_of(self, const Tile* tile) noexcept nogil:
         """The address of a tile's rows. This also prefetches those of a later tile."""
@@ -239,8 +248,8 @@ cdef class Unsigned(FixedWidth):
 cdef class Ticks(FixedWidth):
     """Times or durations as int64 counts of a unit, which is `scale` ticks."""
 
-    cdef uint8_t kind
-    cdef uint64_t scale
+    cdef readonly uint8_t kind
+    cdef readonly uint64_t scale
 
     def __init__(self, counts, valid, uint8_t kind, uint64_t scale):
         FixedWidth.__init__(self, counts, valid)
@@ -445,6 +454,9 @@ cdef class Views(FixedWidth):
         if view.length > MOST_INLINE:
             return Key(self.kind, self.buffers[view.buffer] + view.offset, view.length)
         return Key(self.kind, <const uint8_t*>&view.prefix, view.length)
+
+    cdef void fetch(self, Py_ssize_t row) noexcept nogil:
+        InPlace.fetch(self, row)
 
     cdef uint64_t hash_usual(self, Tile* tile) noexcept nogil:
         """Neighbours nearly always share a buffer, and then only the first needs a lookup."""

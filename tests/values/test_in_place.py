@@ -16,7 +16,7 @@ import xxhash
 
 import mergeable as mg
 from mergeable.ingest.batches import query_column
-from mergeable.values import identity
+from mergeable.values import identity, scalars
 from mergeable.values.hashing import Sieve, hash_keys, sift
 from mergeable.values.kinds import Kind
 
@@ -91,7 +91,7 @@ def identities(array):
         kind = Kind.INSTANT if pa.types.is_timestamp(array.type) else Kind.DURATION
         scale = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}[array.type.unit]
         counts = array.cast(pa.int64()).drop_null().to_pylist()
-        return [(kind, identity.signed(count * scale)) for count in counts]
+        return [(kind, scalars.signed(count * scale)) for count in counts]
     return [pair for pair in map(identity.encode, array.to_pylist()) if pair[0]]
 
 
