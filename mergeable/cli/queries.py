@@ -11,7 +11,6 @@ import numpy as np
 
 from mergeable.cli.output import Records, note
 from mergeable.cli.stored import as_of
-from mergeable.compose.combinator import leaves
 from mergeable.compose.composite import unbound
 from mergeable.compose.grouped import Grouped
 from mergeable.core import checks
@@ -22,6 +21,7 @@ from mergeable.files.fields.columns import Rules, to_column
 from mergeable.files.fields.parsing import strings
 from mergeable.files.options import TYPES
 from mergeable.ingest.blocks import Takes
+from mergeable.protocol.parts import leaves
 from mergeable.protocol.sketch import Sketch
 from mergeable.sampling.rows import unpack_row
 

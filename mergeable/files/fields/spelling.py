@@ -14,13 +14,13 @@ from mergeable.files.fields.numerals import Numeral, classify
 from mergeable.files.fields.parsing import keeping, strings, taken
 from mergeable.values import styles
 from mergeable.values.arrow import (
+    arrow_keys,
     arrow_missing,
     arrow_numbers,
     arrow_valid,
     of_arrow,
     without_views,
 )
-from mergeable.values.encoders import arrow_keys
 from mergeable.values.inplace import InPlace, numpy_keys, of_numbers
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
