@@ -13,8 +13,7 @@ INT64_MAX = 2**63 - 1
 def frozen(values: Any, dtype: DTypeLike | None = None) -> Array:
     """A contiguous read-only view of `values`, copied only if it has to be.
 
-    numba compiles a kernel once for each mix of writable and read-only arguments, so inputs
-    that may be either are all made read-only.
+    It suits a constant, and an array of the user's that is handed on to a hook.
     """
     array: Array = np.ascontiguousarray(values, dtype)
     if array.flags.writeable:
@@ -52,14 +51,10 @@ def ranges(firsts: Array, lengths: Array) -> Array:
 
 def run_sums(values: Array, bounds: Array) -> Array:
     """The sum of the values from each of the `bounds` to the next. Runs may be empty."""
-    sums, filled = np.zeros(len(bounds) - 1, values.dtype), bounds[1:] > bounds[:-1]
+    sums = np.zeros(len(bounds) - 1, values.dtype)
+    filled = bounds[1:] > bounds[:-1]
     sums[filled] = np.add.reduceat(values, bounds[:-1][filled])
     return sums
-
-
-def power_of_two(at_least: int) -> int:
-    """The smallest power of two that is not below `at_least`."""
-    return 1 << max(at_least - 1, 0).bit_length()
 
 
 def exact_sum(values: Array) -> Any:

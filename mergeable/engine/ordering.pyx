@@ -4,7 +4,7 @@ Values sort by kind, with integers and floats as one, and then by value: numbers
 text in their natural order, and the others by the bytes of their payloads.
 """
 
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint64_t
 
 from mergeable.core.machine cimport load64, swap_bytes
 from mergeable.core.memory cimport allocate, release
@@ -32,16 +32,28 @@ cdef struct Tie:
 
 
 cdef inline int64_t digit(Key key, Py_ssize_t depth) noexcept nogil:
-    cdef bint is_number = INT <= key.kind <= FLOAT
     if depth == KIND:
-        return INT if is_number else key.kind
+        return INT if is_number(key.kind) else key.kind
     if depth == NEAREST_FLOAT:
-        return float_code(nearest_float(key)) if is_number else 0
+        return float_code(nearest_float(key))
     if depth == SIGNED_WORD:
-        if key.length == 8 and (key.kind == INT or TIMESTAMP <= key.kind <= TIME):
-            return load64(key.payload)
-        return 0
+        return load64(key.payload) if key.length == 8 and is_signed(key.kind) else 0
     return payload_digit(key, 7 * (depth - PAYLOAD))
+
+
+cdef inline Py_ssize_t depth_after(Py_ssize_t depth, uint8_t kind) noexcept nogil:
+    """The next depth that applies to keys that tie with one of this kind."""
+    if depth != KIND or is_number(kind):
+        return depth + 1
+    return SIGNED_WORD if is_signed(kind) else PAYLOAD
+
+
+cdef inline bint is_number(uint8_t kind) noexcept nogil:
+    return INT <= kind <= FLOAT
+
+
+cdef inline bint is_signed(uint8_t kind) noexcept nogil:
+    return kind == INT or TIMESTAMP <= kind <= TIME
 
 
 cdef inline int64_t payload_digit(Key key, Py_ssize_t skipped) noexcept nogil:
@@ -62,18 +74,6 @@ cdef inline int64_t payload_digit(Key key, Py_ssize_t skipped) noexcept nogil:
 cdef inline bint is_last(int64_t value, Py_ssize_t depth) noexcept nogil:
     """Whether a digit with this value ends its key."""
     return depth >= PAYLOAD and value & 15 < 8
-
-
-cdef int compare_keys(Key a, Key b) noexcept nogil:
-    """-1 if `a` comes before `b`, 0 if they are the same, and 1 if it comes after."""
-    cdef Py_ssize_t depth = KIND
-    cdef int64_t first, second
-    while True:
-        first = digit(a, depth)
-        second = digit(b, depth)
-        if first != second or is_last(first, depth):
-            return (first > second) - (first < second)
-        depth += 1
 
 
 def canonical_order(keys, bounds=None, ranks=None):
@@ -108,11 +108,13 @@ cdef int break_ties(
 ) except -1 nogil:
     """Sort the one tie on the stack by its next digit, and so each smaller tie that this leaves."""
     cdef Py_ssize_t height = 1
-    cdef Py_ssize_t i, first
+    cdef Py_ssize_t i, first, depth
     cdef Tie tie
     while height:
         height -= 1
         tie = stack[height]
+        if tie.depth == KIND and keys.kinds.shape[0] == 1:  # All keys have one kind.
+            tie.depth = SIGNED_WORD if keys.kinds[0] == INT else depth_after(KIND, keys.kinds[0])
         if tie.depth != RANK:
             for i in range(tie.start, tie.stop):
                 digits[i] = digit(keys.at(positions[i]), tie.depth)
@@ -121,7 +123,8 @@ cdef int break_ties(
         for i in range(tie.start + 1, tie.stop + 1):
             if i == tie.stop or digits[i] != digits[first]:
                 if i - first > 1 and not is_last(digits[first], tie.depth):
-                    stack[height] = Tie(first, i, tie.depth + 1)
+                    depth = depth_after(tie.depth, keys.at(positions[first]).kind)
+                    stack[height] = Tie(first, i, depth)
                     height += 1
                 first = i
     return 0

@@ -15,8 +15,9 @@ from mergeable.ingest.sources import Names, Source
 from mergeable.ingest.weights import as_numbers
 from mergeable.values.keys import Keys
 
-BLOCK_ROWS = 2**17  # enough to hide Python's cost for each block, and few enough for the cache
-_LONGER = 8  # times
+# A block has enough rows to hide Python's cost for each block, and few enough to fit the cache.
+BLOCK_ROWS = 2**17
+_LONGER = 8  # A long block has so many times those rows.
 
 # glibc returns freed memory to the system, to be faulted in again for the next block, until it
 # has seen a larger allocation freed. This one is never touched, and can halve an update's time.
@@ -28,7 +29,7 @@ class Batch:
     """One block of an update as it was given: nulls included, nothing checked."""
 
     values: Column
-    sides: dict[str, Column] = field(default_factory=dict)  # "weights", "at" or "by"
+    sides: dict[str, Column] = field(default_factory=dict)  # These are "weights", "at" or "by".
 
     def __len__(self) -> int:
         return len(self.values)
@@ -54,15 +55,18 @@ class Reader:
         *,
         patient: bool = False,
     ) -> None:
-        self.absent: dict[Any, MissingError] = {}
-        self._unseen, self._patient = fields, patient
         self.columns = columns
+        self.absent: dict[Any, MissingError] = {}
+        self._unseen = fields  # No record has had these fields so far.
+        self._patient = patient
         self._values = open_source(values, columns)
-        self.has_sides = bool(sides)
         self._sides = {name: _open_side(name, side) for name, side in sides.items()}
-        self.length, self.one_shot = self._values.length, self._values.one_shot
-        self.runs_code = self.one_shot or any(side.one_shot for side in self._sides.values())
+        self.has_sides = bool(sides)
+        self.length = self._values.length
+        self.one_shot = self._values.one_shot
+        self.runs_code = self.one_shot  # Reading may run the user's code, such as a generator.
         for name, side in self._sides.items():
+            self.runs_code |= side.one_shot
             if self.length is not None and side.length not in (None, self.length):
                 raise LengthError(
                     f"values and {name} differ in length: {self.length} and {side.length}"
@@ -77,32 +81,46 @@ class Reader:
 
         After one of which `longer` is true, the next may be longer, if that takes no copy.
         """
-        done, factor = 0, 1
+        done = 0
+        may_be_long = False
         while True:
-            if self.length is None:  # only what is in memory already is read in very large blocks
-                values = self._values.read(min(wanted(), 2 * BLOCK_ROWS), exact=False)
-            else:
-                rows = wanted()
-                exact = rows > BLOCK_ROWS
-                values = self._values.read(rows if exact else rows * factor, exact=exact)
-            done += len(values)
-            last = not len(values) or done == self.length
-            sides = {name: side.read(len(values)) for name, side in self._sides.items()}
-            sides |= {name: lone_field(sides[name]) for name in sides.keys() - {"by"}}
-            for name, side in self._sides.items():
-                if len(sides[name]) < len(values):
-                    raise LengthError(f"values and {name} differ in length: {name} is shorter")
-                if last and len(side.read(1)):
-                    raise LengthError(f"values and {name} differ in length: {name} is longer")
-            if self._unseen and (lacking := values.lacks(self._unseen)) is not None:
-                self.absent, self._unseen = lacking, list(lacking)
-                if lacking and not self._patient:
-                    raise next(iter(lacking.values()))
-            if len(values) or (not done and isinstance(values, Table)):
-                yield (batch := Batch(values, sides))
-            if last:
+            values = self._read_values(wanted(), may_be_long)
+            size = len(values)
+            done += size
+            is_last = not size or done == self.length
+            batch = Batch(values, self._read_sides(size, is_last))
+            if self._unseen:
+                self._note_absent(values)
+            if size or (not done and isinstance(values, Table)):
+                yield batch
+            if is_last:
                 return
-            factor = _LONGER if longer is not None and longer(batch) else 1
+            may_be_long = longer is not None and longer(batch)
+
+    def _read_values(self, rows: int, may_be_long: bool) -> Column:
+        if self.length is None:  # Only what is in memory already is read in very large blocks.
+            return self._values.read(min(rows, 2 * BLOCK_ROWS), exact=False)
+        if rows > BLOCK_ROWS:
+            return self._values.read(rows)
+        return self._values.read(rows * _LONGER if may_be_long else rows, exact=False)
+
+    def _read_sides(self, size: int, is_last: bool) -> dict[str, Column]:
+        columns = {}
+        for name, side in self._sides.items():
+            column = side.read(size)
+            if len(column) < size:
+                raise LengthError(f"values and {name} differ in length: {name} is shorter")
+            if is_last and len(side.read(1)):
+                raise LengthError(f"values and {name} differ in length: {name} is longer")
+            columns[name] = column if name == "by" else lone_field(column)
+        return columns
+
+    def _note_absent(self, values: Column) -> None:
+        if (lacking := values.lacks(self._unseen)) is not None:
+            self.absent = lacking
+            self._unseen = list(lacking)
+            if lacking and not self._patient:
+                raise next(iter(lacking.values()))
 
 
 def query_column(query: Any) -> tuple[Column, bool]:

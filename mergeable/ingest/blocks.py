@@ -21,11 +21,11 @@ from mergeable.values.keys import Keys
 class Takes(Enum):
     """What a sketch's values are."""
 
-    ITEMS = "items"  # anything with an identity; a row is a composite key
-    ROWS = "rows"  # anything that can be stored, lists and dicts included
-    ORDINALS = "ordinals"  # numbers, or times of one kind
-    VECTORS = "vectors"  # numbers, or rows of them; skipped if any is null
-    PAIRS = "pairs"  # rows of two items, such as edges; skipped if either is null
+    ITEMS = "items"  # An item is anything with an identity. A row is a composite key.
+    ROWS = "rows"  # A row is anything that can be stored, lists and dicts included.
+    ORDINALS = "ordinals"  # These are numbers, or times of one kind.
+    VECTORS = "vectors"  # These are numbers, or rows of them. A row with a null is skipped.
+    PAIRS = "pairs"  # These are rows of two items, such as edges. A row with a null is skipped.
 
 
 @dataclass(slots=True)
@@ -33,9 +33,9 @@ class Block:
     """At least one value, none of them null."""
 
     values: Column
-    weights: Array | None = None  # None means that every weight is 1
-    heaviest: float = 1.0  # no weight is further from zero
-    at: Ordinals | None = None
+    weights: Array | None = None  # None means that every weight is 1.
+    heaviest: float = 1.0  # No weight is further from zero than this.
+    at: Ordinals | None = None  # These are the rows' times.
     _kept: Array | None = None
     _numbers: list[Array] | None = None
     _ordinals: Ordinals | None = None
@@ -61,7 +61,7 @@ class Block:
         """For codes into a small dictionary: each entry once, weighed by its count."""
         if self.weights is not None or (tally := self.values.tally()) is None:
             return self
-        return Block(tally[0], frozen(tally[1], dtype), float(len(self)))
+        return Block(tally[0], tally[1].astype(dtype, copy=False), float(len(self)))
 
     def to_list(self) -> list[object]:
         """The values as Python objects."""
@@ -115,13 +115,11 @@ def make_block(batch: Batch, takes: Takes, rule: Weights, timed: bool, owner: st
             raise BadValueError(f"{owner} takes no {name if name == 'weights' else name + '='}")
     if not len(batch):
         return None
-    if (
-        takes is Takes.ITEMS
-        and not batch.sides
-        and (nulls := batch.values.count_nulls()) is not None
-    ):
+    is_simple = takes is Takes.ITEMS and not batch.sides
+    if is_simple and (nulls := batch.values.count_nulls()) is not None:
         size = len(batch) - nulls
         return Block(Present(batch.values, size) if nulls else batch.values) if size else None
+
     values, missing = _checked(batch.values, takes)
     batch = Batch(values, {name: side.quantities() for name, side in batch.sides.items()})
     for side in batch.sides.values():
@@ -131,13 +129,14 @@ def make_block(batch: Batch, takes: Takes, rule: Weights, timed: bool, owner: st
         batch = batch.take(kept)
     if not len(batch):
         return None
+
     block = Block(batch.values, _kept=kept)
     if "weights" in batch.sides:
         block.weights, block.heaviest = as_weights(batch.sides["weights"], rule)
     if "at" in batch.sides:
         block.at = as_ordinals(batch.sides["at"], "times")
     if takes is Takes.ORDINALS:
-        block.ordinals()
+        block.ordinals()  # This raises now, if they have no order.
     elif takes is Takes.VECTORS and not block.numbers():
         raise BadValueError("a row needs at least one number")
     return block

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mergeable.codec.fields import Fields
-from mergeable.core.arrays import INT64_MAX, Array, frozen
+from mergeable.core.arrays import INT64_MAX, Array
 from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.ingest.columns import Column
 from mergeable.ingest.weights import as_numbers
@@ -94,7 +94,8 @@ class Scale:
 
     @classmethod
     def load(cls, fields: Fields) -> "Scale":
-        kind, tick = fields.integer("kind"), fields.integer("tick")
+        kind = fields.integer("kind")
+        tick = fields.integer("tick")
         fields.require(kind in (Kind.NULL, *_NUMBERS, *_TIMES), "values of this kind have no order")
         stretches = kind in (Kind.TIMESTAMP, Kind.INSTANT, Kind.DURATION)
         fields.require(tick == 1 or (tick == 1000 and stretches), "an unknown unit")
@@ -105,11 +106,14 @@ class Scale:
 
 
 class Ordinals(NamedTuple):
+    """Values as codes, with the scale that says what those stand for."""
+
     codes: Array
     scale: Scale
 
     def on(self, wider: Scale) -> Array:
-        return frozen(self.scale.convert(self.codes, wider))
+        """The codes on a scale that `join` gave."""
+        return self.scale.convert(self.codes, wider)
 
     def count_below(self, points: "Ordinals", *, inclusive: bool) -> Array:
         """For ascending values: how many are below each point, or at or below it, exactly."""
@@ -173,7 +177,8 @@ class ScaledValues(NamedTuple):
 
     def of_first(self) -> Any:
         """The first group's value as a Python object, or its row as an array; NaN for no answer."""
-        scale, codes = self.scales[0][0], self.codes[0]
+        scale = self.scales[0][0]
+        codes = self.codes[0]
         if not scale.kind:
             return np.full(len(codes), np.nan) if codes.ndim else math.nan
         return scale.decode(codes) if codes.ndim else scale.value(codes)
@@ -196,7 +201,7 @@ def as_ordinals(column: Column, what: str = "values") -> Ordinals:
         return Ordinals(float_codes(numbers), Scale(Kind.FLOAT))
     if numbers.dtype == np.uint64 and numbers.max(initial=0) > INT64_MAX:
         return Ordinals(numbers.view(np.int64) ^ _SIGN, Scale(Kind.UINT))
-    return Ordinals(frozen(numbers, np.int64), Scale(Kind.INT))
+    return Ordinals(np.ascontiguousarray(numbers, np.int64), Scale(Kind.INT))
 
 
 def exact_parts(column: Column) -> list[tuple[Array, Ordinals]]:

@@ -2,13 +2,11 @@
 
 from decimal import Decimal
 from enum import Enum
-from typing import Any
 
 import numpy as np
 
 from mergeable.core.arrays import INT64_MAX, Array, frozen
 from mergeable.core.errors import BadTypeError, BadValueError, CounterOverflowError
-from mergeable.core.jit import inline, u64
 from mergeable.ingest.columns import Column
 from mergeable.values.kinds import Kind
 from mergeable.values.numbers import nearest_floats
@@ -35,7 +33,8 @@ class Weights(Enum):
 def as_weights(column: Column, rule: Weights) -> tuple[Array, float]:
     """A column without nulls as int64 or float64, as the rule says, and its largest size."""
     numbers = as_numbers(column, "weights", prefer_float=not rule.whole)
-    low, high = numbers.min().item(), numbers.max().item()
+    low = numbers.min().item()
+    high = numbers.max().item()
     if low == -np.inf or high == np.inf:
         raise BadValueError("weights must be finite, but one is infinite")
     if low < 0 and not rule.signed:
@@ -51,12 +50,6 @@ def as_weights(column: Column, rule: Weights) -> tuple[Array, float]:
     if low < -INT64_MAX or high > INT64_MAX:
         raise CounterOverflowError(f"a weight would overflow int64: {max(low, high, key=abs)}")
     return frozen(numbers, np.int64), heaviest
-
-
-@inline
-def weight_at(weights: Array | None, i: int) -> Any:
-    """For kernels: a row's weight. numba compiles the test away."""
-    return 1 if weights is None else weights[u64(i)]
 
 
 def as_numbers(

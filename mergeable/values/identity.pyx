@@ -6,7 +6,10 @@ other languages.
 """
 
 cimport cython
-from cpython.long cimport PyLong_AsLongLongAndOverflow
+from cpython.float cimport PyFloat_FromDouble
+from cpython.long cimport (
+    PyLong_AsLongLongAndOverflow, PyLong_FromLongLong, PyLong_FromUnsignedLongLong
+)
 from cpython.unicode cimport PyUnicode_AsEncodedString, PyUnicode_DATA, PyUnicode_DecodeUTF8
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 
@@ -244,7 +247,6 @@ def is_encoding(kind, payload):
 
 cdef object value_of(Key key, Place place, int depth):
     """The key may be malformed. Then this raises, or gives a value whose identity differs."""
-    cdef list fields = []
     cdef Key field
     if key.kind == NULL_KIND:
         return None
@@ -256,6 +258,7 @@ cdef object value_of(Key key, Place place, int depth):
         return number_of(key, place.labels)
     if key.kind in (TUPLE, LIST, INTERVAL):
         check_nesting(depth)
+        fields = []
         while take_field(&key, &field):
             fields.append(value_of(field, place.field(key.kind, len(fields)), depth + 1))
         return assemble(key.kind, fields)
@@ -264,12 +267,15 @@ cdef object value_of(Key key, Place place, int depth):
 
 cdef object number_of(Key key, set labels):
     cdef uint64_t word = load64(key.payload)
+    cdef object number
     if key.kind == FLOAT:
-        return styles.restyle(float_of(word), labels)
-    cdef object number = word
-    if key.kind == INT:
-        number = <int64_t>word
-    return number if "int" in labels else styles.restyle(number, labels)
+        number = PyFloat_FromDouble(float_of(word))
+    elif key.kind == INT:
+        number = PyLong_FromLongLong(word)
+    else:
+        number = PyLong_FromUnsignedLongLong(word)
+    is_in_style = len(labels) == 1 and ("float" if key.kind == FLOAT else "int") in labels
+    return number if is_in_style else styles.restyle(number, labels)
 
 
 cpdef object assemble(int kind, object fields):
@@ -284,11 +290,3 @@ class ListValue(list):
 
     def __hash__(self):
         return hash(tuple(self))
-
-
-# Old names, until their users take them from `scalars.py` and `ranges.py`.
-def split(value):
-    return Kind.INTERVAL, ranges.interval_fields(value)
-
-
-globals().update({"signed": scalars.signed, "from_signed": scalars.from_signed})

@@ -12,6 +12,7 @@ from mergeable.values import keylist, layouts, times
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 from mergeable.values.layouts import InPlace as InPlace
+from mergeable.values.numbers import float_words
 from mergeable.values.scalars import unsupported
 from mergeable.values.styles import NONE, Styles, style
 
@@ -67,15 +68,29 @@ def keys_of(values: InPlace, met: Styles = NONE) -> Keys:
     """The identity of each row. Integers and strings stay in their own memory."""
     if values.count_nulls() == values.size:
         return Keys.of_nulls(values.size)
-    if isinstance(values, layouts.Integers):
-        keys = Keys.of_words(Kind(values.kind), frozen(values.array, np.int64), met)
-    elif isinstance(values, layouts.Strings):
+    missing = missing_rows(values.valid, values.size)
+    if isinstance(values, layouts.Strings):
         keys = Keys.of_bytes(Kind(values.kind), values.offsets, values.data, met)
-    elif (words := keylist.as_words(values)) is not None:
-        return Keys.of_words(*words, met)
+    elif (words := _as_words(values, missing)) is not None:
+        keys = Keys.of_words(*words, met)
     else:
         return Keys.of_list(keylist.copied(values), met)
-    return keys.with_nulls(missing_rows(values.valid, values.size))
+    return keys.with_nulls(missing)
+
+
+def _as_words(values: InPlace, missing: Array | None) -> tuple[Kind | Array, Array] | None:
+    """The kinds and the payloads, where each payload is a word that is quick to find."""
+    if isinstance(values, layouts.Integers):
+        return Kind(values.kind), values.array.astype(np.int64, copy=False)
+    if isinstance(values, layouts.Floats):
+        return float_words(values.array)
+    if isinstance(values, layouts.Unsigned) and values.array.max() <= INT64_MAX:
+        return Kind.INT, values.array
+    if isinstance(values, layouts.Ticks):
+        counts = values.array if missing is None else np.where(missing, 0, values.array)
+        if max(-int(counts.min()), int(counts.max())) * values.scale <= INT64_MAX:
+            return Kind(values.kind), counts * values.scale
+    return None
 
 
 def numpy_keys(array: Array, missing: Array | None = None) -> Keys:
@@ -112,14 +127,3 @@ def aligned_bits(bits: Array, skipped: int, size: int) -> Array:
 def _both(valid: Array, missing: Array) -> Array:
     """A bitmap with more rows null."""
     return valid & valid_bits(missing) if len(valid) else valid_bits(missing)
-
-
-# Old names, until `files` takes them from `arrow.py` and drops its numba kernel.
-
-
-def __getattr__(name):
-    if name.startswith("__"):
-        raise AttributeError(name)
-    from mergeable.values import arrow
-
-    return getattr(arrow, name)

@@ -2,7 +2,7 @@ cimport cython
 from libc.stdint cimport int64_t, uint8_t
 
 from mergeable.core.machine cimport copy_bytes, load32, store32
-from mergeable.values.key cimport Key
+from mergeable.values.key cimport NULL_KIND, Key, KeyView
 
 
 # The payload of a tuple, list or interval is its fields, end to end. A field is a header of its
@@ -26,6 +26,11 @@ cdef inline bint take_field(Key* rest, Key* field) noexcept nogil:
     return True
 
 
+cdef inline bint is_plain(KeyView keys) noexcept nogil:
+    """Whether keys have one kind, which is not null, and their payloads lie end to end."""
+    return keys.kinds.shape[0] == 1 and keys.kinds[0] != NULL_KIND and not keys.picks.shape[0]
+
+
 @cython.final
 cdef class KeyList:
     cdef readonly Py_ssize_t size
@@ -46,6 +51,7 @@ cdef class KeyList:
     cdef bint is_words  # Whether all payloads have eight bytes.
 
     cdef int reserve(self, Py_ssize_t capacity, Py_ssize_t room) except -1
+    cdef KeyList filled(self)
     cdef int grow(self, Py_ssize_t length) except -1 with gil
 
     cdef inline Py_ssize_t growth(self) noexcept nogil:
@@ -55,20 +61,19 @@ cdef class KeyList:
         return max(min(self.size, self.expected - self.size), self.size // 8, 8)
 
     cdef inline Key at(self, Py_ssize_t i) noexcept nogil:
-        cdef int64_t start = self.offsets[i]
-        return Key(self.kinds[i], self.data + start, self.offsets[i + 1] - start)
+        """Key i. It reads no more than it must, since each array may cost a cache miss."""
+        cdef Key key = Key(self.kinds[0 if self.is_one_kind else i], self.data, 8)
+        if self.is_words:
+            key.payload += 8 * i
+        else:
+            key.payload += self.offsets[i]
+            key.length = self.offsets[i + 1] - self.offsets[i]
+        return key
 
     cdef inline int append(self, Key key) except -1 nogil:
         """Add a copy of a key, which must not point into this list."""
         copy_bytes(self.extend_payload(key.length), key.payload, key.length)
         return self.finish_key(key.kind)
-
-    cdef inline int append_field(self, Key field) except -1 nogil:
-        """Add a field to the unfinished key."""
-        cdef uint8_t* at = self.extend_payload(FIELD_HEADER + field.length)
-        write_header(at, field.kind, field.length)
-        copy_bytes(at + FIELD_HEADER, field.payload, field.length)
-        return 0
 
     cdef inline uint8_t* extend_payload(self, Py_ssize_t length) except NULL nogil:
         """Add so many bytes to the unfinished key, and return where they are to be written."""

@@ -5,9 +5,9 @@ from cpython.buffer cimport PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 from cpython.object cimport PyObject
 from cpython.sequence cimport PySequence_Fast_ITEMS
 from libc.stdint cimport int64_t, uint8_t, uint64_t
-from libc.string cimport memcpy
+from libc.string cimport memcmp, memcpy, memset
 
-from mergeable.core.machine cimport load64
+from mergeable.core.machine cimport copy_bytes
 from mergeable.values.key cimport NULL_KIND, TUPLE, Key, KeyView
 from mergeable.values.layouts cimport InPlace
 from mergeable.values.wellformed cimport is_clearly_valid
@@ -51,6 +51,17 @@ cdef class KeyList:
             self.reserve(self.capacity, self.used + length + spare)
         return 0
 
+    cdef KeyList filled(self):
+        """Take note that a loop has filled the arrays to their capacity, and return the list."""
+        cdef Py_ssize_t i = 0
+        self.size = self.capacity
+        self.used = self.offsets[self.size]
+        self.is_one_kind = self.size < 2 or memcmp(self.kinds, self.kinds + 1, self.size - 1) == 0
+        while i <= self.size and self.offsets[i] == 8 * i:
+            i += 1
+        self.is_words = i > self.size
+        return self
+
     @property
     def nbytes(self):
         return 9 * self.capacity + 8 + self.room
@@ -77,13 +88,18 @@ cdef object moved(void** memory, Py_ssize_t kept, Py_ssize_t length, object dtyp
 cdef Py_ssize_t total_length(KeyView keys) noexcept nogil:
     cdef Py_ssize_t total = 0
     cdef Py_ssize_t row
+    if is_plain(keys):
+        return keys.offsets[keys.size] - keys.offsets[0] if keys.offsets.shape[0] else 8 * keys.size
     for row in range(keys.size):
         total += keys.at(row).length
     return total
 
 
 cdef KeyList list_for(list views, Py_ssize_t capacity, Py_ssize_t header):
-    """An empty list with room for the payloads of all the views, and a header for each."""
+    """An empty list with room for the payloads of all the views, and a header for each.
+
+    The loops that fill it can therefore write without asking for room.
+    """
     cdef KeyView keys
     cdef Py_ssize_t room = 0
     for keys in views:
@@ -92,17 +108,32 @@ cdef KeyList list_for(list views, Py_ssize_t capacity, Py_ssize_t header):
     return KeyList(capacity, room)
 
 
+cdef inline uint8_t* write_field(uint8_t* at, Key field) noexcept nogil:
+    """Write a field of a tuple, and return the place after it."""
+    write_header(at, field.kind, field.length)
+    copy_bytes(at + FIELD_HEADER, field.payload, field.length)
+    return at + FIELD_HEADER + field.length
+
+
 def concatenated(parts):
     """The values of several `Keys`, end to end."""
     cdef list views = [KeyView(part) for part in parts]
     cdef KeyList copies = list_for(views, sum([part.size for part in parts]), 0)
     cdef KeyView keys
+    cdef Key key
+    cdef uint8_t* at = copies.data
+    cdef Py_ssize_t size = 0
     cdef Py_ssize_t row
     for keys in views:
         with nogil:
             for row in range(keys.size):
-                copies.append(keys.at(row))
-    return copies
+                key = keys.at(row)
+                copy_bytes(at, key.payload, key.length)
+                at += key.length
+                copies.kinds[size] = key.kind
+                size += 1
+                copies.offsets[size] = at - copies.data
+    return copies.filled()
 
 
 def copied(InPlace values not None):
@@ -119,53 +150,36 @@ def copied(InPlace values not None):
     return copies
 
 
-def as_words(InPlace values not None):
-    """The kinds and payloads of a layout's rows as two arrays, if each payload is one word."""
-    kind_array = np.zeros(values.size, np.uint8)
-    word_array = np.empty(values.size, np.uint64)
-    cdef uint8_t[::1] kinds = kind_array
-    cdef uint64_t[::1] words = word_array
-    cdef uint64_t[2] room
-    cdef Key key = Key(NULL_KIND, NULL, 8)
-    cdef Py_ssize_t row
-    with nogil:
-        for row in range(values.size):
-            words[row] = 0
-            if values.has(row):
-                key = values.at(row, room)
-                if key.length != 8:
-                    break
-                kinds[row] = key.kind
-                words[row] = load64(key.payload)
-    return (kind_array, word_array) if key.length == 8 else None
-
-
 def zipped(Py_ssize_t size, columns, uint8_t kind):
     """For each row, a key whose fields are the columns' values in that row."""
     cdef list views = [KeyView(values) for values in columns]
     cdef Py_ssize_t width = len(views)
     cdef PyObject** each = PySequence_Fast_ITEMS(views)
     cdef KeyList rows = list_for(views, size, FIELD_HEADER)
+    cdef uint8_t* at = rows.data
     cdef Py_ssize_t row, column
     with nogil:
+        memset(rows.kinds, kind, size)
         for row in range(size):
             for column in range(width):
-                rows.append_field((<KeyView>each[column]).at(row))
-            rows.finish_key(kind)
-    return rows
+                at = write_field(at, (<KeyView>each[column]).at(row))
+            rows.offsets[row + 1] = at - rows.data
+    return rows.filled()
 
 
 def gathered(const int64_t[::1] bounds, values, uint8_t kind):
     """For each run of values from one of the `bounds` to the next, a key with those as fields."""
     cdef KeyView keys = KeyView(values)
     cdef KeyList lists = list_for([keys], bounds.shape[0] - 1, FIELD_HEADER)
+    cdef uint8_t* at = lists.data
     cdef Py_ssize_t run, row
     with nogil:
-        for run in range(bounds.shape[0] - 1):
+        memset(lists.kinds, kind, lists.capacity)
+        for run in range(lists.capacity):
             for row in range(bounds[run], bounds[run + 1]):
-                lists.append_field(keys.at(row))
-            lists.finish_key(kind)
-    return lists
+                at = write_field(at, keys.at(row))
+            lists.offsets[run + 1] = at - lists.data
+    return lists.filled()
 
 
 def field_at(tuples, Py_ssize_t position):

@@ -39,13 +39,14 @@ class Keys:
 
     @staticmethod
     def of_words(kinds: Kind | Array, words: Array, met: Styles = NONE) -> "Keys":
-        data = frozen(words).view(np.uint8)
+        data = np.ascontiguousarray(words).view(np.uint8)
         return Keys(len(words), _kinds(kinds), _ABSENT, data, _ABSENT, met)
 
     @staticmethod
     def of_bytes(kinds: Kind | Array, offsets: Array, data: Array, met: Styles = NONE) -> "Keys":
-        offsets = frozen(offsets)
-        return Keys(len(offsets) - 1, _kinds(kinds), offsets, frozen(data), _ABSENT, met)
+        offsets = np.ascontiguousarray(offsets)
+        data = np.ascontiguousarray(data)
+        return Keys(len(offsets) - 1, _kinds(kinds), offsets, data, _ABSENT, met)
 
     @staticmethod
     def of_nulls(size: int) -> "Keys":
@@ -63,7 +64,7 @@ class Keys:
     def of_list(values: KeyList, met: Styles = NONE, first: int = 0) -> "Keys":
         """A view of a list's keys from `first` on."""
         kinds, offsets, data = values.arrays(first)
-        return Keys(values.size - first, frozen(kinds), frozen(offsets), frozen(data), _ABSENT, met)
+        return Keys(values.size - first, kinds, offsets, data, _ABSENT, met)
 
     @staticmethod
     def of_objects(items: list[Any], depth: int = 0) -> "Keys":
@@ -79,13 +80,14 @@ class Keys:
     @staticmethod
     def of_lists(bounds: Array, items: "Keys") -> "Keys":
         """One key for each run of the items, from one of the `bounds` to the next."""
-        lists = keylist.gathered(frozen(bounds, np.int64), items, Kind.LIST)
+        lists = keylist.gathered(np.ascontiguousarray(bounds, np.int64), items, Kind.LIST)
         return Keys.of_list(lists, within(0, items.styles))
 
     @staticmethod
     def scatter(size: int, parts: Sequence[tuple[Array, "Keys"]]) -> "Keys":
         """Keys assembled from parts, each with the rows it fills. A later part wins."""
-        picks, first = np.empty(size, np.int64), 0
+        picks = np.empty(size, np.int64)
+        first = 0
         for rows, part in parts:
             picks[rows] = np.arange(first, first + part.size)
             first += part.size
@@ -110,6 +112,7 @@ class Keys:
 
     @property
     def entries(self) -> int:
+        """How many entries there are to pick from."""
         return len(self.offsets) - 1 if len(self.offsets) else len(self.data) // 8
 
     def plain_kind(self) -> int:
@@ -117,7 +120,7 @@ class Keys:
         return self.kinds.item() if len(self.kinds) == 1 and not len(self.picks) else 0
 
     def take(self, rows: Array) -> "Keys":
-        picks = frozen(self.picks[rows] if len(self.picks) else rows, np.int64)
+        picks = np.ascontiguousarray(self.picks[rows] if len(self.picks) else rows, np.int64)
         return Keys(len(rows), self.kinds, self._wide_offsets(), self.data, picks, self.styles)
 
     def compact(self) -> "Keys":
@@ -144,7 +147,7 @@ class Keys:
         if missing.all():
             return Keys.of_nulls(self.size)
         if not len(self.picks):
-            return replace(self, kinds=frozen(np.where(missing, np.uint8(Kind.NULL), self.kinds)))
+            return replace(self, kinds=np.where(missing, np.uint8(Kind.NULL), self.kinds))
         if self.entries >= self.size:
             return self.compact().with_nulls(missing)
         dictionary = replace(self, size=self.entries, picks=_ABSENT)
@@ -218,7 +221,7 @@ class Keys:
     def _wide_offsets(self) -> Array:
         """Arrow's 32-bit offsets are widened once, and only if more than hashing is asked for."""
         if self.offsets.itemsize != 8:
-            self.offsets = frozen(self.offsets, np.int64)
+            self.offsets = self.offsets.astype(np.int64)
         return self.offsets
 
     def _picked(self, entries: Array) -> Array:
@@ -226,8 +229,9 @@ class Keys:
 
 
 def _kinds(kinds: Kind | Array) -> Array:
+    """The `kinds` of a `Keys`, in which one stands for all if they are the same."""
     if isinstance(kinds, Kind):
         return _ONE_KIND[kinds]
-    if len(kinds) and kinds.min() == kinds.max():
-        return _ONE_KIND[int(kinds[0])]
-    return frozen(kinds, np.uint8)
+    if len(kinds) and not np.count_nonzero(kinds != kinds[0]):
+        return _ONE_KIND[kinds[0]]
+    return np.ascontiguousarray(kinds, np.uint8)

@@ -2,10 +2,12 @@
 
 from cpython.long cimport PyLong_AsLongLongAndOverflow
 from libc.math cimport NAN
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint64_t
 
 from mergeable.core.machine cimport float_of, load64
-from mergeable.values.key cimport DECIMAL, FLOAT, INT, UINT, Key, KeyView, float_code
+from mergeable.values.key cimport (
+    DECIMAL, FLOAT, INT, UINT, Key, KeyView, float_code, float_identity
+)
 
 import numpy as np
 
@@ -80,6 +82,20 @@ cdef inline double nearest_to_decimal(int64_t coefficient, int64_t exponent) noe
     for _ in range(-exponent):
         denominator *= 10
     return coefficient / denominator
+
+
+def float_words(numbers):
+    """The kind and the payload of each float, as two arrays."""
+    cdef const double[::1] floats = np.ascontiguousarray(numbers, np.float64)
+    kind_array = np.empty(floats.shape[0], np.uint8)
+    word_array = np.empty(floats.shape[0], np.uint64)
+    cdef uint8_t[::1] kinds = kind_array
+    cdef uint64_t[::1] words = word_array
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(floats.shape[0]):
+            kinds[i] = float_identity(floats[i], &words[i])
+    return kind_array, word_array
 
 
 def float_codes(numbers):

@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError
 from mergeable.values.kinds import Kind
 
@@ -33,7 +34,7 @@ def to_ticks(value: Any) -> tuple[Kind, int]:
             return Kind.NULL, 0
         kind, counts, scale = numpy_ticks(np.array([value]))
         return kind, int(counts[0]) * scale
-    if hasattr(value, "asm8"):  # pandas' subclasses, which can hold nanoseconds
+    if hasattr(value, "asm8"):  # This is one of pandas' subclasses, which can hold nanoseconds.
         kind, ticks = to_ticks(value.asm8)
         return Kind.INSTANT if getattr(value, "tzinfo", None) else kind, ticks
     if isinstance(value, datetime):
@@ -49,7 +50,7 @@ def to_ticks(value: Any) -> tuple[Kind, int]:
     return Kind.TIME, _nanoseconds(datetime.combine(_EPOCH, value) - _EPOCH)
 
 
-def numpy_ticks(array: Any) -> tuple[Kind, Any, int]:
+def numpy_ticks(array: Array) -> tuple[Kind, Array, int]:
     """A datetime64 or timedelta64 array as its kind, int64 counts, and the ticks in one count."""
     unit, step = np.datetime_data(array.dtype)
     if array.dtype.kind == "M" and unit in ("Y", "M", "W", "D", "generic"):
@@ -97,7 +98,7 @@ def zone_name(zone: tzinfo) -> str:
 
 def in_zone(instant: datetime, name: str) -> datetime:
     """The same instant in a named zone; unchanged where this machine cannot express that."""
-    if not MINYEAR <= instant.year <= MAXYEAR:  # pandas would convert it, but fail to show it
+    if not MINYEAR <= instant.year <= MAXYEAR:  # pandas would convert it, but fail to show it.
         return instant
     try:
         if match := re.fullmatch(r"([+-])(\d\d):?(\d\d)", name):

@@ -1,9 +1,11 @@
 """Value identity and the hash, against Python's == and the xxhash package."""
 
+import math
 import struct
 from collections import Counter
 from datetime import UTC, date, datetime, time, timedelta, timezone
 from decimal import Decimal
+from fractions import Fraction
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
@@ -49,6 +51,48 @@ def reference_hash(kind, payload, seed):
     return xxhash.xxh3_64_intdigest(payload, kind_seed)
 
 
+def documented_identity(value):
+    """The table of values in docs/format.md, in exact arithmetic and apart from the package."""
+
+    def signed(number):
+        size = next(size for size in range(8, 999) if -(256**size) <= 2 * number < 256**size)
+        return number.to_bytes(size, "little", signed=True)
+
+    def nanoseconds(span):
+        return signed((span.days * 86_400 + span.seconds) * 10**9 + span.microseconds * 1000)
+
+    match value:
+        case None:
+            return 0, b""
+        case str():
+            return 5, value.encode("utf-8", "surrogatepass")
+        case bytes():
+            return 6, value
+        case datetime():
+            epoch = datetime(1970, 1, 1, tzinfo=value.tzinfo)
+            return 8 if value.tzinfo else 7, nanoseconds(value - epoch)
+        case date():
+            return 9, signed((value - date(1970, 1, 1)).days)
+        case timedelta():
+            return 10, nanoseconds(value)
+        case time():
+            return 11, nanoseconds(datetime.combine(date.min, value) - datetime.min)
+        case UUID():
+            return 12, value.bytes
+        case tuple():
+            fields = map(documented_identity, value)
+            return 13, b"".join(struct.pack("<BI", kind, len(data)) + data for kind, data in fields)
+    if not math.isfinite(value):
+        return (0, b"") if math.isnan(value) else (3, struct.pack("<d", value))
+    number = Fraction(value)
+    if number.denominator == 1 and -(2**63) <= number < 2**64:
+        return 1 if number < 2**63 else 2, (int(number) % 2**64).to_bytes(8, "little")
+    if Fraction(float(number)) == number:
+        return 3, struct.pack("<d", number)
+    exponent = next(e for e in range(99, -99, -1) if (number / Fraction(10) ** e).denominator == 1)
+    return 4, signed(exponent) + signed(int(number / Fraction(10) ** exponent))
+
+
 def counts(batch):
     return {hitter.item: hitter.estimate for hitter in mg.MisraGries().update(batch).top(None)}
 
@@ -73,7 +117,7 @@ def test_integer_hash_equals_xxhash():
 @given(st.lists(anything, min_size=1, max_size=30))
 def test_items_are_equal_as_python_says_and_come_back(items):
     assert counts(items) == {item: items.count(item) for item in items}
-    expected = [reference_hash(*encode(item), 3) for item in items]
+    expected = [reference_hash(*documented_identity(item), 3) for item in items]
     assert hash_keys(keys_of(items), 3).tolist() == expected
     sketch = mg.MisraGries().update(items)
     assert mg.deserialize(sketch.serialize()).top(None) == sketch.top(None)
@@ -110,9 +154,9 @@ ARROW_TYPES = [
 
 @pytest.mark.parametrize(("strategy", "kind"), ARROW_TYPES, ids=[str(t) for _, t in ARROW_TYPES])
 @given(data=st.data())
-def test_arrow_columns_encode_as_single_values_do(strategy, kind, data):
+def test_arrow_columns_have_the_documented_identities(strategy, kind, data):
     items = data.draw(st.lists(strategy | st.none(), min_size=2, max_size=12))
-    assert keys_of(pa.array(items, kind)[1:]).pairs() == list(map(encode, items[1:]))
+    assert keys_of(pa.array(items, kind)[1:]).pairs() == list(map(documented_identity, items[1:]))
 
 
 NOON = datetime(2020, 6, 1, 12)
@@ -293,3 +337,47 @@ def test_compound_hashes_follow_the_documented_payloads():
     ]
     for value, kind, payload in payloads:
         assert hash_keys(keys_of(pd.Series([value])), 7).item() == reference_hash(kind, payload, 7)
+
+
+def test_dicts_at_one_position_must_have_the_same_keys():
+    assert mg.KMV().update([({"a": 1}, {"b": 1}), ({"a": 2}, None)]).n == 2
+    for batch in ([{"a": 1}, {"b": 1}], [[{"a": 1}, {"b": 1}]], [(0, {"a": 1}), (0, {"b": 1})]):
+        with pytest.raises(ValueError, match="same keys"):
+            mg.KMV().update(batch)
+        assert mg.Reservoir().update(batch).n == len(batch)
+
+
+def test_a_value_that_holds_itself_is_refused():
+    loop = []
+    loop.append(loop)
+    array = np.empty((), object)
+    array[()] = [array]
+    for value in (loop, array):
+        with pytest.raises(ValueError, match="nested more than 32 deep"):
+            mg.KMV().update([value])
+
+
+def test_a_null_leaves_floats_floats():
+    for batch in ([1.0, None, 2.0], [None, 1.0, 2.0] * 999):
+        assert repr(mg.KLL().update(batch).quantile(0)) == "1.0"
+
+
+def test_a_masked_scalar_is_a_null():
+    for blank in (mg.KMV(), mg.KLL(), mg.Reservoir()):
+        assert blank.update([np.ma.masked, 1]).nulls == 1
+
+
+def test_numpy_and_plain_values_need_neither_pandas_nor_arrow():
+    code = """
+import datetime, decimal, sys
+import numpy as np
+import mergeable as mg
+
+batches = [np.arange(5000.0), np.arange(5).astype("M8[s]"), ["a", None] * 999, {"a": [1]}]
+batches += [[(1, b"a"), decimal.Decimal("0.1"), datetime.date.max], range(9), np.eye(2)]
+for batch in batches:
+    mg.deserialize(mg.MisraGries().update(batch).serialize()).top()
+mg.KMV().on(explode=True).update([[1, 2], []])
+print(sorted({"pandas", "pyarrow"} & set(sys.modules)))
+"""
+    assert python(code).strip() == "[]"
