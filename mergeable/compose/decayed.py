@@ -9,7 +9,7 @@ import numpy as np
 
 from mergeable.codec.fields import Fields
 from mergeable.compose.combinator import blank_like
-from mergeable.compose.fading import CAN_FADE, fade, fold_faded
+from mergeable.compose.fading import Fading, fade, fold_faded
 from mergeable.compose.wrapper import Wrapper
 from mergeable.core.errors import BadTypeError
 from mergeable.core.locks import Turn
@@ -17,15 +17,19 @@ from mergeable.core.turns import in_turn
 from mergeable.engine.flat import FIRST
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.blocks import Block
-from mergeable.protocol.sketch import Sketch, Staged
+from mergeable.protocol.documents import document_of
+from mergeable.protocol.parameters import remade
+from mergeable.protocol.sketch import Sketch
+from mergeable.protocol.steps import Staged
+from mergeable.protocol.updating import add_counts
 from mergeable.sampling.reservoir import Reservoir
 from mergeable.windows.clock import Clock
 from mergeable.windows.spans import Span
 from mergeable.windows.timed import Timed
 
 _QUERIES = ("estimate", "bounds", "top", "heavy_hitters", "sample", "adjusted_weights", "to_pandas")
-_HORIZON = 53  # after so many half-lives, a row is lost in the rounding of a new one
 _PROPERTIES = ("total", "max_error")
+_HORIZON = 53  # After so many half-lives, a row is lost in the rounding of a new one.
 
 
 class Decayed(Wrapper, Timed):
@@ -55,14 +59,16 @@ class Decayed(Wrapper, Timed):
 
     def __init__(self, sketch: Sketch, half_life: Any, *, max_leap: Any = None) -> None:
         inner = blank_like(sketch)
-        if not isinstance(inner, CAN_FADE):
+        if not isinstance(inner, Fading):
             raise BadTypeError(
                 "Decayed takes a CountMin, MisraGries or Reservoir, with any on() outside it, "
                 f"not {type(sketch).__name__}"
             )
         if hasattr(inner, "dtype"):
-            inner = inner._remade(dtype="float64")
-        self._inner, self._takes, self._weights = inner, inner._takes, inner._weights
+            inner = remade(inner, dtype="float64")
+        self._inner = inner
+        self._takes = inner._takes
+        self._weights = inner._weights
         self._half_life = Span.of("half_life", half_life)
         self.half_life = self._half_life.parameter
         self._watch(
@@ -82,11 +88,11 @@ class Decayed(Wrapper, Timed):
         self._inner._check(block)
 
     def _fold(self, block: Block) -> None:
-        self._advance(clock := self._clock.after(block.at, len(block), self._half_life))
-        fold_faded(
-            self._inner, block, clock.ages(clock.times(block.at, len(block)), self._half_life)
-        )
-        self._inner._add_counts(len(block), 0)
+        clock = self._clock.after(block.at, len(block), self._half_life)
+        self._advance(clock)
+        ages = clock.ages(clock.times(block.at, len(block)), self._half_life)
+        fold_faded(self._inner, block, ages)
+        add_counts(self._inner, len(block), 0)
 
     def _settle(self) -> None:
         self._inner._settle()
@@ -96,7 +102,8 @@ class Decayed(Wrapper, Timed):
         self._inner._plan_merge(other._inner)
 
     def _merge(self, other: Self) -> None:
-        clock, theirs = self._clock.join(other._clock), other._inner.copy()
+        clock = self._clock.join(other._clock)
+        theirs = other._inner.copy()
         fade(theirs, 0.0 if clock.counts else other._age(clock))
         self._advance(clock)
         self._inner.merge(theirs)
@@ -160,7 +167,7 @@ class Decayed(Wrapper, Timed):
         return {"now": self.now, **self._inner._summary()}
 
     def _dump(self) -> dict[str, Any]:
-        return {"template": self._inner._document(), "clock": self._clock.dump()}
+        return {"template": document_of(self._inner), "clock": self._clock.dump()}
 
     def _load(self, state: Fields) -> None:
         super()._load(state)

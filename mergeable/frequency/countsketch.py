@@ -1,7 +1,7 @@
 """Count sketch: unbiased weights, even where they go negative."""
 
 import math
-from typing import Any, Self
+from typing import Any, Self, overload
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,6 +14,7 @@ from mergeable.core.turns import in_turn
 from mergeable.frequency.rows import add_to_rows, signed_counters
 from mergeable.ingest.batches import answer, query_keys
 from mergeable.ingest.blocks import Block
+from mergeable.protocol.arguments import Values
 from mergeable.protocol.linear import CounterTable
 from mergeable.protocol.lookups import in_both_forms
 from mergeable.values.hashing import hash_keys
@@ -60,9 +61,15 @@ class CountSketch(CounterTable):
     def _apply(self, table: Array, block: Block, weights: Array | None) -> None:
         add_to_rows(table, block.hashes(self.seed), weights, is_signed=True)
 
+    @overload
+    def estimate(self, item: str | bytes | tuple[object, ...]) -> float: ...  # type: ignore[overload-overlap]
+    @overload
+    def estimate(self, item: Values) -> Array: ...  # type: ignore[overload-overlap]
+    @overload
+    def estimate(self, item: object) -> float: ...
     @in_turn
     @in_both_forms
-    def estimate(self, item: Any) -> Any:
+    def estimate(self, item: object) -> float | Array:
         """An item's weight; for a batch of items, an array. A null has none."""
         keys, many = query_keys(item)
         votes = signed_counters(self._full(), hash_keys(keys, self.seed))
@@ -78,7 +85,7 @@ class CountSketch(CounterTable):
 
     @in_turn
     @in_both_forms
-    def bounds(self, item: Any, confidence: float = 0.95) -> Interval:
+    def bounds(self, item: object, confidence: float = 0.95) -> Interval:
         """Bounds on an item's weight, by Chebyshev's inequality and this sketch's own `l2`."""
         estimate = self.estimate(item)
         margin = self.l2() / math.sqrt(self.width * self._failure_rate(confidence))

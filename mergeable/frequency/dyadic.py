@@ -1,7 +1,7 @@
 """Dyadic Count-Min: range sums, quantiles and heavy hitters of integers, with deletions."""
 
 import math
-from typing import Any, Self
+from typing import Any, Self, overload
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from mergeable.frequency.levels import add_to_levels, least_on_level
 from mergeable.ingest.batches import answer, query_column, query_fractions
 from mergeable.ingest.blocks import Block, Takes
 from mergeable.ingest.ordinals import as_ordinals
+from mergeable.protocol.arguments import Values
 from mergeable.protocol.linear import CounterTable, summed_neighbours
 
 
@@ -104,14 +105,18 @@ class DyadicCountMin(CounterTable):
         """How far a sum of so many nodes on hashed levels may be too high."""
         return overcount(self.width, self.depth, confidence, self._total, nodes)
 
+    @overload
+    def range_sum(self, lo: int, hi: int) -> int: ...
+    @overload
+    def range_sum(self, lo: int | Values, hi: int | Values) -> Any: ...
     @in_turn
-    def range_sum(self, lo: Any, hi: Any) -> Any:
+    def range_sum(self, lo: int | Values, hi: int | Values) -> int | Array:
         """The weight of the values from `lo` to `hi`, both included. Takes batches too."""
         sums, _, many = self._ranges(lo, hi)
         return answer(sums, many)
 
     @in_turn
-    def bounds(self, lo: Any, hi: Any, confidence: float = 0.95) -> Interval:
+    def bounds(self, lo: int | Values, hi: int | Values, confidence: float = 0.95) -> Interval:
         """Bounds that hold a range's weight with probability `confidence`."""
         sums, nodes, many = self._ranges(lo, hi)
         lower = sums - np.clip(sums, 0, self._overcount(confidence, nodes))
@@ -122,8 +127,12 @@ class DyadicCountMin(CounterTable):
         """How far below `q` the true rank of `quantile(q)` may be, at this confidence."""
         return float(self._overcount(confidence, self._hashed) / max(self._total, 1))
 
+    @overload
+    def quantile(self, q: float) -> float: ...
+    @overload
+    def quantile(self, q: Values) -> Array: ...
     @in_turn
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: float | Values) -> float | Array:
         """The smallest value whose inclusive rank reaches `q`; NaN when empty. Takes a batch."""
         qs, many = query_fractions("q", q)
         if self._total <= 0:
@@ -138,7 +147,7 @@ class DyadicCountMin(CounterTable):
         return answer(nodes, many)
 
     @in_turn
-    def quantiles(self, k: int) -> list[Any]:
+    def quantiles(self, k: int) -> list[float]:
         """The k - 1 values that cut the weight into `k` equal parts."""
         return list(self.quantile(np.arange(1, checks.integer("k", k, 1, 10**7)) / k).tolist())
 
@@ -163,7 +172,7 @@ class DyadicCountMin(CounterTable):
         levels = self._table.reshape(self.bits, self.depth, self.width)
         return least_on_level(levels, self._hashed, self.seed, level, nodes)
 
-    def _ranges(self, lo: Any, hi: Any) -> tuple[Array, Array, bool]:
+    def _ranges(self, lo: object, hi: object) -> tuple[Array, Array, bool]:
         """Each range's sum, and how many of its nodes are not exact."""
         low, many_low = _ends("lo", lo)
         high, many_high = _ends("hi", hi)
@@ -186,7 +195,7 @@ class DyadicCountMin(CounterTable):
         return {"total": self._total, "quartiles": self.quantiles(4)}
 
 
-def _ends(name: str, query: Any) -> tuple[Array, bool]:
+def _ends(name: str, query: object) -> tuple[Array, bool]:
     values, many = query_column(query)
     if values.missing() is not None:
         raise BadValueError(f"{name} must not be null")

@@ -14,13 +14,13 @@ class HeavyHitter(NamedTuple):
     """An item, its estimated weight, and bounds on its true weight."""
 
     item: Any
-    estimate: Any
-    lower: Any
-    upper: Any
+    estimate: float
+    lower: float
+    upper: float
 
 
 class HeavyHitters(NamedTuple):
-    """Those of many groups, end to end. Group r's lie from `bounds[r]` to `bounds[r + 1]`."""
+    """The heavy items of many groups. Group r's lie from `bounds[r]` to `bounds[r + 1]`."""
 
     bounds: Array
     items: Keys
@@ -43,7 +43,7 @@ def thresholds(phi: float, totals: Array) -> Array:
     return (exact * numerator // denominator).astype(np.int64)
 
 
-def threshold(phi: float, total: float) -> Any:
+def threshold(phi: float, total: float) -> float:
     """The weight that an item must exceed to be above `phi` * `total`.
 
     For whole weights, phi counts as the fraction that was meant: 0.29 of 100 is 29, where

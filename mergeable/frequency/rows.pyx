@@ -3,11 +3,11 @@
 This module is compiled for each instruction set.
 """
 
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 from mergeable.core.machine cimport bits_of, float_of
-from mergeable.frequency.weight cimport Weight, as_weight, first_of, plus
-from mergeable.hashing.multiplyshift cimport RowHash, column_of, row_hash, sign_of
+from mergeable.frequency.weight cimport Weight, as_weight, plus, words_of
+from mergeable.hashing.multiplyshift cimport RowHash, column_of, row_hash, sign_of, vector_column_of
 
 import numpy as np
 
@@ -26,20 +26,24 @@ cdef void add_hashes(
 ) noexcept nogil:
     """Add the hashes from `start` to before `stop`. Without `weights`, each weighs 1."""
     cdef Weight one = as_weight(1, shape.is_real)
+    cdef uint32_t[PIECE] columns
+    cdef Weight* counters
     cdef Weight weight
-    cdef Weight* counter
     cdef RowHash hashing
-    cdef Py_ssize_t row, i
+    cdef Py_ssize_t size, row, i
     while start < stop:
+        size = min(stop - start, <Py_ssize_t>PIECE)
         for row in range(shape.depth):
             hashing = row_hash(row, shape.width)
-            for i in range(start, min(start + <Py_ssize_t>PIECE, stop)):
-                weight = weights[i] if weights else one
+            counters = table + row * shape.width
+            for i in range(size):
+                columns[i] = vector_column_of(hashing, hashes[start + i])
+            for i in range(size):
+                weight = weights[start + i] if weights else one
                 if shape.is_signed:
-                    weight = times(sign_of(hashing, hashes[i]), weight, shape.is_real)
-                counter = table + row * shape.width + column_of(hashing, hashes[i])
-                counter[0] = plus(counter[0], weight, shape.is_real)
-        start += PIECE
+                    weight = times(sign_of(hashing, hashes[start + i]), weight, shape.is_real)
+                counters[columns[i]] = plus(counters[columns[i]], weight, shape.is_real)
+        start += size
 
 
 cdef void add_counters(Weight* table, const Weight* other, Shape shape) noexcept nogil:
@@ -55,12 +59,12 @@ cdef inline Weight times(int64_t sign, Weight weight, bint is_real) noexcept nog
 def add_to_rows(table, const uint64_t[::1] hashes, weights, bint is_signed=False):
     """Add hashes to a table. The `weights` have the table's type, or are None."""
     cdef Weight[:, ::1] counters = table.view(np.int64)
-    cdef const Weight[::1] amounts = None if weights is None else weights.view(np.int64)
+    cdef const Weight* amounts = words_of(weights)
     cdef Shape shape = shape_of(counters.shape[1], counters.shape[0], table.dtype)
     shape.is_signed = is_signed
     if hashes.shape[0]:
         with nogil:
-            add_hashes(&counters[0, 0], shape, &hashes[0], first_of(amounts), 0, hashes.shape[0])
+            add_hashes(&counters[0, 0], shape, &hashes[0], amounts, 0, hashes.shape[0])
 
 
 def signed_counters(table, const uint64_t[::1] hashes):

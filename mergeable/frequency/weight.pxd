@@ -41,11 +41,12 @@ cdef inline double safe_size(bint is_real) noexcept nogil:
     return 1e307 if is_real else <double>(1LL << 62)
 
 
-cdef inline const int64_t* first_of(const int64_t[::1] numbers) noexcept nogil:
-    """Where some numbers lie, or NULL for None."""
-    if numbers is None or not numbers.shape[0]:
+cdef inline const int64_t* words_of(object array) except? NULL:
+    """Where a contiguous array of 64-bit numbers lies while it lives. For None it is NULL."""
+    if array is None or not len(array):
         return NULL
-    return &numbers[0]
+    cdef const int64_t[::1] words = array.view("int64")
+    return &words[0]
 
 
 # These two are for the short ways. They work on the number of group 0, and run no Python code.

@@ -24,10 +24,10 @@ from mergeable.values.kinds import Kind
 
 _HEADER = np.dtype(
     [
-        ("words", "u1"),  # of the preamble
+        ("words", "u1"),  # The preamble has so many.
         ("version", "u1"),
         ("family", "u1"),
-        ("most_slots", "u1"),  # as logarithms
+        ("most_slots", "u1"),  # These two are the logarithms of sizes of the hash table.
         ("slots", "u1"),
         ("flags", "u1"),
         ("unused", "u2"),
@@ -36,8 +36,8 @@ _HEADER = np.dtype(
 _SUMS = np.dtype([("size", "u4"), ("unused", "u4"), ("total", "i8"), ("error", "i8")])
 FAMILY = 10
 ITEM_TYPES = "int64", "str"
-_EMPTY = 5  # two bits: the libraries once differed
-_COUNTS = 32  # where they start
+_EMPTY = 5  # Either of these two flags means empty, since the libraries once differed.
+_COUNTS = 32  # The counts start at this byte.
 _NO_ITEMS = (
     "a MisraGries has no item left, since none was frequent; DataSketches may take it for empty "
     "in a merge, and so leave out its total and its error"
@@ -81,7 +81,7 @@ class FrequentItems(Format):
     def __post_init__(self) -> None:
         self.require_item_type(self.item_type, ITEM_TYPES)
         if self.k is not None:
-            MisraGries(self.k)  # which checks it
+            MisraGries(self.k)  # This checks k.
 
     def sizes(self, blobs: Blobs) -> Array:
         head = blobs.field(_HEADER)
@@ -95,8 +95,8 @@ class FrequentItems(Format):
         return MisraGries(size if self.k is None else self.k)
 
     def fill(self, template: MisraGries, flat: FlatMisraGries, blobs: Blobs) -> None:
-        empty, capacity = blobs.field(_HEADER)["flags"] & _EMPTY > 0, self.sizes(blobs).max()
-        state = Fields(self._columns(blobs, empty), Budget(), (self.what,))
+        capacity = self.sizes(blobs).max()
+        state = Fields(self._columns(blobs), Budget(), (self.what,))
         if capacity <= template.k:
             return flat.load(state)
         larger = blank_groups(MisraGries(capacity), len(blobs))
@@ -105,7 +105,9 @@ class FrequentItems(Format):
         flat.n, flat.nulls = larger.n, larger.nulls
         flat.settle()
 
-    def _columns(self, blobs: Blobs, empty: Array) -> dict[str, Any]:
+    def _columns(self, blobs: Blobs) -> dict[str, Any]:
+        """The sketches as the columns that `FlatMisraGries.load` checks."""
+        empty = blobs.field(_HEADER)["flags"] & _EMPTY > 0
         sums = blobs.field(_SUMS, _HEADER.itemsize, ~empty)
         sizes = sums["size"].astype(np.int64)
         counts = blobs.lists("i8", _COUNTS, sizes)
@@ -147,14 +149,20 @@ class FrequentItems(Format):
                 f"the item {items.take(odd[:1]).to_list()[0]!r:.60} is no {self.item_type}; "
                 "sketch a column of that type, for files as with --type"
             )
-        sizes, filled, writer = np.diff(bounds), flat.total() > 0, Writer(len(flat))
+        sizes = np.diff(bounds)
+        filled = flat.filled()
         if (filled & (sizes == 0)).any():
             warnings.warn(_NO_ITEMS, stacklevel=2)
-        head, sums = np.zeros(len(flat), _HEADER), np.zeros(len(flat), _SUMS)
-        head["words"], head["version"], head["family"] = np.where(filled, 4, 1), 1, FAMILY
-        head["most_slots"], head["slots"] = slots_for(template.k, 3), slots_for(sizes, 3)
+        head = np.zeros(len(flat), _HEADER)
+        head["words"] = np.where(filled, 4, 1)
+        head["version"] = 1
+        head["family"] = FAMILY
+        head["most_slots"] = slots_for(template.k, 3)
+        head["slots"] = slots_for(sizes, 3)
         head["flags"] = _EMPTY * ~filled
+        sums = np.zeros(len(flat), _SUMS)
         sums["size"], sums["total"], sums["error"] = sizes, flat.total(), flat.max_error()
+        writer = Writer(len(flat))
         writer.lists(head, np.ones(len(flat)))
         writer.lists(sums[filled], filled)
         writer.lists(counts, sizes)
@@ -170,9 +178,11 @@ class SparkTopK(FrequentItems):
 
 
 def _written(items: Keys, *, with_lengths: bool) -> tuple[Array, Array]:
+    """The bounds and the bytes of the items as DataSketches has them."""
     if not with_lengths:
         return items.offsets, items.data
-    writer, lengths = Writer(items.size), np.diff(items.offsets)
+    writer = Writer(items.size)
+    lengths = np.diff(items.offsets)
     writer.lists(lengths.astype(np.uint32), np.ones(items.size))
     writer.lists(items.data, lengths)
     return writer.finish()

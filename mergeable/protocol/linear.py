@@ -5,19 +5,21 @@ from abc import abstractmethod
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mergeable.codec.fields import Fields, present, sparse
 from mergeable.core import checks
 from mergeable.core.arrays import Array, exact_sum
 from mergeable.core.errors import IncompatibleError
-from mergeable.core.jit import i64, inline, u64
 from mergeable.core.special import beta_quantile
 from mergeable.core.turns import in_turn
-from mergeable.hashing.random import random_bits
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights
+from mergeable.protocol.merging import require_mergeable
 from mergeable.protocol.overflow import SAFE, check_block, check_counters, check_sum, exact
+from mergeable.protocol.sizes import at_one_size
 from mergeable.protocol.sketch import Sketch
+from mergeable.protocol.updating import add_counts
 
 
 class Linear(Sketch):
@@ -38,20 +40,20 @@ class Linear(Sketch):
 
     @property
     @in_turn
-    def total(self) -> Any:
+    def total(self) -> float:
         """The sum of all weights, N."""
         return self._total
 
     @in_turn
     def __sub__(self, other: Self) -> Self:
         """The sketch of this stream followed by the deletion of the other."""
-        self._check_mergeable(other)
-        ours, theirs = self._at_one_size(other)
+        require_mergeable(self, other)
+        ours, theirs = at_one_size(self, other)
         ours._check_other(theirs, -1)
         checks.fits("the number of values", self._n + other._n, self._nulls + other._nulls)
         result = ours.copy()
         result._merge(theirs, -1)
-        result._add_counts(other._n, other._nulls)
+        add_counts(result, other._n, other._nulls)
         return result
 
     def _add_total(self, block: Block) -> None:
@@ -89,7 +91,7 @@ class CounterTable(Linear):
     _rows_sum_to_total = True
     _shrinks: ClassVar = {"width": min, "depth": min}
 
-    def __init__(self, width: int, depth: int, dtype: Any, seed: int) -> None:
+    def __init__(self, width: int, depth: int, dtype: DTypeLike, seed: int) -> None:
         self.width = checks.integer("width", width, 1)
         self.depth = checks.integer("depth", depth, 1, 64)
         self.dtype = checks.counter_dtype(dtype)
@@ -116,8 +118,7 @@ class CounterTable(Linear):
             check_block(self._full(), block, self._apply)
 
     def _fold(self, block: Block) -> None:
-        self._table = self._full()
-        self._apply(self._table, block, block.weights)
+        self._apply(self._writable(), block, block.weights)
         self._add_total(block)
         self._extend_reach(block.reach())
 
@@ -128,8 +129,8 @@ class CounterTable(Linear):
 
     def _merge(self, other: Self, sign: int = 1) -> None:
         if other._table.size:
-            self._table = self._full()
-            (np.add if sign > 0 else np.subtract)(self._table, other._table, out=self._table)
+            table = self._writable()
+            (np.add if sign > 0 else np.subtract)(table, other._table, out=table)
             self._merge_total(other, sign)
             self._extend_reach(other._reach)
 
@@ -167,12 +168,18 @@ class CounterTable(Linear):
         self._removed *= factor
 
     def _full(self) -> Array:
-        return self._table if self._table.size else np.zeros(self._shape(), self.dtype)
+        """The counters to read, even if they have not been allocated."""
+        table = self._table
+        return table if table.size else np.zeros(self._shape(), self.dtype)
+
+    def _writable(self) -> Array:
+        self._table = self._full()
+        return self._table
 
     def _extend_reach(self, more: float) -> None:
         self._reach += more
         if self._reach >= SAFE[self.dtype]:
-            self._reach = max(-float(self._table.min()), float(self._table.max()))
+            self._reach = _largest_size(self._table)
 
     def _failure_rate(self, confidence: float) -> float:
         """How often each row may be wrong for their median to be right with this confidence."""
@@ -203,12 +210,19 @@ class CounterTable(Linear):
             state.require(not self._total and not state.has("table"), "counts without values")
             state.reserve(8 * size, later=True)
             return
-        self._table = state.sparse("table", self.dtype, size).reshape(self._shape())
-        state.require(np.isfinite(self._table).all(), "a counter is not finite")
+        table = state.sparse("table", self.dtype, size).reshape(self._shape())
+        reach = _largest_size(table)
+        state.require(math.isfinite(reach), "a counter is not finite")
         if self.dtype == "int64" and self._rows_sum_to_total:
-            sums = set(map(exact_sum, self._table))
-            state.require(sums == {self._total}, "a row does not add up to the total")
-        self._extend_reach(math.inf)
+            may_wrap = reach * size >= SAFE["int64"]
+            sums = map(exact_sum, table) if may_wrap else table.sum(axis=1).tolist()
+            state.require(set(sums) == {self._total}, "a row does not add up to the total")
+        self._table = table
+        self._reach = reach
+
+
+def _largest_size(table: Array) -> float:
+    return max(-float(table.min()), float(table.max()))
 
 
 def rounding(total: Any, removed: Any, additions: Any) -> Any:
@@ -223,17 +237,3 @@ def summed_neighbours(counters: Array, width: int) -> Array:
     """
     *rows, wide = counters.shape
     return counters.reshape(*rows, width, wide // width).sum(axis=-1)
-
-
-@inline
-def column(h: Any, row: int, width: int) -> Any:
-    """Where a hash falls in a row: multiply-shift hashing, with an odd multiplier for each row."""
-    # The upper word of `mixed * width`, by halves, since vectors have no wider product.
-    mixed, half, narrow = h * (random_bits(0, row) | u64(1)), u64(32), u64(np.uint32(width))
-    return ((mixed >> half) * narrow + (u64(np.uint32(mixed)) * narrow >> half)) >> half
-
-
-@inline
-def sign_of(h: Any, row: int) -> Any:
-    """A hash's sign in a row: the top bit of its product with another multiplier."""
-    return (i64(h * (random_bits(1, row) | u64(1))) >> 63) | 1

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import mergeable as mg
+from mergeable.values.hashing import hash_keys
+from mergeable.values.keys import Keys
 
 DTYPES = pytest.mark.parametrize("dtype", ["int64", "float64"])
 KINDS = pytest.mark.parametrize("kind", ["int", "float", "str"])
@@ -123,3 +125,21 @@ def test_a_groups_table_is_a_lone_sketchs_in_either_form(dtype):
 def test_a_group_of_many_repeats_stays_small():
     grouped = mg.Grouped(mg.CountMin()).update(np.arange(40_000) % 3, by=np.arange(40_000) % 4)
     assert grouped.nbytes < 10_000
+
+
+@pytest.mark.parametrize("prefix", ["", "a long string, number "])
+def test_misra_gries_keeps_items_with_one_hash_apart(prefix):
+    """Only 32 bits of a hash find a counter, so among these items a few pairs collide."""
+    items = np.array([f"{prefix}{number}" for number in range(300_000)])
+    hashes = hash_keys(Keys.of_objects(items.tolist()), 0).astype(np.uint32)
+    order = np.argsort(hashes)
+    firsts = np.flatnonzero(np.diff(hashes[order]) == 0)
+    twins = items[order[np.column_stack([firsts, firsts + 1]).ravel()]]
+    assert len(twins) >= 4
+    stream = np.random.default_rng(3).choice(twins, 3000).tolist()
+    exact = Counter(stream)
+    whole = mg.MisraGries().update(stream)
+    assert {hitter.item: hitter.estimate for hitter in whole.top(None)} == exact
+    assert whole.estimate(list(exact)).tolist() == list(exact.values())
+    assert whole == mg.MisraGries().update(stream[:500]) + mg.MisraGries().update(stream[500:])
+    assert whole == mg.deserialize(whole.serialize())

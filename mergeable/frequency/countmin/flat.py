@@ -36,7 +36,7 @@ class FlatCountMin(Flat):
         self.dtype = dtype
         self.seed = seed
         self.totals = Numbers(dtype)
-        self.removed = Numbers(np.float64)  # For floats, the sum of the negative weights' sizes.
+        self.removed = Numbers(np.float64)  # See `Linear._removed`.
         self.reaches = Numbers(np.float64)  # No counter of a group is further from zero.
 
     def apply(self, table: Array, block: Block, weights: Array | None) -> None:
@@ -97,7 +97,7 @@ class FlatCountMin(Flat):
         return self.totals[self.everyone()]
 
     @in_both_forms
-    def estimate(self, item: Any) -> Array:
+    def estimate(self, item: object) -> Array:
         keys, many = query_keys(item)
         estimates = self.states.least_counters(hash_keys(keys, self.seed))
         if (missing := keys.missing()) is not None:
@@ -105,7 +105,7 @@ class FlatCountMin(Flat):
         return estimates if many else estimates[:, 0]
 
     @in_both_forms
-    def bounds(self, item: Any, confidence: float = 0.95) -> Interval:
+    def bounds(self, item: object, confidence: float = 0.95) -> Interval:
         everyone = self.everyone()
         lower = upper = self.estimate(item).T
         cancelled = 0

@@ -1,7 +1,7 @@
 """The sketch that users see. Its state is a `FlatCountMin` of one group."""
 
 import math
-from typing import Any, Self
+from typing import Any, Self, overload
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,9 +13,12 @@ from mergeable.core.turns import in_turn
 from mergeable.engine.flat import FIRST, first_answer
 from mergeable.frequency.countmin.flat import FlatCountMin, overcount
 from mergeable.ingest.blocks import Block
+from mergeable.protocol.arguments import Values
 from mergeable.protocol.groupable import OneGroup
 from mergeable.protocol.linear import CounterTable
+from mergeable.protocol.merging import require_mergeable
 from mergeable.protocol.overflow import SAFE, exact
+from mergeable.protocol.sizes import at_one_size
 
 
 def _in_flat(name: str) -> Any:
@@ -78,16 +81,16 @@ class CountMin(CounterTable, OneGroup):
     @property
     def _table(self) -> Array:
         if self._flat.states.is_whole(0):
-            return self._whole_table()
+            return self._writable()
         return self._flat.states.table(0) if self._n else np.zeros((0, 0), self.dtype)
 
     @_table.setter
     def _table(self, table: Array) -> None:
         if table.size:
-            self._whole_table()[:] = table
+            self._writable()[:] = table
 
-    def _whole_table(self) -> Array:
-        return np.ndarray(self._shape(), self.dtype, self._flat.states)
+    def _writable(self) -> Array:
+        return np.frombuffer(self._flat.states, self.dtype).reshape(self._shape())
 
     def _start(self) -> None:
         self._hold(FlatCountMin(self.width, self.depth, self.dtype, self.seed))
@@ -101,25 +104,31 @@ class CountMin(CounterTable, OneGroup):
     def _shrink_to(self, model: Self) -> None:
         OneGroup._shrink_to(self, model)
 
+    @overload
+    def estimate(self, item: str | bytes | tuple[object, ...]) -> float: ...  # type: ignore[overload-overlap]
+    @overload
+    def estimate(self, item: Values) -> Array: ...  # type: ignore[overload-overlap]
+    @overload
+    def estimate(self, item: object) -> float: ...
     @in_turn
-    def estimate(self, item: Any) -> Any:
+    def estimate(self, item: object) -> float | Array:
         """An item's weight, never too low; for a batch of items, an array. A null has none."""
         return first_answer(self._flat.estimate(item))
 
     @in_turn
-    def bounds(self, item: Any, confidence: float = 0.95) -> Interval:
+    def bounds(self, item: object, confidence: float = 0.95) -> Interval:
         """Bounds that hold an item's weight with probability `confidence`."""
         return Interval(*map(first_answer, self._flat.bounds(item, confidence)))
 
     @in_turn
-    def inner(self, other: Self) -> Any:
+    def inner(self, other: Self) -> float:
         """The sum over items of their weight here times their weight there: a join's size.
 
         Never too low, and over by at most e / width times the product of the totals with
         probability 1 - e^-depth.
         """
-        self._check_mergeable(other)
-        ours, theirs = self._at_one_size(other)
+        require_mergeable(self, other)
+        ours, theirs = at_one_size(self, other)
         a, b = ours._full(), theirs._full()
         if not ours._reach * theirs._reach * ours.width < SAFE[self.dtype]:
             a, b = exact(a), exact(b)

@@ -7,6 +7,7 @@ skipped before it, and its bits, zigzag-encoded. That is also how groups are sto
 
 cimport cython
 from cpython.buffer cimport PyBuffer_FillInfo
+from cpython.pyport cimport PY_SSIZE_T_MAX
 from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.string cimport memset
@@ -22,13 +23,13 @@ from mergeable.frequency.weight cimport (
     Weight,
     as_float,
     as_weight,
-    first_of,
     has_room,
     increase,
     is_less,
     is_zero,
     plus,
     safe_size,
+    words_of,
 )
 from mergeable.hashing.multiplyshift cimport RowHash, column_of, row_hash
 from mergeable.values.plain cimport MOST_PLAIN, Plain, plain_hash
@@ -48,66 +49,63 @@ cdef struct Table:
     Py_ssize_t length  # The listing has so many bytes, and so at most half as many counters.
 
 
-cdef struct Cursor:
-    # A cursor moves through the counters of a table that are not zero.
-    const Table* table
-    Py_ssize_t offset  # So many bytes of the listing have been read.
-    Py_ssize_t place  # This is -1 before the first counter, and the table's size after the last.
+cdef struct ListingCursor:
+    # A cursor moves through the counters of a listing.
+    const uint8_t* at
+    const uint8_t* stop
+    Py_ssize_t place  # This is -1 before the first counter, and PY_SSIZE_T_MAX after the last.
     Weight counter
 
 
-cdef inline Cursor before(const Table* table) noexcept nogil:
-    return Cursor(table, 0, -1, 0)
+cdef inline ListingCursor before(const Table* table) noexcept nogil:
+    if not table.length:
+        return ListingCursor(NULL, NULL, -1, 0)
+    return ListingCursor(table.listing, table.listing + table.length, -1, 0)
 
 
-cdef inline bint advance(Cursor* cursor, Shape shape) noexcept nogil:
-    """Move to the next counter, and return whether there is one."""
-    cdef const Table* table = cursor.table
-    cdef const uint8_t* at
+cdef inline bint advance(ListingCursor* cursor) noexcept nogil:
+    """Move to the next counter, and return whether there is one. The listing must be sound."""
     cdef uint64_t skipped, bits
-    while table.whole and cursor.place + 1 < shape.size:
-        cursor.place += 1
-        cursor.counter = table.whole[cursor.place]
-        if not is_zero(cursor.counter, shape.is_real):
-            return True
-    if cursor.offset == table.length:
-        cursor.place = shape.size
+    if cursor.at == cursor.stop:
+        cursor.place = PY_SSIZE_T_MAX
         return False
-    at = read_varint(table.listing + cursor.offset, table.listing + table.length, &skipped)
-    at = read_varint(at, table.listing + table.length, &bits) if at else NULL
-    if at == NULL or skipped >= <uint64_t>(shape.size - cursor.place - 1):
-        return False  # The listing is malformed, which `load` finds from the cursor's place.
-    cursor.offset = at - table.listing
+    cursor.at = read_varint(read_varint(cursor.at, cursor.stop, &skipped), cursor.stop, &bits)
     cursor.place += skipped + 1
     cursor.counter = unzigzag(bits)
     return True
 
 
 cdef inline uint8_t* write_entry(uint8_t* at, Py_ssize_t skipped, Weight counter) noexcept nogil:
-    return write_varint(write_varint(at, skipped), zigzag(counter))
+    cdef int is_long = skipped >= 0x80
+    if skipped >= 0x4000:
+        return write_varint(write_varint(at, skipped), zigzag(counter))
+    # Whether a gap takes one byte or two cannot be predicted, so that case has no branch.
+    at[0] = skipped & 0x7F | is_long << 7
+    at[1] = skipped >> 7
+    return write_varint(at + 1 + is_long, zigzag(counter))
 
 
 cdef Py_ssize_t write_listing(uint8_t* start, const Table* table, Shape shape) noexcept nogil:
     """List a table of either form, and return the number of bytes."""
-    cdef Cursor cursor = before(table)
     cdef uint8_t* at = start
     cdef Py_ssize_t last = -1
+    cdef Py_ssize_t place
     if not table.whole:
         copy_bytes(start, table.listing, table.length)
         return table.length
-    while advance(&cursor, shape):
-        at = write_entry(at, cursor.place - last - 1, cursor.counter)
-        last = cursor.place
+    for place in range(shape.size):
+        if not is_zero(table.whole[place], shape.is_real):
+            at = write_entry(at, place - last - 1, table.whole[place])
+            last = place
     return at - start
 
 
 cdef void add_table(Weight* whole, const Table* table, Shape shape) noexcept nogil:
     """Add a table of either form to a whole one."""
-    cdef Cursor cursor = before(table)
+    cdef ListingCursor cursor = before(table)
     if table.whole:
         add_counters(whole, table.whole, shape)
-        return
-    while advance(&cursor, shape):
+    while advance(&cursor):
         whole[cursor.place] = plus(whole[cursor.place], cursor.counter, shape.is_real)
 
 
@@ -158,7 +156,7 @@ cdef class Editor:
             make_whole(table, self.shape)
             most = self.shape.size // 4
         if most > self.capacity and not self.was_whole:
-            self.places = <int64_t*>reallocate(self.places, most * sizeof(int64_t))
+            self.places = <int64_t*>reallocate(self.places, (most + 1) * sizeof(int64_t))
             self.weights = <Weight*>reallocate(self.weights, most * sizeof(Weight))
             self.listing = <uint8_t*>reallocate(self.listing, most * LONGEST_ENTRY)
             self.capacity = most
@@ -172,10 +170,23 @@ cdef class Editor:
             self.weights[self.count] = weight
             self.count += 1
 
+    cdef void add_narrowed(self, const Table* table, Shape shape) noexcept nogil:
+        """Add a table that may be deeper, and a whole number of times as wide. Neighbours are then
+        summed, and the rows that do not fit are left out.
+        """
+        cdef ListingCursor cursor = before(table)
+        cdef Py_ssize_t factor = max(shape.width // self.shape.width, 1)
+        cdef Py_ssize_t end = min(factor * self.shape.size, shape.size)
+        cdef Py_ssize_t place
+        for place in range(end if table.whole else 0):
+            self.add(place // factor, table.whole[place])
+        while advance(&cursor) and cursor.place < end:
+            self.add(cursor.place if factor == 1 else cursor.place // factor, cursor.counter)
+
     cdef int close(self) except -1 nogil:
         cdef Py_ssize_t length
         if self.count:
-            length = self.merge_changes()
+            length = self.list_changes()
         elif self.table.whole and not self.was_whole and self.is_nearly_empty():
             length = write_listing(self.listing, self.table, self.shape)
         else:
@@ -193,23 +204,26 @@ cdef class Editor:
             filled += not is_zero(self.table.whole[place], self.shape.is_real)
         return filled <= self.shape.size // 4
 
-    cdef Py_ssize_t merge_changes(self) except -1 nogil:
+    cdef Py_ssize_t list_changes(self) except -1 nogil:
         """List the table with its changes, and return the number of bytes."""
-        cdef Cursor held = before(self.table)
+        cdef ListingCursor held = before(self.table)
         cdef uint8_t* at = self.listing
         cdef Py_ssize_t last = -1
         cdef Py_ssize_t i = 0
         cdef Py_ssize_t place
         cdef Weight counter
         self.sorter.sort(self.places, self.weights, self.count)
-        advance(&held, self.shape)
-        while i < self.count or held.place < self.shape.size:
-            place = min(self.places[i], held.place) if i < self.count else held.place
+        self.places[self.count] = PY_SSIZE_T_MAX
+        advance(&held)
+        while True:
+            place = min(self.places[i], held.place)
+            if place == PY_SSIZE_T_MAX:
+                break
             counter = 0
             if held.place == place:
                 counter = held.counter
-                advance(&held, self.shape)
-            while i < self.count and self.places[i] == place:
+                advance(&held)
+            while self.places[i] == place:
                 counter = plus(counter, self.weights[i], self.shape.is_real)
                 i += 1
             if not is_zero(counter, self.shape.is_real):
@@ -261,8 +275,7 @@ cdef class Tables(States):
         """Add each run of hashes to one counter in each row. Without `weights`, each weighs 1."""
         cdef const int64_t[::1] groups = runs.groups
         cdef const int64_t[::1] bounds = runs.bounds
-        cdef const Weight[::1] view = None if weights is None else weights.view(np.int64)
-        cdef const Weight* amounts = first_of(view)
+        cdef const Weight* amounts = words_of(weights)
         cdef Shape shape = self.shape
         cdef Weight one = as_weight(1, shape.is_real)
         cdef Editor editor = Editor(self)
@@ -284,17 +297,13 @@ cdef class Tables(States):
                 editor.close()
 
     def merge(self, runs, Tables other not None):
-        """The other's tables may be deeper, and a whole number of times as wide. Then neighbours
-        are summed, and the rows that do not fit are left out.
-        """
+        """The other's tables may be larger; see `Editor.add_narrowed`."""
         cdef const int64_t[::1] groups = runs.groups
         cdef const int64_t[::1] bounds = runs.bounds
         cdef const int64_t[::1] sources = runs.rows
-        cdef Py_ssize_t factor = max(other.shape.width // self.shape.width, 1)
         cdef bint are_alike = other.parameters == self.parameters
         cdef Editor editor = Editor(self)
         cdef const Table* source
-        cdef Cursor cursor
         cdef Py_ssize_t r, i, changes
         with nogil:
             for r in range(groups.shape[0]):
@@ -306,10 +315,8 @@ cdef class Tables(States):
                 for i in range(bounds[r], bounds[r + 1]):
                     if are_alike and editor.table.whole:
                         add_table(editor.table.whole, other.at(sources[i]), self.shape)
-                        continue
-                    cursor = before(other.at(sources[i]))
-                    while advance(&cursor, other.shape) and cursor.place < factor * self.shape.size:
-                        editor.add(cursor.place // factor, cursor.counter)
+                    else:
+                        editor.add_narrowed(other.at(sources[i]), other.shape)
                 editor.close()
 
     cdef bint fold_plain(self, Counted owner, const Plain* values) except -1:
@@ -362,7 +369,7 @@ cdef class Tables(States):
         cdef Weight[::1] spread = None  # A listing is spread out here, and then cleared again.
         cdef const Weight* whole
         cdef RowHash hashing
-        cdef Cursor cursor
+        cdef ListingCursor cursor
         cdef Weight counter
         cdef Py_ssize_t group, row, i
         for group in range(self.count):
@@ -381,7 +388,7 @@ cdef class Tables(States):
                         if row == 0 or is_less(counter, least[group, i], shape.is_real):
                             least[group, i] = counter
                 cursor = before(self.at(group))
-                while cursor.table.length and advance(&cursor, shape):
+                while advance(&cursor):
                     spread[cursor.place] = 0
         return answers
 
@@ -440,20 +447,27 @@ cdef class Tables(States):
 
     cdef bint check(self, const Table* table, Weight total, double* reach) noexcept nogil:
         """Whether a listing is well formed, with finite counters whose rows add up to the total."""
-        cdef Cursor cursor = before(table)
+        cdef const uint8_t* at = table.listing
+        cdef const uint8_t* stop = before(table).stop
+        cdef Py_ssize_t place = -1
+        cdef Shape shape = self.shape
         cdef Weight[MOST_ROWS] sums
-        cdef Py_ssize_t row = 0
+        cdef uint64_t skipped, bits
+        cdef Py_ssize_t row
         cdef double size
-        memset(sums, 0, self.shape.depth * sizeof(Weight))
-        while advance(&cursor, self.shape):
-            size = fabs(as_float(cursor.counter, self.shape.is_real))
+        memset(sums, 0, shape.depth * sizeof(Weight))
+        while at != stop:
+            at = read_varint(at, stop, &skipped)
+            at = read_varint(at, stop, &bits) if at else NULL
+            if at == NULL or skipped >= <uint64_t>(shape.size - place - 1):
+                return False
+            place += skipped + 1
+            size = fabs(as_float(unzigzag(bits), shape.is_real))
             if not 0 < size < INFINITY:
                 return False
             reach[0] = max(reach[0], size)
-            while cursor.place >= (row + 1) * self.shape.width:
-                row += 1
-            sums[row] += cursor.counter
-        for row in range(0 if self.shape.is_real else self.shape.depth):  # Real sums are rounded.
+            sums[place // shape.width] += unzigzag(bits)
+        for row in range(0 if shape.is_real else shape.depth):  # Real sums are rounded.
             if sums[row] != total:
                 return False
-        return cursor.place == self.shape.size
+        return True

@@ -1,15 +1,15 @@
-"""The Misra-Gries algorithm: `Tally` runs it on one summary, and `Summaries` on many.
+"""The Misra-Gries algorithm: `Editor` runs it on one summary, and `Summaries` on many.
 
 Each item adds its weight to its counter, and gets a new counter if it has none. To trim a summary
 to k counters, the (k + 1)-th largest count is subtracted from all, and those that are spent go.
 """
 
 cimport cython
-from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport UINT32_MAX, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memmove, memset
 
-from mergeable.core.lanes cimport TILE
 from mergeable.core.machine cimport (
+    AHEAD,
     bit_length,
     bits_of,
     copy_bytes,
@@ -22,15 +22,22 @@ from mergeable.core.memory cimport allocate, duplicate, reallocate, release
 from mergeable.engine.pergroup cimport Numbers
 from mergeable.engine.states cimport Counted, States
 from mergeable.engine.tags cimport Tags
-from mergeable.frequency.misragries.summary cimport LONG, Counter, Item, Summary, item_of, key_of
-from mergeable.frequency.weight cimport Weight, as_weight, first_of, has_room, increase, minus, plus
+from mergeable.frequency.misragries.summary cimport LONG, Counter, Summary, key_of
+from mergeable.frequency.weight cimport (
+    Weight,
+    as_float,
+    as_weight,
+    has_room,
+    increase,
+    minus,
+    plus,
+    words_of,
+)
 from mergeable.hashing.splitmix cimport random_bits
-from mergeable.values.key cimport INT, TEXT, Key, KeyView, same_key
+from mergeable.values.key cimport INT, TEXT, Key, KeyView, hash_key, same_key
 from mergeable.values.keylist cimport KeyList
 from mergeable.values.layouts cimport InPlace
 from mergeable.values.plain cimport Plain, plain_key
-
-import os
 
 import numpy as np
 
@@ -38,14 +45,40 @@ from mergeable.values.keys import Keys
 from mergeable.values.styles import style
 
 
-# No result depends on this seed. It is secret, so that no data can be made to collide in an index.
-cdef uint64_t SEED = int.from_bytes(os.urandom(8), "little")
+cdef enum:
+    PIECE = 256  # A column is counted so many rows at a time.
+
+
 cdef frozenset INT_STYLE = style("int")
 cdef frozenset FLOAT_STYLE = style("float")
 
 
+cdef struct Rows:
+    Py_ssize_t count  # So many values are to be counted. The arrays have an entry for each.
+    const uint64_t* hashes
+    const int64_t* numbers  # This is NULL if the values are all of a column's rows, in order.
+    const Weight* weights  # This is NULL if each weighs `one`.
+    Weight one
+
+
+cdef inline int64_t row_at(Rows rows, Py_ssize_t i) noexcept nogil:
+    return rows.numbers[i] if rows.numbers else i
+
+
+cdef inline Weight weight_at(Rows rows, Py_ssize_t i) noexcept nogil:
+    return rows.weights[i] if rows.weights else rows.one
+
+
+cdef struct Matches:
+    # The positions of a few hashes. The repeats met a counter, and the novel ones did not.
+    Py_ssize_t novel_count
+    uint32_t[PIECE] novel
+    uint32_t[PIECE] repeats
+    uint32_t[PIECE] places  # Each repeat met the counter at this place.
+
+
 @cython.final
-cdef class Tally:
+cdef class Editor:
     """Works on one summary at a time, which has room to spare from `open` until `close`."""
 
     cdef Py_ssize_t k
@@ -55,9 +88,18 @@ cdef class Tally:
     cdef Py_ssize_t capacity  # The summary has room for so many counters,
     cdef Py_ssize_t long_capacity  # and for so many bytes of long payloads.
     cdef Weight error  # Trimming has subtracted so much from every counter.
-    cdef uint32_t* slots  # This is the index. A slot is 0, or 1 more than a counter's position.
-    cdef uint64_t mask  # The index has one more slot than this.
+
+    # The index is a hash table with linear probing. A slot is UINT32_MAX if it is free. Otherwise
+    # it has a counter's place in the bits of `place_mask`, and its hash in the other bits.
+    cdef uint32_t* slots
+    cdef uint32_t mask  # The index has one more slot than this.
+    cdef uint32_t place_mask
     cdef Py_ssize_t slots_capacity
+
+    # Most new counters are soon trimmed, so their items are not copied at once. Only the first
+    # `owned` counters have theirs. The `word` of each later one is its item's row in `values`.
+    cdef Py_ssize_t owned
+    cdef InPlace values
 
     def __cinit__(self, Py_ssize_t k, Py_ssize_t limit, bint is_real):
         self.k = k
@@ -69,6 +111,7 @@ cdef class Tally:
 
     cdef void open(self, Summary* summary) noexcept nogil:
         self.summary = summary
+        self.owned = summary.size
         self.capacity = summary.size
         self.long_capacity = summary.long_bytes
         self.error = 0
@@ -76,6 +119,7 @@ cdef class Tally:
     cdef Weight close(self) except? -1 nogil:
         """Give the spare room back, and return the error."""
         cdef Summary* summary = self.summary
+        self.copy_items()
         summary.counters = <Counter*>fitted(summary.counters, summary.size * sizeof(Counter))
         summary.long_payloads = <uint8_t*>fitted(summary.long_payloads, summary.long_bytes)
         return self.error
@@ -92,93 +136,57 @@ cdef class Tally:
             self.slots = <uint32_t*>reallocate(self.slots, slots * sizeof(uint32_t))
             self.slots_capacity = slots
         self.mask = slots - 1
+        self.place_mask = slots // 2 - 1
         self.index()
         return 0
 
     cdef void index(self) noexcept nogil:
         cdef uint64_t slot
         cdef Py_ssize_t i
-        memset(self.slots, 0, (self.mask + 1) * sizeof(uint32_t))
+        memset(self.slots, 0xFF, (self.mask + 1) * sizeof(uint32_t))
         for i in range(self.summary.size):
-            slot = self.summary.counters[i].item.hash & self.mask
-            while self.slots[slot]:
+            slot = self.summary.counters[i].hash & self.mask
+            while self.slots[slot] != UINT32_MAX:
                 slot = (slot + 1) & self.mask
-            self.slots[slot] = i + 1
+            self.slots[slot] = self.summary.counters[i].hash & ~self.place_mask | i
 
-    cdef inline uint32_t* find(self, const Item* item, const Key* key) noexcept nogil:
+    cdef inline Key item_at(self, Py_ssize_t place, uint64_t* room) noexcept nogil:
+        if place < self.owned:
+            return key_of(self.summary, &self.summary.counters[place])
+        return self.values.at(self.summary.counters[place].word, room)
+
+    cdef inline uint32_t* find(self, const Key* key, uint32_t hash) noexcept nogil:
         """The slot of an item's counter, or else the free slot where that belongs."""
-        cdef uint64_t slot = item.hash & self.mask
-        cdef const Item* held
-        while self.slots[slot]:
-            held = &self.summary.counters[self.slots[slot] - 1].item
-            if held.hash == item.hash and held.kind == item.kind and held.length == item.length:
-                if item.length != LONG:
-                    if held.word == item.word:
-                        break
-                elif same_key(key_of(self.summary, held), key[0]):
+        cdef uint64_t[2] room
+        cdef uint64_t slot = hash & self.mask
+        while self.slots[slot] != UINT32_MAX:
+            if self.slots[slot] ^ hash <= self.place_mask:
+                if same_key(self.item_at(self.slots[slot] & self.place_mask, room), key[0]):
                     break
             slot = (slot + 1) & self.mask
         return &self.slots[slot]
 
-    cdef inline int add(self, const Item* item, const Key* key, Weight weight) except -1 nogil:
-        cdef Summary* summary = self.summary
-        cdef uint32_t* slot = self.find(item, key)
-        cdef Counter* counter
-        if slot[0]:
-            counter = &summary.counters[slot[0] - 1]
-            counter.count = plus(counter.count, weight, self.is_real)
-            return 0
-        counter = &summary.counters[summary.size]
-        counter.item = item[0]
-        counter.count = weight
-        if item.length == LONG:
-            counter.item.word = self.keep_payload(key)
-        summary.size += 1
-        slot[0] = summary.size
-        if summary.size == self.limit:
-            self.trim()
-            self.index()
-        return 0
+    cdef inline Py_ssize_t counter_for(self, const Key* key, uint32_t hash) noexcept nogil:
+        """The place of an item's counter. A new one has no count yet, and no item."""
+        cdef uint32_t* slot = self.find(key, hash)
+        cdef Py_ssize_t size = self.summary.size
+        if slot[0] == UINT32_MAX:
+            slot[0] = hash & ~self.place_mask | size
+            self.summary.counters[size].count = 0
+            self.summary.counters[size].hash = hash
+            self.summary.size += 1
+        return slot[0] & self.place_mask
 
-    cdef inline Py_ssize_t keep_payload(self, const Key* key) except -1 nogil:
-        """Copy a long payload into the summary, and return its place."""
-        cdef Summary* summary = self.summary
-        cdef Py_ssize_t place = summary.long_bytes
-        cdef Py_ssize_t end = place + 8 + key.length
-        if end > self.long_capacity:
-            summary.long_payloads = <uint8_t*>reallocate(summary.long_payloads, 2 * end)
-            self.long_capacity = 2 * end
-        store64(summary.long_payloads + place, key.length)
-        copy_bytes(summary.long_payloads + place + 8, key.payload, key.length)
-        summary.long_bytes = end
-        return place
-
-    cdef int add_rows(
-        self,
-        InPlace values,
-        const int64_t* rows,
-        const Weight* weights,
-        Py_ssize_t start,
-        Py_ssize_t stop,
-    ) except -1 nogil:
-        """Add the values of `rows[start:stop]`. Without `rows` they are all rows, in order, and
-        without `weights` each weighs 1.
-        """
-        cdef Weight one = as_weight(1, self.is_real)
-        cdef uint64_t[TILE][2] rooms
-        cdef Key[TILE] keys
-        cdef Item[TILE] items
-        cdef Py_ssize_t size, i
-        while start < stop:
-            # A tile is hashed before any of it is counted, so that counting never waits for a hash.
-            size = min(stop - start, <Py_ssize_t>TILE)
-            for i in range(size):
-                keys[i] = values.at(rows[start + i] if rows else start + i, rooms[i])
-                items[i] = item_of(keys[i], SEED)
-                prefetch(&self.slots[items[i].hash & self.mask])
-            for i in range(size):
-                self.add(&items[i], &keys[i], weights[start + i] if weights else one)
-            start += size
+    cdef int add(self, const Key* key, uint32_t hash, Weight weight) except -1 nogil:
+        """Count one item."""
+        cdef Py_ssize_t place = self.counter_for(key, hash)
+        cdef Counter* counter = &self.summary.counters[place]
+        counter.count = plus(counter.count, weight, self.is_real)
+        if place == self.owned:
+            self.own(key)
+            if self.summary.size == self.limit:
+                self.trim()
+                self.index()
         return 0
 
     cdef int add_summary(self, const Summary* other) except -1 nogil:
@@ -186,19 +194,133 @@ cdef class Tally:
         cdef Key key
         cdef Py_ssize_t i
         for i in range(other.size):
-            key = key_of(other, &other.counters[i].item)
-            self.add(&other.counters[i].item, &key, other.counters[i].count)
+            key = key_of(other, &other.counters[i])
+            self.add(&key, other.counters[i].hash, other.counters[i].count)
+        return 0
+
+    cdef int add_rows(self, Rows rows, Py_ssize_t start, Py_ssize_t stop) except -1 nogil:
+        """Count some rows of `values`. The result is the same as if each were given to `add`."""
+        cdef Py_ssize_t size, i
+        while start < stop:
+            size = min(stop - start, self.limit - self.summary.size, <Py_ssize_t>PIECE)
+            if rows.numbers:
+                for i in range(start + AHEAD, min(start + size + AHEAD, rows.count)):
+                    self.values.fetch(rows.numbers[i])
+            self.add_piece(rows, start, start + size)
+            if self.summary.size == self.limit:
+                self.trim()
+                self.index()
+            if self.summary.size <= self.k:
+                self.copy_items()
+            start += size
+        return 0
+
+    cdef void add_piece(self, Rows rows, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+        """Count a few rows. Only one whose hash meets a counter is read, to be compared in full."""
+        cdef Counter* counters = self.summary.counters
+        cdef Py_ssize_t held = self.summary.size
+        cdef Matches matches
+        cdef Counter* counter
+        cdef uint64_t[2] room, held_room
+        cdef Key key
+        cdef Py_ssize_t place, i, j
+        self.match(rows.hashes + start, stop - start, &matches)
+        for j in range(matches.novel_count):
+            i = start + matches.novel[j]
+            counter = &counters[held + j]
+            counter.count = weight_at(rows, i)
+            counter.word = row_at(rows, i)
+            counter.hash = rows.hashes[i]
+        self.summary.size += matches.novel_count
+        held = self.summary.size
+        for j in range(stop - start - matches.novel_count):
+            i = start + matches.repeats[j]
+            place = matches.places[j]
+            key = self.values.at(row_at(rows, i), room)
+            if not same_key(key, self.item_at(place, held_room)):
+                place = self.counter_for(&key, rows.hashes[i])
+                if place >= held:
+                    counters[place].word = row_at(rows, i)
+            counter = &counters[place]
+            counter.count = plus(counter.count, weight_at(rows, i), self.is_real)
+
+    cdef void match(self, const uint64_t* hashes, uint32_t count, Matches* matches) noexcept nogil:
+        """Look hashes up in the index, and enter each novel one with the next place.
+
+        Whether a hash is novel cannot be predicted, so this does not branch on that. A free slot is
+        read as if the hash had been entered there already.
+        """
+        cdef uint32_t* slots = self.slots
+        cdef uint32_t mask = self.mask
+        cdef uint32_t place_mask = self.place_mask
+        cdef uint32_t held = self.summary.size
+        cdef uint32_t novel_count = 0
+        cdef uint32_t hash, slot, entry, found, i
+        for i in range(count):
+            prefetch(&slots[hashes[i] & mask])
+        for i in range(count):
+            hash = hashes[i]
+            entry = hash & ~place_mask | held + novel_count
+            slot = hash & mask
+            found = unless_free(slots[slot], entry)
+            while found ^ hash > place_mask:
+                slot = (slot + 1) & mask
+                found = unless_free(slots[slot], entry)
+            slots[slot] = found
+            matches.novel[novel_count] = i
+            matches.repeats[i - novel_count] = i
+            matches.places[i - novel_count] = found & place_mask
+            novel_count += found == entry
+        matches.novel_count = novel_count
+
+    cdef int copy_items(self) except -1 nogil:
+        cdef uint64_t[2] room
+        cdef Key key
+        while self.owned < self.summary.size:
+            key = self.item_at(self.owned, room)
+            self.own(&key)
+        return 0
+
+    cdef inline int own(self, const Key* key) except -1 nogil:
+        """Give the first counter that does not own its item a copy of it."""
+        cdef Summary* summary = self.summary
+        cdef Counter* counter = &summary.counters[self.owned]
+        cdef uint8_t* payload = <uint8_t*>&counter.word
+        cdef Py_ssize_t end = summary.long_bytes + 8 + key.length
+        if key.length >= LONG:
+            if end > self.long_capacity:
+                summary.long_payloads = <uint8_t*>reallocate(summary.long_payloads, 2 * end)
+                self.long_capacity = 2 * end
+            counter.word = summary.long_bytes
+            store64(summary.long_payloads + counter.word, key.length)
+            payload = summary.long_payloads + counter.word + 8
+            summary.long_bytes = end
+        copy_bytes(payload, key.payload, key.length)
+        counter.kind = key.kind
+        counter.length = min(key.length, <Py_ssize_t>LONG)
+        self.owned += 1
         return 0
 
     cdef int trim(self) except -1 nogil:
         """Bring a summary that has more than k counters down to k. This spoils the index."""
         cdef Summary* summary = self.summary
-        cdef Weight* counts = <Weight*>allocate(summary.size * sizeof(Weight))
+        cdef Weight* larger = <Weight*>allocate(summary.size * sizeof(Weight))
+        cdef Weight cut = summary.counters[summary.size - 1].count
+        cdef Py_ssize_t above = 0
+        cdef Py_ssize_t equal = 0
         cdef Py_ssize_t i
+        # In a long tail the newest count is usually the cut, and then one pass is enough.
         for i in range(summary.size):
-            counts[i] = summary.counters[i].count
-        cdef Weight cut = nth_largest(counts, summary.size, self.k)
-        release(counts)
+            larger[above] = summary.counters[i].count
+            equal += larger[above] == cut
+            above += larger[above] > cut
+        if above + equal <= self.k:
+            above = summary.size
+            for i in range(summary.size):
+                larger[i] = summary.counters[i].count
+        if above > self.k:
+            cut = nth_largest(larger, above, self.k)
+        release(larger)
         self.subtract(cut)
         return 0
 
@@ -206,26 +328,31 @@ cdef class Tally:
         """Lower every counter, and drop those that are spent."""
         cdef Summary* summary = self.summary
         cdef Counter* kept = summary.counters
+        cdef uint8_t* payloads = summary.long_payloads
         cdef Py_ssize_t long_bytes = 0
+        cdef Py_ssize_t owned = 0
         cdef Py_ssize_t length, i
         for i in range(summary.size):
             if summary.counters[i].count <= cut:
                 continue
             kept[0] = summary.counters[i]
             kept.count = minus(kept.count, cut, self.is_real)
-            if kept.item.length == LONG:
-                length = 8 + key_of(summary, &kept.item).length
-                memmove(
-                    summary.long_payloads + long_bytes,
-                    summary.long_payloads + kept.item.word,
-                    length,
-                )
-                kept.item.word = long_bytes
+            owned += i < self.owned
+            if i < self.owned and kept.length == LONG:
+                length = 8 + key_of(summary, kept).length
+                memmove(payloads + long_bytes, payloads + kept.word, length)
+                kept.word = long_bytes
                 long_bytes += length
             kept += 1
         summary.size = kept - summary.counters
         summary.long_bytes = long_bytes
+        self.owned = owned
         self.error = plus(self.error, cut, self.is_real)
+
+
+cdef inline uint32_t unless_free(uint32_t slot, uint32_t entry) noexcept nogil:
+    """A slot, or the entry if the slot is free. A compiler might make a branch of plainer code."""
+    return slot & (entry | <uint32_t>(slot == UINT32_MAX) - 1)
 
 
 cdef inline void* fitted(void* memory, size_t size) except? NULL nogil:
@@ -241,7 +368,7 @@ cdef Weight nth_largest(Weight* values, Py_ssize_t count, Py_ssize_t n) noexcept
     cdef Weight pivot
     cdef Py_ssize_t above, below, kept, i
     while True:
-        pivot = values[multiply_high(random_bits(SEED, count), count)]
+        pivot = values[multiply_high(random_bits(0, count), count)]
         above = below = kept = 0
         for i in range(count):
             above += values[i] > pivot
@@ -271,7 +398,7 @@ cdef class Summaries(States):
     cdef str dtype
     cdef readonly Py_ssize_t limit  # Counters pile up within an update, so that trimming is rare.
     cdef bint is_real
-    cdef Tally lone  # The short ways keep group 0 open in this, from one call to the next.
+    cdef Editor lone  # The short ways keep group 0 open in this, from one call to the next.
 
     def __cinit__(self, Py_ssize_t k, str dtype):
         self.struct_size = sizeof(Summary)
@@ -312,26 +439,29 @@ cdef class Summaries(States):
         self.lone = None
         States.resize(self, count)
 
-    cdef Tally take_over(self):
-        """A tally for changing summaries, after which the short ways must open group 0 anew."""
+    cdef Editor take_over(self):
+        """An editor for changing summaries, after which the short ways must open group 0 anew."""
         self.lone = None
-        return Tally(self.k, self.limit, self.is_real)
+        return Editor(self.k, self.limit, self.is_real)
 
-    def fold(self, runs, InPlace values not None, const int64_t[::1] rows, weights):
-        """Count each run of the `rows` of some values. `rows` and `weights` may be None."""
+    def fold(self, runs, InPlace values not None, rows, hashes, weights):
+        """Count runs of values, given the row, hash and weight of each. See `Rows` for None."""
         cdef const int64_t[::1] groups = runs.groups
         cdef const int64_t[::1] bounds = runs.bounds
-        cdef const Weight[::1] amounts = None if weights is None else weights.view(np.int64)
+        cdef const uint64_t* first_hash = <const uint64_t*>words_of(hashes)
+        cdef Weight one = as_weight(1, self.is_real)
+        cdef Rows given = Rows(len(hashes), first_hash, words_of(rows), words_of(weights), one)
         errors = np.empty(len(groups), self.dtype)
         cdef Weight[::1] cuts = errors.view(np.int64)
-        cdef Tally tally = self.take_over()
+        cdef Editor editor = self.take_over()
         cdef Py_ssize_t r
+        editor.values = values
         with nogil:
             for r in range(groups.shape[0]):
-                tally.open(self.at(groups[r]))
-                tally.expect(bounds[r + 1] - bounds[r])
-                tally.add_rows(values, first_of(rows), first_of(amounts), bounds[r], bounds[r + 1])
-                cuts[r] = tally.close()
+                editor.open(self.at(groups[r]))
+                editor.expect(bounds[r + 1] - bounds[r])
+                editor.add_rows(given, bounds[r], bounds[r + 1])
+                cuts[r] = editor.close()
         return errors
 
     def merge(self, runs, Summaries other not None):
@@ -340,45 +470,45 @@ cdef class Summaries(States):
         cdef const int64_t[::1] sources = runs.rows
         errors = np.empty(len(groups), self.dtype)
         cdef Weight[::1] cuts = errors.view(np.int64)
-        cdef Tally tally = self.take_over()
+        cdef Editor editor = self.take_over()
         cdef Py_ssize_t r, i, more
         with nogil:
             for r in range(groups.shape[0]):
                 more = 0
                 for i in range(bounds[r], bounds[r + 1]):
                     more += other.at(sources[i]).size
-                tally.open(self.at(groups[r]))
-                tally.expect(more)
+                editor.open(self.at(groups[r]))
+                editor.expect(more)
                 for i in range(bounds[r], bounds[r + 1]):
-                    tally.add_summary(other.at(sources[i]))
-                cuts[r] = tally.close()
+                    editor.add_summary(other.at(sources[i]))
+                cuts[r] = editor.close()
         return errors
 
     def cut_back(self, const int64_t[::1] groups, Py_ssize_t k):
         """Trim groups to at most `k` counters."""
         errors = np.zeros(len(groups), self.dtype)
         cdef Weight[::1] cuts = errors.view(np.int64)
-        cdef Tally tally = self.take_over()
+        cdef Editor editor = self.take_over()
         cdef Py_ssize_t r
-        tally.k = k
+        editor.k = k
         with nogil:
             for r in range(groups.shape[0]):
                 if self.at(groups[r]).size > k:
-                    tally.open(self.at(groups[r]))
-                    tally.trim()
-                    cuts[r] = tally.close()
+                    editor.open(self.at(groups[r]))
+                    editor.trim()
+                    cuts[r] = editor.close()
         return errors
 
     def scale(self, Py_ssize_t group, double factor):
         """Multiply a group's real counts, and drop those that become zero."""
         cdef Summary* summary = self.at(group)
-        cdef Tally tally = self.take_over()
+        cdef Editor editor = self.take_over()
         cdef Py_ssize_t i
         for i in range(summary.size):
             summary.counters[i].count = bits_of(float_of(summary.counters[i].count) * factor)
-        tally.open(summary)
-        tally.subtract(0)
-        tally.close()
+        editor.open(summary)
+        editor.subtract(0)
+        editor.close()
 
     cdef bint fold_plain(self, Counted owner, const Plain* values) except -1:
         cdef Numbers totals = owner.totals
@@ -386,7 +516,6 @@ cdef class Summaries(States):
         cdef Weight total = as_weight(values.weight * values.count, self.is_real)
         cdef uint64_t room
         cdef Key key
-        cdef Item item
         cdef Py_ssize_t i
         if not has_room(totals, total, self.is_real):
             return False
@@ -395,8 +524,7 @@ cdef class Summaries(States):
         self.open_lone(values.count)
         for i in range(values.count):
             key = plain_key(values, i, &room)
-            item = item_of(key, SEED)
-            self.lone.add(&item, &key, weight)
+            self.lone.add(&key, hash_key(key, 0), weight)
         increase(totals, total, self.is_real)
         self.settle_lone(owner)
         return True
@@ -418,12 +546,12 @@ cdef class Summaries(States):
     cdef inline int open_lone(self, Py_ssize_t more) except -1:
         """Have group 0 open in `lone`, with room for so many more counters."""
         cdef Py_ssize_t size = self.at(0).size
-        cdef Tally tally = self.lone
-        if tally is None or size + more > tally.capacity:
-            tally = self.take_over()
-            tally.open(self.at(0))
-            tally.expect(more + min(size, self.k - size))  # The room doubles until it reaches k.
-            self.lone = tally
+        cdef Editor editor = self.lone
+        if editor is None or size + more > editor.capacity:
+            editor = self.take_over()
+            editor.open(self.at(0))
+            editor.expect(more + min(size, self.k - size))  # The room doubles until it reaches k.
+            self.lone = editor
         return 0
 
     cdef inline int settle_lone(self, Counted owner) except -1:
@@ -433,6 +561,35 @@ cdef class Summaries(States):
             self.lone.index()
             increase(owner.errors, self.lone.error, self.is_real)
         return 0
+
+    def check_stored(self, Counted owner, const int64_t[::1] sizes, counts, state):
+        """Raise unless each group's stored counts suit its `n`, total and error."""
+        cdef Numbers totals = owner.totals
+        cdef Numbers errors = owner.errors
+        cdef const Weight* count = words_of(counts)
+        cdef bint is_real = self.is_real
+        cdef Weight total, error, rest
+        cdef double rounding
+        cdef Py_ssize_t group, _
+        for group in range(self.count):
+            total = totals.integer(group)
+            error = errors.integer(group)
+            rounding = 1e-6 * float_of(total) if is_real else 0
+            rest = minus(total, error, is_real)
+            if sizes[group] > min(owner.n.integer(group), self.k):
+                state.require(False, "too many items")
+            for _ in range(sizes[group]):
+                if not as_float(count[0], is_real) > 0:
+                    state.require(False, "a count is not positive")
+                if as_float(rest, is_real) >= -rounding:  # Otherwise an integer could wrap.
+                    rest = minus(rest, count[0], is_real)
+                count += 1
+            if total > 0 and not owner.n.integer(group):
+                state.require(False, "weight without values")
+            if as_float(rest, is_real) < -rounding:
+                state.require(False, "counts and error exceed the total")
+            if error <= 0 and as_float(rest, is_real) > rounding:
+                state.require(False, "weight is unaccounted for")
 
     def sizes(self, const int64_t[::1] groups):
         """How many counters each of the groups has."""
@@ -447,21 +604,19 @@ cdef class Summaries(States):
         """A table with a row for each group, and in it the count of each wanted item, or zero."""
         answers = np.zeros((self.count, wanted.size), self.dtype)
         cdef Weight[:, ::1] counts = answers.view(np.int64)
-        cdef Tally tally = Tally(self.k, self.limit, self.is_real)
+        cdef Editor editor = Editor(self.k, self.limit, self.is_real)
         cdef Key key
-        cdef Item item
         cdef uint32_t slot
         cdef Py_ssize_t group, i
         with nogil:
             for group in range(self.count):
-                tally.open(self.at(group))
-                tally.expect(0)
+                editor.open(self.at(group))
+                editor.expect(0)
                 for i in range(wanted.size):
                     key = wanted.at(i)
-                    item = item_of(key, SEED)
-                    slot = tally.find(&item, &key)[0]
-                    if slot:
-                        counts[group, i] = tally.summary.counters[slot - 1].count
+                    slot = editor.find(&key, hash_key(key, 0))[0]
+                    if slot != UINT32_MAX:
+                        counts[group, i] = editor.summary.counters[slot & editor.place_mask].count
         return answers
 
     def read(self):
@@ -481,7 +636,7 @@ cdef class Summaries(States):
                 summary = self.at(group)
                 for i in range(summary.size):
                     counts[items.size] = summary.counters[i].count
-                    items.append(key_of(summary, &summary.counters[i].item))
+                    items.append(key_of(summary, &summary.counters[i]))
         return bounds.base, counts.base.view(self.dtype), Keys.of_list(items)
 
 

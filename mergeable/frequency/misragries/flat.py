@@ -24,6 +24,7 @@ from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import Taken
 from mergeable.protocol.lookups import in_both_forms
 from mergeable.values import inplace, styles
+from mergeable.values.hashing import hash_keys
 from mergeable.values.key import KeyView
 from mergeable.values.keys import Keys
 
@@ -64,7 +65,8 @@ class FlatMisraGries(Flat):
             rows = np.ascontiguousarray(rows, np.int64)
         values = column.in_place() or inplace.of_keys(column.keys())
         weights = None if block.weights is None else runs.arrange(block.weights)
-        self._note_trimming(runs.groups, self.states.fold(runs, values, rows, weights))
+        hashes = runs.arrange(block.hashes(0))
+        self._note_trimming(runs.groups, self.states.fold(runs, values, rows, hashes, weights))
         self.totals.add(runs.groups, run_totals(runs, block.weights))
         self.styles.join(runs.groups, block.values.styles())
 
@@ -109,13 +111,13 @@ class FlatMisraGries(Flat):
         return self.errors[self.everyone()]
 
     @in_both_forms
-    def estimate(self, item: Any) -> Array:
+    def estimate(self, item: object) -> Array:
         wanted, many = query_keys(item)
         estimates = self.states.counts_of(KeyView(wanted))
         return estimates if many else estimates[:, 0]
 
     @in_both_forms
-    def bounds(self, item: Any, confidence: float = 0.95) -> Interval:
+    def bounds(self, item: object, confidence: float = 0.95) -> Interval:
         checks.fraction("confidence", confidence, closed=True)
         lower, upper = self._around(self.estimate(item).T, self.everyone())
         return Interval(lower.T, upper.T)
@@ -186,23 +188,9 @@ class FlatMisraGries(Flat):
         sizes, counts = load_lists(state, "counts", self.dtype, len(self))
         items = load_keys(state.child("items")) if state.has("items") else Keys.of_nulls(0)
         state.require(items.size == len(counts), "counts has the wrong length")
-        self._check_counts(state, sizes, counts)
+        self.states.check_stored(self, sizes, counts, state)
         state.reserve(32 * items.size + len(items.data))
         filled = np.flatnonzero(sizes)
-        self.states.fold(Runs(filled, sizes[filled]), inplace.of_keys(items), None, counts)
+        runs = Runs(filled, sizes[filled])
+        self.states.fold(runs, inplace.of_keys(items), None, hash_keys(items, 0), counts)
         state.require(self.states.sizes(filled).sum() == items.size, "a value is listed twice")
-
-    def _check_counts(self, state: Fields, sizes: Array, counts: Array) -> None:
-        n = self.n[self.everyone()]
-        totals, errors = self.total(), self.max_error()
-        bounds = starts(sizes)
-        state.require((sizes <= np.minimum(n, self.k)).all(), "too many items")
-        state.require((counts > 0).all(), "a count is not positive")
-        state.require(n[totals > 0].all(), "weight without values")
-        with np.errstate(over="ignore"):  # Floats are summed first, since integers could wrap.
-            roughly = run_sums(counts.astype(float), bounds) + errors
-            state.require((roughly / 1.000001 <= totals).all(), "counts and error exceed the total")
-        unaccounted = totals - run_sums(counts, bounds) - errors
-        rounding = 1e-6 * totals if self.dtype == "float64" else 0
-        state.require((unaccounted >= -rounding).all(), "counts and error exceed the total")
-        state.require(((errors > 0) | (unaccounted <= rounding)).all(), "weight is unaccounted for")

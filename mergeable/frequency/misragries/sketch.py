@@ -1,13 +1,14 @@
 """The sketch that users see. Its state is a `FlatMisraGries` of one group."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, overload
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from mergeable.codec.fields import Fields
 from mergeable.core import checks
+from mergeable.core.arrays import Array
 from mergeable.core.interval import Interval
 from mergeable.core.turns import in_turn
 from mergeable.engine.flat import first_answer
@@ -16,6 +17,7 @@ from mergeable.engine.stored import dump_keys
 from mergeable.frequency.heavy import HeavyHitter
 from mergeable.frequency.misragries.flat import FlatMisraGries
 from mergeable.ingest.weights import Weights
+from mergeable.protocol.arguments import Values
 from mergeable.protocol.groupable import OneGroup
 
 
@@ -56,26 +58,32 @@ class MisraGries(OneGroup):
 
     @property
     @in_turn
-    def total(self) -> Any:
+    def total(self) -> float:
         """The sum of all weights, N."""
         return self._flat.totals.at(0)
 
     @property
     @in_turn
-    def max_error(self) -> Any:
+    def max_error(self) -> float:
         """The most by which any estimate is too low. At most N / (k + 1), and often far less.
 
         A sketch from DataSketches brings its own error, which may be up to three times that.
         """
         return self._flat.errors.at(0)
 
+    @overload
+    def estimate(self, item: str | bytes | tuple[object, ...]) -> float: ...  # type: ignore[overload-overlap]
+    @overload
+    def estimate(self, item: Values) -> Array: ...  # type: ignore[overload-overlap]
+    @overload
+    def estimate(self, item: object) -> float: ...
     @in_turn
-    def estimate(self, item: Any) -> Any:
+    def estimate(self, item: object) -> float | Array:
         """An item's weight, never too high; for a batch of items, an array."""
         return first_answer(self._flat.estimate(item))
 
     @in_turn
-    def bounds(self, item: Any, confidence: float = 0.95) -> Interval:
+    def bounds(self, item: object, confidence: float = 0.95) -> Interval:
         """Bounds on an item's weight. They always hold, whatever the `confidence`."""
         return Interval(*map(first_answer, self._flat.bounds(item, confidence)))
 
