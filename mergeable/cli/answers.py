@@ -76,7 +76,8 @@ def answer(
     as_json: bool,
     raw: bool,
 ) -> None:
-    questions, files = list(map(Question.parse, texts)), find_files(paths)
+    questions = list(map(Question.parse, texts))
+    files = find_files(paths)
     if out is not None:
         check_destination(out, 1, files, suffixes=(".parquet", ".csv"))
     answers = _all_answers(files, questions, cell_formats("--from", source))
@@ -143,7 +144,8 @@ def _as_arrow(block: Column, cell_names: Container[Any]) -> pa.Table:
     cell_names = cell_columns(block, (), cell_names)
     arrays = {}
     for name, field, dtype in zip(table.names or (), table.fields, table.dtypes, strict=True):
-        kind, what = arrow_type(dtype), f"column {name!r}"
+        kind = arrow_type(dtype)
+        what = f"column {name!r}"
         if name in cell_names and (kind is None or is_text(kind)):
             with naming(what):
                 arrays[name] = cells_to_arrow(as_cells(field.as_text().keys(), "row {}".format))

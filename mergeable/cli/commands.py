@@ -27,7 +27,7 @@ def build(
     from mergeable.cli.specs import parse_plan
 
     plan = parse_plan(specs)
-    _as_bytes(plan, to)  # so that a wrong format fails before the work
+    _as_bytes(plan, to)  # A wrong format fails here, before the work.
     from mergeable.cli.jobs import Job
 
     job = Job(paths, flags)
@@ -40,7 +40,8 @@ def build(
 def merge(
     paths: list[str], out: str, source: str | None, to: str | None, only: str | None, as_json: bool
 ) -> None:
-    files, total = find_files(paths), None
+    files = find_files(paths)
+    total = None
     check_output(out, [])
     with progress("merging") as report:
         for done, file in enumerate(files):
@@ -103,7 +104,8 @@ def compare(path_a: str, path_b: str, source: str | None, as_json: bool) -> None
             continue
         a, b = (stored.as_of(unbound(each[name]), None) for each in (ours, theirs))
         with naming(f"sketch {name!r}"):
-            for x, y in zip(walk(a), walk(b), strict=False):  # of one shape, whatever their sizes
+            # They must be of one shape, whatever their sizes.
+            for x, y in zip(walk(a), walk(b), strict=False):
                 x._check_compatible(y, tuple(x._parameters() | y._parameters()))
             answers[name] = differences(a, b)
     emit(answers, as_json)
@@ -112,9 +114,9 @@ def compare(path_a: str, path_b: str, source: str | None, as_json: bool) -> None
 def _merged(total: Any, sketch: Any) -> Any:
     if are_profiles(total, sketch):
         return unite(total, sketch)
-    if isinstance(total, Bundle) != isinstance(sketch, Bundle):  # such as a Theta file
+    if isinstance(total, Bundle) != isinstance(sketch, Bundle):  # A Theta file is no bundle.
         return _only_sketch(total).merge(_only_sketch(sketch))
-    if _is_bare(total) != _is_bare(sketch):  # such as a Puffin file, which names no columns
+    if _is_bare(total) != _is_bare(sketch):  # A Puffin file names no columns.
         total, sketch = (Bundle._holding(dict(each.items()), each.n) for each in (total, sketch))
     return total.merge(sketch)
 

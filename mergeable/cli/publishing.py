@@ -54,7 +54,8 @@ def publishing(out: str, parts: int) -> Iterator[list[str]]:
 
     Until then they are hidden, and not named like Parquet files, so no reader picks them up.
     """
-    remote, path = storage.is_url(out), Path(out).expanduser().resolve()
+    remote = storage.is_url(out)
+    path = Path(out).expanduser().resolve()
     parent = Path(tempfile.gettempdir()) if remote else path.parent
     (work := parent / f".{path.name[:64]}.{secrets.token_hex(4)}.tmp").mkdir()
     (new := work / "new").mkdir()

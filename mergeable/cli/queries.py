@@ -36,10 +36,10 @@ _NOT_QUESTIONS = {*dir(Sketch), "add_vertices", "compact", "from_error", "to_pan
 class Question:
     verb: str
     words: list[str]
-    kind: str | None  # a forced type for the items
+    kind: str | None  # The items are forced to this type.
     now: str | None
     confidence: float
-    width: int = 1  # how many fields make an item
+    width: int = 1  # So many fields make an item.
 
     def items(self, sketch: Any) -> list[Any]:
         known = [hitter.item for hitter in sketch.top(None)] if hasattr(sketch, "top") else []
@@ -75,7 +75,8 @@ def parse_item(word: str, kind: str | None, width: int, known: Iterable[Any] = (
         ).to_list()[0]
         for field, each in zip(fields if width == 1 else map(str.strip, fields), kinds, strict=True)
     ]
-    item, known = tuple(values) if width > 1 else values[0], list(known)
+    item = tuple(values) if width > 1 else values[0]
+    known = list(known)
     if kind or item in known:
         return item
     spelled = word if width == 1 else ", ".join(map(str.strip, fields))
@@ -125,7 +126,7 @@ def _call(sketch: Any, name: str, question: Question) -> Any:
     """Any query, with its arguments read as a file's fields."""
     query = getattr(sketch, name)
     arguments = [parse_item(word, question.kind, 1) for word in question.words]
-    if arguments and sketch._takes is not Takes.PAIRS:  # only vertices are items here
+    if arguments and sketch._takes is not Takes.PAIRS:  # Only a graph's queries take items.
         arguments = [replace(question, words=[word]).numbers()[0] for word in question.words]
     try:
         inspect.signature(query if callable(query) else lambda: None).bind(*arguments)

@@ -79,7 +79,7 @@ def parse_types(flags: list[str]) -> dict[Any, str]:
 
 
 def _parse(spec: str) -> tuple[str, _Call]:
-    tokens = _tokens(spec)[::-1]  # a stack, with the next one last
+    tokens = _tokens(spec)[::-1]  # This is a stack, with the next token last.
     name = _keyword(tokens)
     value = _value(tokens, 0)
     if tokens:
@@ -92,7 +92,8 @@ def _parse(spec: str) -> tuple[str, _Call]:
 
 def _tokens(spec: str) -> list[str]:
     tokens: list[str] = []
-    position, spec = 0, spec.rstrip()
+    position = 0
+    spec = spec.rstrip()
     while position < len(spec):
         if not (match := _TOKEN.match(spec, position)):
             raise BadValueError("a quote is never closed")
@@ -158,7 +159,8 @@ def _build(call: _Call) -> tuple[Sketch, list[Any], dict[str, Any]]:
     """The sketch, and the columns and other bindings that belong to it or to a sketch inside."""
     cls = _class_named(call.name)
     accepted = inspect.signature(cls).parameters
-    arguments, parameters = list(call.arguments), {}
+    arguments = list(call.arguments)
+    parameters = {}
     columns: list[Any] = []
     bindings: dict[str, Any] = {}
     if "sketch" in accepted:

@@ -10,7 +10,7 @@ from mergeable.compose.wrapper import Wrapper
 from mergeable.core.errors import MissingError
 from mergeable.protocol.sketch import Sketch
 
-ONLY = "."  # the name of a file's only sketch
+ONLY = "."  # This names a file's only sketch.
 
 
 def members(stored: Sketch) -> dict[str, Any]:

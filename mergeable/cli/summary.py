@@ -8,7 +8,8 @@ from mergeable.core.display import cell
 
 def as_table(profile: dict[str, Any]) -> dict[str, Any]:
     """A row for each column, and a row for each column's quantiles."""
-    overview, spread = [], []
+    overview = []
+    spread = []
     for column in profile["columns"]:
         top = ", ".join(f"{h['label']} ({h['count']})" for h in standing_out(column, 3, 30))
         counts = {"nulls": column["nulls"], "distinct": round(column["distinct"]["estimate"])}

@@ -20,8 +20,8 @@ from mergeable.files.reader import FileReader, Request, reading
 from mergeable.ingest.columns import Column
 
 _SAMPLE = 500  # So many values of each column are looked at.
-_MOST_TRIES = 20  # with more files, a column that starts with nulls is not looked for in each
-_MOST_STRAYS = 0.1  # as a share of the values of a column that gets quantiles
+_MOST_TRIES = 20  # With more files, a column that starts with nulls is not sought in each.
+_MOST_STRAYS = 0.1  # A column gets quantiles if no more than this share of it is other text.
 _KINDS = {
     parsing.TIME: (date, time, timedelta, np.datetime64),
     parsing.NUMBER: (int, float, Decimal),
@@ -30,18 +30,20 @@ _KINDS = {
 
 @dataclass
 class Survey:
-    labels: dict[str, Any]  # for each name in the profile, the column's name or position
+    labels: dict[str, Any]  # Each name in the profile has its column's name or position.
     request: Request
-    unseen: set[str]  # the names of the columns whose first rows are all null
+    unseen: set[str]  # The first rows of the columns of these names are all null.
 
 
 def survey(files: Files) -> Survey:
     """`request.only` has the columns that get quantiles."""
-    notes, request = Notes(), Request(whole_rows=True, least_width=1, flat=True)
+    notes = Notes()
+    request = Request(whole_rows=True, least_width=1, flat=True)
     readers = open_files(files.files, files.options, request, Notes(quiet=True))
     if not readers:
         raise BadValueError(describe_empty(files.files))
-    labels, only = list(readers[0].labels), {}
+    labels = list(readers[0].labels)
+    only = {}
     names = _names(labels, readers[0].all_names(), notes)
     undecided = dict.fromkeys(labels)
     unseen = set(labels)
@@ -68,7 +70,7 @@ def survey(files: Files) -> Survey:
                 strays = []
             if advice := advice_on(filled, strays, pattern, files.options):
                 notes.say(f"column {names[label]!r}: {advice}")
-    watching = any(reader.open_ended for reader in readers)  # for fields that turn up later
+    watching = any(reader.open_ended for reader in readers)  # Fields may turn up later.
     whole = replace(request, columns=labels, only=only, whole_rows=watching, settled=True)
     return Survey({names[label]: label for label in labels}, whole, {names[n] for n in unseen})
 
@@ -89,7 +91,8 @@ def _quantity(
 
 def _names(labels: list[Any], header: list[Any], notes: Notes) -> dict[Any, str]:
     """A column whose name is missing or shared goes by its position too, counted from 1."""
-    taken, names = set(labels), {}
+    taken = set(labels)
+    names = {}
     for label in labels:
         name = label
         if isinstance(label, int):

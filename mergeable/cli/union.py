@@ -47,7 +47,7 @@ def _united_column(name: str, a: Bundle, b: Bundle) -> Bundle:
             members[role] = max(some, key=lambda sketch: sketch.n)
             note(f"column {name!r} has changed type; its quantiles are those of the commoner one")
     if "tails" in members and members["tails"].n != members["quantiles"].n:
-        del members["tails"]  # one profile had none, so they would describe only some rows
+        del members["tails"]  # One profile had none, so they would describe only some rows.
     return Bundle._holding(members, a.n + b.n)
 
 

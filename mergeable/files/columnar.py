@@ -14,7 +14,7 @@ from mergeable.files.options import Options
 from mergeable.files.reader import Arrays, FileReader, Span
 from mergeable.ingest.batches import BLOCK_ROWS
 
-Path = tuple[str, ...]  # a column's name, and those of the fields that lead into it
+Path = tuple[str, ...]  # This has a column's name, and those of the fields that lead into it.
 
 
 class ColumnarReader(FileReader):
@@ -22,12 +22,14 @@ class ColumnarReader(FileReader):
 
     def __init__(self, file: File, options: Options, compressed: bool) -> None:
         super().__init__(file, options)
-        self._compressed, self._sizes = compressed, list[int]()
+        self._compressed = compressed
+        self._sizes: list[int] = []
         self._schema: pa.Schema | None = None
         schema = self.stated_schema()
         inside = _types_by_path(schema)
         self._paths = {".".join(path): path for path in inside if len(path) > 1}
-        self.names, self.nested = schema.names, list(self._paths)
+        self.names = schema.names
+        self.nested = list(self._paths)
         self.parents = {".".join(path) for path, kind in inside.items() if pa.types.is_struct(kind)}
         self._paths |= {name: (name,) for name in self.names}
 
@@ -66,7 +68,8 @@ class ColumnarReader(FileReader):
             return [None]
         # Few columns are so quick to read that a partition's own cost would show.
         share = max(len(self.needed()) / max(len(self.names), 1), 0.25)
-        starts, filled = list[int](), float(self.options.block_size)
+        starts: list[int] = []
+        filled = float(self.options.block_size)
         for part, size in enumerate(self._sizes):
             if filled >= self.options.block_size:
                 starts.append(part)

@@ -27,13 +27,14 @@ _COMPRESSIONS = {
     rb"PK\x03\x04": "zip",
 }
 _STAMPS = "ETag etag generation mtime LastModified last_modified Last-Modified date_time created"
-_LOOK, _STRETCH = 2**15, 2**23  # bytes that a remote read fetches at least
+_LOOK = 2**15  # A remote read fetches at least so many bytes,
+_STRETCH = 2**23  # or so many if the file is read at length.
 
 
 class Version(NamedTuple):
     size: int
-    stamp: Any  # changes when the content does; None if the store has nothing of the kind
-    ends: int = 0  # of a local file, a checksum of its first and last bytes
+    stamp: Any  # This changes when the content does. It is None if the store has no such thing.
+    ends: int = 0  # A local file has this checksum of its first and last bytes.
 
     @staticmethod
     def of_details(details: dict[str, Any]) -> "Version":
@@ -43,15 +44,15 @@ class Version(NamedTuple):
 
 @dataclass
 class File:
-    name: str  # for messages, so without secrets
-    location: str  # as it can be found again
-    path: str  # within its file system
-    identity: Any  # equal for two names of one file
+    name: str  # Messages show this, so it has no secrets.
+    location: str  # This finds the file again.
+    path: str  # This is the path within its file system.
+    identity: Any  # This is equal for two names of one file.
     version: Version
-    filesystem: Any = None  # None for a local file
+    filesystem: Any = None  # This is None for a local file.
     seekable: bool = True
-    archive: "File | None" = None  # that it is a member of
-    pipe: Any = None  # a stream that can be read only once, such as standard input
+    archive: "File | None" = None  # The file is a member of this archive.
+    pipe: Any = None  # This is set for a stream that can be read only once.
 
     @property
     def plain_path(self) -> str:
@@ -116,9 +117,9 @@ class File:
             return self.pipe.rewound()
         if (filesystem := self.filesystem) is None:
             return open(self.path, "rb", buffering=0)
-        if "tar" in filesystem.protocol:  # whose members share one position in the archive
+        if "tar" in filesystem.protocol:  # Its members share one position in the archive.
             own = type(filesystem)(*filesystem.storage_args, **filesystem.storage_options)
-            (member := own.open(self.path)).archive = own  # which closes once it is let go
+            (member := own.open(self.path)).archive = own  # This keeps the archive open.
             return member
         if not self.seekable:
             return filesystem.open(self.path, block_size=0)
@@ -174,7 +175,9 @@ class Pipe(io.RawIOBase):
     _REMEMBERED = 2**26
 
     def __init__(self, stream: Any) -> None:
-        self._stream, self._start, self._position = stream, bytearray(), 0
+        self._stream = stream
+        self._start = bytearray()
+        self._position = 0
 
     def rewound(self) -> "Pipe":
         if self._position > len(self._start):

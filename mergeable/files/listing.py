@@ -85,7 +85,8 @@ def _all_fit(names: Sequence[str], parts: Sequence[str]) -> bool:
 
 def _split_pattern(pattern: str) -> tuple[str, list[str]]:
     """The deepest folder that exists under its literal name, and the parts below it."""
-    folder, parts = pattern, list[str]()
+    folder = pattern
+    parts: list[str] = []
     while not os.path.isdir(folder) and folder != os.path.dirname(folder):
         folder, part = os.path.split(folder)
         parts.insert(0, part)
@@ -97,7 +98,8 @@ def _walk(path: str, parts: Sequence[str], notes: Notes) -> Iterator[str]:
     if not parts:
         yield path
         return
-    part, rest = parts[0], parts[1:]
+    part = parts[0]
+    rest = parts[1:]
     if not _has_wildcard(part):
         if os.path.lexists(child := os.path.join(path, part)):
             yield from _walk(child, rest, notes)

@@ -11,7 +11,8 @@ class Notes:
     """Says each thing once, for all the files of a job."""
 
     def __init__(self, quiet: bool = False) -> None:
-        self._said, self._quiet = set[object](), quiet
+        self._said: set[object] = set()
+        self._quiet = quiet
 
     def say(self, message: str, topic: object = None) -> None:
         """Of the messages that share a topic, only the first is said."""
@@ -19,7 +20,7 @@ class Notes:
             return
         self._said.add(topic or message)
         if (distributed := sys.modules.get("distributed")) is not None:
-            with suppress(ValueError):  # this is no worker, whose log would not reach the user
+            with suppress(ValueError):  # It is raised unless this is a worker.
                 in_own_process = distributed.get_worker().nanny is not None
                 distributed.warn(message)
                 if in_own_process:

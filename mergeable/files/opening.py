@@ -22,9 +22,9 @@ from mergeable.files.parquet.reader import ParquetReader
 from mergeable.files.reader import FileReader, Request, reading
 from mergeable.files.text.reader import Head
 
-MOST_COLUMNS = 10_000  # of whole rows
-_MOST_NAMED = 5  # empty files in a note
-_QUICK_TO_SEARCH = 2**26  # bytes, in all the files of a job
+MOST_COLUMNS = 10_000  # Whole rows may have so many.
+_MOST_NAMED = 5  # A note names so many empty files.
+_QUICK_TO_SEARCH = 2**26  # A job of so many bytes may be searched for a field's name.
 _JSON = (".jsonl", ".ndjson", ".json")
 
 
@@ -34,7 +34,8 @@ def open_files(
     """A reader for each file that is not empty. A column that some lack is null there."""
     notes = notes or Notes()
     small_job = is_small(files)
-    readers, empty = [], []
+    readers = []
+    empty = []
     for file in files:
         with naming(file.name), reading():
             reader = look_at(file, options, request, small_job)
@@ -111,7 +112,7 @@ def _find_late_fields(reader: FileReader, request: Request, small_job: bool) -> 
 def _columnar_format(start: bytes, suffix: str, given: str | None) -> Any:
     if given not in (None, "parquet", "arrow", "orc"):
         return None
-    binary = re.search(rb"[\x00-\x08]", start) is not None  # a header may start with ORCID
+    binary = re.search(rb"[\x00-\x08]", start) is not None  # A text may start with ORCID.
     if given == "parquet" or start.startswith(b"PAR1") or suffix in (".parquet", ".pq"):
         return ParquetReader
     if given == "orc" or (start.startswith(b"ORC") and (binary or suffix == ".orc")):
@@ -125,7 +126,8 @@ def _columnar_format(start: bytes, suffix: str, given: str | None) -> Any:
 
 def _text_reader(head: Head, options: Options, request: Request) -> FileReader:
     """A file that could always be read as plain lines still is, unless fields are asked for."""
-    given, suffix = options.format, head.file.suffix
+    given = options.format
+    suffix = head.file.suffix
     named = [name for name in request.columns if isinstance(name, str)]
     by_field = given is None and (request.flat or (bool(named) and LINE not in named))
     is_json = given in ("json", "jsonl") or (given is None and suffix in _JSON)
@@ -179,7 +181,7 @@ def _own_columns(reader: FileReader, request: Request) -> list[Any]:
     for wanted in request.columns:
         found = isinstance(wanted, int) or matches(wanted, names)
         with naming(reader.file.name):
-            place = place_of(wanted, names) if found else None  # `choose` reports a missing one
+            place = place_of(wanted, names) if found else None  # `choose` reports a missing one.
         if place is None or (columns[place] in request.columns and columns[place] != wanted):
             columns.append(wanted)
         else:

@@ -10,7 +10,7 @@ from mergeable.core.errors import BadTypeError, BadValueError
 
 FORMATS = ("parquet", "csv", "jsonl", "lines", "json", "log", "arrow", "orc")
 TYPES = ("text", "int", "float", "bool", "date", "timestamp")
-WHITESPACE = " "  # as a delimiter, any run of spaces and tabs
+WHITESPACE = " "  # As a delimiter, this stands for any run of spaces and tabs.
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE}
 

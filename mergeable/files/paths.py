@@ -36,7 +36,7 @@ def _expand(location: str, options: Mapping[str, Any]) -> list[File]:
     local = isinstance(filesystem, fsspec.get_filesystem_class("file"))
     if local and os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
         return [_piped(location, open(path, "rb"))]
-    filesystem.invalidate_cache()  # fsspec remembers listings for as long as the process lives
+    filesystem.invalidate_cache()  # Otherwise fsspec would use an earlier listing.
     found = dict.fromkeys(local_files(path, Notes())) if local else remote_files(filesystem, path)
     if not found:
         noun = (
@@ -74,11 +74,12 @@ def _local(path: str, name: str) -> File:
 def _remote(filesystem: Any, path: str, details: Any, archive: File | None, given: str) -> File:
     url = name = filesystem.unstrip_protocol(path)
     if archive is not None:
-        url, name = f"{url}::{archive.location}", f"{url}::{archive.name}"
+        name = f"{url}::{archive.name}"
+        url = f"{url}::{archive.location}"
     elif (
         (host := re.match(r"\w+://[^/]*", given)) and not url.startswith(host[0]) and "@" in host[0]
     ):
-        url = name = host[0] + path  # as of ftp, whose paths leave the host out
+        url = name = host[0] + path  # The paths of ftp, for one, leave the host out.
     with naming(name := hide_secrets(name)):
         try:
             version = Version.of_details(details or filesystem.info(path))

@@ -26,7 +26,8 @@ class Files:
     options: Options
 
     def pieces(self, request: Request) -> list["Piece"]:
-        pieces, notes = [], Notes()
+        pieces = []
+        notes = Notes()
         readers = {id(r.file): r for r in open_files(self.files, self.options, request, notes)}
         request = next((reader.request for reader in readers.values()), request)
         for file in self.files:

@@ -33,13 +33,13 @@ Span = range | None  # This has the numbers of some parts of a file. None stands
 class Request:
     """What a sketch needs from each file."""
 
-    columns: Sequence[Any] = ()  # names and positions
+    columns: Sequence[Any] = ()  # These are names and positions.
     whole_rows: bool = False
     least_width: int = 1
-    exact_types: bool = False  # whether 1 and 1.0 must stay apart
-    only: Mapping[Any, str] = field(default_factory=dict)  # see `Rules.only`
-    flat: bool = False  # whether whole rows have the fields of a nested column in its place
-    settled: bool = False  # whether `columns` are already all those of whole rows
+    exact_types: bool = False  # This says whether 1 and 1.0 must stay apart.
+    only: Mapping[Any, str] = field(default_factory=dict)  # Each column has its `Rules.only`.
+    flat: bool = False  # With this, whole rows have a nested column's fields in its place.
+    settled: bool = False  # With this, `columns` are already all those of whole rows.
 
 
 class FileReader(ABC):
@@ -49,18 +49,20 @@ class FileReader(ABC):
     """
 
     names: list[Any]
-    nested: Sequence[str] = ()  # the fields inside its columns, with dots
-    parents: Container[str] = ()  # the columns and fields that hold only further fields
-    seen_whole = True  # whether the look at its head took in all of it
-    open_ended = False  # whether a column may first turn up after the head
-    late: Container[str] = ()  # the fields that `look_further` found to have values
-    nowhere: Container[Any] = ()  # the wanted columns that no file is known to have
-    guesses: Sequence[str] = ()  # that the user should hear of
+    nested: Sequence[str] = ()  # These are the dotted names of the fields inside its columns.
+    parents: Container[str] = ()  # These columns and fields hold only further fields.
+    seen_whole = True  # This says whether the look at its head took in the whole file.
+    open_ended = False  # This says whether a column may first turn up after the head.
+    late: Container[str] = ()  # `look_further` found these fields to have values.
+    nowhere: Container[Any] = ()  # No file is known to have these wanted columns.
+    guesses: Sequence[str] = ()  # The user should hear of these.
     usual_types: Mapping[str, str] = {}
-    decimal, typed = "", True  # see `Rules`
+    decimal = ""  # `Rules` explains this and the next.
+    typed = True
 
     def __init__(self, file: File, options: Options) -> None:
-        self.file, self.options = file, options
+        self.file = file
+        self.options = options
 
     @abstractmethod
     def arrays(self, span: Span) -> Iterator[Arrays]:
@@ -104,9 +106,12 @@ class FileReader(ABC):
 
     def choose(self, request: Request, notes: Notes, optional: Container[Any] = ()) -> None:
         """Settle which columns are read and how. A missing one is an error, unless `optional`."""
-        self.request, self.notes, self.labels = request, notes, list(request.columns)
+        self.request = request
+        self.notes = notes
+        self.labels = list(request.columns)
         self._constants = dict(enumerate(self.folder_columns().values(), len(self.names)))
-        self._known, self._unseen = [*self.all_names(), *self.nested], set[Any]()
+        self._known = [*self.all_names(), *self.nested]
+        self._unseen: set[Any] = set()
         places = self._find([*self.labels, *self.options.types], optional)
         self._places = [places[label] for label in self.labels]
         types = {self._known.index(name): kind for name, kind in self.usual_types.items()}
@@ -120,8 +125,10 @@ class FileReader(ABC):
 
     def _find(self, labels: list[Any], optional: Container[Any]) -> dict[Any, int]:
         """Each label's place. One that is not here gets a place after all others."""
-        own, known = self.all_names(), list(self._known)
-        counts, places = Counter(known), {}
+        own = self.all_names()
+        known = list(self._known)
+        counts = Counter(known)
+        places = {}
         exact = {name: place for place, name in enumerate(known) if counts[name] == 1}
         for label in dict.fromkeys(labels):
             if isinstance(label, str) and label in exact:
@@ -146,7 +153,9 @@ class FileReader(ABC):
         return [p for p in places if self.open_ended or self._known[p] not in self._unseen]
 
     def _table(self, size: int, arrays: Mapping[int, Any]) -> Column:
-        fields, dtypes, absent = [], [], {}
+        fields = []
+        dtypes = []
+        absent = {}
         for label, place, rules in zip(self.labels, self._places, self._rules, strict=True):
             with naming(f"column {label!r}"):
                 fields.append(self._field(size, arrays.get(place), place, rules))
@@ -174,7 +183,10 @@ class EmptyReader(FileReader):
 
     def __init__(self, file: File, options: Options, request: Request, notes: Notes) -> None:
         super().__init__(file, options)
-        self.names, self.labels, self.request, self.notes = [], [*request.columns], request, notes
+        self.names = []
+        self.labels = [*request.columns]
+        self.request = request
+        self.notes = notes
 
     def arrays(self, span: Span) -> Iterator[Arrays]:
         return iter(())

@@ -13,9 +13,9 @@ from mergeable.files.fields.parsing import GAPS
 from mergeable.files.names import loosely, matches
 from mergeable.files.options import WHITESPACE, Options
 
-LINE = "line"  # the name of the one column of a file of plain lines
+LINE = "line"  # A file of plain lines has one column, of this name.
 
-_DELIMITERS = ("\t", ";", "|", ",")  # in a tie the comma loses: it also turns up in numbers
+_DELIMITERS = ("\t", ";", "|", ",")  # In a tie the comma loses, since numbers have it too.
 _TABULAR = (".csv", ".tsv", ".tab", ".psv")
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|\.\d+)([eE][+-]?\d+)?|\d{4}-\d\d-\d\d.*")
 _PERIOD = re.compile(r"(1[89]|20)\d\d(-\d\d-\d\d.*)?")
@@ -25,38 +25,43 @@ _DOUBTS = {
     False: "found no header; see --header",
 }
 _SAMPLE_ROWS = 200
-_MOST_HEADINGS = 3  # rows of headings above a header
+_MOST_HEADINGS = 3  # So many rows of headings may stand above a header.
 
 
 @dataclass
 class Layout:
-    delimiter: str | None  # None for plain lines
-    names: list[Any]  # positions, where there is no header
-    skipped: int = 0  # how many lines come before the data, the header included
-    header: str = ""  # as it is written
-    decimal: str = ""  # see `Rules.decimal`
-    notes: list[str] = field(default_factory=list)  # guesses that the user should hear of
+    delimiter: str | None  # This is None for plain lines.
+    names: list[Any]  # Without a header, these are positions.
+    skipped: int = 0  # So many lines come before the data, the header included.
+    header: str = ""  # This is the header as it is written.
+    decimal: str = ""  # This becomes `Rules.decimal`.
+    notes: list[str] = field(default_factory=list)  # The user should hear of these guesses.
 
 
 class _Row(NamedTuple):
     fields: list[str]
-    start: int  # its first line
+    start: int  # The row has the lines from this one to before `stop`.
     stop: int
-    is_comment: bool = False  # "# text" is; "#fff" and "#,name" are not
+    is_comment: bool = False  # "# text" is one, but "#fff" and "#,name" are not.
 
 
 def guess_layout(
     lines: list[str], suffix: str, options: Options, wanted: Sequence[Any], least_width: int
 ) -> Layout:
     """`lines` are the file's first, with their endings. `wanted` are names and positions."""
-    first, delimiter, notes = options.skip_rows or 0, options.delimiter, list[str]()
-    if first < len(lines) and (match := re.fullmatch(r'"?sep=(.)"?\s*', lines[first])):  # Excel's
-        first, delimiter = first + 1, delimiter or match[1]
+    first = options.skip_rows or 0
+    delimiter = options.delimiter
+    notes: list[str] = []
+    # Excel may name the delimiter in a first line.
+    if first < len(lines) and (match := re.fullmatch(r'"?sep=(.)"?\s*', lines[first])):
+        first = first + 1
+        delimiter = delimiter or match[1]
     named = [name for name in wanted if isinstance(name, str) and not options.names]
     mentioned = _mentioned(named, lines)
     tabular = suffix in _TABULAR or options.format == "csv"
     if options.format == "lines" or (named == [LINE] and not tabular and delimiter is None):
-        named, delimiter = [name for name in named if name != LINE], None
+        named = [name for name in named if name != LINE]
+        delimiter = None
     elif delimiter is None:
         widths = [least_width, len(named), len(options.names or ())]
         widths += [place + 1 for place in wanted if isinstance(place, int)]
@@ -64,13 +69,14 @@ def guess_layout(
         if rival and (delimiter, suffix) not in (("\t", ".tsv"), ("\t", ".tab"), ("|", ".psv")):
             notes.append(f"split at {delimiter!r}, but {rival!r} would fit too; see --delimiter")
     named = mentioned if named else []
-    tabular |= not suffix and delimiter in (",", ";")  # as on standard input
+    tabular |= not suffix and delimiter in (",", ";")  # Standard input has no suffix.
 
     rows = _split(lines, first, delimiter, options)
     index, has_header = _find_top(rows, named, tabular, options)
     if index == len(rows):
         return Layout(delimiter, [], max(first, len(lines)))
-    top, body = rows[index], rows[index + 1 :]
+    top = rows[index]
+    body = rows[index + 1 :]
     layout = Layout(
         delimiter, [], top.start, decimal=_guess_decimal(delimiter, options, rows), notes=notes
     )
@@ -118,7 +124,7 @@ def _find_top(
         return 0, options.header
     index = _first_of_table(rows, width, options)
     if tabular and 0 < index < len(rows) and options.header is not False:
-        above = rows[index - 1]  # such as "# of items,name", directly above numbers
+        above = rows[index - 1]  # A header such as "# of items,name" looks like a comment.
         fits = above.is_comment and len(above.fields) == width > 1 and not _has_number(above.fields)
         if fits and _has_number(rows[index].fields):
             return index - 1, True
@@ -176,7 +182,7 @@ def _names(
         _header_names(top.fields, named) if has_header else list(range(len(top.fields)))
     )
     if has_header and body and all(row.fields[len(names) :] == [""] for row in body):
-        names.append("")  # the rows end with a delimiter, and the header does not
+        names.append("")  # The rows end with a delimiter, and the header does not.
     if options.names and len(options.names) != len(names):
         raise BadValueError(f"{len(options.names)} names were given for {len(names)} columns")
     return list(options.names or names)
@@ -188,7 +194,8 @@ def _has_number(fields: list[str]) -> bool:
 
 def _split(lines: list[str], first: int, delimiter: str | None, options: Options) -> list[_Row]:
     """The first rows that are not blank, with any number of comments among them."""
-    rows, wanted = [], _SAMPLE_ROWS
+    rows = []
+    wanted = _SAMPLE_ROWS
     for row in _all_rows(lines, first, delimiter, options):
         line = lines[row.start]
         if any(row.fields) and not (options.comment and line.startswith(options.comment)):
@@ -208,7 +215,8 @@ def _all_rows(
     csv.field_size_limit(max(csv.field_size_limit(), sum(map(len, lines))))
     quoting: Any = {"quotechar": options.quote} if options.quote else {"quoting": csv.QUOTE_NONE}
     quoting["skipinitialspace"] = options.trim
-    reader, start = csv.reader(lines[first:], delimiter=delimiter, **quoting), first
+    reader = csv.reader(lines[first:], delimiter=delimiter, **quoting)
+    start = first
     for fields in reader:
         yield _Row([text.strip() for text in fields], start, start := first + reader.line_num)
 
@@ -237,7 +245,8 @@ def _guess_delimiter(
     least_width: int,
 ) -> tuple[str | None, str | None]:
     """The delimiter, and another that fits every row as well."""
-    scores, lists = {}, set()
+    scores = {}
+    lists = set()
     for delimiter in _DELIMITERS:
         rows = _split(lines, first, delimiter, options)
         width, share = _usual_width(rows)
@@ -306,7 +315,7 @@ def _header_with(named: list[str], rows: list[_Row], width: int) -> int | None:
         exact = set(names)
         if all(name in exact or matches(name, names) for name in named):
             fits = len(row.fields) >= width - 1 or len(named) > 1
-            if seen:  # below a whole row, a field may merely happen to be like a name
+            if seen:  # Below a whole row, a field may merely happen to be like a name.
                 below = rows[index + 1 : index + 2]
                 numbers = any(_has_number(other.fields) for other in below)
                 fits &= not _has_number(row.fields) and (len(named) > 1 or numbers)

@@ -23,8 +23,10 @@ cdef enum:
 
 
 cdef struct Word:
+    # A record is compared with these bytes.
     const uint8_t* start
     Py_ssize_t length
+    Py_ssize_t newlines
 
 
 cdef struct Quoted:
@@ -105,7 +107,7 @@ cdef class Records(Parser):
         if at[0] == 0xEF and self.text.stop - at >= 3 and memcmp(at, b"\xef\xbb\xbf", 3) == 0:
             at += 3
         if self.starts_with(at, self.header) and self.ends_line(at + self.header.length):
-            self.inner_newlines = count_newlines(at, at + self.header.length)
+            self.inner_newlines = self.header.newlines
             return at + self.header.length
         if self.starts_with(at, self.comment):
             while not self.ends_line(at):
@@ -287,7 +289,7 @@ cdef class Records(Parser):
 
 
 cdef Word word_of(bytes word):
-    return Word(word, len(word))
+    return Word(word, len(word), word.count(b"\n"))
 
 
 cdef inline bint is_whitespace(uint8_t byte) noexcept nogil:
@@ -298,10 +300,3 @@ cdef inline Place past_whitespace(Place at, Place end) noexcept nogil:
     while at < end and is_whitespace(at[0]):
         at += 1
     return at
-
-
-cdef Py_ssize_t count_newlines(Place start, Place end) noexcept nogil:
-    cdef Py_ssize_t count = 0
-    for i in range(end - start):
-        count += start[i] == c"\n"
-    return count

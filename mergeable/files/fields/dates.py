@@ -14,10 +14,11 @@ _FULL_NAMES = [
 _MONTHS = [name[:3] for name in _FULL_NAMES]
 _MONTH = rf"(?P<month>(?:{'|'.join(_MONTHS)})[a-z]{{0,6}})\.?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-_YEAR, _DAY = r"(?P<year>\d{4})", r"(?P<day>\d\d?)"
+_YEAR = r"(?P<year>\d{4})"
+_DAY = r"(?P<day>\d\d?)"
 _DATES = [
     rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.]{_DAY}",
-    rf"{_DAY}\.(?P<month>\d\d?)\.{_YEAR}",  # nobody writes the month first with dots
+    rf"{_DAY}\.(?P<month>\d\d?)\.{_YEAR}",  # Nobody writes the month first with dots.
     rf"{_WEEKDAY}{_DAY}\.?[-/ ]?{_MONTH}[-/ ,]*{_YEAR}",
     rf"{_WEEKDAY}{_MONTH} +{_DAY},? +{_YEAR}",
 ]
@@ -30,7 +31,7 @@ _FORMS = [f"(?i)^{date}{_CLOCK}$" for date in _DATES]
 
 ISO = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?(Z|[+-]\d\d(:?\d\d)?)?)?$"
 ZONED = r":\d\d(\.\d+)?(Z|[+-]\d\d(:?\d\d)?)$"
-AMBIGUOUS = (  # the day and the month could be either way round, or the century is missing
+AMBIGUOUS = (  # The day and the month could be either way round, or the century is missing.
     r"(?i)^(?:\d\d?[-/]\d\d?[-/]\d{4}|\d\d?[-./ ](?:\d\d?|[a-z]{3})[-./ ]\d\d)(?:[ ,T]|$)"
 )
 
@@ -47,7 +48,8 @@ def as_iso(texts: pa.Array, date_format: str | None = None) -> pa.Array:
             left
         ):
             spelled = _spell(dict(zip(parts.type.names, parts.flatten(), strict=True)), texts.type)
-            texts, left = pc.coalesce(spelled, texts), pc.if_else(parts.is_valid(), nulls, left)
+            texts = pc.coalesce(spelled, texts)
+            left = pc.if_else(parts.is_valid(), nulls, left)
     return texts
 
 

@@ -21,7 +21,7 @@ NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 TIME = dates.ISO
 _NOT_WHOLE = r"[^0-9.-]|\.([1-9]|0\d)"
 _MAY_BE_GROUPED = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"
-_MINUS_SIGN = "\u2212"  # as typeset tables and the Nordic locales have it
+_MINUS_SIGN = "\u2212"  # Typeset tables and the Nordic locales have this.
 _TRUTHS = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
 
 
@@ -124,7 +124,7 @@ def with_decimal_dots(texts: pa.Array, decimal: str) -> pa.Array:
             texts = pc.if_else(grouped, pc.replace_substring_regex(texts, marks, ""), texts)
     if "," not in decimal or not _has_byte(texts, b","):
         return texts
-    numeric = pc.match_substring_regex(texts, r"^[-+.,\deE]*$")  # unlike "Jan 5, 2024"
+    numeric = pc.match_substring_regex(texts, r"^[-+.,\deE]*$")  # "Jan 5, 2024" keeps its comma.
     return pc.if_else(numeric, pc.replace_substring(texts, ",", "."), texts)
 
 
@@ -153,7 +153,7 @@ def parse_quantities(texts: pa.Array, date_format: str | None = None) -> pa.Arra
     if _looks_like(_first_present(texts, 1), TIME, date_format):
         try:
             return parse(texts, "timestamp", date_format)
-        except FieldError:  # beside the year 9999, quantiles go by microseconds anyway
+        except FieldError:  # Beside the year 9999, quantiles go by microseconds anyway.
             shorter = pc.replace_substring_regex(texts, r"(:\d\d\.\d{6})\d+", r"\1")
             return parse(shorter, "timestamp", date_format)
     try:
@@ -165,7 +165,7 @@ def parse_quantities(texts: pa.Array, date_format: str | None = None) -> pa.Arra
 def parse_only(texts: pa.Array, pattern: str, date_format: str | None = None) -> pa.Array:
     """As `parse_quantities`, with null for each field that does not match or cannot be read."""
     if _looks_like(_first_present(texts, 1), pattern, None) and not date_format:
-        with suppress(pa.ArrowInvalid):  # as a rule all are well, and need no closer look
+        with suppress(pa.ArrowInvalid):  # As a rule all can be read, and need no closer look.
             return _timestamps(texts, _is_zoned(texts)) if pattern == TIME else _numbers(texts)
     texts = keeping(dates.as_iso(texts, date_format) if pattern == TIME else texts, pattern)
     while True:
@@ -177,7 +177,7 @@ def parse_only(texts: pa.Array, pattern: str, date_format: str | None = None) ->
                 0,
                 len(texts) - texts.null_count,
             )
-            if mixed:  # times with and without a zone have no common order: the odd kind goes
+            if mixed:  # Times with and without a zone have no common order, so the odd kind goes.
                 odd = pc.equal(pc.match_substring_regex(texts, dates.ZONED), zoned)
             else:
                 odd = pc.equal(texts, error.text)
@@ -280,5 +280,6 @@ def _or_culprit(texts: pa.Array, convert: Callable[[Any], Any], wanted: str, hin
             except pa.ArrowInvalid:
                 stop = middle
         if re.match(dates.AMBIGUOUS, texts[start].as_py()):
-            wanted, hint = "a number or an unambiguous date", _AMBIGUOUS_HINT
+            wanted = "a number or an unambiguous date"
+            hint = _AMBIGUOUS_HINT
         raise FieldError.at(texts, start, f"is not {wanted}{hint}") from None
