@@ -1,10 +1,12 @@
 from typing import Final, final
 
 import pyarrow as pa
+from typing_extensions import disjoint_base
 
 from mergeable.core.arrays import Array
 from mergeable.values.keys import Keys
 
+@disjoint_base
 class InPlace:
     size: Final[int]
     valid: Final[Array]
@@ -15,6 +17,7 @@ class InPlace:
         self, hashes: Array, start: int, stop: int, seed: int, sieve: tuple[int, int]
     ) -> tuple[int, int]: ...
 
+@disjoint_base
 class FixedWidth(InPlace):
     array: Final[Array]
     def __init__(self, array: Array, valid: Array) -> None: ...
