@@ -7,7 +7,7 @@ the draws from `splitmix.pxd`.
 import os
 import struct
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -15,10 +15,7 @@ from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.arrays import is_increasing
 from mergeable.core.errors import IncompatibleError
-from mergeable.core.jit import inline, u64
 from mergeable.hashing.xxh3 import digest
-
-_GOLDEN = u64(0x9E3779B97F4A7C15)
 
 # A merged sketch remembers this many of its streams, the smallest keys, to stay small.
 REMEMBERED = 1024
@@ -92,12 +89,3 @@ def shared_stream_error() -> IncompatibleError:
 
 def _derive(key: int, index: int) -> int:
     return digest(struct.pack("<QQ", key, index), 0)
-
-
-@inline
-def random_bits(key: Any, position: Any) -> Any:
-    """Draw number `position` of a stream, as 64 bits."""
-    z = u64(key) + u64(position + 1) * _GOLDEN
-    z = (z ^ (z >> u64(30))) * u64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> u64(27))) * u64(0x94D049BB133111EB)
-    return z ^ (z >> u64(31))
