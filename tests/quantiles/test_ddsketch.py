@@ -244,3 +244,14 @@ def test_a_merge_takes_the_larger_error_even_where_the_grid_is_the_same():
     finer, coarser = mg.DDSketch(0.009).add(1), mg.DDSketch(0.01).add(2)
     assert finer.error == coarser.error
     assert finer.merge(coarser).relative_error == 0.01
+
+
+@pytest.mark.parametrize("batch", [3, 700, 50_000])
+def test_each_bucket_holds_exactly_its_values_in_a_fine_grid(batch):
+    values = RANDOM.standard_cauchy(batch * 10).round(2)
+    sketch = mg.DDSketch(1e-4, 2**20)
+    for part in np.split(values, 10):
+        sketch.update(part)
+    states = sketch._flat.states
+    truth = np.unique(states.keys_of(values, states.scale), return_counts=True)
+    np.testing.assert_array_equal(states.buckets()[1:], truth)

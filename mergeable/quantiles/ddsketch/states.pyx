@@ -59,6 +59,7 @@ cdef class Adder:
     cdef Py_ssize_t capacity
     cdef Sorter sorter
     cdef int32_t hints[HINTS]  # These are guesses at the places of buckets, to save a search.
+    cdef bint has_all_hints
 
     def __cinit__(self):
         self.sorter = Sorter()
@@ -68,19 +69,32 @@ cdef class Adder:
         release(self.weights)
 
     cdef inline void start(self, const Buckets* buckets, Py_ssize_t count) noexcept nogil:
-        """Get ready for so many keys. If they are many, it pays to set all hints right first."""
-        cdef Py_ssize_t place
+        """Get ready for so many keys. If they are many, it pays to set all hints first."""
         self.waiting = 0
-        for place in range(buckets.size if 16 * count > buckets.size else 0):
+        self.has_all_hints = 16 * count > buckets.size
+        self.renew_hints(buckets)
+
+    cdef inline void renew_hints(self, const Buckets* buckets) noexcept nogil:
+        cdef Py_ssize_t place
+        for place in range(buckets.size if self.has_all_hints else 0):
             self.hints[hint_of(buckets.items[place].key)] = place
 
     cdef inline int add(self, Buckets* buckets, int64_t key, double weight) except -1 nogil:
         cdef Py_ssize_t place = self.hints[hint_of(key)]
         if place >= buckets.size or buckets.items[place].key != key:
-            place = find(buckets, key)
-            if place < 0:
-                return self.wait(buckets, key, weight)
-            self.hints[hint_of(key)] = place
+            return self.add_without_hint(buckets, key, weight)
+        buckets.items[place].weight += weight
+        return 0
+
+    cdef int add_without_hint(self, Buckets* buckets, int64_t key, double weight) except -1 nogil:
+        """If all hints were set, the key can have a bucket only if another key took its hint."""
+        cdef Py_ssize_t hint = hint_of(key)
+        cdef Py_ssize_t place = self.hints[hint]
+        cdef bint is_taken = place < buckets.size and hint_of(buckets.items[place].key) == hint
+        place = find(buckets, key) if is_taken or not self.has_all_hints else -1
+        if place < 0:
+            return self.wait(buckets, key, weight)
+        self.hints[hint] = place
         buckets.items[place].weight += weight
         return 0
 
@@ -93,7 +107,10 @@ cdef class Adder:
         self.keys[self.waiting] = key
         self.weights[self.waiting] = weight
         self.waiting += 1
-        return self.make_buckets(buckets) if self.waiting == most else 0
+        if self.waiting == most:
+            self.make_buckets(buckets)
+            self.renew_hints(buckets)
+        return 0
 
     cdef int make_buckets(self, Buckets* buckets) except -1 nogil:
         """The sort is stable, so each bucket's weights are added up in the order they came."""
