@@ -3,7 +3,7 @@
 cimport cython
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 
-from mergeable.core.machine cimport load64, prefetch
+from mergeable.core.machine cimport AHEAD, load64, prefetch
 from mergeable.values.key cimport Key, KeyView, same_key
 from mergeable.values.keylist cimport KeyList, is_plain
 
@@ -19,7 +19,7 @@ from mergeable.values.keys import Keys
 
 cdef enum:
     MOST = 0x7FFFFFFE  # A table holds at most so many keys.
-    TILE = 128  # So many keys are looked up together, so that their cache misses overlap.
+    TILE = 128  # A loop in two stages takes so many keys at a time.
     CACHED = 1 << 16  # An index of so many slots stays in the processor's cache.
 
 # No sampler chooses values by this seed, or they would all crowd into the first slots.
@@ -156,58 +156,67 @@ cdef class KeyTable:
         cdef int32_t[::1] numbers = result
         cdef Py_ssize_t[TILE] rows
         cdef Py_ssize_t first = 0
-        cdef Py_ssize_t count, row, i
+        cdef Py_ssize_t count, i
         with nogil:
             while first < keys.size:
                 count = min(TILE, keys.size - first)
                 if may_add:
                     self.values.expected = self.values.size + keys.size - first
-                if self.slot_count > CACHED:
-                    self.fetch_candidates(&hashes[first], count)
-                if self.has_words_like(keys):
+                if self.slot_count <= CACHED and self.has_words_like(keys):
                     count = self.probe_words(keys, &hashes[0], first, may_add, &numbers[0], rows)
                 else:
                     for i in range(count):
                         rows[i] = first + i
-                for i in range(count):
-                    row = rows[i]
-                    numbers[row] = self.entry_of(keys.at(row), hashes[row] >> 32, may_add) - 1
+                self.search(keys, &hashes[0], rows, count, may_add, &numbers[0])
                 first += TILE
         return result
 
-    cdef inline Py_ssize_t entry_of(self, Key key, uint32_t hash, bint may_add) except -1 nogil:
-        cdef Slot* slot = self.home(hash)
-        while slot.entry:
-            if slot.hash == hash and same_key(self.values.at(slot.entry - 1), key):
-                return slot.entry
-            slot = self.next_slot(slot)
-        if not may_add:
-            return 0
-        if self.values.size == self.capacity:
-            self.grow()
-            slot = self.empty_slot(hash)
-        self.values.append(key)
-        slot[0] = Slot(hash, self.values.size)
-        return self.values.size
-
-    cdef void fetch_candidates(self, const uint64_t* hashes, Py_ssize_t count) noexcept nogil:
-        """A search reads a slot, then an offset, then a payload. Fetch each for all the keys."""
-        cdef uint32_t[TILE] candidates
-        cdef Py_ssize_t found = 0
+    cdef int search(
+        self,
+        KeyView keys,
+        const uint64_t* hashes,
+        const Py_ssize_t* rows,
+        Py_ssize_t count,
+        bint may_add,
+        int32_t* numbers,
+    ) except -1 nogil:
+        """Number the keys in some rows."""
         cdef Py_ssize_t i
+        cdef uint32_t hash
         cdef Slot* slot
+        cdef Key key
         for i in range(count):
-            prefetch(self.home(hashes[i] >> 32))
-        for i in range(count):
-            slot = self.home(hashes[i] >> 32)
-            if slot.hash != hashes[i] >> 32:  # Few keys lie further on than the next slot.
+            # A search reads a slot, an offset and a payload. Each is fetched for a nearer row.
+            if self.slot_count > CACHED and rows[i] + AHEAD < keys.size:
+                prefetch(self.home(hashes[rows[i] + AHEAD] >> 32))
+                prefetch(self.candidate(hashes[rows[i] + AHEAD // 2], False))
+                if not self.values.is_words:
+                    prefetch(self.candidate(hashes[rows[i] + AHEAD // 4], True))
+            key = keys.at(rows[i])
+            hash = hashes[rows[i]] >> 32
+            slot = self.likely_slot(hash)
+            while slot.entry:
+                if slot.hash == hash and same_key(self.values.at(slot.entry - 1), key):
+                    break
                 slot = self.next_slot(slot)
-            candidates[found] = slot.entry - 1
-            found += (slot.entry != 0) & (slot.hash == hashes[i] >> 32)
-        for i in range(0 if self.values.is_words else found):
-            prefetch(self.values.offsets + candidates[i])
-        for i in range(found):
-            prefetch(self.values.at(candidates[i]).payload)
+            if may_add and not slot.entry:
+                if self.values.size == self.capacity:
+                    self.grow()
+                    slot = self.empty_slot(hash)
+                self.values.append(key)
+                slot[0] = Slot(hash, self.values.size)
+            numbers[rows[i]] = <int32_t>slot.entry - 1
+        return 0
+
+    cdef inline const void* candidate(self, uint64_t hash, bint payload) noexcept nogil:
+        """Where the key with a hash probably has its offset, or else its payload."""
+        cdef Slot* slot = self.likely_slot(hash >> 32)
+        cdef Py_ssize_t number = (slot.entry - 1) * ((slot.entry != 0) & (slot.hash == hash >> 32))
+        if self.values.is_words:
+            return self.values.data + 8 * number
+        if payload:
+            return self.values.data + self.values.offsets[number]
+        return self.values.offsets + number
 
     cdef inline bint has_words_like(self, KeyView keys) noexcept nogil:
         """Whether the table and the keys are both plain arrays of words, all of one kind."""
@@ -225,7 +234,7 @@ cdef class KeyTable:
         int32_t* numbers,
         Py_ssize_t* undecided,
     ) noexcept nogil:
-        """Number the words of a tile that their first slot decides, with no branch to mispredict.
+        """Number the words of a tile that their likely slot decides, with no branch to mispredict.
 
         It lists the other rows in `undecided`, and returns how many those are.
         """
@@ -235,7 +244,7 @@ cdef class KeyTable:
         cdef Py_ssize_t row, candidate, is_found
         cdef Slot* slot
         for row in range(first, min(first + TILE, keys.size)):
-            slot = self.home(hashes[row] >> 32)
+            slot = self.likely_slot(hashes[row] >> 32)
             is_found = (slot.entry != 0) & (slot.hash == hashes[row] >> 32)
             candidate = (slot.entry - 1) * is_found
             is_found &= load64(held + 8 * candidate) == load64(words + 8 * row)
@@ -247,8 +256,13 @@ cdef class KeyTable:
     # The index
 
     cdef inline Slot* home(self, uint32_t hash) noexcept nogil:
-        """The slot at which the search for a hash starts."""
-        return self.slots + (<uint64_t>hash * <uint64_t>self.slot_count >> 32)
+        """The slot at which the search for a hash starts. It is never the last one."""
+        return self.slots + (<uint64_t>hash * <uint64_t>(self.slot_count - 1) >> 32)
+
+    cdef inline Slot* likely_slot(self, uint32_t hash) noexcept nogil:
+        """The home slot, or the next if another hash has that one. Few searches go further."""
+        cdef Slot* slot = self.home(hash)
+        return slot + ((slot.entry != 0) & (slot.hash != hash))
 
     cdef inline Slot* next_slot(self, Slot* slot) noexcept nogil:
         return slot + 1 if slot + 1 < self.slots + self.slot_count else self.slots
@@ -280,14 +294,27 @@ cdef class KeyTable:
         self.slots = <Slot*>&memory[0]
         self.slot_count = memory.shape[0]
         self.capacity = capacity
-        cdef Py_ssize_t i
-        cdef uint32_t entry
         with nogil:
-            for i in range(old_count):
-                entry = renumbering[old[i].entry] if renumbering else old[i].entry
-                if entry:
-                    self.empty_slot(old[i].hash)[0] = Slot(old[i].hash, entry)
+            while old_count > 0:
+                self.take_over(old, min(old_count, TILE), renumbering)
+                old += min(old_count, TILE)
+                old_count -= TILE
         return 0
+
+    cdef void take_over(
+        self, const Slot* old, Py_ssize_t count, const int32_t* renumbering
+    ) noexcept nogil:
+        """Place the keys of a tile of old slots. Those in use are first listed, with no branch."""
+        cdef Slot[TILE] kept
+        cdef Py_ssize_t kept_count = 0
+        cdef Py_ssize_t i
+        for i in range(count):
+            kept[kept_count] = old[i]
+            if renumbering:
+                kept[kept_count].entry = renumbering[old[i].entry]
+            kept_count += kept[kept_count].entry != 0
+        for i in range(kept_count):
+            self.empty_slot(kept[i].hash)[0] = kept[i]
 
 
 def table_of(keys):

@@ -60,12 +60,6 @@ class ArrowColumn(Column):
             return list(map(methodcaller("as_py"), map(self._array.__getitem__, rows.tolist())))
         return list(self._taken(rows).to_pylist())
 
-    def plain_values(self) -> list[Any]:
-        try:
-            return list(self._array.to_pylist())
-        except (OverflowError, ValueError):  # Python's types cannot hold one of the times.
-            return self.to_list()
-
     def to_arrow(self) -> pa.Array:
         return arrow.without_views(self._array) if arrow.is_view(self._array.type) else self._array
 

@@ -97,10 +97,6 @@ class Column(ABC):
         """The values as plain Python objects, with None for every null."""
         return self.values_at(np.arange(len(self)))
 
-    def plain_values(self) -> list[Any]:
-        """The values as the container itself gives them, with no check that a sketch takes them."""
-        return self.to_list()
-
     def to_arrow(self) -> "pa.Array":
         """The values in the type that they came in, or that Arrow infers. Raises its errors."""
         import pyarrow as pa
@@ -216,10 +212,6 @@ class Taken(Column):
     def values_at(self, rows: Array) -> list[Any]:
         mask = None if self._mask is None else self._mask[rows]
         return with_nones(self._base.values_at(self._rows[rows]), mask)
-
-    def plain_values(self) -> list[Any]:
-        entries = self._base.plain_values()
-        return with_nones(list(map(entries.__getitem__, self._rows.tolist())), self._mask)
 
     def to_arrow(self) -> "pa.Array":
         import pyarrow as pa

@@ -44,9 +44,6 @@ class ObjectColumn(Column):
         items = self._at(rows)
         return with_nones(items, ObjectColumn(items).missing())
 
-    def plain_values(self) -> list[Any]:
-        return self._items
-
     def uuid_form(self) -> Form | None:
         return "UUIDs" if self._items and isinstance(self._items[0], UUID) else None
 

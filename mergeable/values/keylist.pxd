@@ -72,8 +72,14 @@ cdef class KeyList:
 
     cdef inline int append(self, Key key) except -1 nogil:
         """Add a copy of a key, which must not point into this list."""
-        copy_bytes(self.extend_payload(key.length), key.payload, key.length)
-        return self.finish_key(key.kind)
+        # A `Key` that is passed to a function that is not inlined goes through memory, slowly.
+        return self.append_bytes(key.kind, key.payload, key.length)
+
+    cdef inline int append_bytes(
+        self, uint8_t kind, const uint8_t* payload, Py_ssize_t length
+    ) except -1 nogil:
+        copy_bytes(self.extend_payload(length), payload, length)
+        return self.finish_key(kind)
 
     cdef inline uint8_t* extend_payload(self, Py_ssize_t length) except NULL nogil:
         """Add so many bytes to the unfinished key, and return where they are to be written."""
