@@ -103,7 +103,8 @@ def _write_table(job: Job, target: Target, verb: str, **arguments: Any) -> None:
     with publishing(target.path, target.split_out) as places:
         if job.is_local and target.split_out == 1:
             plan: Any = plan_aggregation if verb == "aggregate" else plan_rollup
-            rows = _write_on_threads(*plan(FileInput(job.input), **arguments), places[0], to)
+            steps, parts = plan(FileInput(job.input), **arguments)
+            rows = _write_on_threads(steps, parts, places[0], to)
         else:
             from dask.delayed import delayed
 
