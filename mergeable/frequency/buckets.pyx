@@ -8,7 +8,7 @@ from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcmp
 
 from mergeable.core.machine cimport multiply_high, trailing_zeros
-from mergeable.hashing.multiplyshift cimport column_of, row_hash
+from mergeable.hashing.multiplyshift cimport RowHash, column_of, row_hash
 from mergeable.hashing.splitmix cimport random_bits
 
 import numpy as np
@@ -82,14 +82,18 @@ def add_items(uint64_t[:, :, ::1] table, uint64_t seed, integers, const int64_t[
     cdef Item item
     cdef Bucket change
     cdef uint64_t hash
+    cdef Py_ssize_t width = table.shape[1]
+    cdef RowHash[DEPTH] hashings
     cdef Py_ssize_t i, row
     with nogil:
+        for row in range(DEPTH):
+            hashings[row] = row_hash(row, width)
         for i in range(words.shape[0]):
             item = Item(words[i], is_signed and <int64_t>words[i] < 0)
             hash = hash_item(item, seed)
             change = alone(item, hash, 1 if weights is None else weights[i])
             for row in range(DEPTH):
-                add_bucket(&buckets[place_of(hash, row, table.shape[1])], change, 1)
+                add_bucket(&buckets[row * width + column_of(hashings[row], hash)], change, 1)
 
 
 def add_table(uint64_t[:, :, ::1] table, const uint64_t[:, :, ::1] other, int sign):

@@ -3,11 +3,11 @@
 This module is compiled for each instruction set.
 """
 
-from libc.stdint cimport int64_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint64_t
 
 from mergeable.core.machine cimport bits_of, float_of
 from mergeable.frequency.weight cimport Weight, as_weight, plus, words_of
-from mergeable.hashing.multiplyshift cimport RowHash, column_of, row_hash, sign_of, vector_column_of
+from mergeable.hashing.multiplyshift cimport RowHash, column_of, row_hash, sign_of
 
 import numpy as np
 
@@ -26,24 +26,22 @@ cdef void add_hashes(
 ) noexcept nogil:
     """Add the hashes from `start` to before `stop`. Without `weights`, each weighs 1."""
     cdef Weight one = as_weight(1, shape.is_real)
-    cdef uint32_t[PIECE] columns
     cdef Weight* counters
     cdef Weight weight
     cdef RowHash hashing
-    cdef Py_ssize_t size, row, i
+    cdef Py_ssize_t end, row, column, i
     while start < stop:
-        size = min(stop - start, <Py_ssize_t>PIECE)
+        end = min(start + <Py_ssize_t>PIECE, stop)
         for row in range(shape.depth):
             hashing = row_hash(row, shape.width)
             counters = table + row * shape.width
-            for i in range(size):
-                columns[i] = vector_column_of(hashing, hashes[start + i])
-            for i in range(size):
-                weight = weights[start + i] if weights else one
+            for i in range(start, end):
+                weight = weights[i] if weights else one
                 if shape.is_signed:
-                    weight = times(sign_of(hashing, hashes[start + i]), weight, shape.is_real)
-                counters[columns[i]] = plus(counters[columns[i]], weight, shape.is_real)
-        start += size
+                    weight = times(sign_of(hashing, hashes[i]), weight, shape.is_real)
+                column = column_of(hashing, hashes[i])
+                counters[column] = plus(counters[column], weight, shape.is_real)
+        start = end
 
 
 cdef void add_counters(Weight* table, const Weight* other, Shape shape) noexcept nogil:

@@ -1,7 +1,7 @@
 # Multiply-shift hashing, which gives one hash an independent column and sign in each row of a
 # table. Stored sketches depend on these functions; see docs/format.md.
 
-from libc.stdint cimport int64_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint64_t
 
 from mergeable.core.machine cimport multiply_high
 from mergeable.hashing.splitmix cimport random_bits
@@ -26,10 +26,3 @@ cdef inline Py_ssize_t column_of(RowHash row, uint64_t hash) noexcept nogil:
 cdef inline int64_t sign_of(RowHash row, uint64_t hash) noexcept nogil:
     """Either 1 or -1."""
     return <int64_t>(hash * row.sign_multiplier) >> 63 | 1
-
-
-cdef inline uint32_t vector_column_of(RowHash row, uint64_t hash) noexcept nogil:
-    """As `column_of`, for a loop that is to be vectorised. Vectors have no 128-bit product."""
-    cdef uint64_t mixed = hash * row.column_multiplier
-    cdef uint64_t width = <uint32_t>row.width
-    return ((mixed >> 32) * width + (<uint32_t>mixed * width >> 32)) >> 32

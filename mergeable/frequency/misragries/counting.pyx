@@ -5,7 +5,7 @@ to k counters, the (k + 1)-th largest count is subtracted from all, and those th
 """
 
 cimport cython
-from libc.stdint cimport UINT32_MAX, int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport INT32_MIN, int32_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memmove, memset
 
 from mergeable.core.machine cimport (
@@ -89,11 +89,11 @@ cdef class Editor:
     cdef Py_ssize_t long_capacity  # and for so many bytes of long payloads.
     cdef Weight error  # Trimming has subtracted so much from every counter.
 
-    # The index is a hash table with linear probing. A slot is UINT32_MAX if it is free. Otherwise
-    # it has a counter's place in the bits of `place_mask`, and its hash in the other bits.
-    cdef uint32_t* slots
+    # The index is a hash table with linear probing. A free slot is zero. Any other has its sign bit
+    # set, a counter's place in the bits of `place_mask`, and part of its hash in the bits between.
+    cdef int32_t* slots
     cdef uint32_t mask  # The index has one more slot than this.
-    cdef uint32_t place_mask
+    cdef int32_t place_mask
     cdef Py_ssize_t slots_capacity
 
     # Most new counters are soon trimmed, so their items are not copied at once. Only the first
@@ -120,8 +120,10 @@ cdef class Editor:
         """Give the spare room back, and return the error."""
         cdef Summary* summary = self.summary
         self.copy_items()
-        summary.counters = <Counter*>fitted(summary.counters, summary.size * sizeof(Counter))
-        summary.long_payloads = <uint8_t*>fitted(summary.long_payloads, summary.long_bytes)
+        if summary.size < self.capacity:
+            summary.counters = <Counter*>fitted(summary.counters, summary.size * sizeof(Counter))
+        if summary.long_bytes < self.long_capacity:
+            summary.long_payloads = <uint8_t*>fitted(summary.long_payloads, summary.long_bytes)
         return self.error
 
     cdef int expect(self, Py_ssize_t more) except -1 nogil:
@@ -133,34 +135,34 @@ cdef class Editor:
             self.capacity = capacity
         cdef Py_ssize_t slots = 4LL << bit_length(max(self.capacity - 1, 0))
         if slots > self.slots_capacity:
-            self.slots = <uint32_t*>reallocate(self.slots, slots * sizeof(uint32_t))
+            self.slots = <int32_t*>reallocate(self.slots, slots * sizeof(int32_t))
             self.slots_capacity = slots
         self.mask = slots - 1
-        self.place_mask = slots // 2 - 1
+        self.place_mask = slots // 4 - 1
         self.index()
         return 0
 
     cdef void index(self) noexcept nogil:
         cdef uint64_t slot
         cdef Py_ssize_t i
-        memset(self.slots, 0xFF, (self.mask + 1) * sizeof(uint32_t))
+        memset(self.slots, 0, (<size_t>self.mask + 1) * sizeof(int32_t))
         for i in range(self.summary.size):
             slot = self.summary.counters[i].hash & self.mask
-            while self.slots[slot] != UINT32_MAX:
+            while self.slots[slot]:
                 slot = (slot + 1) & self.mask
-            self.slots[slot] = self.summary.counters[i].hash & ~self.place_mask | i
+            self.slots[slot] = entry_for(self.summary.counters[i].hash, self.place_mask) | i
 
     cdef inline Key item_at(self, Py_ssize_t place, uint64_t* room) noexcept nogil:
         if place < self.owned:
             return key_of(self.summary, &self.summary.counters[place])
         return self.values.at(self.summary.counters[place].word, room)
 
-    cdef inline uint32_t* find(self, const Key* key, uint32_t hash) noexcept nogil:
+    cdef inline int32_t* find(self, const Key* key, uint32_t hash) noexcept nogil:
         """The slot of an item's counter, or else the free slot where that belongs."""
         cdef uint64_t[2] room
         cdef uint64_t slot = hash & self.mask
-        while self.slots[slot] != UINT32_MAX:
-            if self.slots[slot] ^ hash <= self.place_mask:
+        while self.slots[slot]:
+            if self.slots[slot] & ~self.place_mask == entry_for(hash, self.place_mask):
                 if same_key(self.item_at(self.slots[slot] & self.place_mask, room), key[0]):
                     break
             slot = (slot + 1) & self.mask
@@ -168,10 +170,10 @@ cdef class Editor:
 
     cdef inline Py_ssize_t counter_for(self, const Key* key, uint32_t hash) noexcept nogil:
         """The place of an item's counter. A new one has no count yet, and no item."""
-        cdef uint32_t* slot = self.find(key, hash)
+        cdef int32_t* slot = self.find(key, hash)
         cdef Py_ssize_t size = self.summary.size
-        if slot[0] == UINT32_MAX:
-            slot[0] = hash & ~self.place_mask | size
+        if not slot[0]:
+            slot[0] = entry_for(hash, self.place_mask) | size
             self.summary.counters[size].count = 0
             self.summary.counters[size].hash = hash
             self.summary.size += 1
@@ -200,12 +202,11 @@ cdef class Editor:
 
     cdef int add_rows(self, Rows rows, Py_ssize_t start, Py_ssize_t stop) except -1 nogil:
         """Count some rows of `values`. The result is the same as if each were given to `add`."""
-        cdef Py_ssize_t size, i
+        cdef Py_ssize_t size
         while start < stop:
             size = min(stop - start, self.limit - self.summary.size, <Py_ssize_t>PIECE)
             if rows.numbers:
-                for i in range(start + AHEAD, min(start + size + AHEAD, rows.count)):
-                    self.values.fetch(rows.numbers[i])
+                self.fetch(rows.numbers, start + AHEAD, min(start + size + AHEAD, rows.count))
             self.add_piece(rows, start, start + size)
             if self.summary.size == self.limit:
                 self.trim()
@@ -214,6 +215,14 @@ cdef class Editor:
                 self.copy_items()
             start += size
         return 0
+
+    cdef void fetch(self, const int64_t* rows, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+        """Prefetch rows, unless they are many and close enough for the processor to foresee."""
+        cdef Py_ssize_t i
+        if stop - start == PIECE and 0 < rows[stop - 1] - rows[start] < 16 * PIECE:
+            return
+        for i in range(start, stop):
+            self.values.fetch(rows[i])
 
     cdef void add_piece(self, Rows rows, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
         """Count a few rows. Only one whose hash meets a counter is read, to be compared in full."""
@@ -244,33 +253,35 @@ cdef class Editor:
             counter = &counters[place]
             counter.count = plus(counter.count, weight_at(rows, i), self.is_real)
 
-    cdef void match(self, const uint64_t* hashes, uint32_t count, Matches* matches) noexcept nogil:
+    cdef void match(self, const uint64_t* hashes, int count, Matches* matches) noexcept nogil:
         """Look hashes up in the index, and enter each novel one with the next place.
 
-        Whether a hash is novel cannot be predicted, so this does not branch on that. A free slot is
-        read as if the hash had been entered there already.
+        Whether a hash is novel cannot be predicted, so this uses masks in place of that branch:
+        `slot >> 31` has all its bits set if the slot is taken, and none if it is free.
         """
-        cdef uint32_t* slots = self.slots
+        cdef const Counter* counters = self.summary.counters
+        cdef int32_t* slots = self.slots
         cdef uint32_t mask = self.mask
-        cdef uint32_t place_mask = self.place_mask
-        cdef uint32_t held = self.summary.size
-        cdef uint32_t novel_count = 0
-        cdef uint32_t hash, slot, entry, found, i
+        cdef int32_t place_mask = self.place_mask
+        cdef int32_t held = self.summary.size
+        cdef Py_ssize_t novel_count = 0
+        cdef int32_t entry, slot
+        cdef uint32_t at
+        cdef Py_ssize_t i
         for i in range(count):
-            prefetch(&slots[hashes[i] & mask])
-        for i in range(count):
-            hash = hashes[i]
-            entry = hash & ~place_mask | held + novel_count
-            slot = hash & mask
-            found = unless_free(slots[slot], entry)
-            while found ^ hash > place_mask:
-                slot = (slot + 1) & mask
-                found = unless_free(slots[slot], entry)
-            slots[slot] = found
+            prefetch(&slots[hashes[min(i + AHEAD, count - 1)] & mask])
+            entry = entry_for(hashes[i], place_mask)
+            at = hashes[i] & mask
+            slot = slots[at]
+            while (slot ^ entry) & ~place_mask & slot >> 31:
+                at = (at + 1) & mask
+                slot = slots[at]
+            slots[at] = slot | (entry | held + novel_count) & ~(slot >> 31)
+            prefetch(&counters[slot & place_mask])
             matches.novel[novel_count] = i
             matches.repeats[i - novel_count] = i
-            matches.places[i - novel_count] = found & place_mask
-            novel_count += found == entry
+            matches.places[i - novel_count] = slot & place_mask
+            novel_count += 1 + (slot >> 31)
         matches.novel_count = novel_count
 
     cdef int copy_items(self) except -1 nogil:
@@ -303,42 +314,49 @@ cdef class Editor:
 
     cdef int trim(self) except -1 nogil:
         """Bring a summary that has more than k counters down to k. This spoils the index."""
-        cdef Summary* summary = self.summary
-        cdef Weight* larger = <Weight*>allocate(summary.size * sizeof(Weight))
-        cdef Weight cut = summary.counters[summary.size - 1].count
+        cdef Counter* counters = self.summary.counters
+        cdef Py_ssize_t size = self.summary.size
+        cdef Weight* counts = <Weight*>allocate(size * (sizeof(Weight) + sizeof(uint32_t)))
+        cdef uint32_t* places = <uint32_t*>(counts + size)
+        cdef Py_ssize_t i
+        # In a long tail the newest count is usually the cut, and then no search is needed.
+        cdef Weight cut = counters[size - 1].count
         cdef Py_ssize_t above = 0
         cdef Py_ssize_t equal = 0
-        cdef Py_ssize_t i
-        # In a long tail the newest count is usually the cut, and then one pass is enough.
-        for i in range(summary.size):
-            larger[above] = summary.counters[i].count
-            equal += larger[above] == cut
-            above += larger[above] > cut
+        for i in range(size):
+            places[above] = i
+            equal += counters[i].count == cut
+            above += counters[i].count > cut
         if above + equal <= self.k:
-            above = summary.size
-            for i in range(summary.size):
-                larger[i] = summary.counters[i].count
+            above = size
+            for i in range(size):
+                places[i] = i
         if above > self.k:
-            cut = nth_largest(larger, above, self.k)
-        release(larger)
-        self.subtract(cut)
+            for i in range(above):
+                counts[i] = counters[places[i]].count
+            cut = nth_largest(counts, above, self.k)
+        self.subtract(cut, places, above)
+        release(counts)
         return 0
 
-    cdef void subtract(self, Weight cut) noexcept nogil:
-        """Lower every counter, and drop those that are spent."""
+    cdef void subtract(self, Weight cut, const uint32_t* places, Py_ssize_t count) noexcept nogil:
+        """Lower the counters at some ascending places, or at all if that is NULL. Only those of
+        them that are not spent are kept.
+        """
         cdef Summary* summary = self.summary
         cdef Counter* kept = summary.counters
         cdef uint8_t* payloads = summary.long_payloads
         cdef Py_ssize_t long_bytes = 0
         cdef Py_ssize_t owned = 0
-        cdef Py_ssize_t length, i
-        for i in range(summary.size):
-            if summary.counters[i].count <= cut:
+        cdef Py_ssize_t length, place, i
+        for i in range(count):
+            place = places[i] if places else i
+            if summary.counters[place].count <= cut:
                 continue
-            kept[0] = summary.counters[i]
+            kept[0] = summary.counters[place]
             kept.count = minus(kept.count, cut, self.is_real)
-            owned += i < self.owned
-            if i < self.owned and kept.length == LONG:
+            owned += place < self.owned
+            if place < self.owned and kept.length == LONG:
                 length = 8 + key_of(summary, kept).length
                 memmove(payloads + long_bytes, payloads + kept.word, length)
                 kept.word = long_bytes
@@ -350,9 +368,9 @@ cdef class Editor:
         self.error = plus(self.error, cut, self.is_real)
 
 
-cdef inline uint32_t unless_free(uint32_t slot, uint32_t entry) noexcept nogil:
-    """A slot, or the entry if the slot is free. A compiler might make a branch of plainer code."""
-    return slot & (entry | <uint32_t>(slot == UINT32_MAX) - 1)
+cdef inline int32_t entry_for(uint32_t hash, int32_t place_mask) noexcept nogil:
+    """What a slot holds for a hash, but for its counter's place."""
+    return (<int32_t>hash | INT32_MIN) & ~place_mask
 
 
 cdef inline void* fitted(void* memory, size_t size) except? NULL nogil:
@@ -432,7 +450,7 @@ cdef class Summaries(States):
         cdef const Summary* summary = <const Summary*>state
         if self.lone is None or summary != self.lone.summary:
             return summary.size * sizeof(Counter) + summary.long_bytes
-        cdef Py_ssize_t index_bytes = self.lone.slots_capacity * sizeof(uint32_t)
+        cdef Py_ssize_t index_bytes = self.lone.slots_capacity * sizeof(int32_t)
         return self.lone.capacity * sizeof(Counter) + self.lone.long_capacity + index_bytes
 
     def resize(self, Py_ssize_t count):
@@ -507,7 +525,7 @@ cdef class Summaries(States):
         for i in range(summary.size):
             summary.counters[i].count = bits_of(float_of(summary.counters[i].count) * factor)
         editor.open(summary)
-        editor.subtract(0)
+        editor.subtract(0, NULL, summary.size)
         editor.close()
 
     cdef bint fold_plain(self, Counted owner, const Plain* values) except -1:
@@ -606,7 +624,7 @@ cdef class Summaries(States):
         cdef Weight[:, ::1] counts = answers.view(np.int64)
         cdef Editor editor = Editor(self.k, self.limit, self.is_real)
         cdef Key key
-        cdef uint32_t slot
+        cdef int32_t slot
         cdef Py_ssize_t group, i
         with nogil:
             for group in range(self.count):
@@ -615,7 +633,7 @@ cdef class Summaries(States):
                 for i in range(wanted.size):
                     key = wanted.at(i)
                     slot = editor.find(&key, hash_key(key, 0))[0]
-                    if slot != UINT32_MAX:
+                    if slot:
                         counts[group, i] = editor.summary.counters[slot & editor.place_mask].count
         return answers
 
