@@ -101,9 +101,8 @@ class Column(ABC):
         """The values in the type that they came in, or that Arrow infers. Raises its errors."""
         import pyarrow as pa
 
-        if (numbers := self.native()) is not None:
-            return pa.array(numbers, mask=self.missing())
-        return pa.array(self.to_list())
+        numbers = self.native()
+        return pa.array(self.to_list() if numbers is None else numbers)
 
     def values_at(self, rows: Array) -> list[Any]:
         """As `to_list`, for the given positions only."""

@@ -118,10 +118,10 @@ def aligned_bits(bits: Array, skipped: int, size: int) -> Array:
     words = np.zeros((size + 63) // 64 + 1, np.uint64)
     used = bits[first : first + (shift + size + 7) // 8]
     words.view(np.uint8)[: len(used)] = used
-    words = words[:-1] >> shift | words[1:] << 64 - shift if shift else words[:-1]
+    valid: Array = words[:-1] >> shift | words[1:] << 64 - shift if shift else words[:-1]
     if size % 64:
-        words[-1] &= 2 ** (size % 64) - 1
-    return words
+        valid[-1] &= 2 ** (size % 64) - 1
+    return valid
 
 
 def _both(valid: Array, missing: Array) -> Array:

@@ -167,21 +167,6 @@ def zipped(Py_ssize_t size, columns, uint8_t kind):
     return rows.filled()
 
 
-def gathered(const int64_t[::1] bounds, values, uint8_t kind):
-    """For each run of values from one of the `bounds` to the next, a key with those as fields."""
-    cdef KeyView keys = KeyView(values)
-    cdef KeyList lists = list_for([keys], bounds.shape[0] - 1, FIELD_HEADER)
-    cdef uint8_t* at = lists.data
-    cdef Py_ssize_t run, row
-    with nogil:
-        memset(lists.kinds, kind, lists.capacity)
-        for run in range(lists.capacity):
-            for row in range(bounds[run], bounds[run + 1]):
-                at = write_field(at, keys.at(row))
-            lists.offsets[run + 1] = at - lists.data
-    return lists.filled()
-
-
 def field_at(tuples, Py_ssize_t position):
     """One field of each tuple. Tuples that are too short to have it are left out."""
     cdef KeyView keys = KeyView(tuples)

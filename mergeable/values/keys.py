@@ -80,8 +80,8 @@ class Keys:
     @staticmethod
     def of_lists(bounds: Array, items: "Keys") -> "Keys":
         """One key for each run of the items, from one of the `bounds` to the next."""
-        lists = keylist.gathered(np.ascontiguousarray(bounds, np.int64), items, Kind.LIST)
-        return Keys.of_list(lists, within(0, items.styles))
+        singles = Keys.of_tuples(items.size, [items])  # A list's payload is theirs, end to end.
+        return Keys.of_bytes(Kind.LIST, singles.offsets[bounds], singles.data, singles.styles)
 
     @staticmethod
     def scatter(size: int, parts: Sequence[tuple[Array, "Keys"]]) -> "Keys":

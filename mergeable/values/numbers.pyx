@@ -4,7 +4,7 @@ from cpython.long cimport PyLong_AsLongLongAndOverflow
 from libc.math cimport NAN
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 
-from mergeable.core.machine cimport float_of, load64
+from mergeable.core.machine cimport bits_of, float_of, load64
 from mergeable.values.key cimport (
     DECIMAL, FLOAT, INT, UINT, Key, KeyView, float_code, float_identity
 )
@@ -13,43 +13,25 @@ import numpy as np
 
 
 def list_as_array(list items):
-    """An array of Python's floats, with NaN for None, or of its integers if they all fit int64.
-
-    It gives None for any other list.
-    """
-    for item in items:
-        if item is not None:
-            return floats_of(items) if type(item) is float else integers_of(items)
-    return None
-
-
-cdef object floats_of(list items):
-    array = np.empty(len(items), np.float64)
-    cdef double[::1] floats = array
-    cdef Py_ssize_t i
-    for i in range(min(len(items), floats.shape[0])):
-        item = items[i]
-        if type(item) is not float and item is not None:
-            return None
-        floats[i] = NAN if item is None else <double>item
-    return array
-
-
-cdef object integers_of(list items):
-    if type(items[0]) is not int:
+    """An array of Python's floats, or of its integers if all fit int64. None for any other list."""
+    cdef type number_type = type(items[0]) if items else None
+    if number_type is not int and number_type is not float:
         return None
     array = np.empty(len(items), np.int64)
-    cdef int64_t[::1] integers = array
-    cdef int overflow
+    cdef int64_t[::1] words = array
+    cdef int overflow = 0
     cdef Py_ssize_t i
-    for i in range(min(len(items), integers.shape[0])):
+    for i in range(min(len(items), words.shape[0])):
         item = items[i]
-        if type(item) is not int:
+        if type(item) is not number_type:
             return None
-        integers[i] = PyLong_AsLongLongAndOverflow(item, &overflow)
+        if number_type is float:
+            words[i] = bits_of(item)
+        else:
+            words[i] = PyLong_AsLongLongAndOverflow(item, &overflow)
         if overflow:
             return None
-    return array
+    return array.view(np.float64) if number_type is float else array
 
 
 def nearest_floats(values):

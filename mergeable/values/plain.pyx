@@ -2,6 +2,7 @@
 
 from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release
 from cpython.exc cimport PyErr_Clear
+from libc.math cimport floor
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
 from mergeable.values.key cimport FLOAT, INT, NULL_KIND, TEXT, Key
@@ -43,8 +44,19 @@ cdef inline void start(Plain* plain) noexcept:
 cdef bint read_list(list items, Plain* plain) noexcept:
     if len(items) > MOST_PLAIN:
         return False
+    cdef bint has_none = False
     for item in items:
         if not append_object(plain, item):
+            return False
+        has_none |= item is None
+    # The general way takes floats that come with a None for integers, if all of them are whole.
+    return not (has_none and plain.kind == FLOAT and are_whole(plain))
+
+
+cdef bint are_whole(const Plain* floats) noexcept:
+    cdef Py_ssize_t i
+    for i in range(floats.count):
+        if floats.values[i].real != floor(floats.values[i].real):
             return False
     return True
 

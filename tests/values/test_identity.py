@@ -357,9 +357,10 @@ def test_a_value_that_holds_itself_is_refused():
             mg.KMV().update([value])
 
 
-def test_a_null_leaves_floats_floats():
-    for batch in ([1.0, None, 2.0], [None, 1.0, 2.0] * 999):
-        assert repr(mg.KLL().update(batch).quantile(0)) == "1.0"
+@pytest.mark.parametrize("blank", [mg.KLL(seed=0), mg.DDSketch()], ids=repr)
+@pytest.mark.parametrize("batch", [[1.0, None, 2.0], [None, 1.5, 2.0], [1.0, math.nan]], ids=str)
+def test_floats_with_a_null_are_the_same_by_the_short_way(blank, batch):
+    assert blank.empty().update(batch).serialize() == blank.empty().update(iter(batch)).serialize()
 
 
 def test_a_masked_scalar_is_a_null():
