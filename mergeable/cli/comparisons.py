@@ -128,8 +128,8 @@ def _(a: SpanningForest, b: SpanningForest) -> dict[str, Any]:
     return _key_changes("vertices", list(a.labels()), list(b.labels())) | counts
 
 
-@differences.register
-def _(a: Grouped, b: Grouped) -> dict[str, Any]:
+@differences.register(Grouped)
+def _(a: "Grouped[Any]", b: "Grouped[Any]") -> dict[str, Any]:
     shared = [key for key in a if key in b][:_LISTED]
     groups = {str(key): differences(unbound(a[key]), unbound(b[key])) for key in shared}
     return _key_changes("groups", list(a), list(b)) | {"first shared groups": groups}

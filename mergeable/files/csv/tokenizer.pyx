@@ -15,7 +15,7 @@ from mergeable.files.text.parser cimport Parser
 
 import numpy as np
 
-from mergeable.files.text.window import QUOTE_HINT, LineError
+from mergeable.files.text import window
 
 cdef enum:
     NO_BYTE = -2  # As a delimiter or a quote, this equals no byte, and not the end of the text.
@@ -277,7 +277,7 @@ cdef class Records(Parser):
     cdef int refuse_width(self, Place start, Place end, Py_ssize_t count) except -1 with gil:
         line = start[: end - start].decode(errors="replace")
         line = line.strip() if self.delimiter == c" " else line
-        raise LineError(
+        raise window.LineError(
             f"expected {self.width} columns but found {count} in {line!r:.80}; "
             "see --delimiter, --comment and --skip-rows",
             self.text.start[: start - self.text.start],
@@ -285,7 +285,7 @@ cdef class Records(Parser):
 
     cdef int refuse_quote(self, Place opening, const char* problem) except -1 with gil:
         before = self.text.start[: opening - self.text.start]
-        raise LineError(f"{problem.decode()}; {QUOTE_HINT}", before)
+        raise window.LineError(f"{problem.decode()}; {window.QUOTE_HINT}", before)
 
 
 cdef Word word_of(bytes word):
