@@ -93,7 +93,7 @@ class ObjectColumn(Column):
 
     def _check_storable(self) -> None:
         if self._holds(_CONTAINERS):
-            identity.encode_all(self._items, self._depth, has_free_dicts=True)
+            identity.encode_all(self._items, self._depth, is_for_sample=True)
         elif self._numbers is None:
             self.keys()
 

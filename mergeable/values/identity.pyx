@@ -25,7 +25,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from mergeable.core.errors import BadValueError
+from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.values import ranges, scalars, styles, times
 from mergeable.values.kinds import Kind
 
@@ -90,7 +90,8 @@ cdef class Encoder:
     """Each `write` method adds a payload to the list's unfinished key, and returns its kind."""
 
     cdef KeyList keys
-    cdef bint has_free_dicts  # If this is set, a dict is no struct, and its keys are values too.
+    # A sample keeps values whole. There a dict is no struct, and its keys are values too.
+    cdef bint is_for_sample
 
     cdef int write(self, object value, Place place, int depth) except -1:
         cdef uint64_t room
@@ -124,6 +125,9 @@ cdef class Encoder:
                 return NULL_KIND
             place.meet("decimal")
             return self.write_decimal(value)
+        if self.is_for_sample and isinstance(value, ARRAY) and (depth or value.ndim):
+            if type(value) is not ARRAY and np.ma.is_masked(value):
+                raise BadTypeError("a sampled value cannot hold a masked one; use None for it")
         if (encoded := scalars.encode(value)) is not None:
             if (zone := getattr(value, "tzinfo", None)) is not None:
                 place.meet(times.zone_name(zone))
@@ -165,7 +169,7 @@ cdef class Encoder:
         return self.write_bytes(Kind.DECIMAL, scalars.decimal_payload(number))
 
     cdef int write_dict(self, object record, Place place, int depth) except -1:
-        if self.has_free_dicts:
+        if self.is_for_sample:
             self.write_fields(TUPLE, tuple(record), place, depth)
         else:
             place.meet_struct(tuple(record))
@@ -193,12 +197,12 @@ cdef class Encoder:
         return key.kind
 
 
-def encode_all(list items, int depth=0, bint has_free_dicts=False):
+def encode_all(list items, int depth=0, bint is_for_sample=False):
     """The `KeyList` of objects that lie so deep in others, and their styles."""
     cdef Encoder encoder = Encoder()
     cdef Place top = Place((), {})
     encoder.keys = KeyList(len(items), 8 * len(items) + 64)
-    encoder.has_free_dicts = has_free_dicts
+    encoder.is_for_sample = is_for_sample
     for item in items:
         encoder.keys.finish_key(encoder.write(item, top, depth))
     return encoder.keys, styles.from_paths(top.labels_by_path)

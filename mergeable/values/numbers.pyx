@@ -14,7 +14,7 @@ import numpy as np
 
 def list_as_array(list items):
     """An array of Python's floats, or of its integers if all fit int64. None for any other list."""
-    cdef type number_type = type(items[0]) if items else None
+    cdef object number_type = type(items[0]) if items else None
     if number_type is not int and number_type is not float:
         return None
     array = np.empty(len(items), np.int64)

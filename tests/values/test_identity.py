@@ -23,6 +23,7 @@ import mergeable as mg
 from mergeable.ingest.containers import open_source
 from mergeable.values.hashing import hash_keys
 from mergeable.values.identity import encode
+from mergeable.values.kinds import Kind
 
 scalars = st.one_of(
     st.integers(-5, 5),
@@ -161,6 +162,7 @@ def test_arrow_columns_have_the_documented_identities(strategy, kind, data):
 
 NOON = datetime(2020, 6, 1, 12)
 SAME = [
+    [Kind.INT, 1],
     [1, 1.0, True, np.int8(1), np.float32(1), np.bool_(True), Decimal("1.0")],
     [0.0, -0.0, Decimal("-0")],
     [2**63, 2.0**63, np.uint64(2**63)],
@@ -366,6 +368,8 @@ def test_floats_with_a_null_are_the_same_by_the_short_way(blank, batch):
 def test_a_masked_scalar_is_a_null():
     for blank in (mg.KMV(), mg.KLL(), mg.Reservoir()):
         assert blank.update([np.ma.masked, 1]).nulls == 1
+    with refused(blank, TypeError, "masked"):
+        blank.update([(np.ma.masked, 1)])
 
 
 def test_numpy_and_plain_values_need_neither_pandas_nor_arrow():
