@@ -45,8 +45,12 @@ cdef void add_hashes(
 
 
 cdef void add_counters(Weight* table, const Weight* other, Shape shape) noexcept nogil:
+    # The first few counters go apart, so that no vector of the rest straddles two cache lines.
+    cdef Py_ssize_t first = min(<Py_ssize_t>(-<size_t>table % 64 // sizeof(Weight)), shape.size)
     cdef Py_ssize_t place
-    for place in range(shape.size):
+    for place in range(first):
+        table[place] = plus(table[place], other[place], shape.is_real)
+    for place in range(first, shape.size):
         table[place] = plus(table[place], other[place], shape.is_real)
 
 

@@ -58,6 +58,8 @@ cdef inline bint has_room(Numbers numbers, Weight more, bint is_real) noexcept:
 
 
 cdef inline int increase(Numbers numbers, Weight more, bint is_real) except -1:
+    cdef Weight* number
     if more:
-        (<Weight*>numbers.writable())[0] = plus(numbers.integer(0), more, is_real)
+        number = <Weight*>(numbers.memory if numbers.memory else numbers.writable())
+        number[0] = plus(number[0], more, is_real)
     return 0

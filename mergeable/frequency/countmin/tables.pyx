@@ -13,7 +13,7 @@ from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.string cimport memset
 
 from mergeable.codec.varints cimport LONGEST_VARINT, read_varint, unzigzag, write_varint, zigzag
-from mergeable.core.machine cimport copy_bytes
+from mergeable.core.machine cimport bits_of, copy_bytes, float_of
 from mergeable.core.memory cimport allocate_zeros, duplicate, reallocate, release
 from mergeable.core.sorting cimport Sorter
 from mergeable.engine.pergroup cimport Numbers
@@ -239,6 +239,8 @@ cdef class Tables(States):
     cdef Shape shape
     cdef str dtype
     cdef uint64_t seed
+    cdef Numbers lone_totals  # These two are the owner's, which are too slow to look up each time.
+    cdef Numbers lone_reaches
 
     def __cinit__(self, Py_ssize_t width, Py_ssize_t depth, str dtype, uint64_t seed):
         self.struct_size = sizeof(Table)
@@ -320,46 +322,57 @@ cdef class Tables(States):
                 editor.close()
 
     cdef bint fold_plain(self, Counted owner, const Plain* values) except -1:
-        cdef Numbers totals = owner.totals
-        cdef Numbers reaches = owner.reaches
         cdef Shape shape = self.shape
+        cdef Weight weight = as_weight(values.weight, shape.is_real)
         cdef int64_t total = values.weight * values.count
-        cdef uint64_t[MOST_PLAIN] hashes
-        cdef Weight[MOST_PLAIN] weights
-        cdef Py_ssize_t i
-        if not self.stays_safe(totals, as_weight(total, shape.is_real), reaches, total):
+        if not self.begin_lone(owner, as_weight(total, shape.is_real), total):
             return False
+        cdef Weight* counters = self.at(0).whole
+        cdef uint64_t[MOST_PLAIN] hashes
+        cdef RowHash hashing
+        cdef Py_ssize_t row, column, i
         for i in range(values.count):
             hashes[i] = plain_hash(values, i, self.seed)
-            weights[i] = as_weight(values.weight, shape.is_real)
-        add_hashes(make_whole(self.at(0), shape), shape, hashes, weights, 0, values.count)
-        increase(totals, as_weight(total, shape.is_real), shape.is_real)
-        increase(reaches, as_weight(total, True), True)
+        for row in range(shape.depth):
+            hashing = row_hash(row, shape.width)
+            for i in range(values.count):
+                column = column_of(hashing, hashes[i])
+                counters[column] = plus(counters[column], weight, shape.is_real)
+            counters += shape.width
         return True
 
     cdef bint merge_lone(self, Counted owner, Counted other) except -1:
         cdef Tables theirs = <Tables>other.states
-        cdef Weight total = (<Numbers?>other.totals).integer(0)
-        cdef Weight reach = (<Numbers?>other.reaches).integer(0)
-        cdef Weight removed = (<Numbers?>other.removed).integer(0)
         if theirs.parameters != self.parameters or not other.n.integer(0):
             return False
-        if not self.stays_safe(owner.totals, total, owner.reaches, as_float(reach, True)):
+        cdef Weight total = (<Numbers?>other.totals).integer(0)
+        cdef double reach = float_of((<Numbers?>other.reaches).integer(0))
+        cdef Weight removed = (<Numbers?>other.removed).integer(0)
+        if removed and not has_room(owner.removed, removed, True):
             return False
-        if not has_room(owner.removed, removed, True):
+        if not self.begin_lone(owner, total, reach):
             return False
-        add_table(make_whole(self.at(0), self.shape), theirs.at(0), self.shape)
-        increase(owner.totals, total, self.shape.is_real)
-        increase(owner.reaches, reach, True)
-        increase(owner.removed, removed, True)
+        add_table(self.at(0).whole, theirs.at(0), self.shape)
+        if removed:
+            increase(owner.removed, removed, True)
         return True
 
-    cdef inline bint stays_safe(
-        self, Numbers totals, Weight total, Numbers reaches, double reach
-    ) noexcept:
-        """Whether group 0 can take so much more without any check for overflow."""
-        reach += as_float(reaches.integer(0), True)
-        return reach < safe_size(self.shape.is_real) and has_room(totals, total, self.shape.is_real)
+    cdef inline bint begin_lone(self, Counted owner, Weight total, double reach) except -1:
+        """Make group 0's table whole, add to its total and reach, and return true. Or else, if
+        something may overflow, return false.
+        """
+        cdef bint is_real = self.shape.is_real
+        if self.lone_totals is None:
+            self.lone_reaches = owner.reaches
+            self.lone_totals = owner.totals
+        if float_of(self.lone_reaches.integer(0)) + reach >= safe_size(is_real):
+            return False
+        if not has_room(self.lone_totals, total, is_real):
+            return False
+        make_whole(self.at(0), self.shape)
+        increase(self.lone_totals, total, is_real)
+        increase(self.lone_reaches, bits_of(reach), True)
+        return True
 
     def least_counters(self, const uint64_t[::1] hashes):
         """A table with a row for each group, and in it the least counter of each hash."""

@@ -22,7 +22,7 @@ from mergeable.core.memory cimport allocate, duplicate, reallocate, release
 from mergeable.engine.pergroup cimport Numbers
 from mergeable.engine.states cimport Counted, States
 from mergeable.engine.tags cimport Tags
-from mergeable.frequency.misragries.summary cimport LONG, Counter, Summary, key_of
+from mergeable.frequency.misragries.summary cimport LONG, Counter, Summary, key_of, same_short_item
 from mergeable.frequency.weight cimport (
     Weight,
     as_float,
@@ -193,11 +193,20 @@ cdef class Editor:
 
     cdef int add_summary(self, const Summary* other) except -1 nogil:
         """Another summary's counters go in as a stream of weighted items."""
+        cdef const Counter* theirs
+        cdef Counter* ours
         cdef Key key
+        cdef int32_t slot
         cdef Py_ssize_t i
         for i in range(other.size):
-            key = key_of(other, &other.counters[i])
-            self.add(&key, other.counters[i].hash, other.counters[i].count)
+            theirs = &other.counters[i]
+            slot = self.slots[theirs.hash & self.mask]
+            ours = &self.summary.counters[slot & self.place_mask]
+            if slot and same_short_item(ours, theirs):  # This spares comparing bytes.
+                ours.count = plus(ours.count, theirs.count, self.is_real)
+            else:
+                key = key_of(other, theirs)
+                self.add(&key, theirs.hash, theirs.count)
         return 0
 
     cdef int add_rows(self, Rows rows, Py_ssize_t start, Py_ssize_t stop) except -1 nogil:
@@ -298,6 +307,7 @@ cdef class Editor:
         cdef Counter* counter = &summary.counters[self.owned]
         cdef uint8_t* payload = <uint8_t*>&counter.word
         cdef Py_ssize_t end = summary.long_bytes + 8 + key.length
+        counter.word = 0
         if key.length >= LONG:
             if end > self.long_capacity:
                 summary.long_payloads = <uint8_t*>reallocate(summary.long_payloads, 2 * end)
@@ -416,7 +426,11 @@ cdef class Summaries(States):
     cdef str dtype
     cdef readonly Py_ssize_t limit  # Counters pile up within an update, so that trimming is rare.
     cdef bint is_real
-    cdef Editor lone  # The short ways keep group 0 open in this, from one call to the next.
+
+    # The short ways keep these from one call to the next.
+    cdef Editor lone  # It has group 0 open.
+    cdef Numbers lone_totals  # These are the owner's, which are slow to look up.
+    cdef uint8_t lone_kind  # The owner's styles have that of plain values of this kind.
 
     def __cinit__(self, Py_ssize_t k, str dtype):
         self.struct_size = sizeof(Summary)
@@ -529,21 +543,23 @@ cdef class Summaries(States):
         editor.close()
 
     cdef bint fold_plain(self, Counted owner, const Plain* values) except -1:
-        cdef Numbers totals = owner.totals
         cdef Weight weight = as_weight(values.weight, self.is_real)
         cdef Weight total = as_weight(values.weight * values.count, self.is_real)
         cdef uint64_t room
         cdef Key key
         cdef Py_ssize_t i
-        if not has_room(totals, total, self.is_real):
+        if self.lone_totals is None:
+            self.lone_totals = owner.totals
+        if not has_room(self.lone_totals, total, self.is_real):
             return False
-        if values.kind != TEXT:
+        if values.kind != TEXT and values.kind != self.lone_kind:
             join_styles(owner.styles, INT_STYLE if values.kind == INT else FLOAT_STYLE)
+            self.lone_kind = values.kind
         self.open_lone(values.count)
         for i in range(values.count):
             key = plain_key(values, i, &room)
             self.lone.add(&key, hash_key(key, 0), weight)
-        increase(totals, total, self.is_real)
+        increase(self.lone_totals, total, self.is_real)
         self.settle_lone(owner)
         return True
 
@@ -661,4 +677,4 @@ cdef class Summaries(States):
 cdef inline int join_styles(Tags styles, frozenset more) except -1:
     """Add to the styles of a lone sketch."""
     cdef frozenset met = styles.first()
-    return 0 if more is met or more <= met else styles.set_first(met | more if met else more)
+    return 0 if more <= met else styles.set_first(met | more)

@@ -13,7 +13,7 @@ cdef enum:
 
 cdef struct Counter:
     Weight count  # This is above zero.
-    uint64_t word  # This is a short payload itself, or where a long one lies in `long_payloads`.
+    uint64_t word  # This is a short payload padded with zeros, or a long one's place.
     uint32_t hash  # This is the low half of the item's hash under the seed 0. It is never stored.
     uint8_t kind
     uint8_t length
@@ -32,3 +32,7 @@ cdef inline Key key_of(const Summary* summary, const Counter* counter) noexcept 
         return Key(counter.kind, <const uint8_t*>&counter.word, counter.length)
     cdef const uint8_t* place = summary.long_payloads + counter.word
     return Key(counter.kind, place + 8, load64(place))
+
+
+cdef inline bint same_short_item(const Counter* a, const Counter* b) noexcept nogil:
+    return a.word == b.word and a.kind == b.kind and a.length == b.length != LONG
