@@ -32,6 +32,7 @@ DIRECTIVES = {
     "cdivision": True,
     "auto_pickle": False,
     "annotation_typing": False,
+    "autotestdict": False,
     "binding": False,
     "embedsignature": True,
     "embedsignature.format": "clinic",

@@ -1,8 +1,9 @@
 """The outside of the byte format: magic, a msgpack document, a checksum. See docs/format.md."""
 
+from cpython.buffer cimport PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 
-from mergeable.core.machine cimport bit_length, load64
+from mergeable.core.machine cimport bit_length, load64, store64
 
 import numpy as np
 from msgpack import ExtType, Packer, UnpackException, unpackb
@@ -25,8 +26,13 @@ cdef enum:
 
 def seal(dict document, version=1):
     """The bytes of a document."""
-    body = MAGIC + pack({"format": version, **document})
-    return body + xxh3_64_intdigest(body).to_bytes(CHECKSUM_LENGTH, "little")
+    packer = Packer(default=_pack_array, autoreset=False)
+    packer.pack({"format": version, **document})
+    cdef bytes data = b"".join((MAGIC, packer.getbuffer(), bytes(CHECKSUM_LENGTH)))
+    cdef Py_ssize_t end = len(data) - CHECKSUM_LENGTH
+    # Nothing else has seen these bytes yet, so they may still change. A copy would be slow.
+    store64(<uint8_t*>data + end, xxh3_64_intdigest(memoryview(data)[:end]))
+    return data
 
 
 def unseal(bytes data):
@@ -83,17 +89,21 @@ cdef int narrowest_element(array) except -1:
         return FLOAT64
     if not array.size or kind != "i" and array.itemsize == 1:
         return 0
-    cdef bytes data = array.astype(ELEMENTS[7 if kind == "i" else 3], copy=False).tobytes()
-    cdef const uint8_t* words = data
+    cdef Py_buffer words
+    wide = np.ascontiguousarray(array, np.int64 if kind == "i" else np.uint64)
+    PyObject_GetBuffer(wide, &words, 0)
     cdef uint64_t sign_bit = <uint64_t>(kind == "i") << 63
     cdef uint64_t all_bits = 0
     cdef uint64_t magnitudes = 0  # A negative number counts here with its bits flipped.
     cdef uint64_t word
     cdef Py_ssize_t i
-    for i in range(len(data) // 8):
-        word = load64(words + 8 * i)
+    for i in range(words.len // 8):
+        word = load64(<const uint8_t*>words.buf + 8 * i)
         all_bits |= word
         magnitudes |= word ^ <uint64_t>(<int64_t>(word & sign_bit) >> 63)
+        if magnitudes >> 32 and (all_bits & sign_bit) == sign_bit:
+            break  # No later number could change the answer.
+    PyBuffer_Release(&words)
     cdef bint has_negative = (all_bits & sign_bit) != 0
     cdef int bits = bit_length(magnitudes) + has_negative
     return FIRST_SIGNED * has_negative + (bits > 8) + (bits > 16) + (bits > 32)

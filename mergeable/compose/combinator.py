@@ -8,8 +8,7 @@ from mergeable.core.errors import BadValueError, SketchError
 from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
 from mergeable.protocol.documents import set_state
-from mergeable.protocol.parts import HasParts, named_columns, parts, read_columns
-from mergeable.protocol.parts import leaves as leaves
+from mergeable.protocol.parts import HasParts, parts
 from mergeable.protocol.sketch import MergeKind, S, Sketch, require_sketch
 from mergeable.windows.planned import PlannedSampler
 from mergeable.windows.timed import Timed, Timing
@@ -55,10 +54,6 @@ def as_template(sketch: S) -> S:
             "pass its empty(), and merge the result with it afterwards"
         )
     return sketch.copy()
-
-
-columns = read_columns
-fields = named_columns
 
 
 def merge_kind(sketch: Sketch, timing: Timing) -> MergeKind:

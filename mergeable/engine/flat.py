@@ -71,13 +71,6 @@ class Flat(Counted, ABC):
         """
         raise NotImplementedError(f"{type(self).__name__} must define shrink_to")
 
-    def merge_cells(self, runs: Runs, spans: cells.Spans, blank: Self) -> bool:
-        """A short cut past `load` and `merge`, for runs of cells with the parameters of `blank`.
-
-        Returns whether it took them all, with their counts. If not, nothing has changed.
-        """
-        return False
-
     def dump(self) -> dict[str, Any]:
         """The columns that are stored. Equal states give equal columns."""
         return present(n=self.n.dump(), nulls=self.nulls.dump())

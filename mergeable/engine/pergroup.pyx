@@ -122,6 +122,12 @@ cdef class Numbers(PerGroup):
         """One group's, as a Python number."""
         return self.default if self.values is None else self.values.item(group)
 
+    def put(self, Py_ssize_t group, value):
+        """Set one group's."""
+        if self.values is not None or value != self.default:
+            self.writable()
+            self.values[group] = value
+
     def add(self, groups, more):
         """Add to the numbers of distinct groups."""
         self[groups] = self[groups] + more

@@ -12,7 +12,7 @@ from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError
 from mergeable.core.warning import warn
 from mergeable.engine.flat import FIRST, Flat
 from mergeable.interop.blobs import Blobs
-from mergeable.protocol.groupable import Groupable
+from mergeable.protocol.groupable import OneGroup
 from mergeable.protocol.sketch import require_sketch
 
 Bytes = bytes | bytearray | memoryview
@@ -29,7 +29,7 @@ class Format(ABC):
     """A subclass is a dataclass of what its bytes do not say. `formats.py` lists them by name."""
 
     what: ClassVar[str]  # Messages call a sketch of this format so.
-    ours: ClassVar[type[Groupable]]
+    ours: ClassVar[type[OneGroup]]
     # This says whether a table may have it as a struct's first field.
     in_struct: ClassVar[bool] = False
 
@@ -49,7 +49,7 @@ class Format(ABC):
     def write(self, template: Any, flat: Any) -> tuple[Array, Array]:
         """The bounds and the bytes of a blob for each group."""
 
-    def read(self, template: Groupable, blobs: Blobs) -> tuple[Flat, Doubt | None]:
+    def read(self, template: OneGroup, blobs: Blobs) -> tuple[Flat, Doubt | None]:
         flat = blank_groups(template, len(blobs))
         return flat, self.fill(template, flat, blobs)
 
@@ -110,7 +110,7 @@ class Format(ABC):
         return self.write(sketch, sketch._as_group())[1].tobytes()
 
 
-def blank_groups(template: Groupable, count: int) -> Any:
+def blank_groups(template: OneGroup, count: int) -> Any:
     flat = template._as_group().take(FIRST[:0])
     flat.resize(count)
     return flat

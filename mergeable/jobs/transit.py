@@ -5,7 +5,7 @@ from typing import Any
 
 from mergeable.compose.composite import Composite
 from mergeable.compose.grouped import Grouped
-from mergeable.protocol.groupable import Groupable
+from mergeable.protocol.groupable import OneGroup
 from mergeable.protocol.parts import walk
 
 
@@ -41,8 +41,7 @@ def _raw(sketch: Any) -> Any:
         members = {name: _raw(member) for name, member in sketch._members.items()}
         return _Raw(type(sketch), vars(sketch) | {"_members": members})
     flat = (
-        part._built_in and isinstance(part, Grouped | Composite | Groupable)
-        for part in walk(sketch)
+        part._built_in and isinstance(part, Grouped | Composite | OneGroup) for part in walk(sketch)
     )
     return _Raw(Grouped, vars(sketch)) if isinstance(sketch, Grouped) and all(flat) else sketch
 

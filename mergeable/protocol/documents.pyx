@@ -31,15 +31,6 @@ cpdef dict document_of(sketch):
     }
 
 
-def given_parameters(sketch):
-    """The constructor's arguments, without the optional ones that have their defaults."""
-    cdef dict parameters = {name: getattr(sketch, name) for name in parameter_names(type(sketch))}
-    for name, default in sketch._optional.items():
-        if name in parameters and parameters[name] == default:
-            del parameters[name]
-    return parameters
-
-
 cpdef dict state_of(sketch):
     cdef dict state = {"n": sketch._n, "nulls": sketch._nulls}
     if sketch._random is not None:

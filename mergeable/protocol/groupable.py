@@ -1,6 +1,5 @@
 """The sketches whose state is a `Flat`, so that many of them can be handled at once."""
 
-from abc import abstractmethod
 from typing import Any, Self
 
 import numpy as np
@@ -17,28 +16,12 @@ from mergeable.protocol.sketch import Sketch
 _ALONE = Runs.one(1)
 
 
-class Groupable(Sketch):
-    """A sketch that `Grouped` and sketch tables hold in a `Flat`."""
+class OneGroup(Quick, Sketch):
+    """A sketch whose state is a `Flat` of one group.
 
-    @abstractmethod
-    def _as_group(self) -> Any:
-        """The state as a `Flat` of one group, which must not be changed."""
-
-    @abstractmethod
-    def _of_group(self, flat: Any) -> Self:
-        """A sketch like this empty one, which takes over a `Flat` of one group."""
-
-    def _cell_header(self) -> bytes:
-        return envelope.pack([2, self._type_name, *self._parameters().values()])
-
-    def _of_cell(self, fields: cells.Spans, budget: Budget) -> Self:
-        flat = self._as_group().take(FIRST[:0])
-        cells.read_cells(flat, fields, budget)
-        return self._of_group(flat)
-
-
-class OneGroup(Quick, Groupable):
-    """A sketch whose own state is a `Flat`, so that its algorithm is written once."""
+    `Grouped` and sketch tables hold many such sketches in one `Flat`, so the algorithm is written
+    once.
+    """
 
     _flat: Any
 
@@ -52,7 +35,7 @@ class OneGroup(Quick, Groupable):
 
     @_n.setter
     def _n(self, n: int) -> None:
-        self._flat.n[FIRST] = n
+        self._flat.n.put(0, n)
 
     @property
     def _nulls(self) -> int:
@@ -60,7 +43,7 @@ class OneGroup(Quick, Groupable):
 
     @_nulls.setter
     def _nulls(self, nulls: int) -> None:
-        self._flat.nulls[FIRST] = nulls
+        self._flat.nulls.put(0, nulls)
 
     def _check(self, block: Block) -> None:
         self._flat.check(Runs.one(len(block)), block)
@@ -85,12 +68,22 @@ class OneGroup(Quick, Groupable):
         return not self._flat.filled().item()
 
     def _as_group(self) -> Any:
+        """The state, which the caller must not change."""
         return self._flat
 
     def _of_group(self, flat: Flat) -> Self:
+        """A sketch like this empty one, which takes over a `Flat` of one group."""
         sketch = type(self).__new__(type(self))
         vars(sketch).update(vars(self), _flat=flat)
         return sketch
+
+    def _cell_header(self) -> bytes:
+        return envelope.pack([2, self._type_name, *self._parameters().values()])
+
+    def _of_cell(self, fields: cells.Spans, budget: Budget) -> Self:
+        flat = self._flat.take(FIRST[:0])
+        cells.read_cells(flat, fields, budget)
+        return self._of_group(flat)
 
     def _dump(self) -> dict[str, Any]:
         return {"columns": self._flat.dump()}

@@ -26,13 +26,9 @@ from mergeable.ingest.uuids import Forms
 from mergeable.ingest.weights import Weights
 from mergeable.protocol import documents, merging, showing, storing, updating
 from mergeable.protocol.arguments import ColumnName, ColumnNames, Values
-from mergeable.protocol.parameters import change_parameter, overwrite, parameter_names, remade
-from mergeable.protocol.sizes import at_one_size, sizes_of
-from mergeable.protocol.steps import Commit as Commit
-from mergeable.protocol.steps import Staged as Staged
-from mergeable.protocol.steps import in_sequence as in_sequence
-from mergeable.protocol.updating import block_for as block_for
-from mergeable.protocol.updating import one_row as one_row
+from mergeable.protocol.parameters import given_parameters, overwrite, remade, set_attribute
+from mergeable.protocol.sizes import sizes_of
+from mergeable.protocol.steps import Commit, Staged
 
 if TYPE_CHECKING:
     from mergeable.compose.grouped import Grouped
@@ -93,13 +89,7 @@ class Sketch(Shared, ABC):
         documents.TYPES[cls._type_name] = cls
 
     if not TYPE_CHECKING:  # A type checker would take this to mean that any attribute exists.
-
-        def __setattr__(self, name, value):
-            was_set = name[0] != "_" and self._built_in and name in vars(self)
-            if was_set and name in parameter_names(type(self)):
-                change_parameter(self, name, value)
-            else:
-                object.__setattr__(self, name, value)
+        __setattr__ = set_attribute
 
     @property
     @in_turn
@@ -313,7 +303,7 @@ class Sketch(Shared, ABC):
 
     def _parameters(self) -> dict[str, Any]:
         """The parameters, as they are stored."""
-        return documents.given_parameters(self)
+        return given_parameters(self)
 
     def _child(self, index: int) -> Self:
         """A copy of this empty sketch on branch `index` of its random stream."""
@@ -351,37 +341,6 @@ class Sketch(Shared, ABC):
     def _is_vacant(self) -> bool:
         """Whether it holds no values, although it may have counted nulls."""
         return not self._n
-
-    # SHIMS
-    def _narrow(self, **parameters: Any) -> None:
-        overwrite(self, **parameters)
-
-    def _check_mergeable(self, other: Any) -> None:
-        merging.require_mergeable(self, other)
-
-    def _at_one_size(self, other: Self) -> tuple[Self, Self]:
-        return at_one_size(self, other)
-
-    def _feed(self, values: Any, **sides: Any) -> Self:
-        return updating.update(self, values, **sides)
-
-    def _add_counts(self, n: int, nulls: int) -> None:
-        updating.add_counts(self, n, nulls)
-
-    def _document(self) -> dict[str, Any]:
-        return documents.document_of(self)
-
-    def _remade(self, **changes: Any) -> Self:
-        return remade(self, **changes)
-
-    def _parts(self) -> list[Any]:
-        return []
-
-    @classmethod
-    def _parameter_names(cls) -> tuple[str, ...]:
-        return parameter_names(cls)
-
-    # END SHIMS
 
 
 @holding_warnings()

@@ -109,9 +109,6 @@ def _all_at_once(cells: Cells, filled: Array, runs: Runs, rows: Array, identitie
 
 
 def _take_in(groups: FlatGroups, cells: Cells, runs: Runs, rows: Array) -> None:
-    blank = cells.template(rows[0])._as_group()
-    if not cells.is_foreign(rows[0]) and groups.flat.merge_cells(runs, cells.spans(rows), blank):
-        return
     opened = cells.open(rows)
     must_shrink = sizes_of(cells.template(rows[0])) != sizes_of(groups.template)
 

@@ -10,17 +10,17 @@ import pyarrow as pa
 from mergeable.core.arrays import Array
 from mergeable.engine.cells import write_cells
 from mergeable.engine.flat import Flat
-from mergeable.protocol.groupable import Groupable
+from mergeable.protocol.groupable import OneGroup
 from mergeable.tables.pieces import MOST_BYTES, MOST_CELLS
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 
 
 def is_flat(sketch: Any) -> bool:
-    return isinstance(sketch, Groupable) and sketch._built_in
+    return isinstance(sketch, OneGroup) and sketch._built_in
 
 
-def flat_cells(template: Groupable, flat: Flat) -> Keys:
+def flat_cells(template: OneGroup, flat: Flat) -> Keys:
     """A compact cell for each group of a `Flat`."""
     step = max(min(MOST_CELLS, MOST_BYTES * len(flat) // max(flat.nbytes, 1)), 1)
     parts: Iterable[Flat] = [flat]

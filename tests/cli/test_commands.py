@@ -264,7 +264,7 @@ def test_standard_input_and_a_progress_bar_on_a_terminal(tmp_path):
 def test_help_loads_none_of_the_heavy_libraries():
     code = """
 import atexit, runpy, sys
-atexit.register(lambda: print({"numpy", "numba", "pyarrow", "dask"} & set(sys.modules)))
+atexit.register(lambda: print({"numpy", "pyarrow", "dask"} & set(sys.modules)))
 runpy.run_module("mergeable", run_name="__main__")
 """
     assert python(code, "build", "--help").endswith("set()")

@@ -1,7 +1,5 @@
 """The engine's building blocks, against NumPy and plain Python."""
 
-from unittest import mock
-
 import numpy as np
 import pytest
 import xxhash
@@ -9,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mergeable.core.sorting import order_within
-from mergeable.engine.arena import Arena
 from mergeable.engine.runs import Runs
 from mergeable.hashing.xxh3 import digest
 
@@ -47,28 +44,6 @@ def test_runs_keep_each_groups_rows_in_order(numbers, count, data):
         assert each.reduce(np.add, np.ones(len(own))).tolist() == [
             own.count(g) for g in each.groups
         ]
-
-
-@pytest.mark.parametrize("large", [0, 2**17], ids=["in place", "copied"])
-@given(
-    writes=st.lists(st.dictionaries(st.integers(0, 5), st.lists(st.integers(0, 99), max_size=60)))
-)
-def test_an_arena_is_a_list_of_lists_with_little_to_spare(large, writes):
-    with mock.patch("mergeable.engine.arena._LARGE", large):
-        check_arena(writes)
-
-
-def check_arena(writes):
-    arena, model = Arena(), [[] for _ in range(6)]
-    arena.resize(6)
-    for write in writes:
-        sizes = np.array(list(map(len, write.values())), np.int64)
-        words = np.array([word for words in write.values() for word in words], np.int64)
-        arena.write(np.array(list(write), np.int64), sizes, words)
-        model = [write.get(group, old) for group, old in enumerate(model)]
-    arena.trim()
-    assert [arena.gather(np.array([group])).tolist() for group in range(6)] == model
-    assert arena.nbytes <= 10 * sum(map(len, model)) + 400
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2**64 - 1])

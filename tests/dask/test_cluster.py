@@ -14,7 +14,6 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
 from support import ROOT, python
 
 import mergeable as mg
@@ -48,18 +47,7 @@ def test_a_fault_in_mid_run_changes_no_byte(cluster, tmp_path, fault):
     cluster.wait_for_workers(2)
 
 
-def test_workers_that_start_together_with_a_cold_cache(tmp_path):
-    options = {"env": {"NUMBA_CACHE_DIR": str(tmp_path)}, "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=2, host="127.0.0.1", **options) as local,
-        Client(local, set_as_default=False) as client,
-    ):
-        result = sketch(db.range(9000, 16), mg.KMV()).compute(scheduler=client)
-    assert result == mg.KMV().update(range(9000))
-    assert list(tmp_path.rglob("*.kernel"))
-
-
-def test_a_worker_with_no_writable_cache_folder(tmp_path):
+def test_a_worker_with_no_writable_folder(tmp_path):
     # Permissions do not stop root, so a plain file stands wherever a cache folder would go.
     package = tmp_path / "mergeable"
     shutil.copytree(ROOT / "mergeable", package, ignore=shutil.ignore_patterns("__pycache__"))
@@ -73,10 +61,9 @@ with distributed.Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.
     print(mg.dask.sketch(dask.bag.range(99, 2), mg.KMV()).compute().estimate())
     print(client.submit(lambda: mg.__file__).result())
 """
-    nowhere = dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME"], str(blocked))
+    nowhere = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(blocked))
     estimate, source = python(code, tmp_path, **nowhere).splitlines()
     assert (estimate, Path(source).parent) == ("99.0", package)
-    assert not list(tmp_path.rglob("*.kernel"))
 
 
 def test_the_graph_grows_linearly():

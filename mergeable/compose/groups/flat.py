@@ -11,7 +11,7 @@ from mergeable.engine.flat import FIRST, Flat
 from mergeable.engine.runs import Runs
 from mergeable.engine.tags import Tags
 from mergeable.ingest.batches import Batch
-from mergeable.protocol.groupable import Groupable
+from mergeable.protocol.groupable import OneGroup
 from mergeable.protocol.sizes import ITSELF, Models, Path, resized
 from mergeable.protocol.steps import Commit, Staged
 from mergeable.protocol.updating import block_for
@@ -20,7 +20,7 @@ _PIECE = 2**16  # So many groups merge at a time, so that the work stays in the 
 
 
 class FlatGroups(Groups):
-    def __init__(self, template: Groupable) -> None:
+    def __init__(self, template: OneGroup) -> None:
         self.template = template
         self.flat: Flat = template._as_group().take(FIRST[:0])
 

@@ -13,8 +13,7 @@ from mergeable.distinct.hyperloglog.groups import packed_registers
 from mergeable.distinct.kmv import KMV
 from mergeable.ingest.ordinals import Scale
 from mergeable.quantiles.kll import KLL
-from mergeable.quantiles.kll.groups import HEADER_WORDS as HEAD
-from mergeable.quantiles.kll.groups import TOTAL_WORD as TOTAL
+from mergeable.quantiles.kll.groups import HEADER_WORDS, TOTAL_WORD
 
 
 def load_format1(groups: Groups, state: Fields) -> None:
@@ -23,7 +22,9 @@ def load_format1(groups: Groups, state: Fields) -> None:
     if type(template) not in (HyperLogLog, KMV, KLL):
         return put_stored(groups, state)
     lengths = state.array("lengths", np.int32, count).astype(np.int64)
-    state.require((lengths >= (HEAD if type(template) is KLL else 2)).all(), "a group is too short")
+    state.require(
+        (lengths >= (HEADER_WORDS if type(template) is KLL else 2)).all(), "a group is too short"
+    )
     words = state.sparse("words", np.int64, int(lengths.sum()))
     firsts = starts(lengths)[:-1]
     columns: dict[str, Any] = {
@@ -32,7 +33,7 @@ def load_format1(groups: Groups, state: Fields) -> None:
     }
     if type(template) is KLL:  # In format 1, one scale served all groups.
         tags = [Scale().dump(), state.get("scale", dict)]
-        filled = words[firsts + TOTAL] != 0
+        filled = words[firsts + TOTAL_WORD] != 0
         columns |= {
             "whole": _lists(lengths, words),
             "scales": {"tags": tags, "codes": filled.astype(np.int64)},
