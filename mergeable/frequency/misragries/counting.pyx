@@ -2,6 +2,8 @@
 
 Each item adds its weight to its counter, and gets a new counter if it has none. To trim a summary
 to k counters, the (k + 1)-th largest count is subtracted from all, and those that are spent go.
+
+`Editor.add` and `Editor.trim` are that algorithm. `Editor.add_rows` adds a whole column quickly.
 """
 
 cimport cython
@@ -82,7 +84,7 @@ cdef class Editor:
     """Works on one summary at a time, which has room to spare from `open` until `close`."""
 
     cdef Py_ssize_t k
-    cdef Py_ssize_t limit  # Counters pile up to so many before `add` trims them.
+    cdef Py_ssize_t limit  # Counters pile up to so many before they are trimmed.
     cdef bint is_real
     cdef Summary* summary
     cdef Py_ssize_t capacity  # The summary has room for so many counters,
@@ -174,8 +176,7 @@ cdef class Editor:
         cdef Py_ssize_t size = self.summary.size
         if not slot[0]:
             slot[0] = entry_for(hash, self.place_mask) | size
-            self.summary.counters[size].count = 0
-            self.summary.counters[size].hash = hash
+            self.summary.counters[size] = Counter(0, 0, hash, 0, 0)
             self.summary.size += 1
         return slot[0] & self.place_mask
 
@@ -184,7 +185,7 @@ cdef class Editor:
         cdef Py_ssize_t place = self.counter_for(key, hash)
         cdef Counter* counter = &self.summary.counters[place]
         counter.count = plus(counter.count, weight, self.is_real)
-        if place == self.owned:
+        if place == self.owned:  # The counter is new.
             self.own(key)
             if self.summary.size == self.limit:
                 self.trim()
@@ -220,7 +221,7 @@ cdef class Editor:
             if self.summary.size == self.limit:
                 self.trim()
                 self.index()
-            if self.summary.size <= self.k:
+            if self.summary.size <= self.k:  # These counters are likely to stay.
                 self.copy_items()
             start += size
         return 0
@@ -238,29 +239,24 @@ cdef class Editor:
         cdef Counter* counters = self.summary.counters
         cdef Py_ssize_t held = self.summary.size
         cdef Matches matches
-        cdef Counter* counter
         cdef uint64_t[2] room, held_room
         cdef Key key
         cdef Py_ssize_t place, i, j
         self.match(rows.hashes + start, stop - start, &matches)
         for j in range(matches.novel_count):
             i = start + matches.novel[j]
-            counter = &counters[held + j]
-            counter.count = weight_at(rows, i)
-            counter.word = row_at(rows, i)
-            counter.hash = rows.hashes[i]
+            counters[held + j] = Counter(weight_at(rows, i), row_at(rows, i), rows.hashes[i], 0, 0)
         self.summary.size += matches.novel_count
         held = self.summary.size
         for j in range(stop - start - matches.novel_count):
             i = start + matches.repeats[j]
             place = matches.places[j]
             key = self.values.at(row_at(rows, i), room)
-            if not same_key(key, self.item_at(place, held_room)):
+            if not same_key(key, self.item_at(place, held_room)):  # Two hashes collided.
                 place = self.counter_for(&key, rows.hashes[i])
                 if place >= held:
                     counters[place].word = row_at(rows, i)
-            counter = &counters[place]
-            counter.count = plus(counter.count, weight_at(rows, i), self.is_real)
+            counters[place].count = plus(counters[place].count, weight_at(rows, i), self.is_real)
 
     cdef void match(self, const uint64_t* hashes, int count, Matches* matches) noexcept nogil:
         """Look hashes up in the index, and enter each novel one with the next place.
@@ -294,6 +290,7 @@ cdef class Editor:
         matches.novel_count = novel_count
 
     cdef int copy_items(self) except -1 nogil:
+        """Have every counter own its item."""
         cdef uint64_t[2] room
         cdef Key key
         while self.owned < self.summary.size:
@@ -327,7 +324,7 @@ cdef class Editor:
         cdef Counter* counters = self.summary.counters
         cdef Py_ssize_t size = self.summary.size
         cdef Weight* counts = <Weight*>allocate(size * (sizeof(Weight) + sizeof(uint32_t)))
-        cdef uint32_t* places = <uint32_t*>(counts + size)
+        cdef uint32_t* places = <uint32_t*>(counts + size)  # These counters may stay.
         cdef Py_ssize_t i
         # In a long tail the newest count is usually the cut, and then no search is needed.
         cdef Weight cut = counters[size - 1].count
@@ -337,7 +334,7 @@ cdef class Editor:
             places[above] = i
             equal += counters[i].count == cut
             above += counters[i].count > cut
-        if above + equal <= self.k:
+        if above + equal <= self.k:  # The cut is lower, so any counter may stay.
             above = size
             for i in range(size):
                 places[i] = i
@@ -477,7 +474,9 @@ cdef class Summaries(States):
         return Editor(self.k, self.limit, self.is_real)
 
     def fold(self, runs, InPlace values not None, rows, hashes, weights):
-        """Count runs of values, given the row, hash and weight of each. See `Rows` for None."""
+        """Count runs of values, given the row, hash and weight of each. As in `Rows`, the rows and
+        the weights may be None.
+        """
         cdef const int64_t[::1] groups = runs.groups
         cdef const int64_t[::1] bounds = runs.bounds
         cdef const uint64_t* first_hash = <const uint64_t*>words_of(hashes)
@@ -550,12 +549,11 @@ cdef class Summaries(States):
         cdef Py_ssize_t i
         if self.lone_totals is None:
             self.lone_totals = owner.totals
-        if not has_room(self.lone_totals, total, self.is_real):
+        if not has_room(self.lone_totals, total, self.is_real) or not self.open_lone(values.count):
             return False
         if values.kind != TEXT and values.kind != self.lone_kind:
             join_styles(owner.styles, INT_STYLE if values.kind == INT else FLOAT_STYLE)
             self.lone_kind = values.kind
-        self.open_lone(values.count)
         for i in range(values.count):
             key = plain_key(values, i, &room)
             self.lone.add(&key, hash_key(key, 0), weight)
@@ -569,24 +567,29 @@ cdef class Summaries(States):
         cdef Weight total = (<Numbers?>other.totals).integer(0)
         if theirs.parameters != self.parameters or not has_room(totals, total, self.is_real):
             return False
+        if not self.open_lone(theirs.at(0).size):
+            return False
         join_styles(owner.styles, (<Tags?>other.styles).first())
-        self.open_lone(theirs.at(0).size)
         self.lone.add_summary(theirs.at(0))
         increase(totals, total, self.is_real)
         increase(owner.errors, (<Numbers?>other.errors).integer(0), self.is_real)
         self.settle_lone(owner)
         return True
 
-    cdef inline int open_lone(self, Py_ssize_t more) except -1:
-        """Have group 0 open in `lone`, with room for so many more counters."""
+    cdef inline bint open_lone(self, Py_ssize_t more) except -1:
+        """Have group 0 open in `lone`, with room for so many more counters, and return true. Or
+        else return false, if either side is in the middle of an update.
+        """
         cdef Py_ssize_t size = self.at(0).size
         cdef Editor editor = self.lone
+        if size > self.k or size + more >= self.limit:
+            return False
         if editor is None or size + more > editor.capacity:
             editor = self.take_over()
             editor.open(self.at(0))
             editor.expect(more + min(size, self.k - size))  # The room doubles until it reaches k.
             self.lone = editor
-        return 0
+        return True
 
     cdef inline int settle_lone(self, Counted owner) except -1:
         if self.at(0).size > self.k:
