@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import mergeable as mg
+from mergeable.ingest.blocks import Block
+from mergeable.ingest.columns import KeyColumn
 from mergeable.values.hashing import hash_keys
 from mergeable.values.keys import Keys
 
@@ -143,3 +145,17 @@ def test_misra_gries_keeps_items_with_one_hash_apart(prefix):
     assert whole.estimate(list(exact)).tolist() == list(exact.values())
     assert whole == mg.MisraGries().update(stream[:500]) + mg.MisraGries().update(stream[500:])
     assert whole == mg.deserialize(whole.serialize())
+
+
+def test_the_short_ways_leave_an_unsettled_summary_to_the_general_way():
+    sketch = mg.MisraGries(5).update(["a"] * 200)
+    sketch._fold(Block(KeyColumn(Keys.of_objects(list(range(100))))))
+    assert sketch.update(list(range(100, 150))).top() == [("a", 199, 199, 200)]
+
+
+@pytest.mark.parametrize("item", [-(2**63), -1, 0, 2**63 - 1, 2**63, 2**64 - 1])
+def test_recovery_divides_by_any_weight(item):
+    for weight in (1, -1, 6, 2**62, -(2**62), 2**63 - 1, 1 - 2**63):
+        assert mg.SparseRecovery(1).add(item, weight).recover() == {item: weight}
+    lowest = mg.SparseRecovery(1).update([item, item], [-(2**62), -(2**62)])
+    assert lowest.recover() == {item: -(2**63)}
