@@ -123,20 +123,27 @@ cdef class Records(Parser):
         cdef Marks marks = marks_from(&text, start)
         cdef Place at = start
         cdef Place mark
+        cdef bint is_quoted
         cdef Py_ssize_t column
         cdef Py_ssize_t count = 0
         while True:
             column = self.column_at[min(count, self.width)]
             count += 1
             mark = pop_mark(&text, &marks)
-            if peek(&text, mark) != self.delimiter and not self.ends_line(mark):
+            is_quoted = mark == at and peek(&text, at) == self.quote
+            if is_quoted and self.pop_simply_quoted(&text, &marks):
+                mark = pop_mark(&text, &marks)
+                if column >= 0:
+                    self.append(column, at + 1, mark - at - 2)
+            elif peek(&text, mark) == self.delimiter or self.ends_line(mark):
+                if column >= 0:
+                    self.append(column, at, mark - at)
+            else:
                 mark = self.read_odd_field(at, mark, column)
                 if mark == NULL:
                     return NULL
                 marks = marks_from(&text, mark)
                 pop_mark(&text, &marks)
-            elif column >= 0:
-                self.append(column, at, mark - at)
             if peek(&text, mark) != self.delimiter:
                 break
             at = mark + 1
@@ -150,7 +157,7 @@ cdef class Records(Parser):
         return at
 
     cdef Place read_odd_field(self, Place at, Place mark, Py_ssize_t column) except? NULL nogil:
-        """Read a field that goes on after its first mark, which is a quote as a rule."""
+        """Read a field that goes on after its first mark, whatever that is."""
         if mark[0] == self.quote and mark == (self.past_spaces(at) if self.trim else at):
             at = self.read_quoted(at, mark, column)
             if at == NULL:
@@ -220,6 +227,13 @@ cdef class Records(Parser):
             self.refuse_width(start, end, count)
         self.rows += 1
         return end
+
+    cdef inline bint pop_simply_quoted(self, const Text* text, Marks* marks) noexcept nogil:
+        """After an opening quote, whether only delimiters come before one that ends the field."""
+        cdef Place mark = pop_mark(text, marks)
+        while peek(text, mark) == self.delimiter:
+            mark = pop_mark(text, marks)
+        return peek(text, mark) == self.quote and self.ends_field(mark + 1)
 
     cdef inline Quoted find_closing(self, Place opening) noexcept nogil:
         cdef Quoted field = Quoted(NULL, 0, 0, 0)
