@@ -4,7 +4,10 @@ import csv
 import io
 import json
 from collections import Counter
+from contextlib import suppress
 
+import numpy as np
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -72,6 +75,20 @@ def test_records_do_not_depend_on_where_the_window_ends(lines, data):
     assert rows_of(first, 2) + rows_of(rest, 2) == rows_of(records(whole, 2, trim=True), 2)
 
 
+@given(
+    st.lists(st.sampled_from([*map(str.encode, PIECES), b"\0", b"\xef", b"\xef\xbb\xbf", b"# "])),
+    st.sampled_from([",", " ", "\0", None]),
+    st.tuples(st.booleans(), st.booleans()),
+)
+def test_any_bytes_give_sound_columns_or_an_error(pieces, delimiter, flags):
+    """Under the sanitizers this finds a read past the end, so the bytes have no zero after them."""
+    data = np.frombuffer(b"".join(pieces), np.uint8).copy()
+    with suppress(LineError):
+        found = tokenizer.Records(data, Dialect(delimiter, '"', 2, True, b"a,b", b"x"), [1], *flags)
+        found.strings(0).view(pa.binary()).validate(full=True)
+        assert found.used <= len(data)
+
+
 KEYS = st.sampled_from(["a", "b", "a.b", "é"])
 SCALARS = (
     st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text(max_size=80)
@@ -84,7 +101,7 @@ NAMES = ["a", "é", "a.b", "b.a.é"]
 
 def scanned(data):
     try:
-        found = scanner.Records(data, NAMES, 16)
+        found = scanner.Records(np.frombuffer(data, np.uint8).copy(), NAMES, 16)
     except LineError:
         return None
     columns = columns_of(found, len(NAMES), exact_types=True, flat=False)
