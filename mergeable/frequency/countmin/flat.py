@@ -81,7 +81,7 @@ class FlatCountMin(Flat):
         everyone = self.everyone()
         with np.errstate(over="ignore"):
             reaches = self.reaches[everyone] * (self.width // model.width)
-            for group in np.flatnonzero(reaches >= SAFE[self.dtype]):
+            for group in np.flatnonzero(reaches >= SAFE[self.dtype]).tolist():
                 rows = exact(self.states.table(group))[: model.depth]
                 check_counters(narrow := summed_neighbours(rows, model.width))
                 reaches[group] = np.abs(narrow).max()

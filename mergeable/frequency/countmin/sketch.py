@@ -90,7 +90,8 @@ class CountMin(CounterTable, OneGroup):
             self._writable()[:] = table
 
     def _writable(self) -> Array:
-        return np.frombuffer(self._flat.states, self.dtype).reshape(self._shape())
+        counters: Any = self._flat.states  # Its buffer is the table of its one group.
+        return np.frombuffer(counters, self.dtype).reshape(self._shape())
 
     def _start(self) -> None:
         self._hold(FlatCountMin(self.width, self.depth, self.dtype, self.seed))

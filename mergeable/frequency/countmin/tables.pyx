@@ -120,6 +120,7 @@ cdef Weight* make_whole(Table* table, Shape shape) except NULL nogil:
 
 
 @cython.final
+@cython.internal
 cdef class Editor:
     """Adds to the counters of one table at a time, from `open` until `close`.
 

@@ -80,6 +80,7 @@ cdef struct Matches:
 
 
 @cython.final
+@cython.internal
 cdef class Editor:
     """Works on one summary at a time, which has room to spare from `open` until `close`."""
 

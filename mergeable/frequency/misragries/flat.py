@@ -61,7 +61,7 @@ class FlatMisraGries(Flat):
         column = block.values
         rows = None if runs.in_order else runs.rows
         if isinstance(column, Taken):
-            column, rows, _ = column.resolve(slice(None) if rows is None else rows)
+            column, rows, _ = column.resolve(slice(None) if rows is None else rows)  # type: ignore[arg-type]
             rows = np.ascontiguousarray(rows, np.int64)
         values = column.in_place() or inplace.of_keys(column.keys())
         weights = None if block.weights is None else runs.arrange(block.weights)
