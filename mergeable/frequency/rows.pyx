@@ -13,7 +13,7 @@ import numpy as np
 
 
 cdef enum:
-    PIECE = 1024  # So many hashes stay in the fastest cache beside a row of counters.
+    PIECE = 8192  # So many hashes go into a row while it is in the fastest cache.
 
 
 cdef void add_hashes(
