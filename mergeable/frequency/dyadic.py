@@ -10,7 +10,7 @@ from mergeable.core.arrays import Array, exact_sum
 from mergeable.core.errors import BadValueError, LengthError
 from mergeable.core.interval import Interval
 from mergeable.core.turns import in_turn
-from mergeable.frequency.countmin.flat import overcount
+from mergeable.frequency.countmin.groups import overcount
 from mergeable.frequency.heavy import HeavyHitter, threshold
 from mergeable.frequency.levels import add_to_levels, least_on_level
 from mergeable.ingest.batches import answer, query_column, query_fractions

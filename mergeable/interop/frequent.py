@@ -15,7 +15,7 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError
 from mergeable.engine.runs import Runs
 from mergeable.frequency.misragries import MisraGries
-from mergeable.frequency.misragries.flat import FlatMisraGries
+from mergeable.frequency.misragries.groups import MisraGriesGroups
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Bytes, Format, blank_groups, slots_for
 from mergeable.interop.prefixed import read_strings
@@ -94,7 +94,7 @@ class FrequentItems(Format):
     def template(self, size: int) -> MisraGries:
         return MisraGries(size if self.k is None else self.k)
 
-    def fill(self, template: MisraGries, flat: FlatMisraGries, blobs: Blobs) -> None:
+    def fill(self, template: MisraGries, flat: MisraGriesGroups, blobs: Blobs) -> None:
         capacity = self.sizes(blobs).max()
         state = Fields(self._columns(blobs), Budget(), (self.what,))
         if capacity <= template.k:
@@ -106,7 +106,7 @@ class FrequentItems(Format):
         flat.settle()
 
     def _columns(self, blobs: Blobs) -> dict[str, Any]:
-        """The sketches as the columns that `FlatMisraGries.load` checks."""
+        """The sketches as the columns that `MisraGriesGroups.load` checks."""
         empty = blobs.field(_HEADER)["flags"] & _EMPTY > 0
         sums = blobs.field(_SUMS, _HEADER.itemsize, ~empty)
         sizes = sums["size"].astype(np.int64)
@@ -137,7 +137,7 @@ class FrequentItems(Format):
             f"its length does not suit its items; is item_type={self.item_type!r} right?",
         )
 
-    def write(self, template: MisraGries, flat: FlatMisraGries) -> tuple[Array, Array]:
+    def write(self, template: MisraGries, flat: MisraGriesGroups) -> tuple[Array, Array]:
         if template.dtype != "int64":
             raise BadTypeError(
                 "DataSketches counts in whole numbers; use MisraGries(dtype='int64')"

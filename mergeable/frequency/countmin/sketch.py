@@ -1,4 +1,4 @@
-"""The sketch that users see. Its state is a `FlatCountMin` of one group."""
+"""The sketch that users see. Its state is a `CountMinGroups` of one group."""
 
 import math
 from typing import Any, Self, overload
@@ -11,7 +11,7 @@ from mergeable.core.arrays import Array
 from mergeable.core.interval import Interval
 from mergeable.core.turns import in_turn
 from mergeable.engine.flat import FIRST, first_answer
-from mergeable.frequency.countmin.flat import FlatCountMin, overcount
+from mergeable.frequency.countmin.groups import CountMinGroups, overcount
 from mergeable.ingest.blocks import Block
 from mergeable.protocol.arguments import Values
 from mergeable.protocol.groupable import OneGroup
@@ -57,7 +57,7 @@ class CountMin(CounterTable, OneGroup):
     applications", 2005.
     """
 
-    _flat: FlatCountMin
+    _flat: CountMinGroups
 
     def __init__(
         self, width: int = 2719, depth: int = 5, dtype: DTypeLike = "int64", *, seed: int = 0
@@ -94,7 +94,7 @@ class CountMin(CounterTable, OneGroup):
         return np.frombuffer(counters, self.dtype).reshape(self._shape())
 
     def _start(self) -> None:
-        self._hold(FlatCountMin(self.width, self.depth, self.dtype, self.seed))
+        self._hold(CountMinGroups(self.width, self.depth, self.dtype, self.seed))
 
     def _apply(self, table: Array, block: Block, weights: Array | None) -> None:
         if weights is None:

@@ -1,4 +1,4 @@
-"""The sketch that users see. Its state is a `FlatMisraGries` of one group."""
+"""The sketch that users see. Its state is a `MisraGriesGroups` of one group."""
 
 import math
 from typing import Any, ClassVar, Self, overload
@@ -15,7 +15,7 @@ from mergeable.engine.flat import first_answer
 from mergeable.engine.lists import one_list
 from mergeable.engine.stored import dump_keys
 from mergeable.frequency.heavy import HeavyHitter
-from mergeable.frequency.misragries.flat import FlatMisraGries
+from mergeable.frequency.misragries.groups import MisraGriesGroups
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.arguments import Values
 from mergeable.protocol.groupable import OneGroup
@@ -42,13 +42,13 @@ class MisraGries(OneGroup):
 
     _usual_query = "top(3)"
     _shrinks: ClassVar = {"k": min}
-    _flat: FlatMisraGries
+    _flat: MisraGriesGroups
 
     def __init__(self, k: int = 1000, dtype: DTypeLike = "int64") -> None:
         self.k = checks.integer("k", k, 1, 2**28)
         self.dtype = checks.counter_dtype(dtype)
         self._weights = Weights.COUNTS if self.dtype == "int64" else Weights.REALS
-        self._hold(FlatMisraGries(self.k, self.dtype))
+        self._hold(MisraGriesGroups(self.k, self.dtype))
 
     @classmethod
     def from_error(cls, epsilon: float, delta: float = 0.0, *, dtype: DTypeLike = "int64") -> Self:

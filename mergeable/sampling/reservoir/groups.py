@@ -41,7 +41,7 @@ class Entries(NamedTuple):
         return unpack_rows(self.rows.data)
 
 
-class Reservoirs(Flat):
+class ReservoirGroups(Flat):
     queries = ("total", "sample")
     states: Samples
 

@@ -20,7 +20,7 @@ from mergeable.ingest.weights import Weights
 from mergeable.protocol.groupable import OneGroup
 from mergeable.protocol.parameters import overwrite
 from mergeable.protocol.steps import Staged
-from mergeable.sampling.reservoir.groups import Reservoirs
+from mergeable.sampling.reservoir.groups import ReservoirGroups
 from mergeable.sampling.reservoir.subset import Chosen, Subset
 from mergeable.sampling.schema import Schema
 
@@ -55,13 +55,13 @@ class Reservoir(OneGroup):
     _usual_query = "sample"
     _may_differ = ("seed",)  # A merge asks instead that the random streams differ.
     _shrinks: ClassVar = {"k": min}
-    _flat: Reservoirs
+    _flat: ReservoirGroups
 
     def __init__(self, k: int = 1000, seed: int | None = None) -> None:
         self.k = checks.integer("k", k, 1)
         stream = Stream.start(seed)
         self.seed = stream.seed
-        self._hold(Reservoirs(self.k))
+        self._hold(ReservoirGroups(self.k))
         self._flat.states.lone_key = stream.key
 
     @property

@@ -29,7 +29,7 @@ from mergeable.values.key import KeyView
 from mergeable.values.keys import Keys
 
 
-class FlatMisraGries(Flat):
+class MisraGriesGroups(Flat):
     """For each group, at most k items with a count each."""
 
     queries = ("total", "max_error", "estimate", "bounds", "top", "heavy_hitters")

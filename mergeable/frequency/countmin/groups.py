@@ -23,7 +23,7 @@ from mergeable.protocol.overflow import SAFE, check_block, check_counters, check
 from mergeable.values.hashing import hash_keys
 
 
-class FlatCountMin(Flat):
+class CountMinGroups(Flat):
     """For each group, `depth` rows of `width` counters. Each row adds up to the group's total."""
 
     queries = ("total", "estimate", "bounds")
