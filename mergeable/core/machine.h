@@ -45,7 +45,9 @@ static inline uint64_t fold_product(uint64_t a, uint64_t b) {
 }
 #define count_bits __builtin_popcountll
 #define swap_bytes __builtin_bswap64
-#define prefetch __builtin_prefetch
+
+/* Without the empty instruction, gcc drops every call to a function that only prefetches. */
+static inline void prefetch(const void *at) { __builtin_prefetch(at); __asm__ volatile(""); }
 
 #endif
 
@@ -55,3 +57,13 @@ static inline void store32(void *at, uint32_t x) { memcpy(at, &x, 4); }
 static inline void store64(void *at, uint64_t x) { memcpy(at, &x, 8); }
 static inline uint64_t bits_of(double x) { return load64(&x); }
 static inline double float_of(uint64_t bits) { double x; memcpy(&x, &bits, 8); return x; }
+
+#ifdef __linux__
+#include <sys/mman.h>
+static inline void prefer_huge_pages(void *memory, size_t size) {
+    uintptr_t page = (uintptr_t)memory & ~(uintptr_t)4095;
+    if (size >= 4 << 20) madvise((void *)page, (uintptr_t)memory + size - page, MADV_HUGEPAGE);
+}
+#else
+#define prefer_huge_pages(memory, size)
+#endif

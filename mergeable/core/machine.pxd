@@ -28,6 +28,9 @@ cdef extern from "mergeable/core/machine.h" nogil:
     # This starts to bring memory into the cache. Any address is safe.
     void prefetch(const void* address)
 
+    # This asks for large pages behind a large block, as NumPy does. They take far fewer faults.
+    void prefer_huge_pages(void* memory, size_t size)
+
 
 cdef enum:
     AHEAD = 16  # A loop prefetches for the step that is so many ahead of its own.

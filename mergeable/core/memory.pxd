@@ -3,6 +3,8 @@
 
 from libc.string cimport memcpy
 
+from mergeable.core.machine cimport prefer_huge_pages
+
 
 cdef extern from "Python.h" nogil:
     void* PyMem_RawCalloc(size_t count, size_t size)
@@ -20,6 +22,7 @@ cdef inline void* allocate_zeros(size_t size) except NULL nogil:
     if memory == NULL:
         with gil:
             raise MemoryError
+    prefer_huge_pages(memory, size)
     return memory
 
 
@@ -29,6 +32,7 @@ cdef inline void* reallocate(void* memory, size_t size) except NULL nogil:
     if moved == NULL:
         with gil:
             raise MemoryError
+    prefer_huge_pages(moved, size)
     return moved
 
 

@@ -388,12 +388,10 @@ cdef int point_to(object fields, void** pointers) except -1:
     return len(fields)
 
 
-def write_cells(bytes header, flat):
-    """A cell for each group of a `Flat`: where each starts and the last ends, and their bytes."""
-    cdef list fields = flat.cell_fields()
+def write_cells(bytes header, list fields, dict columns, Py_ssize_t count):
+    """A cell for each group of a dump: where each starts and the last ends, and their bytes."""
     cdef void* pointers[MOST_FIELDS]
     cdef int field_count = point_to(fields, pointers)
-    cdef dict columns = flat.dump()
     cdef dict by_name = {field.name: field for field in fields}
     for field in fields:
         (<Field>field).take_column(columns, by_name)
@@ -403,13 +401,13 @@ def write_cells(bytes header, flat):
     opening.put_varint(len(header))
     opening.put_bytes(header, len(header))
 
-    bounds = np.zeros(len(flat) + 1, np.int64)
+    bounds = np.zeros(count + 1, np.int64)
     cdef int64_t[::1] starts = bounds
     cdef Buffer cells = Buffer()
     cdef Py_ssize_t group, start
     cdef int i
     with nogil:
-        for group in range(starts.shape[0] - 1):
+        for group in range(count):
             start = cells.length
             cells.put_bytes(opening.memory, opening.length)
             for i in range(field_count):

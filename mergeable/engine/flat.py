@@ -15,7 +15,7 @@ from mergeable.core.arrays import INT64_MAX, Array, exact_sum
 from mergeable.engine import cells
 from mergeable.engine.pergroup import Numbers
 from mergeable.engine.runs import Runs
-from mergeable.engine.states import Counted
+from mergeable.engine.states import Counted, States
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import Column
 
@@ -72,8 +72,23 @@ class Flat(Counted, ABC):
         raise NotImplementedError(f"{type(self).__name__} must define shrink_to")
 
     def dump(self) -> dict[str, Any]:
-        """The columns that are stored. Equal states give equal columns."""
+        """The columns that are stored. Equal states give equal columns, and none is changed."""
         return present(n=self.n.dump(), nulls=self.nulls.dump())
+
+    def dump_of(self, groups: Array) -> dict[str, Any]:
+        """The `dump` of some groups, in the given order."""
+        if self.states is None:
+            return self.take(groups).dump()
+        chosen = type(self).__new__(type(self))
+        vars(chosen).update(vars(self))
+        for name, part in self.parts().items():
+            setattr(chosen, name, None if part is self.states else part.take(groups))
+
+        def dump_with(states: States) -> dict[str, Any]:
+            chosen.states = states
+            return chosen.dump()
+
+        return self.states.lend(np.ascontiguousarray(groups, np.int64), dump_with)
 
     def load(self, state: Fields) -> None:
         """Fill empty groups from `dump`'s columns, checking all that the kernels rely on."""

@@ -1,8 +1,13 @@
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
+from mergeable.core.arrays import Array
 from mergeable.engine.pergroup import Numbers, PerGroup
 
+_T = TypeVar("_T")
+
 class States(PerGroup):
+    def lend(self, groups: Array, reader: Callable[[Self], _T]) -> _T: ...
     @property
     def parameters(self) -> tuple[Any, ...]: ...
     def __len__(self) -> int: ...

@@ -1,7 +1,7 @@
 """The states of any number of sketches of one kind, as an array of structs."""
 
 from libc.stdint cimport int64_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from mergeable.core.machine cimport AHEAD, prefetch
 from mergeable.core.memory cimport reallocate, release
@@ -92,6 +92,25 @@ cdef class States(PerGroup):
                 prefetch(self.address_of(chosen[min(i + AHEAD, count - 1)]))
                 self.copy_state(twin.address_of(i), self.address_of(chosen[i]))
         return twin
+
+    def lend(self, const int64_t[::1] groups, reader):
+        """Call `reader` with states like those of `take`, and return its result.
+
+        They share the memory that these groups own, which spares an allocation for each group. So
+        the reader must not change them, and they have no groups once it has returned.
+        """
+        cdef Py_ssize_t count = groups.shape[0]
+        cdef Py_ssize_t i
+        cdef States lent = type(self)(*self.parameters)
+        lent.resize(count)
+        try:
+            with nogil:
+                for i in range(count):
+                    prefetch(self.address_of(groups[min(i + AHEAD, count - 1)]))
+                    memcpy(lent.address_of(i), self.address_of(groups[i]), self.struct_size)
+            return reader(lent)
+        finally:
+            lent.count = 0
 
 
 cdef class Counted(PerGroup):

@@ -23,13 +23,16 @@ def is_flat(sketch: Any) -> bool:
 def flat_cells(template: OneGroup, flat: Flat) -> Keys:
     """A compact cell for each group of a `Flat`."""
     step = max(min(MOST_CELLS, MOST_BYTES * len(flat) // max(flat.nbytes, 1)), 1)
-    parts: Iterable[Flat] = [flat]
-    if len(flat) > step:
-        groups = flat.everyone()
-        parts = (flat.take(groups[first : first + step]) for first in range(0, len(groups), step))
     header = template._cell_header()
-    written = (write_cells(header, part) for part in parts if len(part))
-    return end_to_end((Keys.of_bytes(Kind.BYTES, *cells) for cells in written), flat.nbytes)
+
+    def piece(groups: Array) -> Keys:
+        columns = flat.dump() if len(groups) == len(flat) else flat.dump_of(groups)
+        cells = write_cells(header, flat.cell_fields(), columns, len(groups))
+        return Keys.of_bytes(Kind.BYTES, *cells)
+
+    groups = flat.everyone()
+    pieces = (piece(groups[first : first + step]) for first in range(0, len(groups), step))
+    return end_to_end(pieces, flat.nbytes)
 
 
 def end_to_end(pieces: Iterable[Keys], expected_bytes: int) -> Keys:

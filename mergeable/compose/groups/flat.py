@@ -106,7 +106,7 @@ class FlatGroups(Groups):
 
     def dump(self, order: Array) -> dict[str, Any]:
         in_order = np.array_equal(order, self.flat.everyone())
-        return (self.flat if in_order else self.flat.take(order)).dump()
+        return self.flat.dump() if in_order else self.flat.dump_of(order)
 
     def load(self, state: Fields) -> None:
         self.flat.load(state)
