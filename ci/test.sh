@@ -8,4 +8,14 @@ ruff check .
 ruff format --check .
 cython-lint $(find mergeable -name "*.pyx" -o -name "*.pxd")
 mypy
+compiled=$(find mergeable -name "*.pyi" | sed "s/.pyi$//; s#/#.#g")
+stubtest --mypy-config-file pyproject.toml --allowlist ci/not_in_stubs.txt $compiled
 pytest --numprocesses 2 --dist loadfile
+
+# That run used the best instruction set. These tests reach every module that has several forms.
+for form in $(python -c "from mergeable._forms import *; print(*FORMS[: FORMS.index(FORM)])"); do
+    echo "MERGEABLE_CPU=$form"
+    MERGEABLE_CPU=$form pytest --numprocesses 2 --quiet \
+        tests/core/test_kernels.py tests/values/test_in_place.py tests/files/test_quick_paths.py \
+        tests/test_record.py
+done

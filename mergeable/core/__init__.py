@@ -1,1 +1,1 @@
-"""What everything else stands on: errors, kernels, random streams and the byte format."""
+"""What everything else stands on: errors, checks, locks, and what kernels share."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mergeable.core.arrays import Array, frozen, starts
+from mergeable.core.arrays import Array, starts
 from mergeable.engine.dealing import count_rows, deal
 
 
@@ -34,7 +34,7 @@ class Runs:
 
     @staticmethod
     def _counted(numbers: Array, count: int, names: Array | None) -> "Runs":
-        numbers, sizes = frozen(numbers, np.int32), np.zeros(count, np.int64)
+        numbers, sizes = np.ascontiguousarray(numbers, np.int32), np.zeros(count, np.int64)
         in_order = count_rows(numbers, sizes)
         used = np.flatnonzero(sizes)
         dealing = None if in_order else (numbers, starts(sizes), names)
@@ -62,19 +62,19 @@ class Runs:
     def numbers(self) -> Array:
         """Each row's group."""
         if self._dealing is None:
-            return frozen(np.repeat(self.groups.astype(np.int32), self.sizes))
+            return np.repeat(self.groups.astype(np.int32), self.sizes)
         numbers, _, names = self._dealing
-        return numbers if names is None else frozen(names[numbers], np.int32)
+        return numbers if names is None else names[numbers].astype(np.int32)
 
     def arrange(self, column: Array) -> Array:
-        """A column of numbers, run by run. It is read-only."""
+        """A column of numbers, run by run. It may be the column itself, so it must not be changed."""
         if self._dealing is None:
-            return frozen(column)
+            return np.ascontiguousarray(column)
         if column.itemsize != 8:
-            return frozen(column[self.rows])
+            return column[self.rows]
         arranged = np.empty(len(column), np.int64)
-        deal(*self.cursors(), frozen(column).view(np.int64), arranged)
-        return frozen(arranged.view(column.dtype))
+        deal(*self.cursors(), np.ascontiguousarray(column).view(np.int64), arranged)
+        return arranged.view(column.dtype)
 
     def cursors(self) -> tuple[Array, Array]:
         """For a kernel that arranges rows itself: each row's cursor, and where each one starts."""
