@@ -107,14 +107,13 @@ def _translated(modules: list[Extension], form_flags: dict[str, list[str]]) -> l
         module.depends = headers
         module.extra_compile_args = flags(module.name in hot)
         module.extra_link_args = [flag for flag in flags(False) if "sanitize=" in flag]
-    if not _is_x86():
-        return translated
-    return translated + [
+    other_forms = [
         _in_form(module, form, own_flags)
         for module in translated
-        if module.name in hot
+        if module.name in hot and _is_x86()
         for form, own_flags in form_flags.items()
     ]
+    return other_forms + translated  # The slowest come first, so that no core waits at the end.
 
 
 def _in_form(module: Extension, form: str, own_flags: list[str]) -> Extension:

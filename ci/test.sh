@@ -16,6 +16,6 @@ pytest --numprocesses 2 --dist loadfile
 for form in $(python -c "from mergeable._forms import *; print(*FORMS[: FORMS.index(FORM)])"); do
     echo "MERGEABLE_CPU=$form"
     MERGEABLE_CPU=$form pytest --numprocesses 2 --quiet \
-        tests/core/test_kernels.py tests/values/test_in_place.py tests/files/test_quick_paths.py \
-        tests/test_record.py
+        tests/core/test_kernels.py tests/values/test_in_place.py tests/test_record.py \
+        tests/files/test_parsers.py tests/files/test_quick_paths.py
 done

@@ -101,7 +101,7 @@ class DistinctCounters(Flat):
                 self._fold_hashes(runs.groups, np.array([0, len(hashes)]), hashes)
 
     def merge(self, runs: Runs, other: Self) -> None:
-        self.states.merge(runs.groups, runs.bounds, runs.rows, other.states)
+        self.states.merge(runs.groups, runs.bounds, other.states, runs.rows)
         self.uncounted.merge(runs, other.uncounted, np.maximum)
 
     def shrink_to(self, model: Self) -> None:
@@ -111,7 +111,7 @@ class DistinctCounters(Flat):
         """Change the precision or k, by merging each group into an empty one of that size."""
         states = type(self.states)(size, self.seed, self.hash)
         states.resize(len(self))
-        states.merge(self.everyone(), np.arange(len(self) + 1), self.everyone(), self.states)
+        states.merge(self.everyone(), np.arange(len(self) + 1), self.states, self.everyone())
         self.states = states
 
     @abstractmethod

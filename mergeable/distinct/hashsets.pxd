@@ -49,7 +49,7 @@ cdef class HashSets(States):
     cdef int insert_into(
         self, void* state, const uint64_t* hashes, Py_ssize_t count, Collector collector
     ) except -1 nogil
-    cdef int merge_fields(self, void* state, HashSets other, const void* source) except -1 nogil
+    cdef int merge_the_rest(self, void* state, HashSets other, const void* source) except -1 nogil
     cdef bint is_in_range(self, const void* state) noexcept nogil
     cdef bint hash_plain(self, const Plain* values, Py_ssize_t i, uint64_t* hash) except -1
 

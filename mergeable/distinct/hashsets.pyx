@@ -26,7 +26,7 @@ cdef class HashSets(States):
     A subclass adds its own fields, and defines:
 
     - `insert_into`, which takes hashes in any order, repeats included, into a group;
-    - `merge_fields`, which merges in everything of another's group except its hashes;
+    - `merge_the_rest`, which merges in everything of another's group except its hashes;
     - `is_in_range`, which says whether a group's loaded hashes are possible ones;
     - `hash_plain`, which hashes a plain value, and says whether that could change group 0.
     """
@@ -65,8 +65,8 @@ cdef class HashSets(States):
         self,
         const int64_t[::1] groups,
         const int64_t[::1] bounds,
-        const int64_t[::1] sources,
         HashSets other not None,
+        const int64_t[::1] sources,
     ):
         """Give each of the groups the other's `sources` that lie between two of the bounds."""
         cdef Collector collector = Collector()
@@ -88,7 +88,7 @@ cdef class HashSets(States):
         cdef Hashes* gathered = &collector.gathered
         cdef Py_ssize_t i
         for i in range(count):
-            self.merge_fields(state, other, other.address_of(sources[i]))
+            self.merge_the_rest(state, other, other.address_of(sources[i]))
             append(gathered, other.hashes_of(sources[i]))
             if i == count - 1 or gathered.count >= MOST_GATHERED:
                 self.insert_into(state, gathered.items, gathered.count, collector)
@@ -112,7 +112,7 @@ cdef class HashSets(States):
         return True
 
     cdef int catch_up(self) except -1:
-        """Insert the waiting hashes. Every method that reads a group calls this first."""
+        """Insert the waiting hashes. Whatever needs the exact state of group 0 calls this first."""
         if self.waiting.count:
             self.insert_into(self.structs, self.waiting.items, self.waiting.count, Collector())
             clear(&self.waiting)
@@ -206,6 +206,10 @@ cdef class HashSets(States):
 
     # Memory
 
+    def read_in_place(self, groups, reader):
+        self.catch_up()
+        return States.read_in_place(self, groups, reader)
+
     def take(self, groups):
         """Small sets are copied into one array, as when they are loaded."""
         cdef const int64_t[::1] chosen = np.ascontiguousarray(groups, np.int64)
@@ -231,7 +235,7 @@ cdef class HashSets(States):
                 prefetch(self.address_of(chosen[min(i + 2 * AHEAD, count - 1)]))
                 prefetch(self.hashes_of(chosen[min(i + AHEAD, count - 1)]).items)
                 source = self.hashes_of(chosen[i])
-                twin.merge_fields(twin.address_of(i), self, source)
+                twin.merge_the_rest(twin.address_of(i), self, source)
                 twin.hashes_of(i)[0] = Hashes(place, source.count, 0)
                 copy_hashes(place, source)
                 place += source.count
@@ -243,7 +247,7 @@ cdef class HashSets(States):
         return super().nbytes + (0 if self.shared is None else self.shared.nbytes)
 
     cdef int copy_state(self, void* target, const void* source) except -1 nogil:
-        self.merge_fields(target, self, source)
+        self.merge_the_rest(target, self, source)
         return append(<Hashes*>target, <const Hashes*>source)
 
     cdef void release_state(self, void* state) noexcept nogil:
@@ -259,7 +263,7 @@ cdef class HashSets(States):
     ) except -1 nogil:
         raise NotImplementedError
 
-    cdef int merge_fields(self, void* state, HashSets other, const void* source) except -1 nogil:
+    cdef int merge_the_rest(self, void* state, HashSets other, const void* source) except -1 nogil:
         raise NotImplementedError
 
     cdef bint is_in_range(self, const void* state) noexcept nogil:

@@ -72,7 +72,10 @@ class Flat(Counted, ABC):
         raise NotImplementedError(f"{type(self).__name__} must define shrink_to")
 
     def dump(self) -> dict[str, Any]:
-        """The columns that are stored. Equal states give equal columns, and none is changed."""
+        """The columns that are stored. Equal states give equal columns.
+
+        It must not change, move or free a group's memory, since `dump_of` runs it on shared memory.
+        """
         return present(n=self.n.dump(), nulls=self.nulls.dump())
 
     def dump_of(self, groups: Array) -> dict[str, Any]:
@@ -88,7 +91,7 @@ class Flat(Counted, ABC):
             chosen.states = states
             return chosen.dump()
 
-        return self.states.lend(np.ascontiguousarray(groups, np.int64), dump_with)
+        return self.states.read_in_place(np.ascontiguousarray(groups, np.int64), dump_with)
 
     def load(self, state: Fields) -> None:
         """Fill empty groups from `dump`'s columns, checking all that the kernels rely on."""

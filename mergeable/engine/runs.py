@@ -67,7 +67,7 @@ class Runs:
         return numbers if names is None else names[numbers].astype(np.int32)
 
     def arrange(self, column: Array) -> Array:
-        """A column of numbers, run by run. It may be the column itself, so it must not be changed."""
+        """A column of numbers, run by run. It may be the column itself, so do not change it."""
         if self._dealing is None:
             return np.ascontiguousarray(column)
         if column.itemsize != 8:

@@ -93,7 +93,7 @@ cdef class States(PerGroup):
                 self.copy_state(twin.address_of(i), self.address_of(chosen[i]))
         return twin
 
-    def lend(self, const int64_t[::1] groups, reader):
+    def read_in_place(self, const int64_t[::1] groups, reader):
         """Call `reader` with states like those of `take`, and return its result.
 
         They share the memory that these groups own, which spares an allocation for each group. So
@@ -106,6 +106,8 @@ cdef class States(PerGroup):
         try:
             with nogil:
                 for i in range(count):
+                    if not 0 <= groups[i] < self.count:
+                        raise IndexError("no such group")
                     prefetch(self.address_of(groups[min(i + AHEAD, count - 1)]))
                     memcpy(lent.address_of(i), self.address_of(groups[i]), self.struct_size)
             return reader(lent)

@@ -12,6 +12,13 @@ from mergeable.engine.states cimport Counted
 from mergeable.values.plain cimport MOST_PLAIN, Plain, PlainValue, read_batch, read_one
 
 
+# On Python 3.11, making any object may start the garbage collector, whose finalizers could hand the
+# GIL to another thread. So it is switched off during a short way.
+cdef extern from "Python.h":
+    bint PyGC_Disable()
+    bint PyGC_Enable()
+
+
 cdef int64_t FAR_FROM_FULL = 1LL << 62  # Counts below this cannot overflow here.
 cdef object ONE = 1
 
@@ -76,11 +83,18 @@ cdef inline Counted free_state(Quick sketch):
 
 cdef inline bint fold(Quick sketch, const Plain* plain) except -1:
     cdef Counted flat = free_state(sketch)
-    if flat is None or not flat.states.fold_plain(flat, plain):
+    if flat is None:
         return False
-    flat.n.increase(0, plain.count)
-    flat.nulls.increase(0, plain.nulls)
-    return True
+    cdef bint was_collecting = PyGC_Disable()
+    try:
+        if not flat.states.fold_plain(flat, plain):
+            return False
+        flat.n.increase(0, plain.count)
+        flat.nulls.increase(0, plain.nulls)
+        return True
+    finally:
+        if was_collecting:
+            PyGC_Enable()
 
 
 cdef inline bint merge(Quick sketch, Quick other) except -1:
@@ -90,8 +104,13 @@ cdef inline bint merge(Quick sketch, Quick other) except -1:
     cdef Counted theirs = free_state(other)
     if ours is None or theirs is None or type(ours.states) is not type(theirs.states):
         return False
-    if not ours.states.merge_lone(ours, theirs):
-        return False
-    ours.n.increase(0, theirs.n.integer(0))
-    ours.nulls.increase(0, theirs.nulls.integer(0))
-    return True
+    cdef bint was_collecting = PyGC_Disable()
+    try:
+        if not ours.states.merge_lone(ours, theirs):
+            return False
+        ours.n.increase(0, theirs.n.integer(0))
+        ours.nulls.increase(0, theirs.nulls.integer(0))
+        return True
+    finally:
+        if was_collecting:
+            PyGC_Enable()

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from mergeable.core.arrays import Array
+from mergeable.core.turns import in_turn
 from mergeable.engine.cells import write_cells
 from mergeable.engine.flat import Flat
 from mergeable.protocol.groupable import OneGroup
@@ -65,6 +66,7 @@ def sketch_cells(sketches: Sequence[Any]) -> Keys:
     return Keys.of_pairs([_cell(sketch) for sketch in sketches])
 
 
+@in_turn
 def _cell(sketch: Any) -> tuple[Kind, bytes]:
     if sketch is None:
         return Kind.NULL, b""

@@ -12,7 +12,7 @@ from mergeable.ingest.objects import ObjectColumn
 from mergeable.tables.arrow import arrow_type, is_binary, is_text
 from mergeable.tables.exported import is_exported_cell
 from mergeable.tables.keys import KeyColumns
-from mergeable.tables.sheet import Formats, Sheet, origin_of, roll_together
+from mergeable.tables.sheet import Formats, Sheet, origin_of, require_formatted, roll_together
 
 _WHOLE = 2**40  # So many rows at a time make a table that is in memory one block.
 
@@ -56,6 +56,8 @@ class SheetReader:
             block = batch.values
             self.key_types = key_types(block, keys)
             present = self._present_columns(block)
+            if self._selects and isinstance(block, Table):  # A misspelt name is the likelier fault.
+                require_formatted(self.formats, self._columns or present)
             if len(block):
                 sheet = Sheet.read(block, self._by, present, origin_of(self._partition, done))
                 yield sheet.rolled_up(self.formats)

@@ -176,3 +176,13 @@ def test_a_dictionary_code_out_of_range_is_refused(code):
     for sketch in (mg.KMV(), mg.MisraGries()):
         with refused(sketch, ValueError):
             sketch.update(column)
+
+
+def test_a_sketch_becomes_a_cell_in_its_turn():
+    sketch, values = mg.KLL(), np.arange(2000.0)
+
+    def read():
+        totals = (mg.tables.query(sketch, "total")[0].as_py() for _ in range(300))
+        return {total % 2000 for total in totals}
+
+    assert together(lambda: [sketch.update(values) for _ in range(600)], read)[1] == {0}

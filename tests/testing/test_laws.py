@@ -6,7 +6,7 @@ from support import EXPORTED, filled, template
 
 import mergeable as mg
 from mergeable.compose.combinator import merge_kind
-from mergeable.protocol.parts import leaves
+from mergeable.protocol.parts import HasParts, leaves
 from mergeable.testing import check_sketch
 
 
@@ -93,7 +93,10 @@ def test_a_merge_that_does_nothing_is_caught(cls, monkeypatch):
         with pytest.raises(mg.NotMergeableError):
             blank.merge(blank)
         return
-    monkeypatch.setattr(cls, "_plan_states", lambda self, other: lambda: None)
+    monkeypatch.setattr(cls, "_merge", lambda self, other: None)
+    monkeypatch.setattr(cls, "merge", mg.Sketch.merge)  # The short way would not call `_merge`.
+    if issubclass(cls, HasParts):
+        monkeypatch.setattr(cls, "_plan_states", lambda self, other: lambda: None)
     with pytest.raises(AssertionError, match="breaks"):
         check_sketch(blank)
 

@@ -5,9 +5,10 @@
 - `state.pyx` is a group's state, which is sparse or dense, and how it updates and merges.
 - `registers.pyx` is the dense form: its update, merge, estimator and packing.
 
-An update goes from `Sketch.update` to `DistinctCounters.fold` in `../counter.py`, which hashes the
-values, and on to `insert_into` in `state.pyx`. `add` and a short list get there by `fold_plain`
-in `../hashsets.pyx`, which has the sorted sets of hashes that `KMV` uses too.
+`update` and `merge` start in `protocol/quick.pyx`. A short input goes to `fold_plain` in
+`../hashsets.pyx`, which has the sorted sets of hashes that `KMV` uses too. Its hashes wait there
+until `catch_up` inserts them. Any other input goes through `protocol/updating.py` to
+`DistinctCounters.fold` in `../counter.py`, which hashes it. Both end in `insert_into`.
 """
 
 from mergeable.distinct.hyperloglog.sketch import HyperLogLog

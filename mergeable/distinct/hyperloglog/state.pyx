@@ -34,18 +34,18 @@ cdef class HyperLogLogStates(HashSets):
     """A `State` for each group. `HashSets` has the loops over groups that call these methods."""
 
     cdef readonly int precision
-    cdef Py_ssize_t size  # A dense state has so many registers.
+    cdef Py_ssize_t register_count  # A dense state has so many registers.
 
     def __cinit__(self, int precision, _seed, _hash):
         self.struct_size = sizeof(State)
         self.precision = precision
-        self.size = 1 << precision
+        self.register_count = 1 << precision
         if not self.is_foreign:  # The hashes may take half as much memory as the registers.
-            self.most_hashes = self.size // 16
+            self.most_hashes = self.register_count // 16
         elif precision >= 8:  # DataSketches keeps this many coupons.
-            self.most_hashes = 3 * self.size // 32
+            self.most_hashes = 3 * self.register_count // 32
         else:  # It keeps 7, but here they must take less memory than the registers.
-            self.most_hashes = min(7, self.size // 8 - 1)
+            self.most_hashes = min(7, self.register_count // 8 - 1)
 
     def __dealloc__(self):
         cdef Py_ssize_t group
@@ -83,12 +83,12 @@ cdef class HyperLogLogStates(HashSets):
 
     cdef int make_dense(self, State* state) except -1 nogil:
         if not state.dense:
-            state.dense = <uint8_t*>allocate_zeros(self.size)
+            state.dense = <uint8_t*>allocate_zeros(self.register_count)
             record(self.registers_of(state), state.sparse.items, state.sparse.count)
             clear(&state.sparse)
         return 0
 
-    cdef int merge_fields(self, void* state, HashSets other, const void* source) except -1 nogil:
+    cdef int merge_the_rest(self, void* state, HashSets other, const void* source) except -1 nogil:
         """Merge in a dense source. The hashes of a sparse one come through `insert_into`."""
         cdef Registers theirs = (<HyperLogLogStates>other).registers_of(<const State*>source)
         if theirs.ranks:
@@ -136,7 +136,7 @@ cdef class HyperLogLogStates(HashSets):
         """Each register that is set took a value, and so did each hash that made the state dense.
         But DataSketches may have been dense from the start.
         """
-        return max(self.size - counts[0], 0 if self.is_foreign else self.most_hashes + 1)
+        return max(self.register_count - counts[0], 0 if self.is_foreign else self.most_hashes + 1)
 
     # Storing and loading. `HashSets` does this for the sparse groups' hashes.
 
@@ -148,7 +148,7 @@ cdef class HyperLogLogStates(HashSets):
         for group in range(self.count):
             dense_groups += self.at(group).dense != NULL
         lengths = np.zeros(self.count, np.int64)
-        data = np.empty(dense_groups * (1 + 3 * self.size // 2), np.uint8)
+        data = np.empty(dense_groups * (1 + 3 * self.register_count // 2), np.uint8)
         cdef int64_t[::1] each = lengths
         cdef uint8_t[::1] room = data
         cdef Py_ssize_t end = 0
@@ -181,7 +181,7 @@ cdef class HyperLogLogStates(HashSets):
                 if not are_whole:
                     break
                 start += lengths[group]
-                if n.integer(group) < self.size:
+                if n.integer(group) < self.register_count:
                     count_ranks(self.registers_of(state), counts)
                     are_possible &= self.fewest_if_dense(counts) <= n.integer(group)
         fields.require(were_empty, "too many hashes")
@@ -200,14 +200,14 @@ cdef class HyperLogLogStates(HashSets):
     def export_registers(self):
         """A row of ranks for each dense group, and a row of how often each rank occurs in it."""
         cdef const int64_t[::1] groups = np.flatnonzero(self.is_dense())
-        rows = np.empty((len(groups), self.size), np.uint8)
+        rows = np.empty((len(groups), self.register_count), np.uint8)
         counts = np.empty((len(groups), RANKS), np.int64)
         cdef uint8_t[:, ::1] each_row = rows
         cdef int64_t[:, ::1] each_count = counts
         cdef Py_ssize_t i
         with nogil:
             for i in range(groups.shape[0]):
-                memcpy(&each_row[i, 0], self.at(groups[i]).dense, self.size)
+                memcpy(&each_row[i, 0], self.at(groups[i]).dense, self.register_count)
                 count_ranks(self.registers_of(self.at(groups[i])), &each_count[i, 0])
         return rows, counts
 
@@ -216,7 +216,7 @@ cdef class HyperLogLogStates(HashSets):
         cdef Py_ssize_t i
         with nogil:
             for i in range(groups.shape[0]):
-                self.at(groups[i]).dense = <uint8_t*>duplicate(&rows[i, 0], self.size)
+                self.at(groups[i]).dense = <uint8_t*>duplicate(&rows[i, 0], self.register_count)
 
     # Memory
 
@@ -225,4 +225,6 @@ cdef class HyperLogLogStates(HashSets):
         HashSets.release_state(self, state)
 
     cdef Py_ssize_t owned_bytes(self, const void* state) noexcept nogil:
-        return self.size if (<const State*>state).dense else HashSets.owned_bytes(self, state)
+        if (<const State*>state).dense:
+            return self.register_count
+        return HashSets.owned_bytes(self, state)

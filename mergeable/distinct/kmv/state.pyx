@@ -70,7 +70,7 @@ cdef class KMVStates(HashSets):
                 lower_theta(state, state.hashes.items[self.k - 1])
         return 0
 
-    cdef int merge_fields(self, void* state, HashSets other, const void* source) except -1 nogil:
+    cdef int merge_the_rest(self, void* state, HashSets other, const void* source) except -1 nogil:
         lower_theta(<State*>state, theta_of(<const State*>source))
         return 0
 

@@ -10,6 +10,9 @@ Read the files in this order:
 - `groups.py` turns values into the int64 codes that the states hold, and codes into answers.
 - `stored.pxd` turns a state into the words that are stored, and back.
 - `exchange.pyx` takes and gives levels as other systems have them.
+
+`update` and `merge` start in `protocol/quick.pyx`. A short input goes from there to `fold_plain` in
+`states.pyx`, and any other goes through `protocol/updating.py` to `KllGroups.fold`.
 """
 
 from mergeable.quantiles.kll.sketch import KLL

@@ -16,12 +16,14 @@ cdef struct Sampler:
     int64_t candidate  # This is that value once it has come, and until then the window's first.
 
 
-# What compacting and sampling have done so far. `rank_error` follows from the first two fields.
+# What compacting and sampling have done so far. `rank_error` follows from `variance`, `slack` and
+# the weight in the sampler's open window.
 cdef struct History:
     double variance  # This sums, over all random errors in a rank, the square of half their range.
     uint64_t slack  # This bounds the errors in a rank that are not random.
-    # This is a random number from the first compaction that could err. Only copies of one sketch
-    # share it. Before that compaction it is one of the two constants below.
+    # This is a random number from the first compaction that could err. Sketches share it only if
+    # they are copies, or began with the same seed and values. Before that compaction it is one of
+    # the two constants below.
     int64_t origin
     # Each level tosses a coin for one compaction, and uses the opposite side for the next. Bit h
     # of these says whether level h is between the two, and if so, how its coin fell.

@@ -183,7 +183,8 @@ cdef int compact(Kll* kll, Py_ssize_t limit, Sorter sorter) except -1 nogil:
 
 cdef int fullest_level(const Levels* levels) noexcept nogil:
     """The level that is longest for its height. One of under seven items frees so little that it
-    gets only a token score, and one without a pair gets none.
+    gets only a token score, which dividing by 64 keeps below that of any longer level of its
+    height. A level without a pair gets none.
     """
     cdef double score, best_score = 0
     cdef int level, best_level = 0
@@ -258,6 +259,8 @@ cdef int merge(
     Kll* kll, const Kll* other, bint is_last, Py_ssize_t max_items, Sorter sorter
 ) except -1 nogil:
     """Take in another sketch. Call `settle` after the last of several.
+
+    Unless `is_last`, the sketch may stay overfull for the next merge.
 
     The levels are joined. The other's open window comes in as a value of that weight, and since
     its candidate may not be a fair pick yet, the weight counts as slack.

@@ -35,7 +35,7 @@ def put_levels(
     cdef Kll* kll
     with nogil:
         for r in range(groups.shape[0]):
-            kll = states.started(groups[r])
+            kll = states.seeded_state(groups[r])
             kll.min = extremes[0, r]
             kll.max = extremes[1, r]
             lay_out(&kll.levels, &sizes[r, 0], sizes.shape[1])

@@ -18,5 +18,5 @@ cdef class KllStates(States):
     cdef inline Kll* at(self, Py_ssize_t group) noexcept nogil:
         return <Kll*>self.structs + group
 
-    cdef Kll* started(self, Py_ssize_t group) noexcept nogil
+    cdef Kll* seeded_state(self, Py_ssize_t group) noexcept nogil
     cdef Sorter short_way_sorter(self)

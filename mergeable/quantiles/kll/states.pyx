@@ -48,7 +48,7 @@ cdef class KllStates(States):
         cdef Py_ssize_t history = sizeof(History) if kll.history else 0
         return 8 * <Py_ssize_t>kll.levels.capacity + 4 * kll.levels.top + history
 
-    cdef Kll* started(self, Py_ssize_t group) noexcept nogil:
+    cdef Kll* seeded_state(self, Py_ssize_t group) noexcept nogil:
         """A group's state, ready for values. An empty one is all zeros, and lacks its seed."""
         cdef Kll* kll = self.at(group)
         if not kll.total:
@@ -74,7 +74,7 @@ cdef class KllStates(States):
             for r in range(groups.shape[0]):
                 prefetch(self.at(groups[min(r + AHEAD, last)]))
                 prefetch(self.at(groups[min(r + AHEAD // 2, last)]).levels.items)
-                kll = self.started(groups[r])
+                kll = self.seeded_state(groups[r])
                 algorithm.update(
                     kll,
                     &codes[bounds[r]],
@@ -145,7 +145,7 @@ cdef class KllStates(States):
         # Only a single value comes with a weight.
         cdef const int64_t* weights = &values.weight if values.weight != 1 else NULL
         cdef Sorter sorter = self.short_way_sorter()
-        algorithm.update(self.started(0), codes, weights, values.count, self.max_items, sorter)
+        algorithm.update(self.seeded_state(0), codes, weights, values.count, self.max_items, sorter)
         if self.at(0).levels.size > self.max_items:
             algorithm.settle(self.at(0), self.max_items, sorter)
         return True
