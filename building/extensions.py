@@ -53,6 +53,7 @@ def flags(is_hot: bool) -> list[str]:
     if sys.platform == "win32":
         return ["/O2", "/fp:precise"]
     common = ["-ffp-contract=off", "-fno-math-errno", "-fno-strict-aliasing", "-fwrapv"]
+    common.append("-Wno-unused-function")  # Cython writes some functions that it never calls.
     if SANITIZE:
         return [*common, "-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     return [*common, "-O3" if is_hot else "-O2", "-g0", "-fvisibility=hidden"]

@@ -17,6 +17,10 @@ cdef enum:
     MAX_DEPTH = 48
 
 
+cdef dict LIMITS = {info.dtype: (info.min, info.max) for info in map(np.iinfo, "bhiqBHIQ")}
+LIMITS[np.dtype(bool)] = (0, 1)
+
+
 @cython.final
 cdef class Budget:
     """How much memory a load may take, and how much it has claimed."""
@@ -123,10 +127,11 @@ cdef class Fields:
         if (stored.dtype.kind == "f") != (wanted.kind == "f"):
             raise self.error(f"{name} has a wrong type")
         if len(stored) and not holds_all(wanted, stored.dtype):
-            low = 0 if wanted.kind == "b" else np.iinfo(wanted).min
-            high = 1 if wanted.kind == "b" else np.iinfo(wanted).max
-            self.within(name, int(stored.min()), low, high)
-            self.within(name, int(stored.max()), low, high)
+            low, high = LIMITS[wanted]
+            # These are quicker to call than `min` and `max`.
+            self.within(name, stored.item(stored.argmax()), low, high)
+            if stored.dtype.kind == "i":
+                self.within(name, stored.item(stored.argmin()), low, high)
         self.reserve(len(stored) * wanted.itemsize)
         return stored.astype(wanted)
 

@@ -3,7 +3,9 @@
 from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release
 from cpython.exc cimport PyErr_Clear
 from libc.math cimport floor
+from cpython.object cimport PyObject
 from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.string cimport memcpy
 
 from mergeable.values.key cimport FLOAT, INT, NULL_KIND, TEXT, Key
 
@@ -106,10 +108,22 @@ cdef bint read_array(object array, Plain* plain) noexcept:
         PyErr_Clear()
         return False
     cdef bint is_read = (
-        buffer.ndim == 1 and buffer.shape[0] <= MOST_PLAIN and read_numbers(&buffer, plain)
+        buffer.ndim == 1 and buffer.shape[0] <= MOST_PLAIN and read_elements(&buffer, plain)
     )
     PyBuffer_Release(&buffer)
     return is_read
+
+
+cdef bint read_elements(const Py_buffer* buffer, Plain* plain) noexcept:
+    if buffer.format[0] != b"O":
+        return read_numbers(buffer, plain)
+    cdef PyObject* element
+    cdef Py_ssize_t i
+    for i in range(buffer.shape[0]):
+        memcpy(&element, <const char*>buffer.buf + i * buffer.strides[0], sizeof(element))
+        if element == NULL or not append_object(plain, <object>element):
+            return False
+    return True
 
 
 cdef bint read_numbers(const Py_buffer* buffer, Plain* plain) noexcept:

@@ -6,6 +6,7 @@ import xxhash
 from hypothesis import given
 from hypothesis import strategies as st
 
+import mergeable as mg
 from mergeable.core.sorting import order_within
 from mergeable.engine.runs import Runs
 from mergeable.hashing.xxh3 import digest
@@ -51,3 +52,12 @@ def test_xxh3_equals_the_xxhash_package_at_every_length(seed):
     data = RANDOM.bytes(3000)
     for length in range(len(data)):
         assert digest(data[:length], seed) == xxhash.xxh3_64_intdigest(data[:length], seed)
+
+
+@pytest.mark.parametrize("cls", [mg.HyperLogLog, mg.KMV, mg.MisraGries, mg.CountMin])
+@pytest.mark.parametrize(
+    "values", [["a", None, "é", "a"], [1, 2, None], [0.5, np.nan], ["a", 1], [2**70, 1], [None]]
+)
+def test_a_short_array_of_objects_gives_what_the_general_way_gives(cls, values):
+    array = np.array(values * 2, object)[::-2]
+    assert cls().update(array) == mg.Sketch.update(cls(), array)
