@@ -17,12 +17,25 @@ _moved.install()
 if TYPE_CHECKING:
     from mergeable._catalog import *  # noqa: F403
 else:
-    # NumPy loads with the first name that is used, so `--help` starts at once.
+    # Nothing is imported until a name is used, so `--help` starts at once. The commonest names
+    # import only their own modules, and any other imports the whole catalogue.
+    _HOMES = {
+        "DDSketch": "quantiles.ddsketch",
+        "HyperLogLog": "distinct.hyperloglog",
+        "KLL": "quantiles.kll",
+        "KMV": "distinct.kmv",
+        "deserialize": "protocol.storing",
+        "load": "_loading",
+        "merge": "protocol.sketch",
+    }
 
     def __getattr__(name: str) -> Any:
         if name in ("dask", "interop", "plot", "tables", "tails", "testing"):
             return import_module(f"mergeable.{name}")
-        if name == "__all__" or name[0].isupper() or name in ("deserialize", "load", "merge"):
+        if name in _HOMES:
+            globals()[name] = getattr(import_module(f"mergeable.{_HOMES[name]}"), name)
+            return globals()[name]
+        if name == "__all__" or name[:1].isupper():
             catalog = import_module("mergeable._catalog")
             globals().update({key: getattr(catalog, key) for key in ["__all__", *catalog.__all__]})
             if name in globals():

@@ -1,5 +1,6 @@
 """The public names of `mergeable`. A sketch that is exported here is known everywhere."""
 
+from mergeable._loading import load
 from mergeable.compose.bound import Bound as Bound  # private, but stored sketches name it
 from mergeable.compose.bundle import Bundle
 from mergeable.compose.decayed import Decayed
@@ -28,7 +29,6 @@ from mergeable.frequency.recovery import SparseRecovery
 from mergeable.graphs.forest import SpanningForest
 from mergeable.graphs.matching import Matching
 from mergeable.graphs.spanner import Spanner
-from mergeable.interop.loading import load
 from mergeable.protocol.sketch import Sketch, merge
 from mergeable.protocol.storing import deserialize
 from mergeable.quantiles.ddsketch import DDSketch

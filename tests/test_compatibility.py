@@ -27,7 +27,7 @@ from specimens import (
     stored_forms,
     value_hashes,
 )
-from support import EXPORTED
+from support import EXPORTED, python
 
 import mergeable as mg
 from mergeable.cli.app import app
@@ -179,3 +179,12 @@ def test_every_sketch_is_documented():
     for cls in EXPORTED:
         assert ">>>" in cls.__doc__
         assert all(re.search(rf"\|.*`{cls.__name__}[`(]", page) for page in (guide, layouts)), cls
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["KLL.sketch", "Bundle.sketch", "Morris.sketch", "cells/KMV.cell", "cells/CountMin.cell"],
+)
+def test_a_stored_sketch_opens_as_the_first_call_of_a_process(name):
+    code = "import sys, mergeable; print(mergeable.load(sys.argv[1]).n)"
+    assert int(python(code, GOLDEN / name)) == mg.load(GOLDEN / name).n

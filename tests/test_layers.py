@@ -20,7 +20,7 @@ LAYERS = [
     ["windows", "vectors"],
     ["compose"],
     ["interop"],
-    ["tables", "files", "plot", "testing"],
+    ["tables", "files", "plot", "testing", "_loading"],
     ["jobs"],
     ["dask", "_catalog"],
     ["cli", "__init__"],

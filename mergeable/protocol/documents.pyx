@@ -5,6 +5,7 @@ This is compiled only because a small sketch would otherwise spend most of its t
 
 import sys
 
+import mergeable
 from mergeable.codec.envelope import seal
 from mergeable.core.errors import FormatError, SketchError
 from mergeable.protocol.parameters import parameter_names
@@ -80,12 +81,14 @@ cpdef set_state(sketch, state):
     sketch._load(state)
 
 
-cdef latest_class(name):
+cpdef latest_class(name):
     """The class of a stored name, or None.
 
     Unpickling registers classes too, such as one that a notebook has since redefined. So what the
     class's module now holds under its name comes first.
     """
+    if name not in TYPES and name[:1].isupper():
+        getattr(mergeable, name, None)  # This imports the class if it is one of ours.
     cls = TYPES.get(name)
     if cls is None or cls._built_in:
         return cls

@@ -13,7 +13,7 @@ from mergeable.codec.fields import Budget, Fields
 from mergeable.core import checks
 from mergeable.core.errors import BadValueError, FormatError, SketchError
 from mergeable.engine.cells import open_cell
-from mergeable.protocol.documents import TYPES, restore
+from mergeable.protocol.documents import TYPES, latest_class, restore
 from mergeable.protocol.parameters import parameter_names
 from mergeable.protocol.parts import walk
 
@@ -28,7 +28,8 @@ def deserialize(data: bytes | bytearray | memoryview | str, *, max_bytes: int = 
     hexadecimal text.
 
     Raises `FormatError` if the data is damaged or inconsistent, or if the sketch would take
-    more than `max_bytes` of memory. No code is ever imported or unpickled.
+    more than `max_bytes` of memory. Nothing is ever unpickled, and no module is imported
+    but those of this package.
     """
     budget = Budget(checks.integer("max_bytes", max_bytes, 0, 2**64))
     stored = bytes_of(data)
@@ -45,7 +46,7 @@ def cell_template(header: bytes) -> Any:
         raise FormatError("the cell's header is malformed")
     version, name, *parameters = content
     envelope.require_readable(version)
-    cls = TYPES.get(name)
+    cls = latest_class(name)
     if cls is None or not cls._built_in or not hasattr(cls, "_of_cell") or inspect.isabstract(cls):
         raise FormatError(f"unknown type of cell {name!r}: upgrade mergeable")
     try:
