@@ -12,7 +12,7 @@ import pyarrow as pa
 from mergeable.compose.frames import key_series
 from mergeable.core import checks
 from mergeable.core.errors import BadTypeError
-from mergeable.dask.accessor.labels import in_dtype
+from mergeable.dask.accessor.labels import common_dtype, in_dtype
 from mergeable.dask.contraction import label_vertices
 from mergeable.dask.frames import as_frame
 from mergeable.dask.reduction import sketch_graph
@@ -110,9 +110,7 @@ def _value_dtype(series: Any) -> Any:
 
 def _common_dtype(a: Any, b: Any) -> Any:
     """A dtype that holds the vertices of two columns without rounding any."""
-    if a == b:
-        return a
-    common = pd.concat([pd.Series(dtype=a), pd.Series(dtype=b)]).dtype
+    common = common_dtype(a, b)
     return np.dtype(object) if common.kind == "f" and {a.kind, b.kind} & set("iu") else common
 
 

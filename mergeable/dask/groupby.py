@@ -91,6 +91,6 @@ def _numbered(groups: Any) -> tuple[Any, Any, Any]:
 def _by_group(sheet: Sheet, groups: Any) -> Any:
     """`ngroup` numbers only the groups that have rows. The others get null cells."""
     sizes = groups.size()
-    order = np.argsort(Keys.concatenate([sheet.keys]).data.view(np.int64))
+    order = np.argsort(sheet.keys.words())
     cells = placed(len(sizes), [(np.flatnonzero(sizes), sheet.cells["sketch"].take(order))])
     return to_series(cells_to_arrow(cells), sizes.index)

@@ -1,4 +1,4 @@
-"""The check of `files/parts.py`, for a table that dask itself reads from Parquet."""
+"""The check of `files/parquet/parts.py`, for a table that dask itself reads from Parquet."""
 
 from collections import defaultdict
 from contextlib import suppress

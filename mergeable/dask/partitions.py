@@ -10,23 +10,18 @@ import dask.bag as db
 import dask.dataframe as dd
 from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import TaskRef
+from dask.task_spec import Task, TaskRef
+from dask.tokenize import tokenize
 
 from mergeable.core.errors import BadTypeError, BadValueError
-from mergeable.dask.files import file_partitions
 from mergeable.dask.private import empty_like
 from mergeable.dask.rereading import held, reusable
 from mergeable.files.options import Options
 from mergeable.files.paths import find_files
-from mergeable.files.pieces import Files
+from mergeable.files.pieces import Files, Piece
 from mergeable.files.reader import Request
 from mergeable.ingest.columns import find_columns, not_a_table
-from mergeable.jobs.inputs import Partitions, request_for
-from mergeable.protocol.sketch import Sketch
-
-
-def partitions(data: Any, template: Sketch, options: Mapping[str, Any]) -> Partitions:
-    return partitions_of(data, request_for(template), options)
+from mergeable.jobs.inputs import Partitions
 
 
 def partitions_of(data: Any, request: Request, options: Mapping[str, Any]) -> Partitions:
@@ -38,8 +33,7 @@ def partitions_of(data: Any, request: Request, options: Mapping[str, Any]) -> Pa
         reading = Options.of(options)
         data = Files(find_files(parts, reading.storage_options), reading)
     if isinstance(data, Files):
-        batches, readers = file_partitions(data, request)
-        return Partitions(batches, readers=readers)
+        return _of_files(data, request)
     if options:
         raise BadTypeError(f"unknown argument {next(iter(options))!r}; such options are for files")
     names = list(request.columns)
@@ -48,8 +42,8 @@ def partitions_of(data: Any, request: Request, options: Mapping[str, Any]) -> Pa
     if isinstance(data, dd.Series | dd.DataFrame):
         frame = data.to_frame() if isinstance(data, dd.Series) else data
         find_columns(names, list(frame.columns))
-        # One selection, and before to_delayed(), which optimises at once: only then does it
-        # reach the Parquet reader.
+        # The columns are selected in one step, and before to_delayed(), which optimises at once.
+        # Only then does the selection reach the Parquet reader.
         return Partitions(_frames(frame if request.whole_rows else frame[names], request))
     if isinstance(data, da.Array):
         return Partitions(_array_blocks(data, names))
@@ -64,12 +58,24 @@ def partitions_of(data: Any, request: Request, options: Mapping[str, Any]) -> Pa
     return Partitions([held(delayed(part)) for part in parts])
 
 
+def _of_files(files: Files, request: Request) -> Partitions:
+    """A partition for each piece of the files."""
+    pieces = files.pieces(request)
+    name = f"read-{tokenize(files.identity(), repr(request))}"
+    tasks = {
+        (name, index): Task((name, index), Piece, piece.reader, piece.span)
+        for index, piece in enumerate(pieces)
+    }
+    graph = HighLevelGraph.from_collections(name, tasks)  # type: ignore[arg-type]
+    batches = [Delayed(key, graph, layer=name) for key in tasks]
+    return Partitions(batches, readers=[piece.reader for piece in pieces])
+
+
 def _frames(data: Any, request: Request) -> list[Delayed]:
     if request.exact_types:
         dtypes = [data.dtype] if data.ndim == 1 else list(data.dtypes)
-        data = data.map_partitions(
-            _as_declared, dtypes, meta=empty_like(data), enforce_metadata=False
-        )
+        meta = empty_like(data)
+        data = data.map_partitions(_as_declared, dtypes, meta=meta, enforce_metadata=False)
     return list(data.to_delayed())
 
 

@@ -69,9 +69,8 @@ def _recount(
     graph, chosen = sketch_graph(data, chooser, split_every, **options)
     counts = graph.each("count", _count, graph.partitions_after(chosen), chosen)
     level = graph.tree(_add, counts, split_every)
-    return graph.result(
-        graph.add(graph.name("conclude", detail), _finish, conclude, detail, chosen, *level)
-    )
+    last = graph.add(graph.name("conclude", detail), _finish, conclude, detail, chosen, *level)
+    return graph.result(last)
 
 
 def _items(chosen: Any) -> list[Any]:

@@ -8,7 +8,8 @@ from dask.task_spec import TaskRef
 from mergeable.compose.combinator import blank_like
 from mergeable.compose.composite import unbound
 from mergeable.dask.graph import Graph
-from mergeable.dask.partitions import partitions
+from mergeable.dask.partitions import partitions_of
+from mergeable.jobs.inputs import request_for
 from mergeable.jobs.sketching import add_sketching
 from mergeable.protocol.parts import become
 from mergeable.protocol.sketch import S, Sketch
@@ -62,7 +63,7 @@ def sketch_graph(
     With `start`, the sketch inside the template begins as a copy of that instead of empty.
     """
     root = blank_like(template)
-    batches, column, _ = partitions(data, root, options)
+    batches, column, _ = partitions_of(data, request_for(root), options)
     if start is not None:
         become(unbound(root), start.copy())
     graph = Graph(batches, type(unbound(root)).__name__.lower(), root, sequential)

@@ -20,9 +20,8 @@ from mergeable.dask.frames import as_frame
 def addressed(parcels: Sequence[Any], source: int) -> Any:
     """A partition of what `shuffled` takes. Parcel i is for partition i, unless it is None."""
     targets = np.flatnonzero([parcel is not None for parcel in parcels])
-    packed = pa.array(
-        [pickle.dumps(parcels[i], protocol=5) for i in targets.tolist()], pa.large_binary()
-    )
+    pickles = [pickle.dumps(parcels[i], protocol=5) for i in targets.tolist()]
+    packed = pa.array(pickles, pa.large_binary())
     columns = {"target": targets, "source": np.full(len(targets), source)}
     return pd.DataFrame(columns | {"parcel": pd.arrays.ArrowExtensionArray(packed)})
 
@@ -36,9 +35,8 @@ def shuffled(sources: Sequence[Delayed], count: int) -> Any:
 def opened(partition: Any) -> list[Any]:
     """The parcels for one partition, in the order of their sources."""
     parcels = pa.array(partition["parcel"].array)
-    return [
-        pickle.loads(parcels[i].as_buffer()) for i in np.argsort(partition["source"].to_numpy())
-    ]
+    order = np.argsort(partition["source"].to_numpy())
+    return [pickle.loads(parcels[i].as_buffer()) for i in order]
 
 
 def exchanged(sources: Sequence[Delayed], count: int) -> list[Delayed]:

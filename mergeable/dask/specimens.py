@@ -21,6 +21,7 @@ from mergeable.core.errors import SketchError
 from mergeable.dask.private import empty_like
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.containers import is_batch
+from mergeable.jobs.describing import common_type
 from mergeable.jobs.inputs import Partitions
 from mergeable.protocol.parts import named_columns, read_columns
 from mergeable.tables.arrow import arrow_type
@@ -63,9 +64,8 @@ class Specimens(dict[Any, Any]):
 
         def find(name: Any) -> Iterator[pa.Array]:
             if isinstance(data, dd.DataFrame):
-                rows = meta_nonempty(
-                    empty_like(data if read_columns(plan) is None else data[named_columns(plan)])
-                )
+                wanted = data if read_columns(plan) is None else data[named_columns(plan)]
+                rows = meta_nonempty(empty_like(wanted))
                 if all(map(_tells_its_values, rows.dtypes)):
                     with suppress(SketchError):
                         yield _built(rows[:1], plan, name)
@@ -95,7 +95,7 @@ def answer_type(cells: Any, query: str, arguments: tuple[Any, ...]) -> pa.DataTy
     # If the cells or the query are at fault, the error comes when they are computed, with its row.
     with suppress(SketchError), warnings.catch_warnings(action="ignore"):
         for specimen in _specimens(cells):
-            kind = _common_type(kind, tables.query(specimen, query, *arguments).type) or kind
+            kind = common_type(kind, tables.query(specimen, query, *arguments).type) or kind
             if _is_complete(kind):
                 break
     if pa.types.is_null(kind):
@@ -105,7 +105,7 @@ def answer_type(cells: Any, query: str, arguments: tuple[Any, ...]) -> pa.DataTy
 
 def widened(answers: pa.Array, kind: pa.DataType) -> pa.Array:
     """A partition's answers in the expected type, if that holds all that their own type does."""
-    if answers.type != kind and _common_type(kind, answers.type) == kind:
+    if answers.type != kind and common_type(kind, answers.type) == kind:
         with suppress(pa.ArrowException):
             return answers.cast(kind)
     return answers
@@ -157,11 +157,3 @@ def _is_complete(kind: pa.DataType) -> bool:
     """Whether a type has no part that is unknown, as the items of an empty list are."""
     parts = (kind.field(index).type for index in range(kind.num_fields))
     return not pa.types.is_null(kind) and all(map(_is_complete, parts))
-
-
-def _common_type(a: pa.DataType, b: pa.DataType) -> pa.DataType | None:
-    schemas = [pa.schema({"answer": kind}) for kind in (a, b)]
-    try:
-        return pa.unify_schemas(schemas, promote_options="permissive").types[0]
-    except pa.ArrowException:
-        return None

@@ -19,10 +19,7 @@ from mergeable.files.parquet.parts import stamp
 from mergeable.jobs.parcels import Parcel, divided
 from mergeable.jobs.tables import FAN_IN, Rollup, plan_aggregation, plan_rollup
 from mergeable.protocol.sketch import Sketch
-from mergeable.tables.sheet import (
-    Sheet,
-    roll_together,
-)
+from mergeable.tables.sheet import Sheet, roll_together
 
 _SMALL_SHEET = 2**24  # A sheet of so few bytes merges with its neighbours before the shuffle.
 
@@ -160,6 +157,5 @@ def _run(
                 graph.add((name, source), frames.sent_together, source, split_out, *some)
             )
     received = shuffling.shuffled(graph.results(sources), split_out)
-    return received.map_partitions(
-        frames.received, run, meta=meta, enforce_metadata=False
-    ).clear_divisions()
+    result = received.map_partitions(frames.received, run, meta=meta, enforce_metadata=False)
+    return result.clear_divisions()

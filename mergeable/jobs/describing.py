@@ -171,7 +171,14 @@ def _key_type(name: Any, findings: list[_Findings]) -> pa.DataType:
     families = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_timestamp
     for is_member in families:
         if is_member(types[0]):
-            schemas = [pa.schema({"key": kind}) for kind in filter(is_member, types)]
-            with suppress(pa.ArrowException):
-                return pa.unify_schemas(schemas, promote_options="permissive").types[0]
+            return common_type(*filter(is_member, types)) or types[0]
     return types[0]
+
+
+def common_type(*types: pa.DataType) -> pa.DataType | None:
+    """A type that holds the values of all these, if Arrow knows one."""
+    schemas = [pa.schema({"value": kind}) for kind in types]
+    try:
+        return pa.unify_schemas(schemas, promote_options="permissive").types[0]
+    except pa.ArrowException:
+        return None

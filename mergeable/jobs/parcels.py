@@ -19,7 +19,8 @@ class Parcel:
 
     sheet: Sheet
     rows: list[tuple[str, Column]] = field(default_factory=list)  # Each comes with its origin.
-    # The fields that all its records lack, which is an error if all the data does. None if empty.
+    # All its records lack these fields, which is an error if all the data does. A parcel without
+    # records has None.
     absent: dict[Any, MissingError] | None = None
 
     def __sizeof__(self) -> int:

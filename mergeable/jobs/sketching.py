@@ -14,8 +14,8 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import ClockWarning, MissingError, naming
 from mergeable.core.warning import warn_the_client
 from mergeable.ingest.batches import Reader
-from mergeable.ingest.sources import Readable
 from mergeable.jobs.graph import Ref, TaskGraph
+from mergeable.jobs.inputs import origin
 from mergeable.jobs.transit import InTransit
 from mergeable.protocol.parts import named_columns, read_columns, walk
 from mergeable.protocol.sketch import Sketch, merge
@@ -30,9 +30,8 @@ def add_sketching(
     column: Any = None,
 ) -> Ref:
     """Add the tasks that sketch all the graph's partitions, and return the last of them."""
-    split_every = checks.integer(
-        "split_every", fan_in(root) if split_every is None else split_every, 2
-    )
+    given = fan_in(root) if split_every is None else split_every
+    split_every = checks.integer("split_every", given, 2)
     fold = _Fold(root, column)
     if sequential or merge_kind(root, "offsets") == "sequential":
         name = graph.name("sketch")
@@ -82,9 +81,7 @@ class _Fold:
         return self._feed(start, batch, index, None)
 
     def _feed(self, start: Sketch, batch: Any, index: int, previous: _Part | None) -> _Part:
-        with naming(
-            batch.origin if isinstance(batch, Readable) else f"partition {index}{self._column}"
-        ):
+        with naming(origin(batch, index) + self._column):
             reader = Reader(batch, {}, read_columns(start), named_columns(start), patient=True)
             before = start.n + start.nulls
             feed(start, reader)

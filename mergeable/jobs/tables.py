@@ -49,7 +49,7 @@ _WORTH_A_SKETCH = 8  # With fewer rows than this for each key, the rows themselv
 class Rollup:
     schema: Schema
     formats: Formats = field(default_factory=dict, kw_only=True)
-    wants_all: bool = field(default=False, kw_only=True)  # Whether the user named no columns.
+    wants_all: bool = field(default=False, kw_only=True)  # The user named no columns.
 
     def merges(self) -> bool:
         return True
@@ -147,9 +147,9 @@ class Aggregation(Rollup):
         parcels = [Parcel(nothing, own) for own in rows]
         # Only the first target needs to hear of absent fields.
         parcels[0].absent = reader.absent if has_rows else None
-        times = (
-            nothing if timekeeper is None else replace(nothing, clocks=timekeeper.sheet().clocks)
-        )
+        times = nothing
+        if timekeeper is not None:
+            times = replace(nothing, clocks=timekeeper.sheet().clocks)
         return roll_together([builder.sheet(index), times]), parcels
 
     def join(self, parcels: Sequence[Parcel], target: int = 0) -> Parcel:

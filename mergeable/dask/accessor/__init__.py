@@ -59,9 +59,8 @@ class SketchAccessor:
         """
         chosen = Selection(self._data, columns, by, grouping)
         n = checks.integer("n", n, 0)
-        return Top(chosen.layout, MisraGries(max(1000, 10 * n) if k is None else k), n).run(
-            chosen.frame
-        )
+        sketch = MisraGries(max(1000, 10 * n) if k is None else k)
+        return Top(chosen.layout, sketch, n).run(chosen.frame)
 
     def quantiles(
         self, qs: Any = 0.5, columns: Any = None, *, by: Any = None, k: int = 200, **grouping: Any
@@ -76,9 +75,8 @@ class SketchAccessor:
         if many and not len(fractions):
             raise BadValueError("qs is empty")
         wanted = tuple(fractions.tolist())
-        return Quantiles(chosen.layout, KLL(k), wanted, many, reach_a_tail(wanted)).run(
-            chosen.frame
-        )
+        job = Quantiles(chosen.layout, KLL(k), wanted, many, reach_a_tail(wanted))
+        return job.run(chosen.frame)
 
     def sample(
         self,

@@ -54,9 +54,8 @@ def convert(cells: Any, function: str, format: Any) -> Any:
     """By the function of this name in `mergeable.tables`."""
     format = cell_format(format)
     if isinstance(_series(cells), dd.Series):
-        return _lazily(
-            cells, partial(convert, function=function, format=format), (cells.name, CELL)
-        )
+        step = partial(convert, function=function, format=format)
+        return _lazily(cells, step, (cells.name, CELL))
     return to_series(getattr(tables, function)(cells, format), cells.index).rename(cells.name)
 
 

@@ -13,16 +13,15 @@ from dask.dataframe.dispatch import concat
 
 from mergeable.compose.bundle import Bundle
 from mergeable.compose.composite import unbound
-from mergeable.compose.frames import key_series
 from mergeable.compose.grouped import Grouped
 from mergeable.core.arrays import Array, ranges
 from mergeable.core.errors import naming
 from mergeable.dask.accessor.labels import (
     Groups,
     common_dtype,
-    in_dtype,
     label_dtype,
     labelled_groups,
+    levels_of,
     with_level,
 )
 from mergeable.dask.accessor.selection import Layout
@@ -30,7 +29,6 @@ from mergeable.dask.graph import Graph
 from mergeable.jobs.sketching import fan_in
 from mergeable.jobs.transit import InTransit
 from mergeable.protocol.sketch import Sketch, merge
-from mergeable.values.keys import Keys
 
 _ROW_BITS = 40  # A row's id is its partition's number, and then so many bits of its position.
 
@@ -60,9 +58,8 @@ class Job(ABC):
         if not isinstance(frame, dd.DataFrame):
             return self._finish(self._fold(frame, None, plan))
         graph = Graph(frame.to_delayed(), type(self.sketch).__name__.lower(), self, plan)
-        level = graph.tree(
-            self._merge, graph.each("sketch", self._fold, graph.partitions, plan), fan_in(plan)
-        )
+        parts = graph.each("sketch", self._fold, graph.partitions, plan)
+        level = graph.tree(self._merge, parts, fan_in(plan))
         total = graph.add(graph.name("merge"), self._merge, *level)
         return graph.result(graph.add(graph.name("answer"), self._finish, total))
 
@@ -86,11 +83,8 @@ class Job(ABC):
             name: reduce(common_dtype, [part.dtypes[name] for part in filled])
             for name in parts[0].dtypes
         }
-        return Part(
-            merge(part.sketch for part in parts),
-            dtypes,
-            set().union(*(part.unfit for part in parts)),
-        )
+        unfit = {place for part in parts for place in part.unfit}
+        return Part(merge(part.sketch for part in parts), dtypes, unfit)
 
     def _finish(self, part: Part) -> Any:
         groups = None
@@ -101,17 +95,14 @@ class Job(ABC):
 
     def _columns(self, frame: Any, index: int) -> dict[str, Any]:
         """What the plan reads of a partition, by name."""
-        return {
-            name: frame.iloc[:, place]
-            for name, place in zip(self._names(), self.layout.values, strict=True)
-        }
+        places = zip(self._names(), self.layout.values, strict=True)
+        return {name: frame.iloc[:, place] for name, place in places}
 
     def _names(self) -> list[str]:
         labels = list(self.layout.labels)
-        plain = all(isinstance(label, str) and "." not in label for label in labels) and len(
-            set(labels)
-        ) == len(labels)
-        return labels if plain else [f"#{place}" for place in range(len(labels))]
+        plain = all(isinstance(label, str) and "." not in label for label in labels)
+        usable = plain and len(set(labels)) == len(labels)
+        return labels if usable else [f"#{place}" for place in range(len(labels))]
 
     def _plan(self, by: list[str] | None) -> Sketch:
         return Bundle(**{name: self.sketch.on(name) for name in self._names()}).on(by=by)
@@ -136,18 +127,14 @@ def ask(sketch: Any, name: str, *arguments: Any) -> Any:
 
 class Distinct(Job):
     def _present(self, part: Part, groups: Groups | None) -> Any:
-        counts = [
-            np.rint(ask(part.sketch, f"{name}.estimate")).astype(np.int64) for name in self._names()
-        ]
-        if groups is None:
-            return (
-                counts[0].item()
-                if self.layout.single
-                else pd.Series(np.concatenate(counts), self.layout.labels)
-            )
-        return self._by_column(
-            [pd.Series(np.append(each, 0)[groups.numbers]) for each in counts], groups.index
-        )
+        estimates = (ask(part.sketch, f"{name}.estimate") for name in self._names())
+        counts = [np.rint(each).astype(np.int64) for each in estimates]
+        if groups is not None:
+            columns = [pd.Series(np.append(each, 0)[groups.numbers]) for each in counts]
+            return self._by_column(columns, groups.index)
+        if self.layout.single:
+            return counts[0].item()
+        return pd.Series(np.concatenate(counts), self.layout.labels)
 
 
 @dataclass(frozen=True)
@@ -160,19 +147,10 @@ class Top(Job):
     def _present(self, part: Part, groups: Groups | None) -> Any:
         bounds, items, estimates, lower, upper = ask(part.sketch, "top", self.n)
         places, rows = _listed(bounds, groups)
-        names = self._names()
-        items = items.take(rows)
-        fields = [items] if len(names) == 1 else items.fields() or [Keys.of_nulls(0)] * len(names)
-        levels = [
-            in_dtype(key_series(keys), part.dtypes[name])
-            for keys, name in zip(fields, names, strict=True)
-        ]
-        index = with_level(
-            None if groups is None else groups.index, places, levels, list(self.layout.labels)
-        )
-        return pd.DataFrame(
-            {"estimate": estimates[rows], "lower": lower[rows], "upper": upper[rows]}, index
-        )
+        levels = levels_of(items.take(rows), [part.dtypes[name] for name in self._names()])
+        outer = None if groups is None else groups.index
+        columns = {"estimate": estimates[rows], "lower": lower[rows], "upper": upper[rows]}
+        return pd.DataFrame(columns, with_level(outer, places, levels, list(self.layout.labels)))
 
 
 class Sample(Job):
@@ -180,16 +158,13 @@ class Sample(Job):
 
     def _columns(self, frame: Any, index: int) -> dict[str, Any]:
         table = {"row": np.arange(len(frame)) + (index << _ROW_BITS)}
-        return (
-            table
-            if self.layout.weights is None
-            else table | {"weights": self.layout.weights.of(frame)}
-        )
+        if self.layout.weights is not None:
+            table["weights"] = self.layout.weights.of(frame)
+        return table
 
     def _plan(self, by: list[str] | None) -> Sketch:
-        return self.sketch.on(
-            "row", weights=None if self.layout.weights is None else "weights", by=by
-        )
+        weights = None if self.layout.weights is None else "weights"
+        return self.sketch.on("row", weights=weights, by=by)
 
     def _fold(self, frame: Any, index: int | None, plan: Sketch) -> Part:
         part = super()._fold(frame, index, plan)
@@ -206,9 +181,8 @@ class Sample(Job):
         if len(parts) > 1:
             ids = np.concatenate([each.ids for each in parts])
             part.ids = np.sort(_ids(part.sketch)[1])
-            rows = concat(
-                [each.rows for each in parts if len(each.rows)] or [parts[0].rows], uniform=True
-            )
+            filled = [each.rows for each in parts if len(each.rows)]
+            rows = concat(filled or [parts[0].rows], uniform=True)
             part.rows = rows.take(np.searchsorted(ids, part.ids))
         return part
 

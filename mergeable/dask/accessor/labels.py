@@ -20,16 +20,17 @@ class Groups(NamedTuple):
 
 
 def labelled_groups(keys: Keys, dtypes: list[Any], layout: Layout) -> Groups:
-    fields = [keys] if len(dtypes) == 1 else keys.fields() or [Keys.of_nulls(0)] * len(dtypes)
-    labels = [
-        in_dtype(key_series(field), dtype) for field, dtype in zip(fields, dtypes, strict=True)
-    ]
-    numbers = (
-        pd.Series(np.arange(1, keys.size + 1)).groupby(labels, **dict(layout.grouping)).sum() - 1
-    )
+    from_one = pd.Series(np.arange(1, keys.size + 1))  # A label without rows adds up to zero.
+    numbers = from_one.groupby(levels_of(keys, dtypes), **dict(layout.grouping)).sum() - 1
     if len(dtypes) == 1 and (bins := layout.keys[0].bins) is not None:
         numbers = _with_empty_bins(numbers, bins.freq)
     return Groups(numbers.index.set_names([key.name for key in layout.keys]), numbers.to_numpy())
+
+
+def levels_of(keys: Keys, dtypes: list[Any]) -> list[Any]:
+    """A Series for each field of some keys, in the dtype of that field's column."""
+    fields = [keys] if len(dtypes) == 1 else keys.fields() or [Keys.of_nulls(0)] * len(dtypes)
+    return list(map(in_dtype, map(key_series, fields), dtypes))
 
 
 def with_level(index: Any, places: Array, levels: list[Any], names: list[Any]) -> Any:
@@ -50,11 +51,8 @@ def in_dtype(values: Any, dtype: Any) -> Any:
     """Values in the dtype of the column that they are from, unless that would change them."""
     if values.dtype == dtype and not isinstance(dtype, pd.CategoricalDtype):
         return values
-    if (
-        dtype.kind == "f"
-        and values.dtype.kind != "f"
-        and (pd.to_numeric(values).abs() > 2**53).any()
-    ):
+    to_floats = dtype.kind == "f" and values.dtype.kind != "f"
+    if to_floats and (pd.to_numeric(values).abs() > 2**53).any():
         return values
     if isinstance(dtype, pd.ArrowDtype) and pa.types.is_nested(dtype.pyarrow_dtype):
         return values  # pandas cannot have nested values in an index.

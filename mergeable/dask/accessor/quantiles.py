@@ -80,9 +80,8 @@ class Quantiles(Job):
             return answers
         inexact = ask(sketch, f"{name}.rank_error") > 0
         inexact &= ask(sketch, f"{name}.total") == ask(sketch, f"{_tail(name)}.total")
-        return sharpened(
-            answers, inexact, ask(sketch, f"{_tail(name)}.bounds", list(self.qs)), self.qs
-        )
+        bounds = ask(sketch, f"{_tail(name)}.bounds", list(self.qs))
+        return sharpened(answers, inexact, bounds, self.qs)
 
     def _merge(self, *parts: Part) -> Part:
         for name in self._names():
@@ -114,7 +113,7 @@ class Quantiles(Job):
     def _listed(self, answers: ScaledValues, numbers: Array) -> Any:
         """The quantiles of the numbered groups, end to end. The group -1 has none."""
         width = len(self.qs)
-        (codes, scales) = answers.flattened()
+        codes, scales = answers.flattened()
         if (numbers < 0).any():
             codes = np.append(codes, np.zeros(width, np.int64))
         places = ranges(numbers * width, np.full(len(numbers), width))

@@ -11,8 +11,8 @@ import pandas as pd
 from dask.tokenize import tokenize
 
 from mergeable.core.errors import BadTypeError, BadValueError, MissingError
-from mergeable.dask import private
 from mergeable.dask.accessor.keys import Key, plain_bins, require_fixed_bins
+from mergeable.dask.private import empty_like
 from mergeable.ingest.columns import no_such_column
 
 _GROUPING = {"level": None, "sort": True, "observed": True, "dropna": False}
@@ -53,7 +53,7 @@ class Selection:
         is_series = data.ndim == 1
         self._lazy = isinstance(data, dd.Series | dd.DataFrame)
         self.frame = data.to_frame("values") if is_series else data
-        self._empty = private.empty_like(self.frame) if self._lazy else self.frame.iloc[:0]
+        self._empty = empty_like(self.frame) if self._lazy else self.frame.iloc[:0]
         self._names = pd.Index([]) if is_series else self._empty.columns
         self._width = self._empty.shape[1]
         self._taken = set[int]()
@@ -99,17 +99,15 @@ class Selection:
     def _narrow(self) -> None:
         """Select the columns, so that dask reads no others."""
         layout = self.layout
-        needed = sorted(
-            {*layout.values, *(key.column for key in layout.keys if key.column is not None)}
-        )
+        key_columns = [key.column for key in layout.keys if key.column is not None]
+        needed = sorted({*layout.values, *key_columns})
         self.frame = self.frame[list(self.frame.columns[needed])]
         keys = [
             key if key.column is None else replace(key, column=needed.index(key.column))
             for key in layout.keys
         ]
-        values, unsure = (
-            tuple(map(needed.index, places)) for places in (layout.values, layout.unsure)
-        )
+        values = tuple(map(needed.index, layout.values))
+        unsure = tuple(map(needed.index, layout.unsure))
         self.layout = replace(layout, values=values, keys=tuple(keys), unsure=unsure)
 
     def _keys(self, by: Any, level: Any) -> list[Key]:
@@ -165,11 +163,8 @@ class Selection:
         )
 
     def _weights(self, weights: Any) -> Key:
-        return (
-            Key(weights, self._place(weights))
-            if isinstance(weights, Hashable) and not isinstance(weights, dd.Series)
-            else self._beside(weights)
-        )
+        is_name = isinstance(weights, Hashable) and not isinstance(weights, dd.Series)
+        return Key(weights, self._place(weights)) if is_name else self._beside(weights)
 
     def _beside(self, values: Any) -> Key:
         """Values that run beside the rows, and are not one of their columns."""
@@ -180,9 +175,7 @@ class Selection:
             place = len(self.frame.columns)
             label = f"__beside_{place}__"
             if isinstance(values, dd.Index):  # An Index has no index of its own to align by.
-                meta = _with_column(
-                    private.empty_like(self.frame), private.empty_like(values), label
-                )
+                meta = _with_column(empty_like(self.frame), empty_like(values), label)
                 self.frame = self.frame.map_partitions(
                     _with_column, values, label, meta=meta, enforce_metadata=False
                 )
@@ -212,11 +205,8 @@ class Selection:
     def _places(self, name: Any) -> list[int]:
         if isinstance(name, dd.Series) or not pd.api.types.is_hashable(name):
             return []
-        return [
-            place
-            for place, label in enumerate(self._names)
-            if hash(label) == hash(name) and label == name
-        ]
+        labels = enumerate(self._names)
+        return [place for place, label in labels if hash(label) == hash(name) and label == name]
 
     def _place(self, name: Any) -> int:
         places = self._places(name)
