@@ -27,10 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         from mergeable.core.display import printable
         from mergeable.core.storage import hide_secrets
 
-        print(
-            f"mergeable: {printable(hide_secrets(' '.join(_describe(error).split())))}",
-            file=sys.stderr,
-        )
+        one_line = " ".join(_describe(error).split())
+        print(f"mergeable: {printable(hide_secrets(one_line))}", file=sys.stderr)
         status = getattr(error, "exit_code", 1)
     sys.exit(status or 0)
 

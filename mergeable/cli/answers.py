@@ -190,7 +190,6 @@ def _end_to_end(parts: list[pa.Table]) -> pa.Table:
 def _usual_questions(cells: pa.Table) -> Iterator[Question]:
     for name in cells.column_names:
         with naming(f"column {name!r}"):
-            first = Cells(
-                from_arrow(whole(_filled(cells[name])[:1])).keys(), lambda _: "first cell"
-            )
-            yield Question.parse(f"{name}.{first.sketch(0)._usual_query}")
+            first = from_arrow(whole(_filled(cells[name])[:1])).keys()
+            sketch = Cells(first, lambda _: "first cell").sketch(0)
+            yield Question.parse(f"{name}.{sketch._usual_query}")

@@ -43,7 +43,8 @@ def _(a: KMV, b: KMV) -> dict[str, Any]:
 def _(a: HyperLogLog, b: HyperLogLog) -> dict[str, Any]:
     def combined(plus: list[Any], minus: Any) -> dict[str, Any]:
         """Inclusion and exclusion. The three bounds share the 5% of doubt."""
-        added, taken = [s.bounds(0.984) for s in plus], minus.bounds(0.984)
+        added = [s.bounds(0.984) for s in plus]
+        taken = minus.bounds(0.984)
         lower = sum(x.lower for x in added) - taken.upper
         upper = sum(x.upper for x in added) - taken.lower
         estimate = sum(s.estimate() for s in plus) - minus.estimate()
@@ -53,11 +54,8 @@ def _(a: HyperLogLog, b: HyperLogLog) -> dict[str, Any]:
     both = combined([a, b], either)
     sizes = {"a": _size(a), "b": _size(b), "either": _size(either), "both": both}
     changes = {"new": combined([either], a), "lost": combined([either], b)}
-    return (
-        sizes
-        | changes
-        | {"jaccard": min(both["estimate"] / either.estimate(), 1.0) if either.n else 1.0}
-    )
+    jaccard = min(both["estimate"] / either.estimate(), 1.0) if either.n else 1.0
+    return sizes | changes | {"jaccard": jaccard}
 
 
 @differences.register
@@ -67,12 +65,9 @@ def _(a: CountMin, b: CountMin) -> dict[str, Any]:
     change = b._full().astype(float) - a._full()
     # Colliding changes can cancel but not grow, so each row's sum bounds the L1 distance below.
     # A row's squares overstate the squared L2 distance by (net change^2 - L2^2) / width on average.
-    squares = ((change**2).sum(axis=1) * a.width - float(b.total - a.total) ** 2) / max(
-        a.width - 1, 1
-    )
-    return {
-        "total a": a.total,
-        "total b": b.total,
+    net = float(b.total - a.total)
+    squares = ((change**2).sum(axis=1) * a.width - net**2) / max(a.width - 1, 1)
+    return _totals(a, b) | {
         "L1 distance at least": float(np.abs(change).sum(axis=1).max()),
         "L2 distance": math.sqrt(max(np.median(squares), 0)),
     }
@@ -88,38 +83,26 @@ def _(a: MisraGries, b: MisraGries) -> dict[str, Any]:
         change = estimated(new - old, Interval(y.lower - x.upper, y.upper - x.lower))
         rows.append({"item": item, "a": old, "b": new, "change": change})
     new, lost = _new_and_lost(before, after)
-    return {
-        "total a": a.total,
-        "total b": b.total,
-        "new in the top": new,
-        "lost from the top": lost,
-        "top": rows,
-    }
+    return _totals(a, b) | {"new in the top": new, "lost from the top": lost, "top": rows}
 
 
 @differences.register
 def _(a: KLL, b: KLL) -> dict[str, Any]:
     if not (a.total and b.total):
-        return {"total a": a.total, "total b": b.total}
+        return _totals(a, b)
     probes = [sketch.quantile(np.linspace(0, 1, 6 * sketch.k + 1)) for sketch in (a, b)]
     gap = max(float(np.abs(a.rank(xs) - b.rank(xs)).max()) for xs in probes)
     rounding = 2.0**-51 if 0 < gap < 1 else 0  # Ranks other than 0 and 1 are rounded.
     error = a.rank_error() + b.rank_error() + rounding
-    return {
-        "Kolmogorov-Smirnov distance": estimated(
-            gap, Interval(max(gap - error, 0), min(gap + error, 1))
-        ),
-        "quantiles": [
-            {"q": q, "a": a.quantile(q), "b": b.quantile(q)} for q in (0.01, 0.25, 0.5, 0.75, 0.99)
-        ],
-    }
+    distance = estimated(gap, Interval(max(gap - error, 0), min(gap + error, 1)))
+    rows = _quantiles(a, b, (0.01, 0.25, 0.5, 0.75, 0.99))
+    return {"Kolmogorov-Smirnov distance": distance, "quantiles": rows}
 
 
 @differences.register
 def _(a: DDSketch, b: DDSketch) -> dict[str, Any]:
     qs = (0.5, 0.9, 0.99, 0.999) if a.total and b.total else ()
-    rows = [{"q": q, "a": a.quantile(q), "b": b.quantile(q)} for q in qs]
-    return {"total a": a.total, "total b": b.total, "quantiles": rows}
+    return _totals(a, b) | {"quantiles": _quantiles(a, b, qs)}
 
 
 @differences.register
@@ -142,7 +125,7 @@ def _(a: StableSketch, b: StableSketch) -> dict[str, Any]:
 
 @differences.register
 def _(a: CountSketch, b: CountSketch) -> dict[str, Any]:
-    return {"total a": a.total, "total b": b.total, "L2 distance": (b - a).l2()}
+    return _totals(a, b) | {"L2 distance": (b - a).l2()}
 
 
 @differences.register
@@ -150,6 +133,14 @@ def _(a: SparseRecovery, b: SparseRecovery) -> dict[str, Any]:
     change = (b - a).recover()
     new, lost = ([item for item, count in change.items() if count * sign > 0] for sign in (1, -1))
     return {"differences": len(change), "new": new, "lost": lost}
+
+
+def _totals(a: Any, b: Any) -> dict[str, Any]:
+    return {"total a": a.total, "total b": b.total}
+
+
+def _quantiles(a: Any, b: Any, qs: tuple[float, ...]) -> list[dict[str, Any]]:
+    return [{"q": q, "a": a.quantile(q), "b": b.quantile(q)} for q in qs]
 
 
 def _size(counter: Any) -> dict[str, Any]:

@@ -97,17 +97,14 @@ def _print_table(console: Console, rows: list[dict[Any, Any]], indent: str) -> N
     names = list(dict.fromkeys(name for row in rows for name in row))
     for name in names:
         numeric = all(isinstance(row.get(name, 0), int | float) for row in rows)
-        table.add_column(
-            Text(printable(str(name))), justify="right" if numeric else "left", overflow="fold"
-        )
+        heading = Text(printable(str(name)))
+        table.add_column(heading, justify="right" if numeric else "left", overflow="fold")
     own = isinstance(rows, Records)
     for row in rows:
-        table.add_row(
-            *(Text(cell(row[n], item=own or n in ITEMS) if n in row else "") for n in names)
-        )
-    for line in console.render_lines(
-        table, console.options.update_width(console.width - len(indent)), pad=False
-    ):
+        texts = (cell(row[n], item=own or n in ITEMS) if n in row else "" for n in names)
+        table.add_row(*map(Text, texts))
+    options = console.options.update_width(console.width - len(indent))
+    for line in console.render_lines(table, options, pad=False):
         text = Text.assemble(indent, *((piece.text, piece.style or "") for piece in line))
         text.rstrip()
         console.print(text)

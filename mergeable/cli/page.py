@@ -20,9 +20,8 @@ def render(paths: list[str], profile: dict[str, Any], sketches: Bundle) -> bytes
     names = [os.path.basename(hide_secrets(path).rstrip("/")) for path in paths]
     title = ", ".join(names if len(names) <= 3 else [*names[:3], "..."])
     source = resources.files(__package__).joinpath("profile.html").read_text("utf-8")
-    template = jinja2.Environment(
-        autoescape=True, trim_blocks=True, lstrip_blocks=True
-    ).from_string(source)
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    template = environment.from_string(source)
     columns = [
         column
         | {"top": standing_out(column, 8, 34)}

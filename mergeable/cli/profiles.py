@@ -18,8 +18,8 @@ from mergeable.files.notes import Notes
 from mergeable.quantiles.tails import sharpened
 
 _QUANTILES = (0, 0.01, 0.25, 0.5, 0.75, 0.99, 0.999, 1)
-_SMALL = 2**18  # Files of so many bytes in all are counted exactly,
-_EXACT_VALUES = 100_000  # as long as they have no more values than this.
+_SMALL = 2**18  # Files of up to so many bytes in all are counted exactly.
+_EXACT_VALUES = 100_000  # The exact sketches have room for so many values in all.
 
 
 def profile(
@@ -82,7 +82,7 @@ def _plan(columns: Survey, is_small: bool) -> Bundle:
 def _column(name: str, sketches: Any) -> dict[str, Any]:
     distinct = sketches["distinct"]
     column = {"name": name, "n": distinct.n, "nulls": distinct.nulls, **distinct._summary()}
-    column["top"] = sketches["top"]._summary()["top"]
+    column["top"] = [hitter._asdict() for hitter in sketches["top"].top(10)]
     if "quantiles" in sketches and (kll := sketches["quantiles"]).n:
         column["others"] = distinct.n - kll.n  # These are neither null, nor numbers or times.
         column["quantiles"] = _quantiles(kll, dict(sketches.items()).get("tails"))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mergeable.cli.output import Records, note
-from mergeable.cli.stored import as_of
+from mergeable.cli.stored import as_of, binding
 from mergeable.compose.composite import unbound
 from mergeable.compose.grouped import Grouped
 from mergeable.core import checks
@@ -26,10 +26,8 @@ from mergeable.protocol.sketch import Sketch
 from mergeable.sampling.rows import unpack_row
 
 _SYNONYMS = {"distinct": "estimate", "count": "estimate", "quantiles": "quantile"}
-_NOT_QUESTIONS = {*dir(Sketch), "add_vertices", "compact", "from_error", "to_pandas"} - {
-    "n",
-    "nulls",
-}
+_NOT_QUESTIONS = {*dir(Sketch), "add_vertices", "compact", "from_error", "to_pandas"}
+_NOT_QUESTIONS -= {"n", "nulls"}
 
 
 @dataclass
@@ -43,10 +41,10 @@ class Question:
 
     def items(self, sketch: Any) -> list[Any]:
         known = [hitter.item for hitter in sketch.top(None)] if hasattr(sketch, "top") else []
-        return [parse_item(word, self.kind, self.width, known) for word in self._at_least(1)]
+        return [parse_item(word, self.kind, self.width, known) for word in self._required()]
 
     def numbers(self) -> list[Any]:
-        words = to_column(strings(self._at_least(1)), Rules(type=self.kind))
+        words = to_column(strings(self._required()), Rules(type=self.kind))
         return words.quantities().to_list()
 
     def time(self) -> Any:
@@ -54,8 +52,8 @@ class Question:
             return None
         return to_column(strings([self.now]), Rules()).quantities().to_list()[0]
 
-    def _at_least(self, count: int) -> list[str]:
-        if len(self.words) < count:
+    def _required(self) -> list[str]:
+        if not self.words:
             raise BadValueError(f"{self.verb} needs an argument")
         return self.words
 
@@ -69,31 +67,30 @@ def parse_item(word: str, kind: str | None, width: int, known: Iterable[Any] = (
     kinds = kind.split(",") * (1 if "," in kind else width) if kind else [""] * width
     if len(fields) != width or len(kinds) != width:
         raise BadValueError(f"{word!r} is not a key of {width} field(s), with as many types")
-    values = [
-        to_column(
-            strings([field]), Rules([""], checks.choice("--type", each or None, (None, *TYPES)))
-        ).to_list()[0]
-        for field, each in zip(fields if width == 1 else map(str.strip, fields), kinds, strict=True)
-    ]
+    if width > 1:
+        fields = list(map(str.strip, fields))
+    values = []
+    for field, own in zip(fields, kinds, strict=True):
+        rules = Rules([""], checks.choice("--type", own or None, (None, *TYPES)))
+        values += to_column(strings([field]), rules).to_list()
     item = tuple(values) if width > 1 else values[0]
     known = list(known)
     if kind or item in known:
         return item
-    spelled = word if width == 1 else ", ".join(map(str.strip, fields))
+    spelled = ", ".join(fields)
     return next((other for other in known if cell(other, item=True) == spelled), item)
 
 
 def ask(bound: Any, question: Question, group: str | None) -> Any:
     sketch = unbound(bound)
-    binding = {} if sketch is bound else bound._parameters()
     if leaves(sketch)[0]._takes is Takes.ITEMS:
-        question.width = max(len(binding.get("columns") or []), 1)
+        question.width = max(len(binding(bound).get("columns") or []), 1)
     if not isinstance(sketch, Grouped):
         if group is not None:
             raise BadValueError("this sketch has no groups")
         return _answer(sketch, question)
     if group is not None:
-        key = parse_item(group, None, len(binding.get("by") or [0]), sketch)
+        key = parse_item(group, None, len(binding(bound).get("by") or [0]), sketch)
         return _answer(sketch[key], question)
     rows = Records() if question.verb == "sample" else []
     for key, inner in zip(sketch, sketch._sketches(), strict=True):
@@ -150,9 +147,8 @@ def _estimate(sketch: Any, name: str, question: Question) -> Any:
     def answer(*item: Any) -> dict[str, Any]:
         if not hasattr(sketch, "bounds"):
             return {"estimate": sketch.estimate(*item)}
-        return estimated(
-            sketch.estimate(*item), sketch.bounds(*item, confidence=question.confidence)
-        )
+        estimate = sketch.estimate(*item)
+        return estimated(estimate, sketch.bounds(*item, confidence=question.confidence))
 
     if "item" in inspect.signature(sketch.estimate).parameters:
         if question.verb == "distinct":
@@ -164,16 +160,14 @@ def _estimate(sketch: Any, name: str, question: Question) -> Any:
 
 
 def _quantile(sketch: Any, name: str, question: Question) -> Any:
+    qs = question.numbers()
     if not hasattr(sketch, "rank"):
-        return [{"q": q, "estimate": sketch.quantile(q)} for q in question.numbers()]
+        return [{"q": q, "estimate": sketch.quantile(q)} for q in qs]
     error = sketch.rank_error() if hasattr(sketch, "rank_error") else 0
-    if any(0 < min(q, 1 - q) < 3 * error for q in question.numbers()):
+    if any(0 < min(q, 1 - q) < 3 * error for q in qs):
         note("so far into a tail, KLL can be well off; a dd-sketch is within 1% there")
-    bounds = [sketch.bounds(q, question.confidence) for q in question.numbers()]
-    return [
-        {"q": q} | estimated(sketch.quantile(q), b)
-        for q, b in zip(question.numbers(), bounds, strict=True)
-    ]
+    bounds = [sketch.bounds(q, question.confidence) for q in qs]
+    return [{"q": q} | estimated(sketch.quantile(q), b) for q, b in zip(qs, bounds, strict=True)]
 
 
 def _rank(sketch: Any, name: str, question: Question) -> Any:

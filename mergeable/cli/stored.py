@@ -8,6 +8,7 @@ from mergeable.compose.composite import unbound
 from mergeable.compose.grouped import Grouped
 from mergeable.compose.wrapper import Wrapper
 from mergeable.core.errors import MissingError
+from mergeable.protocol.parts import parts
 from mergeable.protocol.sketch import Sketch
 
 ONLY = "."  # This names a file's only sketch.
@@ -32,17 +33,26 @@ def as_of(sketch: Any, now: Any) -> Any:
     return sketch.current(now) if sketch._timed and hasattr(sketch, "current") else sketch
 
 
+def binding(sketch: Sketch) -> dict[str, Any]:
+    """The columns that a sketch is bound to, by their role; nothing if it is not bound."""
+    return {} if unbound(sketch) is sketch else sketch._parameters()
+
+
+def bound_members(bundle: Bundle) -> dict[str, Any]:
+    """A bundle's own members, each with its binding."""
+    return dict(zip(bundle, parts(bundle), strict=True))
+
+
 def describe(bound: Any) -> dict[str, Any]:
     """A sketch's type, columns, parameters, counts and headline answers."""
     sketch = unbound(bound)
     layers = [sketch]
     while isinstance(layers[-1], Wrapper):
-        layers.append(unbound(layers[-1]._inner))
+        layers.append(unbound(parts(layers[-1])[0]))
     layers = [layer for layer in layers if not isinstance(layer, Grouped)]
-    binding = {} if sketch is bound else bound._parameters()
     return {
         "type": " of ".join(type(layer).__name__ for layer in layers),
-        **{role: list(map(_shown, names)) for role, names in binding.items() if names},
+        **{role: list(map(_shown, names)) for role, names in binding(bound).items() if names},
         "parameters": {k: v for layer in layers for k, v in layer._parameters().items()},
         "n": sketch.n,
         "nulls": sketch.nulls,
@@ -58,5 +68,5 @@ def _walk(sketch: Sketch, path: str) -> Iterator[tuple[str, Sketch]]:
     if not isinstance(inner := unbound(sketch), Bundle):
         yield path or ONLY, sketch
         return
-    for name, child in inner._members.items():
+    for name, child in bound_members(inner).items():
         yield from _walk(child, f"{path}/{name}" if path else name)

@@ -60,6 +60,5 @@ def _fitted(text: str, start: int, width: int) -> str:
     if len(text) <= width:
         return text
     text = "…" + text[min(start, len(text) - width + 1) :] if start > 1 else text
-    return (
-        text if len(text) <= width else f"{text[: width // 2]}…{text[-(width - width // 2 - 1) :]}"
-    )
+    half = width // 2
+    return text if len(text) <= width else f"{text[:half]}…{text[-(width - half - 1) :]}"

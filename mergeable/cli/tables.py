@@ -88,9 +88,8 @@ def cell_formats(flag: str, texts: list[str] | None) -> dict[str, str]:
 def converted(
     table: pa.Table, formats: dict[str, str], convert: Callable[[Any, str], Any]
 ) -> pa.Table:
-    for place, (name, format) in zip(
-        find_columns(list(formats), table.column_names), formats.items(), strict=True
-    ):
+    places = find_columns(list(formats), table.column_names)
+    for place, (name, format) in zip(places, formats.items(), strict=True):
         with naming(f"column {name!r}"):
             table = table.set_column(place, name, convert(table[name], format))
     return table
@@ -123,9 +122,8 @@ def _write_table(job: Job, target: Target, verb: str, **arguments: Any) -> None:
 def _write_on_threads(steps: Rollup, parts: Partitions, place: str, to: dict[str, str]) -> int:
     find_columns(list(to), [*steps.schema.by.names, *steps.schema.columns])
     graph = ThreadGraph(parts.batches)
-    last = graph.add(
-        "finish", lambda *parcels: steps.table(parcels), *steps.add_tree(graph, FAN_IN)
-    )
+    level = steps.add_tree(graph, FAN_IN)
+    last = graph.add("finish", lambda *parcels: steps.table(parcels), *level)
     with progress("sketching") as report:
         table = _as_pandas_would_write(graph.compute(last, report))
     return write_part(converted(table, to, tables.export_cells), place)

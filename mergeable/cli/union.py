@@ -3,6 +3,7 @@
 from typing import Any
 
 from mergeable.cli.output import note
+from mergeable.cli.stored import bound_members
 from mergeable.compose.bundle import Bundle
 from mergeable.compose.composite import unbound
 from mergeable.core.errors import SketchError
@@ -22,13 +23,15 @@ def are_profiles(*stored: Any) -> bool:
 
 def unite(a: Bundle, b: Bundle) -> Bundle:
     """A column is null in the rows of a profile that lacks it."""
-    spelled = {loosely(name): name for name in a if name not in b._members}
-    others = {spelled.pop(loosely(n), n) if n not in a._members else n: b[n] for n in b}
+    own = dict(a.items())
+    their_names = set(b)
+    spelled = {loosely(name): name for name in own if name not in their_names}
+    others = {name if name in own else spelled.pop(loosely(name), name): b[name] for name in b}
     columns = {}
-    for name in dict.fromkeys([*a, *others]):
-        ours = a[name] if name in a._members else _nulls(others[name], a.n)
-        theirs = others[name] if name in others else _nulls(a[name], b.n)
-        if name not in a._members or name not in others:
+    for name in own | others:
+        ours = own[name] if name in own else _nulls(others[name], a.n)
+        theirs = others[name] if name in others else _nulls(own[name], b.n)
+        if name not in own or name not in others:
             note(f"column {name!r} is not in every profile, and is null in the others' rows")
         columns[name] = _united_column(name, ours, theirs)
     return Bundle._holding(columns, a.n + b.n)
@@ -37,7 +40,7 @@ def unite(a: Bundle, b: Bundle) -> Bundle:
 def _united_column(name: str, a: Bundle, b: Bundle) -> Bundle:
     members = {}
     for role in dict.fromkeys([*a, *b]):
-        some = [column._members[role] for column in (a, b) if role in column._members]
+        some = [column[role] for column in map(bound_members, (a, b)) if role in column]
         try:
             members[role] = some[0].copy()
             unbound(members[role]).merge(*map(unbound, some[1:]))
