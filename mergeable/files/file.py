@@ -27,8 +27,8 @@ _COMPRESSIONS = {
     rb"PK\x03\x04": "zip",
 }
 _STAMPS = "ETag etag generation mtime LastModified last_modified Last-Modified date_time created"
-_LOOK = 2**15  # A remote read fetches at least so many bytes,
-_STRETCH = 2**23  # or so many if the file is read at length.
+_LOOK = 2**15  # A remote read fetches at least so many bytes.
+_STRETCH = 2**23  # It fetches so many if the file is read at length.
 
 
 class Version(NamedTuple):

@@ -189,9 +189,9 @@ def _own_columns(reader: FileReader, request: Request) -> list[Any]:
     if not request.flat:
         return columns
     order = {name: place for place, name in enumerate(columns)}
-    fields = [
-        name for name in dict.fromkeys([*columns, *reader.nested]) if name not in reader.parents
-    ]
-    return sorted(
-        fields, key=lambda n: order.get(n, order.get(str(n).partition(".")[0], len(order)))
-    )
+
+    def place_of_column(name: Any) -> int:
+        return order.get(name, order.get(str(name).partition(".")[0], len(order)))
+
+    fields = dict.fromkeys([*columns, *reader.nested])
+    return sorted((name for name in fields if name not in reader.parents), key=place_of_column)

@@ -39,12 +39,8 @@ def _expand(location: str, options: Mapping[str, Any]) -> list[File]:
     filesystem.invalidate_cache()  # Otherwise fsspec would use an earlier listing.
     found = dict.fromkeys(local_files(path, Notes())) if local else remote_files(filesystem, path)
     if not found:
-        noun = (
-            "files"
-            if re.search(r"[*\[]", path) or path.endswith("/") or os.path.isdir(path)
-            else "file"
-        )
-        raise NoFileError(f"{hide_secrets(location)}: no such {noun}")
+        several = re.search(r"[*\[]", path) or path.endswith("/") or os.path.isdir(path)
+        raise NoFileError(f"{hide_secrets(location)}: no such {'files' if several else 'file'}")
     if local:
         return [
             _local(name, location if name == path else _shown(name, location)) for name in found
@@ -73,12 +69,11 @@ def _local(path: str, name: str) -> File:
 
 def _remote(filesystem: Any, path: str, details: Any, archive: File | None, given: str) -> File:
     url = name = filesystem.unstrip_protocol(path)
+    host = re.match(r"\w+://[^/]*", given)
     if archive is not None:
         name = f"{url}::{archive.name}"
         url = f"{url}::{archive.location}"
-    elif (
-        (host := re.match(r"\w+://[^/]*", given)) and not url.startswith(host[0]) and "@" in host[0]
-    ):
+    elif host and "@" in host[0] and not url.startswith(host[0]):
         url = name = host[0] + path  # The paths of ftp, for one, leave the host out.
     with naming(name := hide_secrets(name)):
         try:

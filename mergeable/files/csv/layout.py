@@ -42,7 +42,7 @@ class _Row(NamedTuple):
     fields: list[str]
     start: int  # The row has the lines from this one to before `stop`.
     stop: int
-    is_comment: bool = False  # "# text" is one, but "#fff" and "#,name" are not.
+    is_comment: bool = False  # The line "# text" is one, but "#fff" and "#,name" are not.
 
 
 def guess_layout(
@@ -54,7 +54,7 @@ def guess_layout(
     notes: list[str] = []
     # Excel may name the delimiter in a first line.
     if first < len(lines) and (match := re.fullmatch(r'"?sep=(.)"?\s*', lines[first])):
-        first = first + 1
+        first += 1
         delimiter = delimiter or match[1]
     named = [name for name in wanted if isinstance(name, str) and not options.names]
     mentioned = _mentioned(named, lines)
@@ -77,9 +77,8 @@ def guess_layout(
         return Layout(delimiter, [], max(first, len(lines)))
     top = rows[index]
     body = rows[index + 1 :]
-    layout = Layout(
-        delimiter, [], top.start, decimal=_guess_decimal(delimiter, options, rows), notes=notes
-    )
+    decimal = _guess_decimal(delimiter, options, rows)
+    layout = Layout(delimiter, [], top.start, decimal=decimal, notes=notes)
     # A skipped line is reported unless it is plainly a comment: one that could not be a value.
     if doubtful := [row for row in rows[:index] if not row.is_comment or len(top.fields) == 1]:
         text = lines[doubtful[0].start].strip()
@@ -92,11 +91,8 @@ def guess_layout(
     if has_header:
         layout.skipped = top.stop
         layout.header = "".join(lines[top.start : top.stop]).rstrip("\r\n")
-    layout.names = (
-        _names(top, body, has_header, named, options)
-        if delimiter or has_header or options.names
-        else [LINE]
-    )
+    has_columns = delimiter or has_header or options.names
+    layout.names = _names(top, body, has_header, named, options) if has_columns else [LINE]
     return layout
 
 
@@ -115,10 +111,8 @@ def _find_top(
     """The place of the table's first row, and whether it is a header; None if that is unknown."""
     width = _usual_width(rows)[0]
     candidates = rows if options.skip_rows is None else rows[:1]
-    if (
-        options.header is not False
-        and (index := _header_with(named, candidates, width)) is not None
-    ):
+    index = None if options.header is False else _header_with(named, candidates, width)
+    if index is not None:
         return index, True
     if options.skip_rows is not None:
         return 0, options.header
@@ -178,9 +172,8 @@ def _over_numbers(top: list[str], body: list[_Row]) -> list[str]:
 def _names(
     top: _Row, body: list[_Row], has_header: bool, named: list[str], options: Options
 ) -> list[Any]:
-    names: list[Any] = (
-        _header_names(top.fields, named) if has_header else list(range(len(top.fields)))
-    )
+    positions = list(range(len(top.fields)))
+    names: list[Any] = _header_names(top.fields, named) if has_header else positions
     if has_header and body and all(row.fields[len(names) :] == [""] for row in body):
         names.append("")  # The rows end with a delimiter, and the header does not.
     if options.names and len(options.names) != len(names):
@@ -225,11 +218,8 @@ def _usual_width(rows: list[_Row]) -> tuple[int, float]:
     """The commonest number of fields outside comments, and the share of rows from the first such
     row on that have it.
     """
-    widths = (
-        [len(row.fields) for row in rows if not row.is_comment]
-        or [len(row.fields) for row in rows]
-        or [1]
-    )
+    counted = [row for row in rows if not row.is_comment] or rows
+    widths = [len(row.fields) for row in counted] or [1]
     counts = Counter(widths)
     width = max(counts, key=lambda width: (counts[width], width))
     before = widths.index(width)
@@ -257,13 +247,8 @@ def _guess_delimiter(
         if headed or (width > 1 and (tabular or share >= 0.9 or least_width > 1)):
             fields = width - (delimiter == ",") * _decimal_commas(rows)
             all_fit = all(len(row.fields) == width or row.is_comment for row in rows)
-            scores[delimiter] = (
-                headed,
-                not _cuts_quotes(rows, options),
-                round(share, 1),
-                all_fit,
-                fields,
-            )
+            keeps_quotes = not _cuts_quotes(rows, options)
+            scores[delimiter] = headed, keeps_quotes, round(share, 1), all_fit, fields
             if all_fit and not headed and not (delimiter == "," and _are_decimal_commas(rows)):
                 lists.add(delimiter)
     if scores:
@@ -273,14 +258,8 @@ def _guess_delimiter(
     rows = _split(lines, first, WHITESPACE, options)
     width, share = _usual_width(rows)
     numeric = all(all(map(_NUMBER.fullmatch, row.fields)) for row in rows[-5:])
-    if width > 1 and (
-        least_width > 1
-        or (
-            share >= 0.9
-            and not tabular
-            and (numeric or _header_with(named, rows, width) is not None)
-        )
-    ):
+    is_table = numeric or _header_with(named, rows, width) is not None
+    if width > 1 and (least_width > 1 or (share >= 0.9 and is_table and not tabular)):
         return WHITESPACE, None
     if not tabular:
         return None, None
@@ -363,11 +342,8 @@ def _guess_header(
         return list(map(loosely, top)) == list(map(loosely, options.names)), True
     if _has_number(top):
         return tabular and _labels_columns(top, body), not tabular
-    body = [
-        row
-        for row in body
-        if [text.lstrip("\ufeff") for text in row.fields] != top or len(top) == 1
-    ]
+    if len(top) > 1:  # Files that were joined end to end repeat their header.
+        body = [row for row in body if [text.lstrip("\ufeff") for text in row.fields] != top]
     below = _fields_below(top, body)
     recurring = {name for name, fields in zip(top, below, strict=True) if name in fields}
     labels = [name for name in _over_numbers(top, body) if name and name not in recurring]
@@ -393,13 +369,10 @@ def _labels_columns(top: list[str], body: list[_Row]) -> bool:
     if top[0] == "" and top[1:] == list(map(str, range(len(top) - 1))):
         return True
     numbers = [place for place, text in enumerate(top) if _NUMBER.fullmatch(text)]
-    below = [
-        row.fields[p] for row in body for p in numbers if p < len(row.fields) and row.fields[p]
-    ]
+    columns = _fields_below(top, body)
+    below = [text for place in numbers for text in columns[place]]
     periods = all(_PERIOD.fullmatch(top[place]) for place in numbers)
-    return (
-        periods and bool(below) and sum(map(bool, map(_PERIOD.fullmatch, below))) < len(below) / 4
-    )
+    return periods and sum(map(bool, map(_PERIOD.fullmatch, below))) < len(below) / 4
 
 
 def _guess_decimal(delimiter: str | None, options: Options, rows: list[_Row]) -> str:

@@ -25,8 +25,8 @@ class Dialect(NamedTuple):
     quote: str  # This is empty if quotes are plain text.
     width: int
     trim: bool = True
-    header: bytes = b""  # A line like this one is no data,
-    comment: bytes = b""  # and nor is one that starts with this.
+    header: bytes = b""  # A line that equals this is no data.
+    comment: bytes = b""  # A line that starts with this is no data.
 
 
 class DelimitedReader(TextReader):

@@ -44,9 +44,9 @@ def as_iso(texts: pa.Array, date_format: str | None = None) -> pa.Array:
     # Nanoseconds do not reach the year 9999, so a fraction's idle zeros must go too.
     left = pc.if_else(pc.match_substring_regex(texts, ISO.replace("{1,9}", "{1,6}")), nulls, texts)
     for form in _FORMS:
-        if left.null_count < len(left) and (parts := pc.extract_regex(left, form)).null_count < len(
-            left
-        ):
+        if left.null_count == len(left):
+            break
+        if (parts := pc.extract_regex(left, form)).null_count < len(left):
             spelled = _spell(dict(zip(parts.type.names, parts.flatten(), strict=True)), texts.type)
             texts = pc.coalesce(spelled, texts)
             left = pc.if_else(parts.is_valid(), nulls, left)
@@ -66,21 +66,18 @@ def _spell(parts: dict[str, Any], kind: pa.DataType) -> pa.Array:
 
     names = [*_MONTHS, *_FULL_NAMES, "sept"]
     place = pc.index_in(pc.ascii_lower(parts["month"]), pa.array(names, kind))
-    month = pc.coalesce(
-        pa.array([*range(1, 13), *range(1, 13), 9]).take(place).cast(kind), parts["month"]
-    )
+    numbers = pa.array([*range(1, 13), *range(1, 13), 9])
+    month = pc.coalesce(numbers.take(place).cast(kind), parts["month"])
     hour = two(parts["hour"]).cast(pa.int64())
     twelve = pc.if_else(pc.equal(hour, 12), 0, pc.if_else(pc.greater(hour, 12), 99, hour))
     afternoon = pc.starts_with(parts["half"], "p", ignore_case=True)
     hour = pc.if_else(given("half"), pc.add(twelve, pc.if_else(afternoon, 12, 0)), hour)
     fraction = pc.ascii_rtrim(pc.ascii_rtrim(join(".", parts["fraction"]), "0"), ".")
-    zone = pc.if_else(
-        pc.and_not(given("utc"), given("offset")), pa.scalar("Z", kind), parts["offset"]
-    )
+    is_utc = pc.and_not(given("utc"), given("offset"))
+    zone = pc.if_else(is_utc, pa.scalar("Z", kind), parts["offset"])
     date = join(parts["year"], "-", two(month), "-", two(parts["day"]))
-    time = join(
-        date, "T", two(hour), ":", parts["minute"], ":", two(parts["second"]), fraction, zone
-    )
+    second = two(parts["second"])
+    time = join(date, "T", two(hour), ":", parts["minute"], ":", second, fraction, zone)
     return pc.if_else(given("hour"), time, date)
 
 

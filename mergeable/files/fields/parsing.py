@@ -12,7 +12,8 @@ import pyarrow.compute as pc
 from mergeable.core.arrays import Array, starts
 from mergeable.core.errors import BadValueError
 from mergeable.files.fields import dates
-from mergeable.values.arrow import arrow_missing, arrow_numbers, string_buffers
+from mergeable.values.arrow import array_of, arrow_missing, arrow_numbers, string_buffers
+from mergeable.values.inplace import NO_NULLS
 
 # Where only a number or a time will do, these can mean nothing but a gap.
 GAPS = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "NaT", "\\N"]
@@ -85,8 +86,8 @@ def with_nulls(texts: pa.Array, marks: Sequence[str]) -> pa.Array:
 
 
 def taken(array: pa.Array, rows: Array) -> pa.Array:
-    indices = pa.py_buffer(np.ascontiguousarray(rows, np.int64))
-    return array.take(pa.Array.from_buffers(pa.int64(), len(rows), [None, indices]))
+    indices = np.ascontiguousarray(rows, np.int64)
+    return array.take(array_of(pa.int64(), len(rows), NO_NULLS, indices))
 
 
 def strings(texts: Sequence[str], kind: pa.DataType = None) -> pa.Array:
@@ -98,9 +99,8 @@ def strings(texts: Sequence[str], kind: pa.DataType = None) -> pa.Array:
 
 def keeping(texts: pa.Array, pattern: str) -> pa.Array:
     """The fields that match, and null for the others."""
-    return pc.if_else(
-        pc.match_substring_regex(texts, pattern), texts, pa.nulls(len(texts), texts.type)
-    )
+    matches = pc.match_substring_regex(texts, pattern)
+    return pc.if_else(matches, texts, pa.nulls(len(texts), texts.type))
 
 
 def with_decimal_dots(texts: pa.Array, decimal: str) -> pa.Array:
@@ -172,13 +172,10 @@ def parse_only(texts: pa.Array, pattern: str, date_format: str | None = None) ->
         try:
             return parse_quantities(texts)
         except FieldError as error:
-            zoned = bool(re.search(dates.ZONED, error.text))
-            mixed = pc.match_substring_regex(texts, dates.ZONED).true_count not in (
-                0,
-                len(texts) - texts.null_count,
-            )
-            if mixed:  # Times with and without a zone have no common order, so the odd kind goes.
-                odd = pc.equal(pc.match_substring_regex(texts, dates.ZONED), zoned)
+            zoned = pc.match_substring_regex(texts, dates.ZONED)
+            # Times with and without a zone have no common order, so the odd kind goes.
+            if 0 < zoned.true_count < len(texts) - texts.null_count:
+                odd = pc.equal(zoned, bool(re.search(dates.ZONED, error.text)))
             else:
                 odd = pc.equal(texts, error.text)
             texts = pc.if_else(odd, pa.scalar(None, texts.type), texts)
@@ -186,23 +183,18 @@ def parse_only(texts: pa.Array, pattern: str, date_format: str | None = None) ->
 
 def parse(texts: pa.Array, kind: str, date_format: str | None = None) -> pa.Array:
     """The fields as one of `options.TYPES`, other than text."""
-    if kind in ("date", "timestamp"):
-        with suppress(pa.ArrowInvalid):
-            if date_format is None:
-                return (
-                    texts.cast(pa.date32())
-                    if kind == "date"
-                    else _timestamps(texts, _is_zoned(texts))
-                )
-        texts = dates.as_iso(texts, date_format)
     converters: dict[str, Callable[[pa.Array], pa.Array]] = {
         "int": _integers,
         "float": lambda part: part.cast(pa.float64()),
         "bool": _truths,
         "date": lambda part: part.cast(pa.date32()),
-        "timestamp": lambda part: _timestamps(part, zoned),
+        "timestamp": lambda part: _timestamps(part, _is_zoned(texts)),
     }
-    zoned = _is_zoned(texts)
+    if kind in ("date", "timestamp"):
+        if date_format is None:
+            with suppress(pa.ArrowInvalid):
+                return converters[kind](texts)
+        texts = dates.as_iso(texts, date_format)
     hint = {"int": _NUMBER_HINT, "float": _NUMBER_HINT, "bool": ""}.get(kind, _TIME_HINT)
     return _or_culprit(texts, converters[kind], "an int" if kind == "int" else f"a {kind}", hint)
 

@@ -46,8 +46,8 @@ class JsonReader(TextReader):
         self._splittable &= self._by_line
         self.names = []
         self.late: set[str] = set()
-        self._objects: set[str] = set()  # These fields have held an object,
-        self._plain: set[str] = set()  # and these any other value but null.
+        self._objects: set[str] = set()  # These fields have held an object.
+        self._plain: set[str] = set()  # These have held any other value but null.
         self._missed: set[str] = set()  # A note has said that these are left out.
         self._add_fields(fields)
         self.names = list(dict.fromkeys([*self.names, *(options.names or ())]))

@@ -59,8 +59,8 @@ class Head:
 
 class Parsed(NamedTuple):
     arrays: Arrays
-    used: int  # The records took so many bytes,
-    newlines: int  # of which so many were newlines.
+    used: int  # The records took so many bytes.
+    newlines: int  # So many of those bytes were newlines.
 
 
 class TextReader(FileReader):
