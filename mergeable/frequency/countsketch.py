@@ -95,9 +95,8 @@ class CountSketch(CounterTable):
     @in_turn
     def l2(self) -> float:
         """The root of the sum of the items' squared weights, within about 1 / sqrt(width)."""
-        return float(
-            np.median(np.hypot.reduce(self._full(), axis=1, initial=0.0, dtype=np.float64))
-        )
+        norms = np.hypot.reduce(self._full(), axis=1, initial=0.0, dtype=np.float64)
+        return float(np.median(norms))
 
     def _summary(self) -> dict[str, Any]:
         return {"total": self._total, "L2 norm": self.l2()}

@@ -62,9 +62,8 @@ class DyadicCountMin(CounterTable):
         cls, epsilon: float, delta: float = 0.01, *, bits: int = 32, seed: int = 0
     ) -> Self:
         """A sketch whose range sums are within `epsilon` * N with probability 1 - `delta`."""
-        width = math.ceil(
-            2 * checks.integer("bits", bits, 1, 62) * math.e / checks.fraction("epsilon", epsilon)
-        )
+        nodes = 2 * checks.integer("bits", bits, 1, 62)
+        width = math.ceil(nodes * math.e / checks.fraction("epsilon", epsilon))
         return cls(bits, width, math.ceil(-math.log(checks.fraction("delta", delta))), seed=seed)
 
     def _shape(self) -> tuple[int, int]:

@@ -34,26 +34,18 @@ class HeavyHitters(NamedTuple):
 
 
 def thresholds(phi: float, totals: Array) -> Array:
-    """`threshold` of each total."""
-    phi = checks.fraction("phi", phi, closed=True)
-    if totals.dtype.kind == "f":
-        return phi * totals
-    numerator, denominator = _meant(phi).as_integer_ratio()
-    exact = totals if int(totals.max(initial=0)) * numerator < 2**63 else totals.astype(object)
-    return (exact * numerator // denominator).astype(np.int64)
-
-
-def threshold(phi: float, total: float) -> float:
-    """The weight that an item must exceed to be above `phi` * `total`.
+    """For each total, the weight that an item must exceed to be above `phi` times it.
 
     For whole weights, phi counts as the fraction that was meant: 0.29 of 100 is 29, where
     floats would give 28.999999999999996.
     """
     phi = checks.fraction("phi", phi, closed=True)
-    if isinstance(total, float):
-        return phi * total
-    return int(_meant(phi) * total)
+    if totals.dtype.kind == "f":
+        return phi * totals
+    numerator, denominator = Fraction(phi).limit_denominator(10**12).as_integer_ratio()
+    exact = totals if int(totals.max(initial=0)) * numerator < 2**63 else totals.astype(object)
+    return (exact * numerator // denominator).astype(np.int64)
 
 
-def _meant(phi: float) -> Fraction:
-    return Fraction(phi).limit_denominator(10**12)
+def threshold(phi: float, total: float) -> float:
+    return thresholds(phi, np.array([total])).item()

@@ -31,7 +31,7 @@ class Matching(GraphSketch):
 
     def __init__(self) -> None:
         super().__init__(Pairs())
-        # For each vertex so far: whether a part that was merged in had matched it.
+        # This says for each vertex so far whether a part that was merged in had matched it.
         self._was_matched = np.zeros(0, bool)
 
     def _merge(self, other: Self) -> None:

@@ -247,7 +247,7 @@ class Taken(Column):
         return self._base.select(names).take(self._rows).masked(self._mask)
 
     def count_nulls(self) -> int | None:
-        self._base.keys()
+        self._base.keys()  # This raises if a value has no identity.
         return 0 if (missing := self.missing()) is None else int(np.count_nonzero(missing))
 
     def is_light(self) -> bool:
@@ -379,9 +379,8 @@ class Table(Column):
         try:
             places = [self._places[name] for name in names]
         except (KeyError, TypeError):
-            places = find_columns(
-                names, range(len(self.fields)) if self.names is None else self.names
-            )
+            labels = range(len(self.fields)) if self.names is None else self.names
+            places = find_columns(names, labels)
         fields = [self.fields[place] for place in places]
         if self.mask is not None:
             fields = [Taken(field, np.arange(self.size), self.mask) for field in fields]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mergeable.codec.cursors import copy_spans
-from mergeable.core.arrays import Array, frozen, starts
+from mergeable.core.arrays import Array, starts
 from mergeable.core.errors import FormatError
 from mergeable.values.keys import Keys
 
@@ -21,7 +21,7 @@ class Blobs:
 
     def __init__(self, what: str, data: Array, firsts: Array, sizes: Array) -> None:
         self.what = what
-        self.data = frozen(data)
+        self.data = np.ascontiguousarray(data)
         self.firsts = firsts
         self.sizes = sizes
 

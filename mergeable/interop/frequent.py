@@ -75,7 +75,8 @@ class FrequentItems(Format):
     item_type: str | None = None
     k: int | None = None
 
-    what, ours = "frequent-items sketch", MisraGries
+    what = "frequent-items sketch"
+    ours = MisraGries
     writes_nulls: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -102,7 +103,8 @@ class FrequentItems(Format):
         larger = blank_groups(MisraGries(capacity), len(blobs))
         larger.load(state)
         flat.merge(Runs.of(flat.everyone(), len(flat)), larger)
-        flat.n, flat.nulls = larger.n, larger.nulls
+        flat.n = larger.n
+        flat.nulls = larger.nulls
         flat.settle()
 
     def _columns(self, blobs: Blobs) -> dict[str, Any]:
@@ -161,7 +163,9 @@ class FrequentItems(Format):
         head["slots"] = slots_for(sizes, 3)
         head["flags"] = _EMPTY * ~filled
         sums = np.zeros(len(flat), _SUMS)
-        sums["size"], sums["total"], sums["error"] = sizes, flat.total(), flat.max_error()
+        sums["size"] = sizes
+        sums["total"] = flat.total()
+        sums["error"] = flat.max_error()
         writer = Writer(len(flat))
         writer.lists(head, np.ones(len(flat)))
         writer.lists(sums[filled], filled)

@@ -33,7 +33,9 @@ _HEADER = np.dtype(
 )
 _SUMS = np.dtype([("history", "f8"), ("powers", "f8", 2), ("zeros", "u4"), ("exceptions", "u4")])
 FAMILY = 7
-_EMPTY, _COMPACT, _OUT_OF_ORDER = 4, 8, 16
+_EMPTY = 4
+_COMPACT = 8
+_OUT_OF_ORDER = 16
 _LIST, _SET, _ARRAY = range(3)
 _INTS = np.array([2, 3, 10, 0])  # This is each form's `ints`.
 _FOUR_BITS, _SIX_BITS, _EIGHT_BITS, _NO_REGISTERS = range(4)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mergeable.codec.cursors import Writer
-from mergeable.core.arrays import Array, frozen, ranges, run_sums, starts
+from mergeable.core.arrays import Array, ranges, run_sums, starts
 from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.ingest.ordinals import Ordinals, float_codes
 from mergeable.interop.blobs import Blobs
@@ -23,26 +23,28 @@ from mergeable.values.kinds import Kind
 
 _HEADER = np.dtype(
     [
-        ("ints", "u1"),  # of the preamble
+        ("ints", "u1"),  # The preamble has so many 32-bit words.
         ("version", "u1"),
         ("family", "u1"),
         ("flags", "u1"),
         ("k", "u2"),
-        ("narrowest", "u1"),  # the least capacity of a level
+        ("narrowest", "u1"),  # This is the least capacity of a level.
         ("unused", "u1"),
     ]
 )
-# Only in a sketch of several values. Its error is that of the least k among those merged into it.
+# Only a sketch of several values has these. Its error is that of the least k merged into it.
 _COUNTS = np.dtype([("total", "i8"), ("least_k", "u2"), ("height", "u1"), ("unused", "u1")])
 FAMILY = 15
 ITEM_TYPES = "float32", "float64", "int32", "int64"
-_EMPTY, _SORTED, _SINGLE = 1, 2, 4
+_EMPTY = 1
+_SORTED = 2
+_SINGLE = 4
 _OFFSETS = 20  # The levels' offsets start at this byte.
 _NARROWEST = 8
 _TALLEST = 61  # A sketch has at most so many levels.
 # Read as floats, integers are smaller than this: int32 up to 8 million, int64 up to 2 * 10^18.
 _LEAST_PLAUSIBLE = {"float32": 1.2e-38, "float64": 1e-150}
-_FACTOR, _POWER = 2.296, 0.9723  # DataSketches puts a rank's error, at 99%, at FACTOR / k^POWER
+_FACTOR, _POWER = 2.296, 0.9723  # DataSketches puts a rank's error, at 99%, at FACTOR / k^POWER.
 
 
 def from_kll(data: Bytes, item_type: str | None = None) -> KLL:
@@ -71,7 +73,8 @@ def to_kll(sketch: KLL, item_type: str | None = None) -> bytes:
 class Kll(Format):
     item_type: Any = None
 
-    what, ours = "KLL sketch", KLL
+    what = "KLL sketch"
+    ours = KLL
 
     def __post_init__(self) -> None:
         self.require_item_type(self.item_type, ITEM_TYPES)
@@ -107,7 +110,7 @@ class Kll(Format):
         first = np.where(single, _HEADER.itemsize, _OFFSETS + 4 * counts["height"].astype(np.int64))
         items, extremes = self._read_codes(blobs, single, first, sizes.sum(axis=1))
         errors = np.where(counts["height"] > 1, _FACTOR / counts["least_k"] ** _POWER, 0)
-        put_levels(flat.states, groups, frozen(sizes, np.int32), items, extremes, errors)
+        put_levels(flat.states, groups, sizes.astype(np.int32), items, extremes, errors)
         flat.n[groups] = counts["total"]
         flat.scales.set(groups, flat.INTEGERS if self._holds_integers else flat.FLOATS)
 
@@ -129,7 +132,7 @@ class Kll(Format):
         inside = (np.repeat(lows, held) <= items) & (items <= np.repeat(highs, held))
         blobs.require(inside, f"an item is NaN, or outside the extremes; {wrong_type}")
         if self._holds_integers:
-            return frozen(items, np.int64), np.array([lows, highs], np.int64)
+            return items.astype(np.int64, copy=False), np.array([lows, highs], np.int64)
         integers = _look_like_integers(items, held, np.maximum(-lows, highs))
         other_type = self.item_type.replace("float", "int")
         blobs.require(
@@ -175,7 +178,8 @@ class Kll(Format):
 
     def _values(self, flat: KllGroups, codes: Array, sizes: Array) -> Array:
         """So many codes of each group, as items."""
-        values, firsts = np.empty(len(codes), self.item_type), starts(sizes)
+        values = np.empty(len(codes), self.item_type)
+        firsts = starts(sizes)
         for scale, groups in flat.scales.classes(flat.everyone()):
             if len(places := ranges(firsts[groups], sizes[groups])):
                 values[places] = self._as_items(Ordinals(codes[places], scale))

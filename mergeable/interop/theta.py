@@ -27,7 +27,12 @@ _HEADER = np.dtype(
     ]
 )
 FAMILY = 3
-_BIG_ENDIAN, _READ_ONLY, _EMPTY, _COMPACT, _ORDERED, _SINGLE = 1, 2, 4, 8, 16, 32
+_BIG_ENDIAN = 1
+_READ_ONLY = 2
+_EMPTY = 4
+_COMPACT = 8
+_ORDERED = 16
+_SINGLE = 32
 
 
 def from_theta(data: Bytes, k: int | None = None, *, seed: int = 9001) -> KMV:
@@ -94,7 +99,8 @@ class Theta(Format):
         if not ascend_within(hashes, counts):
             hashes = hashes[np.lexsort((hashes, np.repeat(everyone, counts)))]
             blobs.require(ascend_within(hashes, counts), "an entry is repeated")
-        lowest, highest = hashes[bounds[:-1][counts > 0]], hashes[bounds[1:][counts > 0] - 1]
+        lowest = hashes[bounds[:-1][counts > 0]]
+        highest = hashes[bounds[1:][counts > 0] - 1]
         inside = (lowest > 0) & (highest < thetas[counts > 0].view(np.uint64))
         blobs.require(inside, "an entry is out of range")
         flat.n[everyone] = counts
@@ -134,9 +140,8 @@ def _are_empty(blobs: Blobs, head: Array) -> Array:
     flagged = head["flags"] & _EMPTY > 0
     blobs.require(blobs.field("u4", 8, flagged & ~short) == 0, "it is empty but has entries")
     unsure = short & (head["version"] == 3) & (head["flags"] & _SINGLE == 0)
-    return flagged | (
-        unsure & (_first_bytes(blobs, 8, np.clip(blobs.sizes - 8, 0, 8) * unsure) == 0)
-    )
+    following = _first_bytes(blobs, 8, np.clip(blobs.sizes - 8, 0, 8) * unsure)
+    return flagged | (unsure & (following == 0))
 
 
 def _counts(blobs: Blobs, head: Array, empty: Array) -> Array:
@@ -173,9 +178,8 @@ def _entries(blobs: Blobs, head: Array, counts: Array) -> Array:
     counts = counts * packed
     widths = head["bits"].astype(np.int64)
     lengths = (counts * widths + 7) // 8
-    gaps = _unpack_bits(
-        blobs.lists("u1", at + head["count_bytes"], lengths), lengths, counts, widths
-    )
+    data = blobs.lists("u1", at + head["count_bytes"], lengths)
+    gaps = _unpack_bits(data, lengths, counts, widths)
     totals = starts(gaps.view(np.int64))  # These sums may wrap, but their differences are right.
     hashes[is_packed] = totals[1:] - np.repeat(totals[starts(counts)[:-1]], counts)
     return hashes

@@ -36,7 +36,8 @@ class KeySampler(Sketch):
     def _fold(self, block: Block) -> None:
         self._total += int(block.total())
         block = block.present()
-        keys, hashes = block.values.keys(), block.hashes(self.seed)
+        keys = block.values.keys()
+        hashes = block.hashes(self.seed)
         start = 0
         while start < len(block):  # The steps start small, since the threshold may fall on the way.
             stop = 4 * start + max(8192, len(self._items), self._n)

@@ -60,7 +60,8 @@ class Schema:
         if len(widths) > 1 or not (width := widths.pop()):
             return series(rows, None)
         if width != len(names):
-            names, dtypes = list(range(width)), [None] * width
+            names = list(range(width))
+            dtypes = [None] * width
         fields = zip(*rows, strict=True) if rows else [()] * width
         frame = pd.concat(map(series, map(list, fields), dtypes), axis=1)
         try:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mergeable.core.arrays import Array, frozen
+from mergeable.core.arrays import Array
 from mergeable.values import inplace
 from mergeable.values.keys import Keys
 from mergeable.values.layouts import InPlace
@@ -45,4 +45,4 @@ def sift(values: InPlace, seed: int, sieve: Callable[[], Sieve], seen: int) -> I
         stop = min(done + max(seen + done, _FIRST_PIECE), values.size)
         done, count = values.sift_into(hashes, done, stop, seed, sieve())
         if count:
-            yield frozen(hashes[:count])
+            yield hashes[:count]

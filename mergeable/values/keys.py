@@ -53,12 +53,12 @@ class Keys:
         return Keys.of_words(Kind.NULL, np.zeros(size, np.int64))
 
     @staticmethod
-    def of_pairs(pairs: Sequence[tuple[Kind, bytes]], met: Styles = NONE) -> "Keys":
+    def of_pairs(pairs: Sequence[tuple[Kind, bytes]]) -> "Keys":
         """Keys from the results of `identity.encode`."""
         kinds, payloads = zip(*pairs, strict=True) if pairs else ((), ())
         offsets = starts(np.fromiter(map(len, payloads), np.int64, len(payloads)))
         data = np.frombuffer(b"".join(payloads), np.uint8)
-        return Keys.of_bytes(np.array(kinds, np.uint8), offsets, data, met)
+        return Keys.of_bytes(np.array(kinds, np.uint8), offsets, data)
 
     @staticmethod
     def of_list(values: KeyList, met: Styles = NONE, first: int = 0) -> "Keys":

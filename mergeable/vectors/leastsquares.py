@@ -137,7 +137,8 @@ class LeastSquares(Sketch):
 
     def _solve(self) -> tuple[Array, Array]:
         """A best fit to the columns as they are held, and rows that can be added to it freely."""
-        design, target = self._factor[:-1, :-1], self._factor[:-1, -1]
+        design = self._factor[:-1, :-1]
+        target = self._factor[:-1, -1]
         # Each column is measured in its own rounding error: that of the decomposition, and for
         # floats that of the values themselves, which grows with their offset.
         share = min(_EPSILON * max(self._n, 16 * len(design)), 1e-9)

@@ -14,7 +14,7 @@ import numpy as np
 
 from mergeable.codec.fields import Fields
 from mergeable.core import checks
-from mergeable.core.arrays import INT64_MAX, Array, frozen
+from mergeable.core.arrays import INT64_MAX, Array
 from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError
 from mergeable.ingest.columns import Column
 from mergeable.ingest.objects import ObjectColumn
@@ -58,7 +58,7 @@ class Clock:
     def times(self, at: Ordinals | None, size: int) -> Array:
         """The times of the rows that `after` has just taken in."""
         if at is None:
-            return frozen(np.arange(self.latest - size + 1, self.latest + 1))
+            return np.arange(self.latest - size + 1, self.latest + 1)
         return at.on(self.scale)
 
     def join(self, other: "Clock") -> "Clock":

@@ -49,10 +49,12 @@ class Grid:
         Counted rows go on from the pane that starts at `last_start`.
         """
         sides = dict(batch.sides)
-        rows, untimed = np.arange(len(batch)), np.zeros(0, np.int64)
+        rows = np.arange(len(batch))
+        untimed = np.zeros(0, np.int64)
         column = sides.pop("at").quantities() if "at" in sides else None
         if column is not None and (missing := column.missing()) is not None:
-            rows, untimed = np.flatnonzero(~missing), np.flatnonzero(missing)
+            rows = np.flatnonzero(~missing)
+            untimed = np.flatnonzero(missing)
             column = column.take(rows)
         if not len(rows):
             return Division(clock, Batch(batch.values, sides), [], untimed)

@@ -29,7 +29,8 @@ class PlannedSampler(WindowSampler):
     def __init__(self, k: int = 100, window: int = 10_000, seed: int | None = None) -> None:
         super().__init__(k, window)
         stream = Stream.start(seed)
-        self.seed, self._key = stream.seed, stream.key
+        self.seed = stream.seed
+        self._key = stream.key
         self._first = INT64_MAX  # This is the lowest row number seen.
         self._offset = 0  # If dask has counted them, so many rows came before this part.
 

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from mergeable.core.arrays import Array, frozen
+from mergeable.core.arrays import Array
 from mergeable.windows.choices import not_outranked
 from mergeable.windows.ranked import RankedSampler
 from mergeable.windows.spans import Length
@@ -48,4 +48,4 @@ class PrioritySample(RankedSampler):
         return places, ranks[places]
 
     def _worth_holding(self, times: Array, ranks: Array) -> Array:
-        return not_outranked(frozen(times), ranks, self._clock.cutoff(self._window), self.k)
+        return not_outranked(times, ranks, self._clock.cutoff(self._window), self.k)

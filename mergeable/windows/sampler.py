@@ -140,7 +140,8 @@ class WindowSampler(Timed):
         order = np.arange(len(times)) if is_increasing(times) else np.lexsort((~ranks, times))
         order = order[times[order] > self._clock.cutoff(self._window)]
         kept = order[self._worth_holding(times[order], ranks[order])]
-        self._times, self._ranks = times[kept], ranks[kept]
+        self._times = times[kept]
+        self._ranks = ranks[kept]
         self._rows = np.concatenate([self._rows, rows])[kept]
         return kept
 

@@ -135,9 +135,8 @@ class CountMinGroups(Flat):
         super().load(state)
         state.reserve(8 * self.width * self.depth, later=True)
         self.totals.load(state, "total", -np.finfo(np.float64).max)
-        self.removed.load(
-            state, "removed", 0.0, SAFE["float64"] if self.dtype == "float64" else 0.0
-        )
+        most_removed = SAFE["float64"] if self.dtype == "float64" else 0.0
+        self.removed.load(state, "removed", 0.0, most_removed)
         lengths, data = load_lists(state, "counters", np.uint8, len(self))
         everyone, totals = self.everyone(), self.total()
         has_counts = (lengths > 0) | (totals != 0)

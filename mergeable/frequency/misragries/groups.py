@@ -57,7 +57,8 @@ class MisraGriesGroups(Flat):
             # A dictionary's entries can be counted once each, if that trims nothing on the way.
             entries = block.tallied(self.dtype)
             if self.states.sizes(runs.groups).item() + len(entries) < self.states.limit:
-                runs, block = Runs(runs.groups, np.array([len(entries)])), entries
+                runs = Runs(runs.groups, np.array([len(entries)]))
+                block = entries
         column = block.values
         rows = None if runs.in_order else runs.rows
         if isinstance(column, Taken):

@@ -63,7 +63,8 @@ class Otlp(Format):
     max_size: int | None = None
     _warnings: FirstOnly = field(default_factory=FirstOnly, init=False, compare=False, repr=False)
 
-    what, ours = WHAT, DDSketch
+    what = WHAT
+    ours = DDSketch
 
     def warn(self, problem: str) -> None:
         self._warnings.warn(problem)

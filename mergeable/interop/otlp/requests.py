@@ -14,10 +14,10 @@ from mergeable.interop.otlp.format import is_json
 from mergeable.interop.otlp.points import field, is_recorded, whole
 
 WHAT = "OTLP request"
-LEVELS = "attribute", "scope", "resource"  # what an attribute describes; the first is the point
+LEVELS = "attribute", "scope", "resource"  # An attribute describes a point, a scope or a resource.
 
 _CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
-_REQUEST_START = 0x0A  # the tag of `resource_metrics`
+_REQUEST_START = 0x0A  # This is protobuf's tag of the field `resource_metrics`.
 # Flags of zero change nothing in a point. They tell one that has only attributes from a request.
 _FLAGS = b"\x50\x00"
 _OTHER_SIGNALS = "resourceSpans", "resourceLogs", "resourceProfiles"
@@ -35,7 +35,7 @@ class Attribute(NamedTuple):
     level: str
     key: str
     kind: str  # Python takes 1, 1.0 and True for equal, and OpenTelemetry does not.
-    value: Any  # text, a number, a boolean or None
+    value: Any  # This is text, a number, a boolean or None.
 
 
 class Series(NamedTuple):
@@ -51,9 +51,9 @@ class Series(NamedTuple):
 
 class Sample(NamedTuple):
     series: Series
-    start_time: int  # in nanoseconds, or 0 if it is not given
+    start_time: int  # Both times are in nanoseconds, or 0 if they are not given.
     time: int
-    point: Any  # a dict, or a message's bytes
+    point: Any  # This is a dict, or a message's bytes.
 
 
 def requests_in(data: bytes | str, max_bytes: int) -> Iterator[tuple[str, Any]]:

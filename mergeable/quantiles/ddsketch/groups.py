@@ -10,7 +10,7 @@ import numpy as np
 
 from mergeable.codec.fields import Fields, present
 from mergeable.core import checks
-from mergeable.core.arrays import Array, frozen, run_sums
+from mergeable.core.arrays import Array, run_sums
 from mergeable.core.errors import BadTypeError, BadValueError, combining
 from mergeable.core.interval import Interval
 from mergeable.engine import cells
@@ -55,7 +55,7 @@ class DDSketchGroups(QuantileGroups):
         if not len(runs):
             return
         codes, units = block.ordinals()
-        weights = None if block.weights is None else frozen(runs.arrange(block.weights), float)
+        weights = None if block.weights is None else runs.arrange(block.weights)
         ends = self.states.update(
             runs.groups, runs.bounds, runs.arrange(codes), units.kind, weights
         )
@@ -182,7 +182,7 @@ class DDSketchGroups(QuantileGroups):
             nothing = xs <= low
             everything = xs > high
         limits = np.select([nothing, everything], [-grid.INFINITE - 1, grid.INFINITE], limits)
-        return self.states.weights_up_to(frozen(limits))
+        return self.states.weights_up_to(limits)
 
     def _answers(
         self, values: Array, qs: Array, many: bool, towards: float | None = None
@@ -203,7 +203,7 @@ class DDSketchGroups(QuantileGroups):
                 own = np.where(np.abs(own) < 2**53, own, np.nextafter(own, towards))
             answers = in_units(own.ravel(), units)
             found = answers.codes.reshape(own.shape)
-            if units.kind is Kind.DURATION:  # whose extremes are known to the nanosecond
+            if units.kind is Kind.DURATION:  # A duration's extremes are known to the nanosecond.
                 lows = self.lows[groups][:, None]
                 highs = self.highs[groups][:, None]
                 ends = [at_low[groups], at_high[groups], own >= 2.0**63, own <= -(2.0**63)]

@@ -6,6 +6,7 @@ import numpy as np
 
 from mergeable.core.arrays import Array, run_sums, starts
 from mergeable.core.errors import IncompatibleError, combining
+from mergeable.engine.flat import FIRST
 from mergeable.engine.runs import Runs
 from mergeable.ingest.ordinals import Scale, float_codes
 from mergeable.quantiles.ddsketch import grid
@@ -27,10 +28,9 @@ class _Gains(NamedTuple):
 
 def difference(later: DDSketchGroups, earlier: DDSketchGroups) -> DDSketchGroups:
     """For each group, the sketch of the values that only `later` has, with its parameters."""
+    one_to_one = Runs(later.everyone(), np.ones(len(later), np.int64))
     with combining("DDSketch"):
-        later.scales.check_merge(
-            Runs(later.everyone(), np.ones(len(later), np.int64)), earlier.scales
-        )
+        later.scales.check_merge(one_to_one, earlier.scales)
     gains = _gains(later, earlier)
     if len(resets := np.flatnonzero(_were_reset(later, earlier, gains))):
         totals = (f"{flat.totals.at(resets[0]):,.15g}" for flat in (later, earlier))
@@ -39,7 +39,7 @@ def difference(later: DDSketchGroups, earlier: DDSketchGroups) -> DDSketchGroups
             "earlier one (total {}). Either they are not of one series and in that order, or there "
             "was a counter reset, and the later one alone is what came since".format(*totals)
         )
-    result = later.take(later.everyone()[:0])
+    result = later.take(FIRST[:0])
     result.resize(len(later))
     _put_gains(result, gains, later, earlier)
     return result
@@ -67,10 +67,8 @@ def _both_exact(later: DDSketchGroups, earlier: DDSketchGroups) -> Array:
 
 def _gains(later: DDSketchGroups, earlier: DDSketchGroups) -> _Gains:
     everyone = later.everyone()
-    own_scales = later.grid_scales()
-    scales = np.where(
-        earlier.total() > 0, np.minimum(own_scales, earlier.grid_scales()), own_scales
-    )
+    own = later.grid_scales()
+    scales = np.where(earlier.total() > 0, np.minimum(own, earlier.grid_scales()), own)
     groups, keys, weights = _buckets_at(later, scales)
     old_groups, old_keys, old_weights = _buckets_at(earlier, scales)
 

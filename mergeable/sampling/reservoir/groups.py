@@ -212,7 +212,8 @@ class ReservoirGroups(Flat):
 
     def _load_weights(self, state: Fields, sizes: Array) -> Array:
         """Every entry's weight, checked against its group's count and total."""
-        n, totals = self.n[self.everyone()], self.total()
+        n = self.n[self.everyone()]
+        totals = self.total()
         weighted = self.weighted[self.everyone()] > 0
         listed, stored = load_lists(state, "weights", np.float64, len(self))
         state.require((listed == sizes * weighted).all(), "weights has the wrong length")

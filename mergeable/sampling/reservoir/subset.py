@@ -31,9 +31,9 @@ class Subset:
         self._mask = mask.astype(bool)
         self._weights = weights
         # This is the weight outside the sample, with room for what rounding took off the total.
-        self._unseen = (
-            0.0 if total is None else max(total - float(weights.sum()), 0) + total * 1e-15
-        )
+        self._unseen = 0.0
+        if total is not None:
+            self._unseen = max(total - float(weights.sum()), 0) + total * 1e-15
         self._least = float(weights[self._mask].sum())
         self.estimate = self._possible(adjusted[self._mask].sum())
 
