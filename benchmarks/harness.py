@@ -31,15 +31,17 @@ class Result:
 
     def __str__(self):
         theirs = ratio = verdict = ""
+        is_missed = False
         if self.theirs is not None:
             theirs = f"{self.theirs:,.2f}"
             ratio = f"{self.theirs / self.ours:.2f}x"
             if self.target is not None:
-                verdict = f"{self.target:.2g}x" + " MISSED" * (
-                    self.theirs < self.target * self.ours
-                )
+                verdict = f"{self.target:.2g}x"
+                is_missed = self.theirs < self.target * self.ours
         if self.limit is not None:
-            verdict = f"under {self.limit:g}" + " MISSED" * (self.ours > self.limit)
+            verdict = f"under {self.limit:g}"
+            is_missed = self.ours > self.limit
+        verdict += " MISSED" if is_missed else ""
         ours = f"{self.ours:,.2f} {self.unit}"
         return f"| {self.name} | {ours} | {self.peer_name} | {theirs} | {ratio} | {verdict} |"
 

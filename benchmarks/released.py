@@ -41,7 +41,7 @@ def results(suite, words):
             stdout=subprocess.PIPE,
             text=True,
         ) as release:
-            for row in chosen_rows(suite, words):
+            for row in by_name(chosen_rows(suite, words)).values():
                 ours, theirs = [], []
                 for _ in range(2 if isinstance(row, Row | Race) else 1):
                     ours.append(row.measure())
@@ -51,9 +51,14 @@ def results(suite, words):
                 yield Result(row.name, ours[0].unit, best, RELEASE, min(theirs), TARGET)
 
 
+def by_name(rows):
+    """Rows that have one name differ only in their peer."""
+    return {row.name: row for row in rows}
+
+
 def serve(suite):
     """In the release's process: measure each row whose name comes in."""
-    rows = {row.name: row for row in suite.rows()}
+    rows = by_name(suite.rows())
     for name in sys.stdin:
         print(rows[name.rstrip("\n")].measure().ours, flush=True)
 

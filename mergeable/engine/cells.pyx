@@ -12,7 +12,7 @@ from mergeable.codec.cursors cimport Buffer, Cursor, copy_next, next_size, next_
 from mergeable.codec.varints cimport read_varint
 from mergeable.core.machine cimport AHEAD, load64, prefetch, same_bytes, swap_bytes
 from mergeable.hashing.xxh3 cimport hash_bytes
-from mergeable.values.key cimport INT, Key, KeyView
+from mergeable.values.key cimport BYTES, INT, Key, KeyView
 
 from collections import namedtuple
 
@@ -41,14 +41,14 @@ cdef class Field:
 
     cdef readonly str name
 
-    cdef int take_column(self, dict columns, dict earlier_fields) except -1:
+    cdef int take_column(self, dict columns, dict fields) except -1:
         """Get ready to write. Cells are then written in the order of their groups."""
 
     cdef int write(self, Py_ssize_t group, Buffer cell) except -1 nogil:
         pass
 
-    cdef int prepare_to_read(self, dict earlier_fields) except -1:
-        pass
+    cdef int prepare_to_read(self, Py_ssize_t count, Py_ssize_t size, dict fields) except -1:
+        """Get ready to read so many cells, which have so many bytes together."""
 
     cdef int read(self, Cursor* cell) except -1 nogil:
         pass
@@ -65,8 +65,9 @@ cdef class Number(Field):
     cdef bint is_float
     cdef uint64_t default  # These are its 64 bits.
     cdef const uint64_t[:] column  # It is None if every group has the default.
-    cdef Buffer found
-    cdef bint found_other  # This says whether any cell had another number than the default.
+    cdef Py_ssize_t row  # So many cells have been read.
+    cdef Py_ssize_t count  # So many will be.
+    cdef uint64_t[::1] found  # It is None while every cell has had the default.
 
     def __init__(self, name, dtype=np.int64, default=0):
         self.name = name
@@ -74,9 +75,9 @@ cdef class Number(Field):
         self.is_float = np.dtype(dtype).kind == "f"
         self.default = np.array(default, dtype).view(np.uint64).item() if default else 0
         self.column = None
-        self.found = Buffer()
+        self.found = None
 
-    cdef int take_column(self, dict columns, dict earlier_fields) except -1:
+    cdef int take_column(self, dict columns, dict fields) except -1:
         if columns.get(self.name) is not None:
             self.column = columns[self.name].astype(self.dtype, copy=False).view(np.uint64)
 
@@ -88,15 +89,26 @@ cdef class Number(Field):
     cdef int write(self, Py_ssize_t group, Buffer cell) except -1 nogil:
         return cell.put_varint(self.varint_of(group))
 
+    cdef int prepare_to_read(self, Py_ssize_t count, Py_ssize_t size, dict fields) except -1:
+        self.count = count
+
     cdef int read(self, Cursor* cell) except -1 nogil:
         cdef uint64_t varint
         next_varint(cell, &varint)
-        self.found_other |= varint != 0
-        return self.found.put_word(short_form(varint, self.is_float) ^ self.default)
+        if varint:
+            if self.found is None:
+                with gil:
+                    self.found = np.full(self.count, self.default, np.uint64)
+            self.found[self.row] = short_form(varint, self.is_float) ^ self.default
+        self.skip()
+        return 0
+
+    cdef inline void skip(self) noexcept nogil:
+        self.row += 1
 
     cdef int give_column(self, dict columns) except -1:
-        if self.found_other:
-            columns[self.name] = self.found.as_array(self.dtype)
+        if self.found is not None:
+            columns[self.name] = self.found.base.view(self.dtype)
 
 
 cdef inline uint64_t short_form(uint64_t bits, bint is_float) noexcept nogil:
@@ -116,9 +128,9 @@ cdef class Extras(Field):
         self.numbers = numbers
         self.count = point_to(numbers, self.pointers)
 
-    cdef int take_column(self, dict columns, dict earlier_fields) except -1:
+    cdef int take_column(self, dict columns, dict fields) except -1:
         for number in self.numbers:
-            (<Number?>number).take_column(columns, earlier_fields)
+            (<Number?>number).take_column(columns, fields)
 
     cdef int write(self, Py_ssize_t group, Buffer cell) except -1 nogil:
         cdef uint64_t any_bits = 0
@@ -129,6 +141,10 @@ cdef class Extras(Field):
             (<Number>self.pointers[i]).write(group, cell)
         return 0
 
+    cdef int prepare_to_read(self, Py_ssize_t count, Py_ssize_t size, dict fields) except -1:
+        for number in self.numbers:
+            (<Number?>number).count = count
+
     cdef int read(self, Cursor* cell) except -1 nogil:
         cdef bint are_present = cell.at < cell.stop
         cdef int i
@@ -136,7 +152,7 @@ cdef class Extras(Field):
             if are_present:
                 (<Number>self.pointers[i]).read(cell)
             else:
-                (<Number>self.pointers[i]).found.put_word((<Number>self.pointers[i]).default)
+                (<Number>self.pointers[i]).skip()
         return 0
 
     cdef int give_column(self, dict columns) except -1:
@@ -168,7 +184,7 @@ cdef class List(Field):
         self.found_sizes = Buffer()
         self.found_values = Buffer()
 
-    cdef int take_column(self, dict columns, dict earlier_fields) except -1:
+    cdef int take_column(self, dict columns, dict fields) except -1:
         if columns.get(self.name) is not None:
             self.sizes = columns[self.name]["sizes"].astype(np.int64, copy=False)
             self.values = Source(columns[self.name]["values"], self.dtype)
@@ -183,10 +199,16 @@ cdef class List(Field):
             copy_next(&self.values.cursor, self.size * self.width, cell)
         return 0
 
+    cdef int prepare_to_read(self, Py_ssize_t count, Py_ssize_t size, dict fields) except -1:
+        self.found_sizes.room(8 * count)
+        self.found_values.room(size)
+
     cdef int read(self, Cursor* cell) except -1 nogil:
         cdef uint64_t varint
         self.size = next_size(cell)
         self.found_sizes.put_word(self.size)
+        if not self.size:
+            return 0
         if not self.is_small:
             return copy_next(cell, self.size * self.width, self.found_values)
         for _ in range(self.size):
@@ -218,8 +240,8 @@ cdef class Rows(Field):
         self.found_lengths = Buffer()
         self.found_data = Buffer()
 
-    cdef int take_column(self, dict columns, dict earlier_fields) except -1:
-        self.entries = earlier_fields[self.beside]
+    cdef int take_column(self, dict columns, dict fields) except -1:
+        self.entries = fields[self.beside]
         self.lengths = Source(columns[self.name]["lengths"], np.int64)
         self.data = Source(np.frombuffer(columns[self.name]["data"], np.uint8), np.uint8)
 
@@ -232,8 +254,8 @@ cdef class Rows(Field):
             total += length
         return copy_next(&self.data.cursor, total, cell) if total else 0
 
-    cdef int prepare_to_read(self, dict earlier_fields) except -1:
-        self.entries = earlier_fields[self.beside]
+    cdef int prepare_to_read(self, Py_ssize_t count, Py_ssize_t size, dict fields) except -1:
+        self.entries = fields[self.beside]
 
     cdef int read(self, Cursor* cell) except -1 nogil:
         cdef Py_ssize_t total = 0
@@ -258,8 +280,8 @@ cdef class Items(Rows):
     cdef Source kinds
     cdef Buffer found_kinds
 
-    cdef int take_column(self, dict columns, dict earlier_fields) except -1:
-        self.entries = earlier_fields[self.beside]
+    cdef int take_column(self, dict columns, dict fields) except -1:
+        self.entries = fields[self.beside]
         if self.entries.sizes is None or not np.any(self.entries.sizes):
             return 0
         stored = columns[self.name]
@@ -279,9 +301,9 @@ cdef class Items(Rows):
             copy_next(&self.kinds.cursor, self.entries.size, cell)
         return Rows.write(self, group, cell)
 
-    cdef int prepare_to_read(self, dict earlier_fields) except -1:
+    cdef int prepare_to_read(self, Py_ssize_t count, Py_ssize_t size, dict fields) except -1:
         self.found_kinds = Buffer()
-        return Rows.prepare_to_read(self, earlier_fields)
+        return Rows.prepare_to_read(self, count, size, fields)
 
     cdef int read(self, Cursor* cell) except -1 nogil:
         copy_next(cell, self.entries.size, self.found_kinds)
@@ -309,7 +331,7 @@ cdef class Tag(Field):
     def __init__(self, name):
         self.name = name
 
-    cdef int take_column(self, dict columns, dict earlier_fields) except -1:
+    cdef int take_column(self, dict columns, dict fields) except -1:
         tags = [envelope.pack(tag) for tag in columns[self.name]["tags"]]
         codes = columns[self.name].get("codes")
         self.codes = None if codes is None else codes.astype(np.int64, copy=False)
@@ -322,7 +344,7 @@ cdef class Tag(Field):
         cell.put_varint(length)
         return cell.put_bytes(&self.packed[self.bounds[code]], length)
 
-    cdef int prepare_to_read(self, dict earlier_fields) except -1:
+    cdef int prepare_to_read(self, Py_ssize_t count, Py_ssize_t size, dict fields) except -1:
         self.found_tags = Numbering()
         self.found_codes = Buffer()
 
@@ -423,8 +445,9 @@ def read_cells(flat, spans, budget):
     cdef void* pointers[MOST_FIELDS]
     cdef int field_count = point_to(fields, pointers)
     cdef dict by_name = {field.name: field for field in fields}
+    cdef Py_ssize_t size = (spans.ends - spans.firsts).sum()
     for field in fields:
-        (<Field>field).prepare_to_read(by_name)
+        (<Field>field).prepare_to_read(len(spans.ends), size, by_name)
 
     cdef Source data = Source(spans.data, np.uint8)
     cdef const int64_t[:] firsts = spans.firsts
@@ -475,7 +498,7 @@ cdef class Contents:
         cdef Py_ssize_t row
         with nogil:
             for row in range(values.size):
-                if divide(values.at(row), &header, &fields):
+                if values.at(row).kind == BYTES and divide(values.at(row), &header, &fields):
                     codes[row] = headers.number_of(header.at, header.stop - header.at)
                     firsts[row] = fields.at - &values.data[0]
                     ends[row] = fields.stop - &values.data[0]

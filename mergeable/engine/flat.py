@@ -159,6 +159,8 @@ def check_totals(
 
 
 def check_merged_totals(totals: Numbers, runs: Runs, others: Numbers, what: str = _TOTAL) -> None:
+    if others.untouched:
+        return
     theirs = others[others.everyone()]
     largest = float(np.abs(theirs.astype(np.float64)).max(initial=0))
     check_totals(totals, runs, theirs, largest * len(theirs), what)

@@ -32,13 +32,17 @@ class Cells:
     def __init__(self, values: Keys, place: Place, format: Format | None = None) -> None:
         if format is not None and format.in_struct:
             values = unwrapped(values)
-        values = as_cells(values, place)
+        self._contents = Contents(KeyView(values))
+        if not self._contents.ends.all():  # Some are null, foreign, or written as text.
+            decoded = as_cells(values, place)
+            if decoded is not values:
+                values = decoded
+                self._contents = Contents(KeyView(values))
         self.size = values.size
         self.place = place
         self._values = values
         self.rows = np.flatnonzero(values.all_kinds())
         self.nbytes = len(values.data)
-        self._contents = Contents(KeyView(values))
         self.templates: list[Any] = []
         self.codes = np.zeros(self.size, np.int32)
         self._foreign = dict[int, Foreign]()

@@ -25,15 +25,16 @@ cdef inline int64_t infinite_key() noexcept nogil:
 
 cdef inline int64_t key_of(const Grid* grid, double value) noexcept nogil:
     """The key of a float that is not NaN."""
-    cdef int64_t sign = (value > 0) - (value < 0)
-    if not sign or isinf(value):
-        return sign * infinite_key()
+    cdef int64_t sign = <int64_t>bits_of(value) >> 63 | 1
     # A bucket includes its upper edge and not its lower, so this looks up the float just below.
     cdef int64_t bits = (bits_of(value) & INT64_MAX) - 1
     cdef int64_t exponent = -1023
-    while not bits >> FRACTION_BITS:  # A subnormal float is doubled until it has an exponent.
-        bits = 2 * bits + 1
-        exponent -= 1
+    if not 1LL << FRACTION_BITS <= bits < (0x7FFLL << FRACTION_BITS) - 1:  # This is rare.
+        if value == 0 or isinf(value):
+            return sign * infinite_key() if value else 0
+        while not bits >> FRACTION_BITS:  # A subnormal float is doubled until it has an exponent.
+            bits = 2 * bits + 1
+            exponent -= 1
     exponent += bits >> FRACTION_BITS
     cdef int64_t fraction = bits & ((1LL << FRACTION_BITS) - 1)
     cdef int64_t within = grid.guesses[fraction >> (FRACTION_BITS - 1 - grid.scale)]

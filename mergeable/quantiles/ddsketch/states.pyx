@@ -36,6 +36,13 @@ from mergeable.quantiles.ddsketch import grid
 
 cdef enum:
     HINTS = 4096
+    TILE = 64
+
+
+cdef struct Extremes:
+    int64_t low
+    int64_t high
+
 
 cdef double LARGEST_TOTAL = 1e307  # The short ways leave anything nearer to overflow alone.
 
@@ -84,6 +91,36 @@ cdef class Adder:
         if place >= buckets.size or buckets.items[place].key != key:
             return self.add_without_hint(buckets, key, weight)
         buckets.items[place].weight += weight
+        return 0
+
+    cdef int add_values(
+        self,
+        Buckets* buckets,
+        Grid grid,
+        const int64_t* codes,
+        int kind,
+        const double* weights,
+        Py_ssize_t count,
+        Extremes* found,
+    ) except -1 nogil:
+        """`start`, and `add` each value. A tile's keys are found first, in a loop of their own."""
+        cdef Extremes ends = Extremes(INT64_MAX, INT64_MIN)
+        cdef int64_t[TILE] keys
+        cdef Py_ssize_t done = 0
+        cdef Py_ssize_t size, i
+        self.start(buckets, count)
+        while done < count:
+            size = min(TILE, count - done)
+            for i in range(size):
+                keys[i] = key_of(&grid, value_of(codes[done + i], kind))
+                ends.low = min(ends.low, codes[done + i])
+                ends.high = max(ends.high, codes[done + i])
+            for i in range(size if buckets.halvings else 0):
+                keys[i] = coarser(keys[i], buckets.halvings)
+            for i in range(size):
+                self.add(buckets, keys[i], weights[done + i] if weights else 1)
+            done += size
+        found[0] = ends
         return 0
 
     cdef int add_without_hint(self, Buckets* buckets, int64_t key, double weight) except -1 nogil:
@@ -222,8 +259,9 @@ cdef class DDSketchStates(States):
         a row of each run's largest.
         """
         cdef int64_t[:, ::1] extremes = np.empty((2, len(groups)), np.int64)
-        cdef Py_ssize_t r, i, last = groups.shape[0] - 1
-        cdef int64_t low, high, key
+        cdef Py_ssize_t r, start, last = groups.shape[0] - 1
+        cdef const double* own_weights = NULL
+        cdef Extremes ends
         cdef Adder adder = Adder()
         cdef Buckets* buckets
         with nogil:
@@ -231,17 +269,21 @@ cdef class DDSketchStates(States):
                 prefetch(self.at(groups[min(r + AHEAD, last)]))
                 prefetch(self.at(groups[min(r + AHEAD // 2, last)]).items)
                 buckets = self.at(groups[r])
-                adder.start(buckets, bounds[r + 1] - bounds[r])
-                low = INT64_MAX
-                high = INT64_MIN
-                for i in range(bounds[r], bounds[r + 1]):
-                    key = coarser(key_of(&self.grid, value_of(codes[i], kind)), buckets.halvings)
-                    adder.add(buckets, key, 1 if weights is None else weights[i])
-                    low = min(low, codes[i])
-                    high = max(high, codes[i])
+                start = bounds[r]
+                if weights is not None:
+                    own_weights = &weights[start]
+                adder.add_values(
+                    buckets,
+                    self.grid,
+                    &codes[start],
+                    kind,
+                    own_weights,
+                    bounds[r + 1] - start,
+                    &ends,
+                )
                 adder.finish(buckets, self.max_bins)
-                extremes[0, r] = low
-                extremes[1, r] = high
+                extremes[0, r] = ends.low
+                extremes[1, r] = ends.high
         return np.asarray(extremes)
 
     def put_buckets(
