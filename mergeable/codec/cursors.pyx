@@ -56,25 +56,6 @@ cdef class Writer:
         self.sizes += lengths
         self.fields.append((data, lengths))
 
-    def varints(self, numbers, counts=None):
-        """Add the next number to each record as a varint, or the next so many."""
-        cdef const uint64_t[:] words = numbers.astype(np.uint64, copy=False)
-        lengths = np.ones_like(self.sizes) if counts is None else counts.astype(np.int64)
-        cdef int64_t[::1] length_of = lengths
-        cdef Buffer data = Buffer()
-        cdef Py_ssize_t done = 0
-        cdef Py_ssize_t record, start
-        if lengths.sum() > words.shape[0]:
-            raise ValueError("there are fewer numbers than the records need")
-        with nogil:
-            for record in range(length_of.shape[0]):
-                start = data.length
-                for _ in range(length_of[record]):
-                    data.put_varint(words[done])
-                    done += 1
-                length_of[record] = data.length - start
-        self.lists(data.as_array(np.uint8), lengths)
-
     def finish(self):
         """Where each record starts and the last one ends, and the bytes of all."""
         bounds = np.concatenate([[0], np.cumsum(self.sizes)])

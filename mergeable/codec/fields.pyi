@@ -7,6 +7,8 @@ from mergeable.core.arrays import Array
 
 _T = TypeVar("_T")
 
+INT64_MAX: int
+
 @final
 class Budget:
     def __new__(cls, limit: float = ..., classes: dict[str, Any] | None = None) -> Budget: ...

@@ -22,7 +22,7 @@ from mergeable.protocol.sizes import Models, Path, filled_leaves, resize
 from mergeable.protocol.sketch import S, Sketch
 from mergeable.protocol.steps import Commit, Staged, in_sequence
 from mergeable.protocol.updating import add_counts, block_rows, one_row, update
-from mergeable.windows.clock import Clock
+from mergeable.windows.clock import Clock, Time
 from mergeable.windows.panes import Grid
 from mergeable.windows.timed import Timed, Timing
 
@@ -185,7 +185,7 @@ class Windowed(Wrapper, Timed, Generic[S]):
         return True
 
     @in_turn
-    def current(self, now: object = None) -> S:
+    def current(self, now: Time | None = None) -> S:
         """A new sketch of the window that ends at `now`, by default the latest time seen."""
         oldest = self._grid.oldest(self._clock.at(now))
         return cast(S, unbound(self._between(oldest, math.inf)))

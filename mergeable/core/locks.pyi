@@ -1,8 +1,11 @@
 from collections.abc import Callable, Iterable
 from typing import Self, TypeVar, final
 
+from typing_extensions import disjoint_base
+
 _T = TypeVar("_T")
 
+@disjoint_base
 class Shared:
     def _exposed(self) -> Iterable[Shared]: ...
     def _settle(self) -> None: ...

@@ -362,6 +362,7 @@ cdef class Tag(Field):
 
 
 @cython.final
+@cython.internal
 cdef class Source:
     """An array that is written into cells from its start to its end."""
 
@@ -380,6 +381,7 @@ cdef class Source:
 
 
 @cython.final
+@cython.internal
 cdef class Numbering:
     """Numbers strings of bytes in the order in which they first come. Most repeat the last one."""
 

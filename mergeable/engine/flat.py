@@ -34,6 +34,10 @@ class Flat(Counted, ABC):
     queries: ClassVar[tuple[str, ...]] = ()
     _touched: tuple[Array, ...] = ()
 
+    def without_groups(self) -> Self:
+        """A state with these parameters."""
+        return self.take(FIRST[:0])
+
     def start(self, groups: Array, model: Self, identities: Array) -> None:
         """Give new groups random streams, which follow from an empty sketch's and their keys."""
 
@@ -106,7 +110,7 @@ class Flat(Counted, ABC):
         """dask sends groups between workers in this form. It is never stored."""
         if self.states is None or not len(self):
             return super().__reduce__()
-        return _loaded, (self.take(FIRST[:0]), len(self), self.dump())
+        return _loaded, (self.without_groups(), len(self), self.dump())
 
     def _overfill(self, groups: Array) -> None:
         """Have `_cut_back` called for these groups when the state settles."""

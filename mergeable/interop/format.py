@@ -10,7 +10,7 @@ from mergeable.compose.composite import unbound
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError
 from mergeable.core.warning import warn
-from mergeable.engine.flat import FIRST, Flat
+from mergeable.engine.flat import Flat
 from mergeable.interop.blobs import Blobs
 from mergeable.protocol.groupable import OneGroup
 from mergeable.protocol.sketch import require_sketch
@@ -111,7 +111,7 @@ class Format(ABC):
 
 
 def blank_groups(template: OneGroup, count: int) -> Any:
-    flat = template._as_group().take(FIRST[:0])
+    flat = template._as_group().without_groups()
     flat.resize(count)
     return flat
 

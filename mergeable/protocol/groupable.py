@@ -7,7 +7,7 @@ import numpy as np
 from mergeable.codec import envelope
 from mergeable.codec.fields import Budget, Fields
 from mergeable.engine import cells
-from mergeable.engine.flat import FIRST, Flat
+from mergeable.engine.flat import Flat
 from mergeable.engine.runs import Runs
 from mergeable.ingest.blocks import Block
 from mergeable.protocol.quick import Quick
@@ -81,7 +81,7 @@ class OneGroup(Quick, Sketch):
         return envelope.pack([2, self._type_name, *self._parameters().values()])
 
     def _of_cell(self, fields: cells.Spans, budget: Budget) -> Self:
-        flat = self._flat.take(FIRST[:0])
+        flat = self._flat.without_groups()
         cells.read_cells(flat, fields, budget)
         return self._of_group(flat)
 
@@ -99,5 +99,5 @@ class OneGroup(Quick, Sketch):
         self._load_flat(state.instead(counts | columns))
 
     def _load_flat(self, columns: Fields) -> None:
-        self._hold(self._flat.take(FIRST[:0]))
+        self._hold(self._flat.without_groups())
         self._flat.load(columns)

@@ -1,9 +1,7 @@
-from functools import cache
 from typing import Any
 
 from mergeable.protocol.sketch import S, Sketch
 
-@cache
 def parameter_names(cls: type[Sketch]) -> tuple[str, ...]: ...
 def given_parameters(sketch: Sketch) -> dict[str, Any]: ...
 def remade(sketch: S, **changes: object) -> S: ...

@@ -1,7 +1,10 @@
 from typing import Any, Self
 
+from typing_extensions import disjoint_base
+
 from mergeable.core.locks import Shared
 
+@disjoint_base
 class Quick(Shared):
     def add(self, value: Any, weight: Any = 1) -> Self: ...
     def update(self, values: Any, weights: Any = None) -> Self: ...

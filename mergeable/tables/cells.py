@@ -10,7 +10,7 @@ from mergeable.compose.composite import unbound
 from mergeable.core.arrays import Array
 from mergeable.core.errors import SketchError, naming
 from mergeable.engine.cells import Contents, Spans, read_cells
-from mergeable.engine.flat import FIRST, Flat
+from mergeable.engine.flat import Flat
 from mergeable.engine.runs import alike
 from mergeable.interop.format import Format
 from mergeable.protocol.storing import MAX_BYTES, cell_template, deserialize
@@ -135,7 +135,7 @@ class Cells:
     def _read(self, rows: Array) -> Flat:
         if self.is_foreign(rows[0]):
             return self._foreign[self.codes[rows[0]]].read(rows)
-        flat: Flat = self.template(rows[0])._as_group().take(FIRST[:0])
+        flat: Flat = self.template(rows[0])._as_group().without_groups()
         read_cells(flat, self.spans(rows), Budget(MAX_BYTES))
         return flat
 

@@ -7,7 +7,7 @@ import numpy as np
 from mergeable.codec.fields import Fields
 from mergeable.compose.groups.base import Groups
 from mergeable.core.arrays import Array
-from mergeable.engine.flat import FIRST, Flat
+from mergeable.engine.flat import Flat
 from mergeable.engine.runs import Runs
 from mergeable.engine.tags import Tags
 from mergeable.ingest.batches import Batch
@@ -22,7 +22,7 @@ _PIECE = 2**16  # So many groups merge at a time, so that the work stays in the 
 class FlatGroups(Groups):
     def __init__(self, template: OneGroup) -> None:
         self.template = template
-        self.flat: Flat = template._as_group().take(FIRST[:0])
+        self.flat: Flat = template._as_group().without_groups()
 
     def __len__(self) -> int:
         return len(self.flat)

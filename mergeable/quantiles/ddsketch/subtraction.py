@@ -6,7 +6,6 @@ import numpy as np
 
 from mergeable.core.arrays import Array, run_sums, starts
 from mergeable.core.errors import IncompatibleError, combining
-from mergeable.engine.flat import FIRST
 from mergeable.engine.runs import Runs
 from mergeable.ingest.ordinals import Scale, float_codes
 from mergeable.quantiles.ddsketch import grid
@@ -39,7 +38,7 @@ def difference(later: DDSketchGroups, earlier: DDSketchGroups) -> DDSketchGroups
             "earlier one (total {}). Either they are not of one series and in that order, or there "
             "was a counter reset, and the later one alone is what came since".format(*totals)
         )
-    result = later.take(FIRST[:0])
+    result = later.without_groups()
     result.resize(len(later))
     _put_gains(result, gains, later, earlier)
     return result

@@ -44,7 +44,7 @@ cdef struct Offer:
 
 @cython.final
 cdef class Samples(States):
-    """The methods trust their caller, `Reservoirs`, to give arrays that fit the groups."""
+    """The methods trust their caller, `ReservoirGroups`, to give arrays that fit the groups."""
 
     cdef int64_t k
 
