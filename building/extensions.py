@@ -56,7 +56,8 @@ def flags(is_hot: bool) -> list[str]:
     common.append("-Wno-unused-function")  # Cython writes some functions that it never calls.
     if SANITIZE:
         return [*common, "-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-    return [*common, "-O3" if is_hot else "-O2", "-g0", "-fvisibility=hidden"]
+    unrolling = ["-funroll-loops"] if is_hot else []
+    return [*common, "-O3", *unrolling, "-g0", "-fvisibility=hidden"]
 
 
 def is_in_every_form(source: Path) -> bool:

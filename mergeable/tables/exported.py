@@ -20,9 +20,10 @@ def as_cells(values: Keys, place: Place) -> Keys:
     _refuse(values, np.flatnonzero((kinds > 0) & (kinds != int(Kind.BYTES)) & ~is_text), place)
     blobs = Blobs.of("cell", values)
     is_filled = blobs.sizes > 0
-    # Neither our cells nor foreign ones start with a printable character, unless they are text.
-    first_bytes = blobs.field("u1", 0, is_filled)
-    rows = np.flatnonzero(is_filled & (is_text | ((first_bytes > 32) & (first_bytes < 127))))
+    # Our cells and foreign ones have an unprintable byte among their first eight, unless as text.
+    starts = blobs.field("u8", 0, blobs.sizes >= 8).view(np.uint8)
+    are_unprintable = ((starts <= 32) | (starts >= 127)).view(np.uint64)
+    rows = np.flatnonzero(is_filled & (is_text | (are_unprintable == 0)))
     if len(rows):
         decoded = from_arrow(decode_text(values.take(rows).to_arrow(pa.large_binary()))).keys()
         is_decoded = decoded.all_kinds() > 0

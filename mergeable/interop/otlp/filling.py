@@ -49,7 +49,7 @@ def _checked_totals(points: Points) -> Array:
     roughly = run_sums(points.weights.astype(np.float64), bounds) + points.zero_counts
     exactly = run_sums(points.weights, bounds) + points.zero_counts
     _require((exactly >= 0) & (roughly < 1e19), "the buckets add up to 2^63 or more")
-    steps = 0.5 ** points.scales[points.owners]  # A bucket must have room for some float.
+    steps = (0.5**points.scales)[points.owners]  # A bucket must have room for some float.
     _require((points.indices + 1) * steps >= -1074, "a bucket is out of range")
     _require(points.indices * steps < 1024, "a bucket is out of range")
     thresholds = points.zero_thresholds
