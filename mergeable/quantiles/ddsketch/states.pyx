@@ -96,7 +96,7 @@ cdef class Adder:
     cdef int add_values(
         self,
         Buckets* buckets,
-        Grid grid,
+        Grid tables,
         const int64_t* codes,
         int kind,
         const double* weights,
@@ -112,7 +112,7 @@ cdef class Adder:
         while done < count:
             size = min(TILE, count - done)
             for i in range(size):
-                keys[i] = key_of(&grid, value_of(codes[done + i], kind))
+                keys[i] = key_of(&tables, value_of(codes[done + i], kind))
                 ends.low = min(ends.low, codes[done + i])
                 ends.high = max(ends.high, codes[done + i])
             for i in range(size if buckets.halvings else 0):
