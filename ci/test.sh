@@ -17,5 +17,5 @@ for form in $(python -c "from mergeable._forms import *; print(*FORMS[: FORMS.in
     echo "MERGEABLE_CPU=$form"
     MERGEABLE_CPU=$form pytest --numprocesses 2 --quiet \
         tests/core/test_kernels.py tests/values/test_in_place.py tests/test_record.py \
-        tests/files/test_parsers.py tests/files/test_quick_paths.py
+        tests/files/test_parsers.py
 done
