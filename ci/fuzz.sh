@@ -18,4 +18,4 @@ export UBSAN_OPTIONS=print_stacktrace=1
 export PYTHONMALLOC=malloc PYTHONPATH="$PWD" FUZZ_EXAMPLES="${FUZZ_EXAMPLES:-2000}"
 
 [ $# -gt 0 ] || set -- tests/test_fuzz.py tests/files/test_parsers.py
-"$python" -m pytest --capture=sys --numprocesses 2 "$@"
+"$python" -m pytest --capture=no --numprocesses 2 "$@"
