@@ -288,19 +288,31 @@ def extended(runs, const double[:, :] more, double allowance, Py_ssize_t limit):
     result[:size] = runs
     cdef Run* held = runs_in(result)
     cdef Py_ssize_t taken = 0
-    cdef Run run, both
     with nogil:
         while taken < more.shape[0] and size < limit:
-            run = run_at(more, taken)
-            taken += 1
             if size:
-                both = joined(held[size - 1], run)
-                if both.error <= allowance:
-                    held[size - 1] = both
-                    continue
-            held[size] = run
-            size += 1
+                taken = lengthen(&held[size - 1], more, taken, allowance)
+            if taken < more.shape[0]:
+                held[size] = run_at(more, taken)
+                size += 1
+                taken += 1
     return result[:size].copy(), taken
+
+
+cdef inline Py_ssize_t lengthen(
+    Run* last, const double[:, :] more, Py_ssize_t first, double allowance
+) noexcept nogil:
+    """Join runs to the last, from `first` on. Returns the place of the one that does not fit."""
+    cdef Run run = last[0]  # Each step waits for the one before, so this stays out of memory.
+    cdef Run both
+    while first < more.shape[0]:
+        both = joined(run, run_at(more, first))
+        if not both.error <= allowance:
+            break
+        run = both
+        first += 1
+    last[0] = run
+    return first
 
 
 def best_pieces(const double[:, :] runs, Py_ssize_t most):

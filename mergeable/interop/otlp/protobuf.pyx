@@ -6,7 +6,7 @@ from libc.string cimport memset
 
 from mergeable.codec.cursors cimport Buffer, Cursor
 from mergeable.codec.varints cimport read_varint, unzigzag, varint_length, zigzag
-from mergeable.core.machine cimport bits_of, load64
+from mergeable.core.machine cimport bits_of, load64, trailing_zeros
 
 import numpy as np
 
@@ -149,8 +149,6 @@ cdef bint read_point(
 
 cdef bint read_buckets(Cursor message, Side* side, Buffer buckets) except -1 nogil:
     cdef Field field
-    cdef uint64_t count
-    cdef Cursor* packed = &field.content
     while message.at < message.stop:
         if not next_field(&message, &field):
             return False
@@ -158,17 +156,37 @@ cdef bint read_buckets(Cursor message, Side* side, Buffer buckets) except -1 nog
             side.offset = unzigzag(<uint32_t>field.value)
         elif field.number == BUCKET_COUNTS and field.wire != SIZED:
             note_count(side, field.value, buckets)
-        elif field.number == BUCKET_COUNTS:
-            while packed.at < packed.stop:
-                if packed.stop - packed.at >= 8 and not load64(packed.at):  # Most counts are zero.
-                    packed.at += 8
-                    side.seen += 8
-                    continue
-                packed.at = read_varint(packed.at, packed.stop, &count)
-                if packed.at == NULL:
-                    return False
-                note_count(side, count, buckets)
+        elif field.number == BUCKET_COUNTS and not read_packed(field.content, side, buckets):
+            return False
     return True
+
+
+cdef bint read_packed(Cursor counts, Side* side, Buffer buckets) except -1 nogil:
+    """Read counts that lie end to end. Each zero is a zero byte, and most counts may be zero."""
+    cdef const uint8_t* at = counts.at
+    cdef const uint8_t* first
+    cdef uint64_t count
+    while at < counts.stop:
+        if not at[0]:
+            first = at
+            at = past_zeros(at, counts.stop)
+            side.seen += at - first
+            continue
+        at = read_varint(at, counts.stop, &count)
+        if at == NULL:
+            return False
+        note_count(side, count, buckets)
+    return True
+
+
+cdef inline const uint8_t* past_zeros(const uint8_t* at, const uint8_t* stop) noexcept nogil:
+    while stop - at >= 8:
+        if load64(at):
+            return at + trailing_zeros(load64(at)) // 8
+        at += 8
+    while at < stop and not at[0]:
+        at += 1
+    return at
 
 
 cdef inline int note_count(Side* side, uint64_t count, Buffer buckets) except -1 nogil:
