@@ -92,7 +92,7 @@ def _put_extremes(flat: DDSketchGroups, groups: Array, points: Points, miscounte
     flat.blurs[faint] = np.maximum(flat.blurs[faint], _LEAST)
 
     # The extreme of a miscounted point may be a value that its buckets lack.
-    fitting = np.abs(flat.beyond(groups, given)) <= 1
+    fitting = np.abs(flat.states.beyond(groups, given, flat.blurs)) <= 1
     _require(fitting | ~known | miscounted, "an extreme is not in its bucket")
     known &= fitting
     ends = np.where(known, given, np.clip(flat.enclosure(groups), -_LARGEST, _LARGEST))

@@ -229,17 +229,10 @@ class DDSketchGroups(QuantileGroups):
         ]
 
     def dump(self) -> dict[str, Any]:
-        """Each key is stored as its gap from the one before."""
-        bounds, keys, weights = self.states.buckets()
-        sizes = bounds[1:] - bounds[:-1]
-        firsts = bounds[:-1][sizes > 0]
-        gaps = keys.copy()
-        gaps[1:] -= keys[:-1]
-        gaps[firsts] = keys[firsts] + grid.INFINITE
-        halvings = self.states.scale - self.grid_scales()
+        sizes, gaps, weights, halvings = self.states.dump()
         return super().dump() | present(
             total=self.totals.dump(),
-            halvings=halvings if halvings.any() else None,
+            halvings=halvings.dump(),
             scales=self.scales.dump(Scale.dump),
             min=self.lows.dump(),
             max=self.highs.dump(),
@@ -251,7 +244,6 @@ class DDSketchGroups(QuantileGroups):
 
     def load(self, state: Fields) -> None:
         super().load(state)
-        everyone = self.everyone()
         halvings = Numbers(np.int64)
         halvings.resize(len(self))
         self.totals.load(state, "total")
@@ -263,38 +255,20 @@ class DDSketchGroups(QuantileGroups):
         self.blurs.load(state, "blur")
         sizes, gaps = load_lists(state, "keys", np.int64, len(self))
         listed, weights = load_lists(state, "weights", np.float64, len(self))
-        state.require((listed == sizes).all(), "weights has the wrong length")
-        state.require((sizes <= self.n[everyone]).all(), "too many bins")
-        problem = self.states.load(sizes, gaps, weights, halvings[everyone], self.total())
+        state.require(np.array_equal(listed, sizes), "weights has the wrong length")
+        problem = self.states.load(self, sizes, gaps, weights, halvings)
         state.require(problem is None, str(problem))
-
-        for units, groups in self.scales.classes(everyone):
-            low, high = self.lows[groups], self.highs[groups]
+        for units, groups in self.scales.classes(self.everyone()):
             known = units.kind in _MEASURABLE and units.tick == 1
-            known = known and units.holds(low.min(), high.max())
-            blank = units == self.UNSET and not (low | high | halvings[groups]).any()
-            state.require((known or blank) and (low <= high).all(), "a value is outside its scale")
-            state.require(((sizes[groups] > 0) == known).all(), "buckets and extremes do not agree")
-            may_be_rough = units.kind in (Kind.FLOAT, Kind.DURATION)
-            state.require(may_be_rough or not self.rough[groups].any(), "rough is set")
-        groups = np.flatnonzero(sizes)
-        beyond = self.beyond(groups, self.extremes()[:, groups])
-        fitting = (beyond >= -1) & ((beyond <= 1) | (self.rough[groups] > 0))
-        state.require(fitting.all(), "an extreme is not in its bucket")
-
-    # These two are for groups that have buckets. Each of their arrays has a row for the groups'
-    # low ends, and a row for their high ends.
-
-    def beyond(self, groups: Array, ends: Array) -> Array:
-        """By how many buckets some values lie outside each group's first and last bucket."""
-        keys = self.states.keys_of(ends, self.states.scales(groups))
-        apart = (keys - self.states.outermost(groups)) * [[-1], [1]]
-        # Among values that count as zero, and those as small, the order is not known.
-        blurs = self.blurs[groups]
-        return np.where((np.abs(ends) <= blurs) & (blurs > 0), 0, apart)
+            known = known and units.holds(self.lows[groups].min(), self.highs[groups].max())
+            state.require(known or units == self.UNSET, "a value is outside its scale")
+            problem = self.states.flaw_in_extremes(self, groups, units.kind)
+            state.require(problem is None, str(problem))
 
     def enclosure(self, groups: Array) -> Array:
-        """Floats below and above all the values that each group's buckets may hold."""
+        """For groups that have buckets: a row of floats below all the values that those may hold,
+        and a row of floats above them.
+        """
         lower, upper = grid.edges(self.states.outermost(groups), self.states.scales(groups))
         ends = np.array([lower[0], upper[1]])
         blurs = self.blurs[groups]

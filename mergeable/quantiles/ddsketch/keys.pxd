@@ -1,6 +1,6 @@
 # The keys of buckets, for kernels. `grid.py` says what a key is.
 
-from libc.math cimport isinf, ldexp
+from libc.math cimport isinf
 from libc.stdint cimport INT64_MAX, int64_t
 
 from mergeable.core.machine cimport bits_of
@@ -54,5 +54,5 @@ cdef inline int64_t coarser(int64_t key, int halvings) noexcept nogil:
 cdef inline bint is_key(int64_t key, int scale) noexcept nogil:
     """Whether some float could have this key. None has an exponent beyond 1075 either way."""
     cdef int64_t size = key if key > 0 else -key
-    cdef double reach = ldexp(1075, scale) + 1
+    cdef int64_t reach = (1075LL << scale if scale >= 0 else 1075LL >> -scale) + 1
     return not key or size == infinite_key() or -reach <= size - OFFSET <= reach

@@ -26,7 +26,7 @@ from mergeable.quantiles.ddsketch.buckets cimport (
 )
 from mergeable.quantiles.ddsketch.keys cimport Grid, coarser, infinite_key, is_key, key_of
 from mergeable.quantiles.scales cimport encode_plain, share_scale
-from mergeable.values.key cimport FLOAT, UINT, code_float
+from mergeable.values.key cimport DURATION, FLOAT, UINT, code_float
 from mergeable.values.plain cimport MOST_PLAIN, Plain
 
 import numpy as np
@@ -172,6 +172,11 @@ cdef class Adder:
 cdef Adder KEPT_ADDER = Adder()  # `fold_plain` keeps the GIL, so all its calls can share this.
 
 
+cdef inline double real_of(Numbers numbers, Py_ssize_t group) noexcept nogil:
+    """For float64 numbers whose default is zero: one group's."""
+    return (<double*>numbers.memory)[group] if numbers.memory else 0
+
+
 @cython.final
 @cython.no_gc
 cdef class Columns:
@@ -189,7 +194,7 @@ cdef class Columns:
         self.highs = owner.highs
 
     cdef inline double total(self) noexcept:
-        return (<double*>self.totals.memory)[0] if self.totals.memory else 0
+        return real_of(self.totals, 0)
 
     cdef inline int extend(self, int64_t low, int64_t high, double weight) except -1:
         if self.total():
@@ -439,6 +444,29 @@ cdef class DDSketchStates(States):
             keys[1, r] = self.at(groups[r]).items[self.at(groups[r]).size - 1].key
         return np.asarray(keys)
 
+    def beyond(self, const int64_t[::1] groups, const double[:, :] ends, Numbers blurs not None):
+        """For groups that have buckets: by how many buckets a row of values lies below their first
+        buckets, and by how many another row lies above their last.
+        """
+        cdef int64_t[:, ::1] apart = np.empty((2, len(groups)), np.int64)
+        cdef Py_ssize_t r
+        for r in range(groups.shape[0]):
+            apart[0, r] = self.buckets_beyond(groups[r], False, ends[0, r], blurs)
+            apart[1, r] = self.buckets_beyond(groups[r], True, ends[1, r], blurs)
+        return np.asarray(apart)
+
+    cdef int64_t buckets_beyond(
+        self, Py_ssize_t group, bint is_high, double value, Numbers blurs
+    ) noexcept:
+        # Among values that count as zero, and those as small, the order is not known.
+        if real_of(blurs, group) and fabs(value) <= real_of(blurs, group):
+            return 0
+        cdef const Buckets* buckets = self.at(group)
+        cdef int64_t key = coarser(key_of(&self.grid, value), buckets.halvings)
+        if is_high:
+            return key - buckets.items[buckets.size - 1].key
+        return buckets.items[0].key - key
+
     def buckets(self):
         """The bounds of each group's buckets, their keys, and their weights."""
         cdef int64_t[::1] bounds = np.zeros(self.count + 1, np.int64)
@@ -484,28 +512,51 @@ cdef class DDSketchStates(States):
                     weights[group, i] = weight_up_to(self.at(group), limits[group, i])
         return np.asarray(weights)
 
-    # Loading
+    # Storing and loading
+
+    def dump(self):
+        """How many buckets each group has, each key's gap from the one before, the weights, and
+        each group's halvings.
+        """
+        cdef Py_ssize_t group, i, place = 0
+        cdef int64_t[::1] sizes = np.empty(self.count, np.int64)
+        cdef Numbers halvings = Numbers(np.int64)
+        halvings.resize(self.count)
+        for group in range(self.count):
+            sizes[group] = self.at(group).size
+            place += sizes[group]
+            halvings.increase(group, self.at(group).halvings)
+        cdef int64_t[::1] gaps = np.empty(place, np.int64)
+        cdef double[::1] weights = np.empty(place)
+        cdef const Bucket* items
+        place = 0
+        with nogil:
+            for group in range(self.count):
+                items = self.at(group).items
+                for i in range(sizes[group]):
+                    gaps[place + i] = items[i].key - (items[i - 1].key if i else -infinite_key())
+                    weights[place + i] = items[i].weight
+                place += sizes[group]
+        return sizes.base, gaps.base, weights.base, halvings
 
     def load(
         self,
+        Counted owner not None,
         const int64_t[::1] sizes,
         const int64_t[::1] gaps,
         const double[::1] weights,
-        const int64_t[::1] halvings,
-        const double[::1] totals,
+        Numbers halvings not None,
     ):
-        """Fill empty groups, each from so many gaps between keys and weights.
-
-        Returns what is wrong with them, or None.
-        """
+        """Fill empty groups from what `dump` gave. Returns what is wrong with them, or None."""
+        cdef Numbers totals = owner.totals
         cdef Py_ssize_t group, i, first = 0
         cdef Buckets* buckets
         cdef int64_t key
         cdef double total
         for group in range(self.count):
             buckets = self.at(group)
-            buckets.halvings = halvings[group]
-            if sizes[group] > self.max_bins:
+            buckets.halvings = halvings.integer(group)
+            if sizes[group] > min(self.max_bins, owner.n.integer(group)):
                 return "too many bins"
             if sizes[group]:
                 set_capacity(buckets, sizes[group])
@@ -521,6 +572,33 @@ cdef class DDSketchStates(States):
                 buckets.items[buckets.size] = Bucket(key, weights[i])
                 buckets.size += 1
                 total += weights[i]
-            if fabs(total - totals[group]) > 1e-6 * totals[group]:
+            if fabs(total - real_of(totals, group)) > 1e-6 * real_of(totals, group):
                 return "a wrong total"
             first += sizes[group]
+
+    def flaw_in_extremes(self, Counted owner not None, const int64_t[::1] groups, int kind):
+        """What is wrong with the extremes of loaded groups, or None. Their codes are known to stand
+        for values of this kind, unless that is null.
+        """
+        cdef Numbers lows = owner.lows
+        cdef Numbers highs = owner.highs
+        cdef Numbers rough = owner.rough
+        cdef Numbers blurs = owner.blurs
+        cdef Py_ssize_t r, group
+        cdef int64_t low, high, below, above
+        for r in range(groups.shape[0]):
+            group = groups[r]
+            low = lows.integer(group)
+            high = highs.integer(group)
+            if low > high or (not kind and (low or high or self.at(group).halvings)):
+                return "a value is outside its scale"
+            if (self.at(group).size > 0) != (kind != 0):
+                return "buckets and extremes do not agree"
+            if rough.integer(group) and kind not in (FLOAT, DURATION):
+                return "rough is set"
+            if not kind:
+                continue
+            below = self.buckets_beyond(group, False, value_of(low, kind), blurs)
+            above = self.buckets_beyond(group, True, value_of(high, kind), blurs)
+            if min(below, above) < -1 or (max(below, above) > 1 and not rough.integer(group)):
+                return "an extreme is not in its bucket"
