@@ -12,7 +12,7 @@ import numpy as np
 from mergeable.cli.output import Records, note
 from mergeable.cli.stored import as_of, binding
 from mergeable.compose.composite import unbound
-from mergeable.compose.grouped import Grouped
+from mergeable.compose.grouped import Grouped, group_sketches
 from mergeable.core import checks
 from mergeable.core.display import cell
 from mergeable.core.errors import BadValueError
@@ -93,7 +93,7 @@ def ask(bound: Any, question: Question, group: str | None) -> Any:
         key = parse_item(group, None, len(binding(bound).get("by") or [0]), sketch)
         return _answer(sketch[key], question)
     rows = Records() if question.verb == "sample" else []
-    for key, inner in zip(sketch, sketch._sketches(), strict=True):
+    for key, inner in zip(sketch, group_sketches(sketch), strict=True):
         answer = _answer(unbound(inner), question)
         parts = answer if isinstance(answer, list) else [answer]
         rows += [

@@ -185,10 +185,6 @@ class Grouped(Wrapper, Mapping[Any, S]):
     def _order(self) -> Array:
         return canonical_order(self._keyed.table.keys())
 
-    def _sketches(self) -> Iterator[Sketch]:
-        """A copy of each group's sketch, in the order of the keys."""
-        return map(self._keyed.groups.sketch, self._order().tolist())
-
     @property
     def _inner(self) -> Sketch:  # type: ignore[override]
         return self._keyed.groups.template
@@ -207,7 +203,7 @@ class Grouped(Wrapper, Mapping[Any, S]):
         return bool(len(self))
 
     def _agrees(self, other: Self) -> bool:
-        pairs = zip(self._sketches(), other._sketches(), strict=False)
+        pairs = zip(group_sketches(self), group_sketches(other), strict=False)
         return list(self) == list(other) and all(a._agrees(b) for a, b in pairs)
 
     def _headline(self) -> str:
@@ -215,7 +211,7 @@ class Grouped(Wrapper, Mapping[Any, S]):
 
     def _summary(self) -> dict[str, Any]:
         keys = self._keyed.table.keys().take(self._order()[:_SHOWN]).to_list()
-        shown = zip(keys, islice(self._sketches(), _SHOWN), strict=True)
+        shown = zip(keys, islice(group_sketches(self), _SHOWN), strict=True)
         rows = [{"group": key, "n": s.n} | _briefly(s._summary()) for key, s in shown]
         return {"groups": len(self), "first groups" if len(self) > _SHOWN else "by group": rows}
 
@@ -237,6 +233,11 @@ class Grouped(Wrapper, Mapping[Any, S]):
             groups.load(state.child("columns"))
         counts = tuple(map(exact_sum, groups.counts()))
         state.require(counts == (self._n, self._nulls), "the counts do not add up")
+
+
+def group_sketches(grouped: Grouped[Any]) -> Iterator[Sketch]:
+    """A copy of each group's sketch, in the order of the keys."""
+    return map(grouped._keyed.groups.sketch, grouped._order().tolist())
 
 
 def grouped_block_rows(groups: int) -> int:

@@ -37,9 +37,6 @@ cdef class HashSets(States):
         self.is_utf16 = hash == "datasketches-utf16"
 
     def __dealloc__(self):
-        cdef Py_ssize_t group
-        for group in range(self.count):
-            clear(self.hashes_of(group))
         clear(&self.waiting)
 
     # Updating and merging
@@ -249,9 +246,6 @@ cdef class HashSets(States):
     cdef int copy_state(self, void* target, const void* source) except -1 nogil:
         self.merge_the_rest(target, self, source)
         return append(<Hashes*>target, <const Hashes*>source)
-
-    cdef void release_state(self, void* state) noexcept nogil:
-        clear(<Hashes*>state)
 
     cdef Py_ssize_t owned_bytes(self, const void* state) noexcept nogil:
         return 8 * <Py_ssize_t>(<const Hashes*>state).capacity

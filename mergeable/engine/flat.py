@@ -15,7 +15,7 @@ from mergeable.core.arrays import INT64_MAX, Array, exact_sum
 from mergeable.engine import cells
 from mergeable.engine.pergroup import Numbers
 from mergeable.engine.runs import Runs
-from mergeable.engine.states import Counted, States
+from mergeable.engine.states import Counted
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import Column
 
@@ -86,16 +86,11 @@ class Flat(Counted, ABC):
         """The `dump` of some groups, in the given order."""
         if self.states is None:
             return self.take(groups).dump()
-        chosen = type(self).__new__(type(self))
-        vars(chosen).update(vars(self))
-        for name, part in self.parts().items():
-            setattr(chosen, name, None if part is self.states else part.take(groups))
-
-        def dump_with(states: States) -> dict[str, Any]:
-            chosen.states = states
-            return chosen.dump()
-
-        return self.states.read_in_place(np.ascontiguousarray(groups, np.int64), dump_with)
+        others = {name: part for name, part in self.parts().items() if part is not self.states}
+        taken = {name: part.take(groups) for name, part in others.items()}
+        return self.states.read_in_place(
+            groups, lambda states: self.with_parts(taken | {"states": states}).dump()
+        )
 
     def load(self, state: Fields) -> None:
         """Fill empty groups from `dump`'s columns, checking all that the kernels rely on."""
@@ -145,10 +140,14 @@ def run_totals(runs: Runs, weights: Array | None) -> Array:
 
 
 def check_totals(
-    totals: Numbers, runs: Runs, weights: Array | None, reach: float, what: str = _TOTAL
+    held: Array, runs: Runs, weights: Array | None, reach: float, what: str = _TOTAL
 ) -> None:
-    """Raise if a group's total weight would overflow. `reach` bounds the sum of all new weights."""
-    held = totals[runs.groups]
+    """Raise if a group's total weight would overflow.
+
+    `held` has the total so far of each of `runs.groups`. `reach` bounds the sum of all new weights.
+    """
+    if not isinstance(held, np.ndarray):
+        held = held[runs.groups]
     safe = 1e307 if held.dtype.kind == "f" else 2.0**62
     sizes = np.abs(held.astype(np.float64))
     if not len(held) or float(sizes.max()) + float(reach) < safe:
@@ -167,4 +166,4 @@ def check_merged_totals(totals: Numbers, runs: Runs, others: Numbers, what: str 
         return
     theirs = others[others.everyone()]
     largest = float(np.abs(theirs.astype(np.float64)).max(initial=0))
-    check_totals(totals, runs, theirs, largest * len(theirs), what)
+    check_totals(totals[runs.groups], runs, theirs, largest * len(theirs), what)

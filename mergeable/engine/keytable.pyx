@@ -44,7 +44,7 @@ cdef class KeyTable:
     # The index is a hash table with linear probing, which is at most half full.
     cdef Slot* slots
     cdef Py_ssize_t slot_count
-    cdef object slot_array  # NumPy owns the slots, since it asks for huge pages for a large array.
+    cdef readonly object slot_array  # NumPy owns the slots, and asks for huge pages behind many.
     cdef Py_ssize_t capacity  # The index is rebuilt when the table has so many keys.
 
     # This int32 array has the entry of each small integer that is known, which spares its hashing.

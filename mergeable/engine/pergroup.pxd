@@ -3,7 +3,7 @@ from libc.stdint cimport int64_t
 
 
 cdef class PerGroup:
-    pass
+    cpdef dict parts(self)
 
 
 @cython.final

@@ -8,6 +8,12 @@ import numpy as np
 from mergeable.core.arrays import with_room
 
 
+cdef object empty = np.empty
+cdef object INT64 = np.dtype(np.int64)
+cdef object FLOAT64 = np.dtype(np.float64)
+cdef dict DTYPES = {name: dtype for dtype in (INT64, FLOAT64) for name in (dtype, dtype.type)}
+
+
 cdef class PerGroup:
     """State for each group.
 
@@ -26,10 +32,14 @@ cdef class PerGroup:
 
     def take(self, groups):
         """A copy of some groups, numbered anew."""
+        return self.with_parts({name: part.take(groups) for name, part in self.parts().items()})
+
+    def with_parts(self, dict parts):
+        """An object with these in place of its `parts`, and with the same other attributes."""
         twin = type(self).__new__(type(self))
-        vars(twin).update(vars(self))
-        for name, part in self.parts().items():
-            setattr(twin, name, part.take(groups))
+        twin.__dict__.update(self.__dict__)
+        for name, part in parts.items():
+            setattr(twin, name, part)
         return twin
 
     def trim(self):
@@ -41,9 +51,9 @@ cdef class PerGroup:
         """The numbers of all groups."""
         return np.arange(len(self))
 
-    def parts(self):
+    cpdef dict parts(self):
         """The attributes that have an entry for each group, by name."""
-        attributes = getattr(self, "__dict__", {})
+        cdef dict attributes = getattr(self, "__dict__", {})
         return {name: part for name, part in attributes.items() if isinstance(part, PerGroup)}
 
     def __deepcopy__(self, memo):
@@ -64,14 +74,17 @@ cdef class Numbers(PerGroup):
     """A number for each group. While all are the default, they take no memory."""
 
     def __cinit__(self, dtype, default=0):
-        self.dtype = np.dtype(dtype)
-        self.default = float(default) if self.dtype.kind == "f" else int(default)
+        self.dtype = DTYPES.get(dtype)  # This is quicker than asking NumPy.
+        if self.dtype is None:
+            self.dtype = np.dtype(dtype)
+        is_float = self.dtype is not INT64 and self.dtype.kind == "f"
+        self.default = float(default) if is_float else int(default)
 
     cdef void* writable(self) except NULL:
         """The numbers for a kernel to change. They stay in that place until the next `resize`."""
         if self.values is None:
             # Unlike `np.full`, this runs no Python code, during which another thread could start.
-            values = np.empty(max(self.count, 1), self.dtype)
+            values = empty(max(self.count, 1), self.dtype)
             values.fill(self.default)
             self.hold(values)
         return self.memory
@@ -102,7 +115,7 @@ cdef class Numbers(PerGroup):
         self.count = count
 
     def take(self, groups):
-        cdef Numbers twin = Numbers(self.dtype, self.default)
+        cdef Numbers twin = Numbers.__new__(Numbers, self.dtype, self.default)
         twin.count = len(groups)
         if self.values is not None and twin.count:
             twin.hold(self.values[groups])
@@ -120,12 +133,20 @@ cdef class Numbers(PerGroup):
 
     def at(self, Py_ssize_t group):
         """One group's, as a Python number."""
-        return self.default if self.values is None else self.values.item(group)
+        if self.values is None:
+            return self.default
+        if self.dtype is INT64 and 0 <= group < self.count:
+            return self.integer(group)
+        return self.values.item(group)
 
     def put(self, Py_ssize_t group, value):
         """Set one group's."""
-        if self.values is not None or value != self.default:
-            self.writable()
+        if self.values is None and value == self.default:
+            return
+        cdef void* memory = self.writable()
+        if self.dtype is INT64 and type(value) is int and 0 <= group < self.count:
+            (<int64_t*>memory)[group] = value
+        else:
             self.values[group] = value
 
     def add(self, groups, more):

@@ -9,6 +9,9 @@ cdef class States(PerGroup):
     cdef Py_ssize_t count
     cdef Py_ssize_t capacity  # There is room for so many structs.
 
+    # This frees the memory that a struct owns. It is no method, since `__dealloc__` may call none.
+    cdef void (*release_struct)(void* state) noexcept nogil
+
     # A subclass defines these three. A struct of zero bytes must be an empty sketch.
     cdef int copy_state(self, void* target, const void* source) except -1 nogil
     cdef void release_state(self, void* state) noexcept nogil

@@ -9,18 +9,23 @@ from mergeable.core.memory cimport reallocate, release
 import numpy as np
 
 
+cdef object INT64 = np.dtype(np.int64)
+
+
 cdef class States(PerGroup):
     """Each group has a struct, which owns whatever memory it points to.
 
     A subclass's `__cinit__` takes the parameters that all its groups share, by position, and sets
-    `struct_size`. Its `__dealloc__` must call `release_state` for each group, since by the time
-    this one runs, the subclass's methods are gone.
+    `struct_size` and `release_struct`.
     """
 
     def __cinit__(self, *parameters):
         self.parameters = parameters
 
     def __dealloc__(self):
+        cdef Py_ssize_t group
+        for group in range(self.count if self.release_struct else 0):
+            self.release_struct(self.address_of(group))
         release(self.structs)
 
     def __reduce__(self):
@@ -34,7 +39,7 @@ cdef class States(PerGroup):
         raise NotImplementedError
 
     cdef void release_state(self, void* state) noexcept nogil:
-        """Free the memory that a struct owns."""
+        self.release_struct(state)
 
     cdef Py_ssize_t owned_bytes(self, const void* state) noexcept nogil:
         """How much memory a struct owns."""
@@ -80,52 +85,68 @@ cdef class States(PerGroup):
         self.count = count
 
     def take(self, groups):
-        cdef const int64_t[::1] chosen = np.ascontiguousarray(groups, np.int64)
-        cdef Py_ssize_t count = chosen.shape[0]
-        cdef Py_ssize_t i
         cdef States twin = type(self)(*self.parameters)
-        twin.resize(count)
-        with nogil:
-            for i in range(count):
-                if not 0 <= chosen[i] < self.count:
-                    raise IndexError("no such group")
-                prefetch(self.address_of(chosen[min(i + AHEAD, count - 1)]))
-                self.copy_state(twin.address_of(i), self.address_of(chosen[i]))
+        gather(self, groups, twin, False)
         return twin
 
-    def read_in_place(self, const int64_t[::1] groups, reader):
+    def read_in_place(self, groups, reader):
         """Call `reader` with states like those of `take`, and return its result.
 
         They share the memory that these groups own, which spares an allocation for each group. So
         the reader must not change them, and they have no groups once it has returned.
         """
-        cdef Py_ssize_t count = groups.shape[0]
-        cdef Py_ssize_t i
         cdef States lent = type(self)(*self.parameters)
-        lent.resize(count)
         try:
-            with nogil:
-                for i in range(count):
-                    if not 0 <= groups[i] < self.count:
-                        raise IndexError("no such group")
-                    prefetch(self.address_of(groups[min(i + AHEAD, count - 1)]))
-                    memcpy(lent.address_of(i), self.address_of(groups[i]), self.struct_size)
+            gather(self, groups, lent, True)
             return reader(lent)
         finally:
             lent.count = 0
+
+
+cdef int gather(States source, object groups, States target, bint shares_memory) except -1:
+    """Give states without groups a copy of some of the source's."""
+    if not len(groups):
+        return 0
+    cdef const int64_t[::1] chosen = np.ascontiguousarray(groups, np.int64)
+    cdef Py_ssize_t count = chosen.shape[0]
+    cdef Py_ssize_t i
+    target.resize(count)
+    with nogil:
+        for i in range(count):
+            if not 0 <= chosen[i] < source.count:
+                raise IndexError("no such group")
+            prefetch(source.address_of(chosen[min(i + AHEAD, count - 1)]))
+            if shares_memory:
+                memcpy(target.address_of(i), source.address_of(chosen[i]), source.struct_size)
+            else:
+                source.copy_state(target.address_of(i), source.address_of(chosen[i]))
+    return 0
 
 
 cdef class Counted(PerGroup):
     """The part of a `Flat` that compiled code reaches: each group's counts, and its `States`."""
 
     def __init__(self, States states=None):
-        self.n = Numbers(np.int64)
-        self.nulls = Numbers(np.int64)
+        self.n = Numbers.__new__(Numbers, INT64)
+        self.nulls = Numbers.__new__(Numbers, INT64)
         self.states = states
 
     def __len__(self):
         return self.n.count
 
-    def parts(self):
-        parts = {"n": self.n, "nulls": self.nulls} | super().parts()
-        return parts if self.states is None else parts | {"states": self.states}
+    def resize(self, count):
+        self.n.resize(count)
+        self.nulls.resize(count)
+        if self.states is not None:
+            self.states.resize(count)
+        for part in (<dict>self.__dict__).values():  # This is quicker than making `parts`.
+            if isinstance(part, PerGroup):
+                part.resize(count)
+
+    cpdef dict parts(self):
+        cdef dict parts = PerGroup.parts(self)
+        parts["n"] = self.n
+        parts["nulls"] = self.nulls
+        if self.states is not None:
+            parts["states"] = self.states
+        return parts

@@ -33,7 +33,7 @@ cdef class Tags(PerGroup):
     def __len__(self):
         return self.codes.count
 
-    def parts(self):
+    cpdef dict parts(self):
         return {"codes": self.codes}
 
     def take(self, groups):

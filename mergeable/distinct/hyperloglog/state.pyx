@@ -29,6 +29,11 @@ cdef struct State:
     uint8_t* dense  # These are the ranks in its registers, or NULL while it is sparse.
 
 
+cdef void release_state(void* state) noexcept nogil:
+    clear(&(<State*>state).sparse)
+    release((<State*>state).dense)
+
+
 @cython.final
 cdef class HyperLogLogStates(HashSets):
     """A `State` for each group. `HashSets` has the loops over groups that call these methods."""
@@ -38,6 +43,7 @@ cdef class HyperLogLogStates(HashSets):
 
     def __cinit__(self, int precision, _seed, _hash):
         self.struct_size = sizeof(State)
+        self.release_struct = release_state
         self.precision = precision
         self.register_count = 1 << precision
         if not self.is_foreign:  # The hashes may take half as much memory as the registers.
@@ -46,11 +52,6 @@ cdef class HyperLogLogStates(HashSets):
             self.most_hashes = 3 * self.register_count // 32
         else:  # It keeps 7, but here they must take less memory than the registers.
             self.most_hashes = min(7, self.register_count // 8 - 1)
-
-    def __dealloc__(self):
-        cdef Py_ssize_t group
-        for group in range(self.count):
-            release(self.at(group).dense)
 
     cdef inline State* at(self, Py_ssize_t group) noexcept nogil:
         return <State*>self.address_of(group)
@@ -219,10 +220,6 @@ cdef class HyperLogLogStates(HashSets):
                 self.at(groups[i]).dense = <uint8_t*>duplicate(&rows[i, 0], self.register_count)
 
     # Memory
-
-    cdef void release_state(self, void* state) noexcept nogil:
-        release((<State*>state).dense)
-        HashSets.release_state(self, state)
 
     cdef Py_ssize_t owned_bytes(self, const void* state) noexcept nogil:
         if (<const State*>state).dense:

@@ -7,7 +7,7 @@ have 63 bits here, as in DataSketches' Theta sketches.
 cimport cython
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint64_t
 
-from mergeable.distinct.hashsets cimport Collector, Hashes, HashSets, make_room
+from mergeable.distinct.hashsets cimport Collector, Hashes, HashSets, clear, make_room
 from mergeable.engine.pergroup cimport Numbers
 from mergeable.engine.states cimport Counted
 from mergeable.values.plain cimport Plain, plain_hash
@@ -31,6 +31,10 @@ cdef inline void lower_theta(State* state, uint64_t theta) noexcept nogil:
             state.hashes.count -= 1
 
 
+cdef void release_state(void* state) noexcept nogil:
+    clear(&(<State*>state).hashes)
+
+
 @cython.final
 cdef class KMVStates(HashSets):
     """A `State` for each group. `HashSets` has the loops over groups that call these methods."""
@@ -40,6 +44,7 @@ cdef class KMVStates(HashSets):
 
     def __cinit__(self, Py_ssize_t k, _seed, hash):
         self.struct_size = sizeof(State)
+        self.release_struct = release_state
         self.k = k
         self.most_hashes = k - 1
         self.is_iceberg = hash == "iceberg"
