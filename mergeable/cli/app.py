@@ -143,9 +143,9 @@ def merge(
 @app.command()
 def show(file: Stored, as_json: Json = False, source: From = None) -> None:
     """Show parameters and headline answers, with 95% bounds."""
-    from mergeable.cli import commands
+    from mergeable.cli import stored
 
-    commands.show(file, source, as_json)
+    stored.show(file, source, as_json)
 
 
 @app.command(context_settings={"ignore_unknown_options": True})  # So -5 is an argument.
@@ -169,17 +169,17 @@ def query(
 
     Any other query of the sketch's class works by its name. Write a composite key as JFK,LAX.
     """
-    from mergeable.cli import commands
+    from mergeable.cli import queries
 
-    commands.query(file, source, name, question or [], group, kind, now, confidence, as_json)
+    queries.query(file, source, name, question or [], group, kind, now, confidence, as_json)
 
 
 @app.command()
 def compare(a: Stored, b: Stored, as_json: Json = False, source: From = None) -> None:
     """Compare two stored files: overlap, new and lost keys, distance."""
-    from mergeable.cli import commands
+    from mergeable.cli import comparisons
 
-    commands.compare(a, b, source, as_json)
+    comparisons.compare(a, b, source, as_json)
 
 
 @app.command()

@@ -1,4 +1,4 @@
-"""What each command does. Those that only read stored sketches never import dask."""
+"""The commands that write a stored sketch: `build` and `merge`."""
 
 from typing import Any
 
@@ -6,14 +6,16 @@ from mergeable._catalog import KMV, Bundle, load
 from mergeable.cli import stored
 from mergeable.cli.destinations import check_output
 from mergeable.cli.output import emit, notes_afterwards, progress
+from mergeable.cli.specs import parse_plan
 from mergeable.cli.union import are_profiles, unite
+from mergeable.compose.bundle import filled_bundle
 from mergeable.compose.composite import unbound
 from mergeable.core import storage
-from mergeable.core.errors import BadValueError, IncompatibleError, naming
+from mergeable.core.errors import BadValueError, naming
 from mergeable.files.paths import find_files
 from mergeable.interop.formats import file_format
 from mergeable.interop.puffin import Puffin
-from mergeable.protocol.parts import parts, walk
+from mergeable.protocol.parts import parts
 
 
 def build(
@@ -24,8 +26,6 @@ def build(
     as_json: bool,
     flags: dict[str, Any],
 ) -> None:
-    from mergeable.cli.specs import parse_plan
-
     plan = parse_plan(specs)
     _as_bytes(plan, to)  # A wrong format fails here, before the work.
     from mergeable.cli.jobs import Job
@@ -58,66 +58,13 @@ def merge(
     _save(out, _as_bytes(total, to), {"files": len(files), "rows": total.n}, as_json)
 
 
-@notes_afterwards()
-def show(path: str, source: str | None, as_json: bool) -> None:
-    found = stored.members(load(path, format=source))
-    emit({name: stored.describe(sketch) for name, sketch in found.items()}, as_json)
-
-
-@notes_afterwards()
-def query(
-    path: str,
-    source: str | None,
-    name: str,
-    words: list[str],
-    group: str | None,
-    kind: str | None,
-    now: str | None,
-    confidence: float,
-    as_json: bool,
-) -> None:
-    from mergeable.cli.queries import Question, ask
-
-    if flags := [word for word in words if word.startswith("--")]:
-        raise BadValueError(
-            f"no such option {flags[0]}; a question reads like `top 10`. See --help."
-        )
-    question = Question(words[0] if words else "", words[1:], kind, now, confidence)
-    emit(ask(stored.member(load(path, format=source), name), question, group), as_json)
-
-
-@notes_afterwards()
-def compare(path_a: str, path_b: str, source: str | None, as_json: bool) -> None:
-    from mergeable.cli.comparisons import differences
-
-    ours, theirs = (stored.members(load(path, format=source)) for path in (path_a, path_b))
-    if len(ours) == len(theirs) == 1:
-        theirs = dict(zip(ours, theirs.values(), strict=True))
-    if not ours.keys() & theirs.keys():
-        raise IncompatibleError(
-            f"the files share no sketch's name: {list(ours)} and {list(theirs)}"
-        )
-    answers: dict[str, Any] = {}
-    for name in ours | theirs:
-        if name not in ours or name not in theirs:
-            answers[name] = {"only in": path_a if name in ours else path_b}
-            continue
-        a, b = (stored.as_of(unbound(each[name]), None) for each in (ours, theirs))
-        with naming(f"sketch {name!r}"):
-            # They must be of one shape, whatever their sizes.
-            for x, y in zip(walk(a), walk(b), strict=False):
-                x._check_compatible(y, tuple(x._parameters() | y._parameters()))
-            answers[name] = differences(a, b)
-    emit(answers, as_json)
-
-
 def _merged(total: Any, sketch: Any) -> Any:
     if are_profiles(total, sketch):
         return unite(total, sketch)
     if isinstance(total, Bundle) != isinstance(sketch, Bundle):  # A Theta file is no bundle.
         return _only_sketch(total).merge(_only_sketch(sketch))
     if _is_bare(total) != _is_bare(sketch):  # A Puffin file names no columns.
-        total, sketch = (Bundle._holding(dict(each.items()), each.n) for each in (total, sketch))
+        total, sketch = (filled_bundle(dict(each.items()), each.n) for each in (total, sketch))
     return total.merge(sketch)
 
 

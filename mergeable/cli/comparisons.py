@@ -1,4 +1,4 @@
-"""What `mergeable compare` can say about two sketches of each type. New is in b and not in a."""
+"""The command `compare`, and what it says of each type of sketch. New is in b and not in a."""
 
 import math
 from functools import singledispatch
@@ -19,13 +19,39 @@ from mergeable._catalog import (
     SpanningForest,
     SparseRecovery,
     StableSketch,
+    load,
 )
+from mergeable.cli.output import emit, notes_afterwards
+from mergeable.cli.stored import as_of, members
+from mergeable.compose.combinator import require_comparable
 from mergeable.compose.composite import unbound
+from mergeable.core.errors import IncompatibleError, naming
 from mergeable.core.interval import estimated
 from mergeable.protocol.merging import require_mergeable
 from mergeable.protocol.sizes import at_one_size
 
 _LISTED = 10
+
+
+@notes_afterwards()
+def compare(path_a: str, path_b: str, source: str | None, as_json: bool) -> None:
+    ours, theirs = (members(load(path, format=source)) for path in (path_a, path_b))
+    if len(ours) == len(theirs) == 1:
+        theirs = dict(zip(ours, theirs.values(), strict=True))
+    if not ours.keys() & theirs.keys():
+        raise IncompatibleError(
+            f"the files share no sketch's name: {list(ours)} and {list(theirs)}"
+        )
+    answers: dict[str, Any] = {}
+    for name in ours | theirs:
+        if name not in ours or name not in theirs:
+            answers[name] = {"only in": path_a if name in ours else path_b}
+            continue
+        a, b = (as_of(unbound(each[name]), None) for each in (ours, theirs))
+        with naming(f"sketch {name!r}"):
+            require_comparable(a, b)
+            answers[name] = differences(a, b)
+    emit(answers, as_json)
 
 
 @singledispatch

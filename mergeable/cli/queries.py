@@ -1,4 +1,4 @@
-"""The questions of `mergeable query`."""
+"""The command `query`: one question for a stored sketch."""
 
 import csv
 import inspect
@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from mergeable.cli.output import Records, note
-from mergeable.cli.stored import as_of, binding
+from mergeable._catalog import load
+from mergeable.cli.output import Records, emit, note, notes_afterwards
+from mergeable.cli.stored import as_of, member
+from mergeable.compose.bound import binding
 from mergeable.compose.composite import unbound
 from mergeable.compose.grouped import Grouped, group_sketches
 from mergeable.core import checks
@@ -24,6 +26,7 @@ from mergeable.ingest.blocks import Takes
 from mergeable.protocol.parts import leaves
 from mergeable.protocol.sketch import Sketch
 from mergeable.sampling.rows import unpack_row
+from mergeable.windows.timed import Timed
 
 _SYNONYMS = {"distinct": "estimate", "count": "estimate", "quantiles": "quantile"}
 _NOT_QUESTIONS = {*dir(Sketch), "add_vertices", "compact", "from_error", "to_pandas"}
@@ -58,6 +61,26 @@ class Question:
         return self.words
 
 
+@notes_afterwards()
+def query(
+    path: str,
+    source: str | None,
+    name: str,
+    words: list[str],
+    group: str | None,
+    kind: str | None,
+    now: str | None,
+    confidence: float,
+    as_json: bool,
+) -> None:
+    if flags := [word for word in words if word.startswith("--")]:
+        raise BadValueError(
+            f"no such option {flags[0]}; a question reads like `top 10`. See --help."
+        )
+    question = Question(words[0] if words else "", words[1:], kind, now, confidence)
+    emit(_ask(member(load(path, format=source), name), question, group), as_json)
+
+
 def parse_item(word: str, kind: str | None, width: int, known: Iterable[Any] = ()) -> Any:
     """An item as it would be read from a file's fields, or the `known` one that is printed so.
 
@@ -81,7 +104,7 @@ def parse_item(word: str, kind: str | None, width: int, known: Iterable[Any] = (
     return next((other for other in known if cell(other, item=True) == spelled), item)
 
 
-def ask(bound: Any, question: Question, group: str | None) -> Any:
+def _ask(bound: Any, question: Question, group: str | None) -> Any:
     sketch = unbound(bound)
     if leaves(sketch)[0]._takes is Takes.ITEMS:
         question.width = max(len(binding(bound).get("columns") or []), 1)
@@ -103,7 +126,7 @@ def ask(bound: Any, question: Question, group: str | None) -> Any:
 
 
 def _answer(sketch: Any, question: Question) -> Any:
-    if question.now is not None and not sketch._timed:
+    if question.now is not None and not isinstance(sketch, Timed):
         raise BadValueError(f"{type(sketch).__name__} has no clock, so it takes no --now")
     sketch = as_of(sketch, question.time())
     if not question.verb:
@@ -188,7 +211,8 @@ def _contains(sketch: Any, name: str, question: Question) -> Any:
 
 
 def _sample(sketch: Any, name: str, question: Question) -> Any:
-    rows = sketch.sample(question.time()) if sketch._timed else _call(sketch, name, question)
+    has_clock = isinstance(sketch, Timed)
+    rows = sketch.sample(question.time()) if has_clock else _call(sketch, name, question)
     names = list(map(unpack_row, sketch._schema.names)) if hasattr(sketch, "_schema") else []
     if not names or not all(isinstance(row, tuple) and len(row) == len(names) for row in rows):
         return rows

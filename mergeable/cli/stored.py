@@ -1,17 +1,28 @@
-"""Finding the sketches inside a stored file, and describing them."""
+"""Finding the sketches inside a stored file, and the command `show`, which describes them."""
 
 from collections.abc import Iterator
 from typing import Any
 
-from mergeable.compose.bundle import Bundle
+from mergeable._catalog import load
+from mergeable.cli.output import emit, notes_afterwards
+from mergeable.compose.bound import binding
+from mergeable.compose.bundle import Bundle, bound_members
 from mergeable.compose.composite import unbound
+from mergeable.compose.decayed import Decayed
 from mergeable.compose.grouped import Grouped
+from mergeable.compose.windowed import Windowed
 from mergeable.compose.wrapper import Wrapper
 from mergeable.core.errors import MissingError
 from mergeable.protocol.parts import parts
 from mergeable.protocol.sketch import Sketch
 
 ONLY = "."  # This names a file's only sketch.
+
+
+@notes_afterwards()
+def show(path: str, source: str | None, as_json: bool) -> None:
+    found = members(load(path, format=source))
+    emit({name: _describe(sketch) for name, sketch in found.items()}, as_json)
 
 
 def members(stored: Sketch) -> dict[str, Any]:
@@ -30,20 +41,10 @@ def member(stored: Sketch, name: str) -> Any:
 
 def as_of(sketch: Any, now: Any) -> Any:
     """The plain sketch that a window or a decay stands for at a time; any other as it is."""
-    return sketch.current(now) if sketch._timed and hasattr(sketch, "current") else sketch
+    return sketch.current(now) if isinstance(sketch, Windowed | Decayed) else sketch
 
 
-def binding(sketch: Sketch) -> dict[str, Any]:
-    """The columns that a sketch is bound to, by their role; nothing if it is not bound."""
-    return {} if unbound(sketch) is sketch else sketch._parameters()
-
-
-def bound_members(bundle: Bundle) -> dict[str, Any]:
-    """A bundle's own members, each with its binding."""
-    return dict(zip(bundle, parts(bundle), strict=True))
-
-
-def describe(bound: Any) -> dict[str, Any]:
+def _describe(bound: Any) -> dict[str, Any]:
     """A sketch's type, columns, parameters, counts and headline answers."""
     sketch = unbound(bound)
     layers = [sketch]

@@ -3,8 +3,7 @@
 from typing import Any
 
 from mergeable.cli.output import note
-from mergeable.cli.stored import bound_members
-from mergeable.compose.bundle import Bundle
+from mergeable.compose.bundle import Bundle, bound_members, filled_bundle
 from mergeable.compose.composite import unbound
 from mergeable.core.errors import SketchError
 from mergeable.files.names import loosely
@@ -34,7 +33,7 @@ def unite(a: Bundle, b: Bundle) -> Bundle:
         if name not in own or name not in others:
             note(f"column {name!r} is not in every profile, and is null in the others' rows")
         columns[name] = _united_column(name, ours, theirs)
-    return Bundle._holding(columns, a.n + b.n)
+    return filled_bundle(columns, a.n + b.n)
 
 
 def _united_column(name: str, a: Bundle, b: Bundle) -> Bundle:
@@ -51,7 +50,7 @@ def _united_column(name: str, a: Bundle, b: Bundle) -> Bundle:
             note(f"column {name!r} has changed type; its quantiles are those of the commoner one")
     if "tails" in members and members["tails"].n != members["quantiles"].n:
         del members["tails"]  # One profile had none, so they would describe only some rows.
-    return Bundle._holding(members, a.n + b.n)
+    return filled_bundle(members, a.n + b.n)
 
 
 def _nulls(like: Bundle, rows: int) -> Bundle:

@@ -17,9 +17,10 @@ from mergeable.ingest.columns import Column
 from mergeable.ingest.exploding import explode
 from mergeable.ingest.sources import Names
 from mergeable.ingest.weights import Weights
+from mergeable.protocol.parts import parts
 from mergeable.protocol.showing import overview
 from mergeable.protocol.sketch import Sketch
-from mergeable.windows.timed import Timing
+from mergeable.windows.timed import Timed, Timing
 
 Name = str | int
 
@@ -62,7 +63,7 @@ class Bound(Composite):
         name = type(sketch).__name__
         if "weights" in self._side_names and Weights(sketch._weights) is Weights.NONE:
             raise BadValueError(f"{name} takes no weights")
-        if "at" in self._side_names and not sketch._timed:
+        if "at" in self._side_names and not isinstance(sketch, Timed):
             raise BadValueError(f"{name} takes no at=")
         if sketch._takes is Takes.PAIRS and len(self._value_names) > 2:
             raise BadValueError(f"{name} takes two columns, not {len(self._value_names)}")
@@ -185,13 +186,18 @@ def bind(sketch: Sketch, columns: tuple[Any, ...], explode: bool, **sides: Any) 
     if isinstance(sketch, Bound):
         raise BadValueError(f"this sketch is already bound to {sketch._place('')}")
     takes_keys = isinstance(sketch, Grouped) or (
-        isinstance(sketch, Wrapper) and isinstance(sketch._inner, Grouped)
+        isinstance(sketch, Wrapper) and isinstance(parts(sketch)[0], Grouped)
     )
     inner = Grouped(sketch) if "by" in given and not takes_keys else sketch
     bound = Bound(inner, columns, given, explode)
     if not isinstance(sketch, Combinator):
         bound._check_fit(sketch)
     return bound
+
+
+def binding(sketch: Sketch) -> dict[str, Any]:
+    """The columns that a sketch is bound to, by their role; nothing if it is not bound."""
+    return sketch._parameters() if isinstance(sketch, Bound) else {}
 
 
 def _names(given: Any) -> list[Name]:

@@ -33,14 +33,6 @@ class Bundle(Composite):
             with naming(self._place(name)):
                 self._members[name] = blank_like(member)
 
-    @classmethod
-    def _holding(cls, members: dict[str, Any], rows: int) -> Self:
-        """A bundle around sketches that are filled already."""
-        bundle = cls.__new__(cls)
-        bundle._members = members
-        bundle._n = rows
-        return bundle
-
     def __getitem__(self, name: str) -> Any:
         if name not in self._members:
             raise MissingError(f"no sketch named {name!r}; the bundle has {list(self._members)}")
@@ -87,3 +79,16 @@ class Bundle(Composite):
     def _blank(cls, document: Fields) -> Self:
         document.require(not document.get("parameters", dict), "a bundle has no parameters")
         return cls.__new__(cls)
+
+
+def filled_bundle(members: dict[str, Any], rows: int) -> Bundle:
+    """A bundle around sketches that have taken so many rows already."""
+    bundle = Bundle.__new__(Bundle)
+    bundle._members = members
+    bundle._n = rows
+    return bundle
+
+
+def bound_members(bundle: Bundle) -> dict[str, Any]:
+    """A bundle's own members, each with its binding."""
+    return dict(bundle._members)

@@ -8,7 +8,7 @@ from mergeable.core.errors import BadValueError, SketchError
 from mergeable.core.turns import in_turn
 from mergeable.ingest.blocks import Block
 from mergeable.protocol.documents import set_state
-from mergeable.protocol.parts import HasParts, parts
+from mergeable.protocol.parts import HasParts, parts, walk
 from mergeable.protocol.sketch import MergeKind, S, Sketch, require_sketch
 from mergeable.windows.planned import PlannedSampler
 from mergeable.windows.timed import Timed, Timing
@@ -83,6 +83,12 @@ def require_alike(template: Sketch, other: Sketch) -> None:
     if isinstance(template, Combinator):
         for ours, theirs in template._paired(other):
             require_alike(ours, theirs)
+
+
+def require_comparable(first: Sketch, second: Sketch) -> None:
+    """Raise unless two sketches are made of the same types, whatever their parameters are."""
+    for ours, theirs in zip(walk(first), walk(second), strict=False):
+        ours._check_compatible(theirs, tuple(ours._parameters() | theirs._parameters()))
 
 
 def with_state(template: Sketch, state: Fields) -> Any:

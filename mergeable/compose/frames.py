@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from mergeable.compose.composite import Composite, unbound
+from mergeable.compose.bundle import Bundle
+from mergeable.compose.composite import unbound
 from mergeable.compose.groups.base import Groups
 from mergeable.core.arrays import Array, objects
 from mergeable.core.interval import Interval
@@ -164,6 +165,6 @@ def ask_by_name(sketch: Any, name: str, *arguments: Any) -> Any:
     """A method's or property's answer. Dots lead through members, and methods like `current`."""
     for step in name.split("."):
         sketch = sketch() if ismethod(sketch) else sketch
-        is_member = isinstance(sketch, Composite) and step in sketch._members
+        is_member = isinstance(sketch, Bundle) and step in sketch
         sketch = sketch[step] if is_member and not hasattr(sketch, step) else getattr(sketch, step)
     return sketch(*arguments) if callable(sketch) else sketch

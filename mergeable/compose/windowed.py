@@ -211,22 +211,12 @@ class Windowed(Wrapper, Timed, Generic[S]):
         if self.now != other.now:
             return False
         if self._clock.counts:
-            complete = self._holds_its_arrivals() and other._holds_its_arrivals()
+            complete = holds_its_arrivals(self) and holds_its_arrivals(other)
         else:
             complete = self._panes.keys() == other._panes.keys()
         edges = [*sorted(self._panes.keys() & other._panes.keys()), math.inf]
         return complete and all(
             self._between(start, end)._agrees(other._between(start, end))
-            for start, end in pairwise(edges)
-        )
-
-    def _holds_its_arrivals(self) -> bool:
-        """Whether the panes reach back far enough, and each has counted the rows that it spans."""
-        edges = [*sorted(self._panes), self._clock.latest]
-        oldest = self._grid.oldest(self._clock)
-        lacks_a_pane = edges[0] > 0 and edges[0] - self._grid.step.amount >= oldest
-        return not lacks_a_pane and all(
-            self._panes[start].n + self._panes[start].nulls == end - start
             for start, end in pairwise(edges)
         )
 
@@ -262,3 +252,14 @@ class Windowed(Wrapper, Timed, Generic[S]):
         }
         state.require(self._grid.holds(clock, starts), "a pane is outside the window")
         state.require(sum(pane.n for pane in self._panes.values()) <= self._n, "too many values")
+
+
+def holds_its_arrivals(window: Windowed[Any]) -> bool:
+    """Whether the panes reach back far enough, and each has counted the rows that it spans."""
+    edges = [*sorted(window._panes), window._clock.latest]
+    oldest = window._grid.oldest(window._clock)
+    lacks_a_pane = edges[0] > 0 and edges[0] - window._grid.step.amount >= oldest
+    return not lacks_a_pane and all(
+        window._panes[start].n + window._panes[start].nulls == end - start
+        for start, end in pairwise(edges)
+    )

@@ -15,7 +15,7 @@ import xxhash
 
 from mergeable import __version__
 from mergeable.codec.fields import Budget, Fields
-from mergeable.compose.bundle import Bundle
+from mergeable.compose.bundle import Bundle, filled_bundle
 from mergeable.compose.composite import unbound
 from mergeable.core import checks, storage
 from mergeable.core.arrays import INT64_MAX, Array
@@ -143,7 +143,7 @@ class Puffin:
         if not (sketches := _sketches(data, self.types, max_bytes)):
             raise FormatError("the Puffin file has no Theta sketch")
         members: dict[str, Any] = {str(number): sketch for number, sketch in sketches.items()}
-        return Bundle._holding(members, max(sketch.n for sketch in sketches.values()))
+        return filled_bundle(members, max(sketch.n for sketch in sketches.values()))
 
     def dump(self, sketch: Any) -> bytes:
         names = list(sketch) if isinstance(sketch := unbound(sketch), Bundle) else [""]

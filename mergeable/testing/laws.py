@@ -7,12 +7,13 @@ from typing import Any
 from mergeable.codec import envelope
 from mergeable.compose.combinator import as_template, merge_kind
 from mergeable.compose.composite import unbound
-from mergeable.compose.windowed import Windowed
+from mergeable.compose.windowed import Windowed, holds_its_arrivals
 from mergeable.core.errors import NotMergeableError, SketchError
-from mergeable.protocol.parts import leaves, read_columns, walk
+from mergeable.protocol.parts import leaves, parts, read_columns, walk
 from mergeable.protocol.sketch import Sketch
 from mergeable.protocol.storing import deserialize
 from mergeable.testing.inputs import containers, example_data
+from mergeable.windows.timed import Timed
 
 _TRIALS = 12  # A random sketch may stay as it is by chance, but not so many times.
 
@@ -38,7 +39,7 @@ def check_sketch(
     if len(rows) < 12:
         raise ValueError(f"check_sketch needs at least 12 values, not {len(rows)}")
     case = _Case(template, rows, equal or _declared_agreement)
-    merge_laws = _SEQUENTIAL_LAWS if template.merge_kind == "sequential" else _MERGE_LAWS
+    merge_laws = [_refuses_to_merge] if template.merge_kind == "sequential" else _MERGE_LAWS
     laws = [*_LAWS, *merge_laws, _a_merge_takes_the_other_in]
     if equal is None:  # The caller's `equal` compares whole sketches, and not what a window holds.
         laws.append(_a_window_holds_its_last_rows)
@@ -205,7 +206,7 @@ def _require_working_merge(template: Sketch, rows: list[Any]) -> None:
         return
     # Such a sketch can merge once its rows have numbers.
     numbered = template.merge_kind == "sequential"
-    if numbered and not template._timed:
+    if numbered and not isinstance(template, Timed):
         return
 
     def fed(sketch: Any, start: int, stop: int) -> Sketch:
@@ -246,9 +247,9 @@ def _require_last_rows(template: Windowed[Any], rows: list[Any]) -> None:
     for window in windows:
         current = window.current()
         held = current.n + current.nulls
-        _require(window._holds_its_arrivals(), "the panes do not count the rows that they span")
+        _require(holds_its_arrivals(window), "the panes do not count the rows that they span")
         if case.blank(0) == case.blank(1):  # With random streams, only the counts can be compared.
-            expected = unbound(template._inner.copy().update(rows[len(rows) - held :]))
+            expected = unbound(parts(template)[0].copy().update(rows[len(rows) - held :]))
             case.agree(current, expected, f"the window differs from its last {held} rows")
 
 
@@ -277,4 +278,3 @@ _MERGE_LAWS = [
     _commutativity,
     _merging_is_like_one_stream,
 ]
-_SEQUENTIAL_LAWS = [_refuses_to_merge]
