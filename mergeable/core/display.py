@@ -1,6 +1,5 @@
 """Answers as text, and a sketch's summary as HTML for notebooks."""
 
-from html import escape
 from typing import Any
 
 ESTIMATE = {"estimate", "lower", "upper"}
@@ -56,13 +55,19 @@ def as_html(answer: Any) -> str:
     elif is_section(answer):
         left = 'style="text-align: left; vertical-align: top"'
         lines = [
-            f"<th {left}>{escape(name)}</th><td {left}>{as_html(part)}</td>"
+            f"<th {left}>{_escape(name)}</th><td {left}>{as_html(part)}</td>"
             for name, part in answer.items()
         ]
     else:
-        return escape(cell(answer))
+        return _escape(cell(answer))
     return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
 
 
 def _tag(name: str, text: str) -> str:
-    return f"<{name}>{escape(text)}</{name}>"
+    return f"<{name}>{_escape(text)}</{name}>"
+
+
+def _escape(text: str) -> str:
+    import html  # Its table of entities is slow to load.
+
+    return html.escape(text)

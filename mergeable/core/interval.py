@@ -40,6 +40,13 @@ def estimated(estimate: Any, bounds: Interval) -> dict[str, Any]:
     return {"estimate": estimate, "lower": bounds.lower, "upper": bounds.upper}
 
 
+def normal_quantile(chance: float) -> float:
+    """The value that a standard normal variable stays below with this chance."""
+    from statistics import NormalDist  # That module is slow to load.
+
+    return NormalDist().inv_cdf(chance)
+
+
 def share_bounds(hits: int, draws: int, confidence: float) -> Interval:
     """Clopper and Pearson's bounds on the chance of a hit."""
     tail = (1 - confidence) / 2

@@ -12,6 +12,10 @@ cdef class Shared:
     def __cinit__(self):
         self.lock = RLock()
 
+    def __dealloc__(self):
+        # Cython is about to empty the attributes, which a caller of `vars` may still hold.
+        PyObject_GenericSetDict(self, {}, NULL)
+
     def _exposed(self):
         """The parts that a user can hold too, whose turns are taken along with this one's."""
         return ()
@@ -21,7 +25,7 @@ cdef class Shared:
 
 
 def is_in_turn(Shared shared not None):
-    """Whether it is this thread's turn with an object."""
+    """Whether it is this thread's turn with an object. The tests check every query with this."""
     return shared.user == PyThread_get_thread_ident()
 
 

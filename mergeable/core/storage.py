@@ -3,7 +3,6 @@
 import os
 import re
 import stat
-import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -60,6 +59,8 @@ def discreetly() -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        import traceback
+
         told = "".join(traceback.format_exception(error, limit=0))
         if hide_secrets(told) == told:
             raise

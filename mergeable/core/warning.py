@@ -2,15 +2,15 @@
 
 import inspect
 import sys
+import os
 import threading
-import uuid
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
 _OUR_FRAMES = "mergeable.", "contextlib"  # Our decorators call through the second.
-_said: set[uuid.UUID] = set()
+_said: set[bytes] = set()
 _saying = threading.RLock()
 # The warnings that wait for the end of the outermost `holding_warnings`, each with its category.
 _held: ContextVar[dict[str, type[Warning]] | None] = ContextVar("held warnings", default=None)
@@ -76,7 +76,7 @@ class FirstOnly:
     """
 
     def __init__(self) -> None:
-        self._job = uuid.uuid4()
+        self._job = os.urandom(16)
 
     def __dask_tokenize__(self) -> str:
         return "FirstOnly"  # Equal jobs keep equal task names.

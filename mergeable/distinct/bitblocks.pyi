@@ -1,8 +1,7 @@
 from typing import Self, final
 
 from mergeable.core.arrays import Array
-from mergeable.core.locks import Shared
-from mergeable.protocol.arguments import Values
+from mergeable.protocol.quick import Quick
 
 @final
 class Blocks:
@@ -17,7 +16,6 @@ class Blocks:
     def merge(self, words: Array) -> None: ...
     def __deepcopy__(self, memo: object) -> Self: ...
 
-class QuickFilter(Shared):
-    def add(self, value: object, weight: object = 1) -> Self: ...
-    def update(self, values: Values, weights: Values | None = None) -> Self: ...
+class QuickFilter(Quick):
+    _n: int
     def __contains__(self, item: object, /) -> bool: ...

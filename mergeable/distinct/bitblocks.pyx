@@ -6,10 +6,10 @@ This module is compiled for each instruction set.
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint64_t, uintptr_t
 
-from mergeable.core.locks cimport NOBODY, Shared
 from mergeable.core.machine cimport AHEAD, multiply_high, prefetch
 from mergeable.hashing.splitmix cimport random_bits
-from mergeable.values.plain cimport MOST_PLAIN, Plain, PlainValue, plain_hash, read_batch, read_one
+from mergeable.protocol.quick cimport Quick, is_far_from_full
+from mergeable.values.plain cimport Plain, PlainValue, plain_hash, read_one
 
 import numpy as np
 
@@ -100,64 +100,40 @@ cdef class Blocks:
         return twin
 
 
-cdef class QuickFilter(Shared):
-    """A base of `BloomFilter`. It takes no lock, by the rules that `protocol/quick.pyx` gives."""
+cdef class QuickFilter(Quick):
+    """A base of `BloomFilter`, with its short ways and its count."""
 
     @property
     def _n(self):
-        return (<Blocks?>self._blocks).n
+        return self.blocks().n
 
     @_n.setter
     def _n(self, int64_t n):
-        (<Blocks?>self._blocks).n = n
-
-    def add(self, value, weight=1):
-        """Fold in one value, and return the sketch."""
-        cdef PlainValue room
-        cdef Plain plain
-        plain.values = &room
-        if type(weight) is int and weight == 1 and read_one(value, &plain) and fold(self, &plain):
-            return self
-        return super(QuickFilter, self).add(value, weight)
-
-    def update(self, values, weights=None):
-        """Fold in a batch of values, and return the sketch.
-
-        Nulls, and values whose weight is null, are skipped and counted in `nulls`.
-        """
-        cdef PlainValue[MOST_PLAIN] room
-        cdef Plain plain
-        plain.values = room
-        if weights is None and read_batch(values, &plain) and fold(self, &plain):
-            return self
-        return super(QuickFilter, self).update(values, weights)
+        self.blocks().n = n
 
     def __contains__(self, item):
         cdef PlainValue room
         cdef Plain plain
         plain.values = &room
-        cdef Blocks blocks = free_blocks(self) if read_one(item, &plain) else None
-        if blocks is None or blocks.n > blocks.quiet_until:
-            return self.contains([item])[0]
-        return blocks.has_bits(plain_hash(&plain, 0, blocks.seed))
+        cdef Blocks blocks = self.blocks()
+        if self.is_free() and blocks.memory and blocks.n <= blocks.quiet_until:
+            if read_one(item, &plain):
+                return blocks.has_bits(plain_hash(&plain, 0, blocks.seed))
+        return self.contains([item])[0]
 
+    cdef inline Blocks blocks(self):
+        if self.state is None:
+            self.state = <Blocks?>self._blocks
+        return <Blocks>self.state
 
-cdef Blocks free_blocks(QuickFilter sketch):
-    """A filter's blocks if a short way may use them, or else None."""
-    if sketch.user != NOBODY or type(sketch)._built_in is not True:
-        return None
-    cdef Blocks blocks = sketch._blocks
-    return blocks if blocks.memory else None
-
-
-cdef bint fold(QuickFilter sketch, const Plain* plain) except -1:
-    cdef Blocks blocks = free_blocks(sketch)
-    cdef Py_ssize_t i
-    if blocks is None or plain.nulls or blocks.n >= 1LL << 62:  # Such a count could overflow.
-        return False
-    for i in range(plain.count):
-        blocks.set_bits(plain_hash(plain, i, blocks.seed))
-    blocks.n += plain.count
-    if blocks.n > blocks.quiet_until:
-        sketch._warn_if_overfull()
-    return True
+    cdef bint fold_plain(self, const Plain* values) except -1:
+        cdef Blocks blocks = self.blocks()
+        cdef Py_ssize_t i
+        if values.nulls or not blocks.memory or not is_far_from_full(blocks.n):
+            return False
+        for i in range(values.count):
+            blocks.set_bits(plain_hash(values, i, blocks.seed))
+        blocks.n += values.count
+        if blocks.n > blocks.quiet_until:
+            self._warn_if_overfull()
+        return True

@@ -10,13 +10,14 @@ from mergeable.engine import cells
 from mergeable.engine.flat import Flat
 from mergeable.engine.runs import Runs
 from mergeable.ingest.blocks import Block
-from mergeable.protocol.quick import Quick
+from mergeable.protocol.quick import QuickGroup
 from mergeable.protocol.sketch import Sketch
 
 _ALONE = Runs.one(1)
+_CELL_FORMAT = 2  # This version of the byte format was the first to have compact cells.
 
 
-class OneGroup(Quick, Sketch):
+class OneGroup(QuickGroup, Sketch):
     """A sketch whose state is a `Flat` of one group.
 
     `Grouped` and sketch tables hold many such sketches in one `Flat`, so the algorithm is written
@@ -28,22 +29,6 @@ class OneGroup(Quick, Sketch):
     def _hold(self, flat: Flat) -> None:
         self._flat = flat
         flat.resize(1)
-
-    @property
-    def _n(self) -> int:
-        return self._flat.n.at(0)
-
-    @_n.setter
-    def _n(self, n: int) -> None:
-        self._flat.n.put(0, n)
-
-    @property
-    def _nulls(self) -> int:
-        return self._flat.nulls.at(0)
-
-    @_nulls.setter
-    def _nulls(self, nulls: int) -> None:
-        self._flat.nulls.put(0, nulls)
 
     def _check(self, block: Block) -> None:
         self._flat.check(Runs.one(len(block)), block)
@@ -78,7 +63,7 @@ class OneGroup(Quick, Sketch):
         return sketch
 
     def _cell_header(self) -> bytes:
-        return envelope.pack([2, self._type_name, *self._parameters().values()])
+        return envelope.pack([_CELL_FORMAT, self._type_name, *self._parameters().values()])
 
     def _of_cell(self, fields: cells.Spans, budget: Budget) -> Self:
         flat = self._flat.without_groups()

@@ -3,6 +3,9 @@
 cimport cython
 from cpython.object cimport PyObject_GenericSetAttr
 
+from mergeable.core.locks cimport PyObject_GenericGetDict, PyObject_GenericSetDict
+from mergeable.protocol.quick cimport Quick
+
 import inspect
 from functools import cache
 
@@ -41,13 +44,20 @@ def overwrite(sketch, **parameters):
 
 @cython.binding(True)
 def set_attribute(sketch, str name, value):
-    """`Sketch.__setattr__`. Kernels trust the state to fit the parameters, so a new value for one
-    of those makes a new state.
-    """
-    was_set = not name.startswith("_") and sketch._built_in and name in sketch.__dict__
-    if not (was_set and name in parameter_names(type(sketch))):
+    """This is `Sketch.__setattr__`."""
+    cdef dict attributes = PyObject_GenericGetDict(sketch, NULL)
+    if name in attributes and sketch._built_in and name in parameter_names(type(sketch)):
+        change_parameter(sketch, name, value)
+    elif name == "__dict__":  # `Shared` has no setter for this.
+        PyObject_GenericSetDict(sketch, value, NULL)
+    else:
         PyObject_GenericSetAttr(sketch, name, value)
-        return
+    if isinstance(sketch, Quick):
+        (<Quick>sketch).state = None
+
+
+cdef change_parameter(sketch, str name, value):
+    """Kernels trust the state to fit the parameters, so a new value makes a new state."""
     with Turn(sketch):
         if value == getattr(sketch, name):
             return
@@ -55,4 +65,4 @@ def set_attribute(sketch, str name, value):
             raise BadValueError(f"{name} cannot change once a sketch holds data; make a new one")
         changed = remade(sketch, **{name: value})
         changed._random = sketch._random
-        vars(sketch).update(vars(changed))
+        sketch.__dict__ = vars(sketch) | vars(changed)

@@ -8,4 +8,9 @@ from mergeable.core.locks import Shared
 class Quick(Shared):
     def add(self, value: Any, weight: Any = 1) -> Self: ...
     def update(self, values: Any, weights: Any = None) -> Self: ...
+
+@disjoint_base
+class QuickGroup(Quick):
+    _n: int
+    _nulls: int
     def merge(self, *others: Self) -> Self: ...

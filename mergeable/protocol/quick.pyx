@@ -5,39 +5,40 @@ runs only while no thread has a turn with the sketch, and it keeps the GIL, so n
 Whatever is unusual is left to the general methods of `Sketch`.
 """
 
+from cpython.version cimport PY_VERSION_HEX
 from libc.stdint cimport INT32_MAX, int64_t
 
-from mergeable.core.locks cimport NOBODY, Shared
+from mergeable.engine.pergroup cimport Numbers
 from mergeable.engine.states cimport Counted
-from mergeable.values.plain cimport MOST_PLAIN, Plain, PlainValue, read_batch, read_one
+from mergeable.values.plain cimport MOST_PLAIN, PlainValue, read_batch, read_one
 
 
-# On Python 3.11, making any object may start the garbage collector, whose finalizers could hand the
-# GIL to another thread. So it is switched off during a short way.
 cdef extern from "Python.h":
     bint PyGC_Disable()
     bint PyGC_Enable()
 
 
-cdef int64_t FAR_FROM_FULL = 1LL << 62  # Counts below this cannot overflow here.
 cdef object ONE = 1
 
 
 cdef class Quick(Shared):
-    """A base, before `Sketch`, for a sketch whose `_flat` has one group and has `States`."""
-
-    cdef bint is_built_in  # This is quicker to read than the class's `_built_in`.
+    """A base, before `Sketch`, that offers plain values to a subclass's `fold_plain`."""
 
     def __cinit__(self):
         self.is_built_in = type(self)._built_in
+
+    cdef bint fold_plain(self, const Plain* values) except -1:
+        """Do just what the general way would, and return true. Or else change nothing."""
+        return False
 
     def add(self, value, weight=1):
         """Fold in one value, and return the sketch."""
         cdef PlainValue room
         cdef Plain plain
         plain.values = &room
-        if read_one(value, &plain) and read_weight(weight, &plain) and fold(self, &plain):
-            return self
+        if read_one(value, &plain) and read_weight(weight, &plain):
+            if self.is_free() and self.fold_plain(&plain):
+                return self
         return super(Quick, self).add(value, weight)
 
     def update(self, values, weights=None):
@@ -48,15 +49,77 @@ cdef class Quick(Shared):
         cdef PlainValue[MOST_PLAIN] room
         cdef Plain plain
         plain.values = room
-        if weights is None and read_batch(values, &plain) and fold(self, &plain):
-            return self
+        if weights is None and read_batch(values, &plain):
+            if self.is_free() and self.fold_plain(&plain):
+                return self
         return super(Quick, self).update(values, weights)
+
+
+cdef class QuickGroup(Quick):
+    """The short ways and the counts of a sketch whose `_flat` has one group."""
+
+    @property
+    def _n(self):
+        return self.flat().n.integer(0)
+
+    @_n.setter
+    def _n(self, int64_t n):
+        set_first(self.flat().n, n)
+
+    @property
+    def _nulls(self):
+        return self.flat().nulls.integer(0)
+
+    @_nulls.setter
+    def _nulls(self, int64_t nulls):
+        set_first(self.flat().nulls, nulls)
 
     def merge(self, *others):
         """Fold other sketches into this one, and return it. The others do not change."""
-        if len(others) == 1 and type(others[0]) is type(self) and merge(self, <Quick>others[0]):
-            return self
-        return super(Quick, self).merge(*others)
+        if len(others) == 1 and type(others[0]) is type(self):
+            if self.merge_lone(<QuickGroup>others[0]):
+                return self
+        return super(QuickGroup, self).merge(*others)
+
+    cdef inline Counted flat(self):
+        if self.state is None:
+            self.state = <Counted?>self._flat
+        return <Counted>self.state
+
+    cdef bint fold_plain(self, const Plain* values) except -1:
+        cdef Counted flat = self.flat()
+        if not has_short_ways(flat):
+            return False
+        cdef bint was_collecting = pause_collector()
+        try:
+            if not flat.states.fold_plain(flat, values):
+                return False
+            flat.n.increase(0, values.count)
+            flat.nulls.increase(0, values.nulls)
+            return True
+        finally:
+            if was_collecting:
+                PyGC_Enable()
+
+    cdef bint merge_lone(self, QuickGroup other) except -1:
+        if other is self or other._uuid_forms or not (self.is_free() and other.is_free()):
+            return False
+        cdef Counted ours = self.flat()
+        cdef Counted theirs = other.flat()
+        if type(ours.states) is not type(theirs.states):
+            return False
+        if not (has_short_ways(ours) and has_short_ways(theirs)):
+            return False
+        cdef bint was_collecting = pause_collector()
+        try:
+            if not ours.states.merge_lone(ours, theirs):
+                return False
+            ours.n.increase(0, theirs.n.integer(0))
+            ours.nulls.increase(0, theirs.nulls.integer(0))
+            return True
+        finally:
+            if was_collecting:
+                PyGC_Enable()
 
 
 cdef inline bint read_weight(object weight, Plain* plain) except -1:
@@ -68,49 +131,19 @@ cdef inline bint read_weight(object weight, Plain* plain) except -1:
     return True
 
 
-cdef inline Counted free_state(Quick sketch):
-    """A sketch's state if a short way may use it, or else None.
+cdef inline bint has_short_ways(Counted flat) noexcept:
+    cdef int64_t largest = max(flat.n.integer(0), flat.nulls.integer(0))
+    return flat.states is not None and is_far_from_full(largest)
 
-    A user's subclass may have changed any hook, so it always goes the general way.
+
+cdef inline bint pause_collector() noexcept:
+    """Switch the garbage collector off where that is needed, and say whether it was on.
+
+    Before Python 3.12, making any object may start it, and its finalizers could hand the GIL to
+    another thread.
     """
-    if sketch.user != NOBODY or not sketch.is_built_in:
-        return None
-    cdef Counted flat = sketch._flat
-    if flat.states is None or max(flat.n.integer(0), flat.nulls.integer(0)) >= FAR_FROM_FULL:
-        return None
-    return flat
+    return PY_VERSION_HEX < 0x030C0000 and PyGC_Disable()
 
 
-cdef inline bint fold(Quick sketch, const Plain* plain) except -1:
-    cdef Counted flat = free_state(sketch)
-    if flat is None:
-        return False
-    cdef bint was_collecting = PyGC_Disable()
-    try:
-        if not flat.states.fold_plain(flat, plain):
-            return False
-        flat.n.increase(0, plain.count)
-        flat.nulls.increase(0, plain.nulls)
-        return True
-    finally:
-        if was_collecting:
-            PyGC_Enable()
-
-
-cdef inline bint merge(Quick sketch, Quick other) except -1:
-    if other is sketch or other._uuid_forms:
-        return False
-    cdef Counted ours = free_state(sketch)
-    cdef Counted theirs = free_state(other)
-    if ours is None or theirs is None or type(ours.states) is not type(theirs.states):
-        return False
-    cdef bint was_collecting = PyGC_Disable()
-    try:
-        if not ours.states.merge_lone(ours, theirs):
-            return False
-        ours.n.increase(0, theirs.n.integer(0))
-        ours.nulls.increase(0, theirs.nulls.integer(0))
-        return True
-    finally:
-        if was_collecting:
-            PyGC_Enable()
+cdef inline int set_first(Numbers counts, int64_t count) except -1:
+    return counts.increase(0, count - counts.integer(0))

@@ -216,3 +216,18 @@ def test_add_raises_at_once():
         sketch.add(1)
     with refused(times := mg.KLL().add(np.datetime64(0, "s")).add(float("nan")), TypeError):
         times.add(1.5)
+
+
+def test_attributes_outlive_their_sketch_and_can_be_assigned():
+    attributes = vars(mg.KLL(64).update([1.5, 2.5]))
+    sketch = mg.KLL().add(9.5)
+    sketch.__dict__ = attributes
+    assert (sketch.add(3.5).k, sketch.n, sketch.max) == (64, 3, 3.5)
+
+
+@pytest.mark.parametrize("make", [mg.HyperLogLog, mg.CountMin, mg.BloomFilter])
+def test_one_value_goes_to_the_state_that_a_failed_update_restored(make):
+    sketch = make().add(1).add(2)
+    with pytest.raises(mg.SketchError):
+        sketch.update([*range(300_000), object()])
+    assert sketch.add(3) == make().update([1, 2, 3])
