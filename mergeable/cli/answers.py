@@ -22,8 +22,9 @@ from mergeable.files.options import Options
 from mergeable.files.paths import find_files
 from mergeable.files.reader import Request, reading
 from mergeable.ingest.arrow import from_arrow
-from mergeable.ingest.columns import Column, find_columns
+from mergeable.ingest.columns import Column
 from mergeable.ingest.containers import open_source
+from mergeable.ingest.names import find_columns
 from mergeable.interop.formats import format_name
 from mergeable.tables.arrow import arrow_type, is_binary, is_text, to_array, whole
 from mergeable.tables.cells import Cells

@@ -18,7 +18,7 @@ from mergeable.core.errors import BadValueError, naming
 from mergeable.core.storage import hide_secrets
 from mergeable.files.parquet.parts import stamp
 from mergeable.files.paths import find_files
-from mergeable.ingest.columns import find_columns
+from mergeable.ingest.names import find_columns
 from mergeable.interop.formats import cell_format
 from mergeable.jobs.inputs import FileInput, Partitions
 from mergeable.jobs.tables import FAN_IN, Rollup, plan_aggregation, plan_rollup

@@ -8,6 +8,7 @@ from mergeable.core.machine cimport trailing_zeros
 
 cdef enum:
     TILE = 64
+    FAR_AHEAD = 4096  # A column's later values are prefetched from so many bytes further on.
 
 
 cdef extern from "mergeable/core/lanes.h" nogil:

@@ -19,7 +19,7 @@ from mergeable.dask.reduction import sketch_graph
 from mergeable.dask.shuffling import later
 from mergeable.graphs.forest import SpanningForest, labelled_vertices
 from mergeable.ingest.batches import Reader
-from mergeable.ingest.columns import find_columns
+from mergeable.ingest.names import find_columns
 from mergeable.jobs.inputs import Partitions
 from mergeable.protocol.arguments import ColumnName, Values
 from mergeable.tables.arrow import arrow_type, is_text

@@ -10,9 +10,9 @@ import pandas as pd
 
 from mergeable.compose.combinator import blank_like
 from mergeable.core.errors import NotMergeableError
-from mergeable.ingest.columns import Table
 from mergeable.ingest.containers import open_source
 from mergeable.ingest.numpy import NumpyColumn
+from mergeable.ingest.table import Table
 from mergeable.protocol.parts import leaves
 from mergeable.protocol.sketch import Sketch
 from mergeable.tables import query as query_cells

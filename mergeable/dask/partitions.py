@@ -20,7 +20,7 @@ from mergeable.files.options import Options
 from mergeable.files.paths import find_files
 from mergeable.files.pieces import Files, Piece
 from mergeable.files.reader import Request
-from mergeable.ingest.columns import find_columns, not_a_table
+from mergeable.ingest.names import find_columns, not_a_table
 from mergeable.jobs.inputs import Partitions
 
 

@@ -10,7 +10,7 @@ from mergeable.engine.pergroup cimport Numbers
 from mergeable.engine.states cimport Counted
 from mergeable.hashing.murmur cimport murmur3
 from mergeable.hashing.splitmix cimport random_bits
-from mergeable.values.key cimport FLOAT, TEXT, Key
+from mergeable.values.keyview cimport FLOAT, TEXT, Key
 
 import numpy as np
 

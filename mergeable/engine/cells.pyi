@@ -7,7 +7,7 @@ from typing_extensions import disjoint_base
 from mergeable.codec.fields import Budget
 from mergeable.core.arrays import Array
 from mergeable.engine.flat import Flat
-from mergeable.values.key import KeyView
+from mergeable.values.keyview import KeyView
 
 class Spans(NamedTuple):
     data: Array

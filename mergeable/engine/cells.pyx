@@ -12,7 +12,7 @@ from mergeable.codec.cursors cimport Buffer, Cursor, copy_next, next_size, next_
 from mergeable.codec.varints cimport read_varint
 from mergeable.core.machine cimport AHEAD, load64, prefetch, same_bytes, swap_bytes
 from mergeable.hashing.xxh3 cimport hash_bytes
-from mergeable.values.key cimport BYTES, INT, Key, KeyView
+from mergeable.values.keyview cimport BYTES, INT, Key, KeyView
 
 from collections import namedtuple
 

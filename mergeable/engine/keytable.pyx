@@ -4,8 +4,8 @@ cimport cython
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 
 from mergeable.core.machine cimport AHEAD, load64, prefetch
-from mergeable.values.key cimport Key, KeyView, same_key
 from mergeable.values.keylist cimport KeyList, is_plain
+from mergeable.values.keyview cimport Key, KeyView, same_key
 
 import numpy as np
 

@@ -9,8 +9,9 @@ from libc.stdint cimport int64_t, uint8_t, uint64_t
 from mergeable.core.machine cimport load64, swap_bytes
 from mergeable.core.memory cimport allocate, release
 from mergeable.core.sorting cimport Sorter
-from mergeable.values.key cimport FLOAT, INT, TIME, TIMESTAMP, Key, KeyView, float_code
+from mergeable.values.keyview cimport FLOAT, INT, TIME, TIMESTAMP, Key, KeyView
 from mergeable.values.numbers cimport nearest_float
+from mergeable.values.rules cimport float_code
 
 import numpy as np
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from mergeable.core.errors import MissingError
-from mergeable.ingest.columns import no_such_column
+from mergeable.ingest.names import no_such_column
 
 
 def loosely(name: str) -> str:

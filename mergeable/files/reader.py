@@ -22,7 +22,9 @@ from mergeable.files.names import matches, place_of
 from mergeable.files.notes import Notes
 from mergeable.files.options import Options
 from mergeable.ingest.arrow import from_arrow
-from mergeable.ingest.columns import Column, Table, from_codes, no_such_column
+from mergeable.ingest.columns import Column, from_codes
+from mergeable.ingest.names import no_such_column
+from mergeable.ingest.table import Table
 
 # A block is a number of rows, and for each place an Arrow array, a list or a `Column`.
 Arrays = tuple[int, Mapping[Any, Any]]

@@ -14,7 +14,7 @@ from mergeable.engine.stored import dump_keys
 from mergeable.graphs.subgraphs import Subgraph
 from mergeable.ingest.batches import Reader, query_keys
 from mergeable.ingest.blocks import Block, Takes
-from mergeable.ingest.columns import lone_field
+from mergeable.ingest.table import lone_field
 from mergeable.protocol.arguments import Values
 from mergeable.protocol.sketch import Sketch
 from mergeable.values.keys import Keys

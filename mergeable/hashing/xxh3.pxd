@@ -1,11 +1,10 @@
 # XXH3-64, written from its specification and tested against the `xxhash` package.
 #
-# Short inputs are hashed here, inside the caller's loop. Longer ones, and whole tiles, are hashed
-# in xxh3.pyx.
+# Short inputs are hashed here, inside the caller's loop. Longer ones are hashed in xxh3.pyx, and
+# whole tiles in tiles.pxd.
 
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
-from mergeable.core.lanes cimport TILE
 from mergeable.core.machine cimport fold_product, load32, load64, rotate_left, swap_bytes
 
 
@@ -15,21 +14,6 @@ cdef extern from "mergeable/hashing/xxh3.h":
     const uint64_t PRIME64_1, PRIME64_2, PRIME64_3, PRIME64_4, PRIME64_5
 
 
-cdef enum:
-    FAR_AHEAD = 4096  # A column's later values are prefetched from so many bytes further on.
-
-
-cdef struct Spans:
-    # A tile of byte strings, which may lie anywhere.
-    const uint8_t* starts[TILE]
-    uint8_t lengths[TILE]  # 255 stands for any greater length too.
-
-
-cdef uint64_t hash_spans(
-    const Spans* spans, uint64_t wanted, uint64_t seed, uint64_t* hashes
-) noexcept nogil
-cdef void hash_words_after(uint64_t first, uint64_t* tile, uint64_t seed) noexcept nogil
-cdef void finish_words(uint64_t* tile) noexcept nogil
 cdef uint64_t hash_long(const uint8_t* data, Py_ssize_t length, uint64_t seed) noexcept nogil
 
 
@@ -44,11 +28,6 @@ cdef inline uint64_t hash_bytes(
     if length >= 4:
         return hash_4_to_8(data, length, seed)
     return hash_0_to_3(data, length, seed)
-
-
-cdef inline uint64_t hash_word(uint64_t word, uint64_t seed) noexcept nogil:
-    """The hash of a word's eight little-endian bytes."""
-    return third_stage(second_stage(begin_word(word, seed), 8))
 
 
 cdef inline uint64_t hash_two_words(
@@ -75,11 +54,6 @@ cdef inline uint64_t hash_4_to_8(
 
 # The hash of 4 to 8 bytes has three stages. A tile is hashed quickest with a loop for each stage,
 # since the processor can then work on many words at once.
-
-
-cdef inline uint64_t begin_word(uint64_t word, uint64_t seed) noexcept nogil:
-    """The first stage of `hash_word`. For a tile of these, `finish_words` does the rest."""
-    return first_stage(rotate_left(word, 32), seed)
 
 
 cdef inline uint64_t first_stage(uint64_t ends, uint64_t seed) noexcept nogil:
@@ -109,6 +83,25 @@ cdef inline uint64_t hash_0_to_3(
     h = (h ^ h >> 33) * PRIME64_2
     h = (h ^ h >> 29) * PRIME64_3
     return h ^ h >> 32
+
+
+cdef inline uint64_t sum_from_ends(
+    const uint8_t* data, Py_ssize_t length, int steps, uint64_t seed
+) noexcept nogil:
+    """Mix 17 to 128 bytes. Each step takes sixteen from both ends, until the two meet."""
+    cdef uint64_t h = length * PRIME64_1
+    cdef int i
+    for i in range(steps):
+        h += mix(data + 16 * i, 32 * i, seed)
+        h += mix(data + length - 16 * (i + 1), 32 * i + 16, seed)
+    return h
+
+
+cdef inline uint64_t mix(const uint8_t* data, int offset, uint64_t seed) noexcept nogil:
+    """Sixteen bytes mixed with those at an offset in the secret."""
+    cdef uint64_t low = load64(data) ^ (secret(offset) + seed)
+    cdef uint64_t high = load64(data + 8) ^ (secret(offset + 8) - seed)
+    return fold_product(low, high)
 
 
 cdef inline uint64_t secret(int offset) noexcept nogil:

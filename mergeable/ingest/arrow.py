@@ -10,8 +10,9 @@ import pyarrow as pa
 
 from mergeable.core.arrays import Array, starts
 from mergeable.core.errors import BadValueError
-from mergeable.ingest.columns import Column, Table, Taken, from_codes
+from mergeable.ingest.columns import Column, Taken, from_codes
 from mergeable.ingest.numpy import NumpyColumn
+from mergeable.ingest.table import Table
 from mergeable.ingest.uuids import Form, form_of
 from mergeable.values import arrow
 from mergeable.values.arrow import arrow_missing, arrow_numbers

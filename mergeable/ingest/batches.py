@@ -8,10 +8,11 @@ import numpy as np
 
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, BadValueError, LengthError, MissingError
-from mergeable.ingest.columns import Column, Table, lone_field
+from mergeable.ingest.columns import Column
 from mergeable.ingest.containers import is_batch, open_source
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.ingest.sources import Names, Source
+from mergeable.ingest.table import Table, lone_field
 from mergeable.ingest.weights import as_numbers
 from mergeable.values.keys import Keys
 

@@ -10,8 +10,9 @@ import numpy as np
 from mergeable.core.arrays import Array, exact_sum, frozen
 from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.ingest.batches import Batch
-from mergeable.ingest.columns import Column, Present, Table, either, lone_field
+from mergeable.ingest.columns import Column, Present, either
 from mergeable.ingest.ordinals import Ordinals, as_ordinals
+from mergeable.ingest.table import Table, lone_field
 from mergeable.ingest.weights import Weights, as_numbers, as_weights
 from mergeable.values import inplace
 from mergeable.values.hashing import Sieve, sift

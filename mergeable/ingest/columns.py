@@ -3,19 +3,17 @@
 A column converts itself only when asked, so a sampler never encodes the rows it skips.
 """
 
-import sys
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from operator import methodcaller
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from mergeable.core.arrays import Array, objects
-from mergeable.core.errors import BadTypeError, BadValueError, MissingError, naming
+from mergeable.core.errors import BadValueError, MissingError
 from mergeable.ingest.codes import occurrences
+from mergeable.ingest.names import not_a_table
 from mergeable.ingest.uuids import Form
 from mergeable.values.hashing import hash_keys
 from mergeable.values.inplace import InPlace
@@ -24,6 +22,8 @@ from mergeable.values.styles import Styles
 
 if TYPE_CHECKING:
     import pyarrow as pa
+
+    from mergeable.ingest.table import Table
 
 
 class Column(ABC):
@@ -307,106 +307,6 @@ class Present(Taken):
         return base.keys().take(places)
 
 
-class Table(Column):
-    """Rows made of fields. `mask` marks rows that are null as a whole.
-
-    Fields without names, as in a 2-D array or a list of tuples, are named by position. `dtypes`
-    describes each field for `to_pandas`, with None where nothing is known.
-    """
-
-    def __init__(
-        self,
-        size: int,
-        fields: Sequence[Column],
-        names: Sequence[Any] | None = None,
-        dtypes: Sequence[Any] | None = None,
-        mask: Array | None = None,
-    ) -> None:
-        self.size = size
-        self.fields = fields
-        self.names = names
-        self.mask = mask
-        self.dtypes = [None] * len(fields) if dtypes is None else dtypes
-
-    def __len__(self) -> int:
-        return self.size
-
-    def _find_missing(self) -> Array | None:
-        return self.mask
-
-    def take(self, rows: Array) -> "Table":
-        fields = [field.take(rows) for field in self.fields]
-        mask = None if self.mask is None else either(self.mask[rows], None)
-        return Table(len(rows), fields, self.names, self.dtypes, mask)
-
-    def extract(self, rows: Array) -> "Table":
-        table = self.take(rows)
-        table.fields = [field.extract(rows) for field in self.fields]
-        return table
-
-    def followed_by(self, others: Sequence[Self]) -> Column | None:
-        parts = [self, *others]
-        if any(part.mask is not None or part._shape() != self._shape() for part in parts):
-            return None
-        fields = [joined(same) for same in zip(*(part.fields for part in parts), strict=True)]
-        plain = [field for field in fields if field is not None]
-        size = sum(map(len, parts))
-        return Table(size, plain, self.names, self.dtypes) if len(plain) == len(fields) else None
-
-    def masked(self, mask: Array | None) -> "Table":
-        """This table with more rows null."""
-        return Table(self.size, self.fields, self.names, self.dtypes, either(self.mask, mask))
-
-    def values_at(self, rows: Array) -> list[Any]:
-        fields = [cells_of(field, rows) for field in self.fields]
-        tuples = list(zip(*fields, strict=True)) if fields else [()] * len(rows)
-        return with_nones(tuples, None if self.mask is None else self.mask[rows])
-
-    def quantities(self) -> "Table":
-        fields = [field.quantities() for field in self.fields]
-        return Table(self.size, fields, self.names, self.dtypes, self.mask)
-
-    def table(self) -> "Table":
-        return self
-
-    @cached_property
-    def _places(self) -> dict[Any, int]:
-        """Of the names that occur once. A profile asks a wide table for each column in turn."""
-        counts = Counter(self.names or ())
-        return {name: place for place, name in enumerate(self.names or ()) if counts[name] == 1}
-
-    def select(self, names: Sequence[Any]) -> "Table":
-        try:
-            places = [self._places[name] for name in names]
-        except (KeyError, TypeError):
-            labels = range(len(self.fields)) if self.names is None else self.names
-            places = find_columns(names, labels)
-        fields = [self.fields[place] for place in places]
-        if self.mask is not None:
-            fields = [Taken(field, np.arange(self.size), self.mask) for field in fields]
-        return Table(self.size, fields, names, [self.dtypes[place] for place in places])
-
-    def _shape(self) -> object:
-        return self.names, list(map(str, self.dtypes))
-
-    def _check_storable(self) -> None:
-        self._each_field(methodcaller("check_storable"))
-
-    def _encode(self) -> Keys:
-        fields = self._each_field(methodcaller("keys"))
-        return Keys.of_tuples(self.size, fields).with_nulls(self.mask)
-
-    def _each_field(self, function: Callable[[Column], Any]) -> list[Any]:
-        """A function's result for each field. An error says which of several columns it is in."""
-        if self.names is None or len(self.names) == 1:
-            return list(map(function, self.fields))
-        results = []
-        for name, field in zip(self.names, self.fields, strict=True):
-            with naming(f"column {name!r}"):
-                results.append(function(field))
-        return results
-
-
 def from_codes(dictionary: Column, codes: Array, mask: Array | None) -> Column:
     """A dictionary-encoded column. The codes under the mask may be anything."""
     if not len(dictionary):
@@ -426,38 +326,6 @@ def joined(columns: Sequence[Column]) -> Column | None:
     return first.followed_by(others) if set(map(type, columns)) == {type(first)} else None
 
 
-def cells_of(field: Column, rows: Array) -> list[Any]:
-    """A field's values; those of an Arrow struct are dicts, which keep their names."""
-    values = field.values_at(rows)
-    pa = sys.modules.get("pyarrow")
-    if pa and isinstance(field, Table) and field.names and isinstance(field.dtypes[0], pa.DataType):
-        return [value and dict(zip(field.names, value, strict=True)) for value in values]
-    return values
-
-
-def find_columns(wanted: Sequence[Any], available: Sequence[Any]) -> list[int]:
-    """The position of each wanted name."""
-    names = list(available)
-    for name in wanted:
-        if name not in names:
-            raise no_such_column(name, names)
-        if names.count(name) > 1:
-            raise MissingError(f"{names.count(name)} columns are named {name!r}")
-    return [names.index(name) for name in wanted]
-
-
-def no_such_column(name: Any, available: Sequence[Any] | Mapping[Any, Any]) -> MissingError:
-    listed = ", ".join(map(repr, list(available)[:30])) + (", ..." if len(available) > 30 else "")
-    return MissingError(f"no column {name!r}; the columns are {listed or 'none'}")
-
-
-def not_a_table(names: Sequence[Any]) -> BadTypeError:
-    return BadTypeError(
-        f"cannot find column {', '.join(map(repr, names))}: the data is not a table, dict "
-        "records or tuples of one length"
-    )
-
-
 def either(a: Array | None, b: Array | None) -> Array | None:
     """The union of two masks, where None means that nothing is masked."""
     mask = b if a is None else a
@@ -473,11 +341,3 @@ def with_nones(items: list[Any], missing: Array | None, filler: object = None) -
     array = objects(items)
     array[missing] = objects([filler])
     return list(array.tolist())
-
-
-def lone_field(column: Column) -> Column:
-    """The values of a table that has one column. Any other column stays as it is."""
-    if not isinstance(column, Table) or len(column.fields) != 1:
-        return column
-    (field,) = column.fields
-    return field if column.mask is None else Taken(field, np.arange(len(column)), column.mask)

@@ -6,7 +6,8 @@ import numpy as np
 
 from mergeable.core.arrays import Array, starts
 from mergeable.core.errors import LengthError
-from mergeable.ingest.columns import Column, Table, from_codes
+from mergeable.ingest.columns import Column, from_codes
+from mergeable.ingest.table import Table
 
 
 class _Lists(NamedTuple):

@@ -11,8 +11,10 @@ import numpy as np
 
 from mergeable.core.arrays import Array, objects
 from mergeable.core.errors import MissingError
-from mergeable.ingest.columns import Column, Table, no_such_column, not_a_table, with_nones
+from mergeable.ingest.columns import Column, with_nones
+from mergeable.ingest.names import no_such_column, not_a_table
 from mergeable.ingest.numpy import NumpyColumn
+from mergeable.ingest.table import Table
 from mergeable.ingest.uuids import Form
 from mergeable.values import identity
 from mergeable.values.keys import Keys

@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterable, Sequence, Sized
 from itertools import islice
 from typing import Any
 
-from mergeable.ingest.columns import Column, Table, find_columns
+from mergeable.ingest.columns import Column
+from mergeable.ingest.names import find_columns
 from mergeable.ingest.objects import ObjectColumn
+from mergeable.ingest.table import Table
 
 Names = Sequence[Any] | None  # These are the columns that are wanted of a table. None means all.
 

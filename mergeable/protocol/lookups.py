@@ -12,8 +12,9 @@ from typing import Any, TypeVar, cast
 
 from mergeable.core import checks
 from mergeable.core.interval import Interval
-from mergeable.ingest.columns import Column, lone_field
+from mergeable.ingest.columns import Column
 from mergeable.ingest.containers import is_batch, open_source
+from mergeable.ingest.table import lone_field
 
 Query = TypeVar("Query", bound=Callable[..., Any])
 

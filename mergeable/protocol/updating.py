@@ -12,8 +12,9 @@ from mergeable.core.turns import in_turn
 from mergeable.core.warning import holding_warnings
 from mergeable.ingest.batches import BLOCK_ROWS, Batch, Reader
 from mergeable.ingest.blocks import Block, make_block
-from mergeable.ingest.columns import Column, Table
+from mergeable.ingest.columns import Column
 from mergeable.ingest.sources import Names
+from mergeable.ingest.table import Table
 from mergeable.ingest.uuids import Forms, joined_forms
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.parts import HasParts, become, named_columns, read_columns

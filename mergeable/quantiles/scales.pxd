@@ -6,8 +6,9 @@ from libc.stdint cimport int64_t
 
 from mergeable.engine.states cimport Counted
 from mergeable.engine.tags cimport Tags
-from mergeable.values.key cimport FLOAT, INT, NULL_KIND, float_code
+from mergeable.values.keyview cimport FLOAT, INT, NULL_KIND
 from mergeable.values.plain cimport Plain
+from mergeable.values.rules cimport float_code
 
 
 cdef inline int encode_plain(

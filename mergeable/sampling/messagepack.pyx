@@ -3,7 +3,7 @@
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 
 from mergeable.core.machine cimport copy_bytes, load64
-from mergeable.values.key cimport (
+from mergeable.values.keyview cimport (
     BYTES, FLOAT, INSTANT, INT, NULL_KIND, TEXT, TUPLE, UINT, Key, KeyView
 )
 from mergeable.values.wellformed cimport is_clearly_valid

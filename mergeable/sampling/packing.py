@@ -6,8 +6,9 @@ import numpy as np
 
 from mergeable.codec.fields import Fields
 from mergeable.core.arrays import Array, starts
-from mergeable.ingest.columns import Column, Table, cells_of, either
+from mergeable.ingest.columns import Column, either
 from mergeable.ingest.numpy import NumpyColumn
+from mergeable.ingest.table import Table, cells_of
 from mergeable.sampling.messagepack import doubtful_rows, pack_tuples, pack_values
 from mergeable.sampling.rows import are_readable, pack_each
 from mergeable.values.keys import Keys

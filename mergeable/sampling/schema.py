@@ -12,8 +12,9 @@ import numpy as np
 
 from mergeable.codec.fields import Fields
 from mergeable.core.errors import IncompatibleError
-from mergeable.ingest.columns import Column, Table, Taken
+from mergeable.ingest.columns import Column, Taken
 from mergeable.ingest.objects import ObjectColumn
+from mergeable.ingest.table import Table
 from mergeable.sampling.packing import PackedRows
 from mergeable.sampling.rows import pack_each, unpack_row
 

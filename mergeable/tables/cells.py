@@ -18,8 +18,8 @@ from mergeable.tables.exported import as_cells
 from mergeable.tables.foreign import Foreign, find_foreign, unwrapped
 from mergeable.tables.packing import flat_cells, is_flat, placed
 from mergeable.tables.pieces import MOST_BYTES, MOST_CELLS, Place, blaming
-from mergeable.values.key import KeyView
 from mergeable.values.keys import Keys
+from mergeable.values.keyview import KeyView
 from mergeable.values.kinds import Kind
 
 

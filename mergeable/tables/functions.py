@@ -9,8 +9,8 @@ from mergeable.core import checks
 from mergeable.core.errors import BadTypeError, LengthError
 from mergeable.core.warning import holding_warnings
 from mergeable.ingest.batches import Reader
-from mergeable.ingest.columns import Table
 from mergeable.ingest.containers import open_source
+from mergeable.ingest.table import Table
 from mergeable.interop.formats import cell_format
 from mergeable.protocol.sketch import Sketch
 from mergeable.tables.building import Builder, as_plan, blank_cells

@@ -9,7 +9,8 @@ import pyarrow as pa
 from mergeable.core.errors import BadTypeError, naming
 from mergeable.engine.runs import alike
 from mergeable.ingest.arrow import from_arrow
-from mergeable.ingest.columns import Column, KeyColumn, Table
+from mergeable.ingest.columns import Column, KeyColumn
+from mergeable.ingest.table import Table
 from mergeable.tables.arrow import to_array
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind

@@ -7,8 +7,10 @@ import numpy as np
 
 from mergeable.core.errors import BadTypeError, BadValueError, MissingError
 from mergeable.ingest.batches import Reader
-from mergeable.ingest.columns import Column, Table, no_such_column
+from mergeable.ingest.columns import Column
+from mergeable.ingest.names import no_such_column
 from mergeable.ingest.objects import ObjectColumn
+from mergeable.ingest.table import Table
 from mergeable.tables.arrow import arrow_type, is_binary, is_text
 from mergeable.tables.exported import is_exported_cell
 from mergeable.tables.keys import KeyColumns

@@ -12,7 +12,8 @@ from mergeable.compose.groups.keyed import key_hashes
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, BadValueError, naming
 from mergeable.engine.keytable import KeyTable
-from mergeable.ingest.columns import Column, find_columns
+from mergeable.ingest.columns import Column
+from mergeable.ingest.names import find_columns
 from mergeable.interop.format import Format
 from mergeable.interop.formats import cell_format
 from mergeable.tables.cells import Cells

@@ -13,6 +13,7 @@ from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 from mergeable.values.numbers import fit_one_word
 from mergeable.values.scalars import unsupported
+from mergeable.values.strings import Strings, Views
 from mergeable.values.styles import NONE, style
 
 _MOST_PLACES = 27  # The layout of decimals takes at most so many places.
@@ -35,9 +36,9 @@ def of_arrow(array: pa.Array) -> InPlace | None:
     dtype = array.type
     valid = arrow_valid(array)
     if dtype.id in _STRING_KINDS:
-        return layouts.Strings(*string_buffers(array), valid, _STRING_KINDS[dtype.id])
+        return Strings(*string_buffers(array), valid, _STRING_KINDS[dtype.id])
     if dtype.id in _VIEW_KINDS:
-        return layouts.Views(_views(array), valid, _VIEW_KINDS[dtype.id], array.buffers()[2:])
+        return Views(_views(array), valid, _VIEW_KINDS[dtype.id], array.buffers()[2:])
     if pa.types.is_temporal(dtype) and not pa.types.is_interval(dtype):
         return inplace.of_ticks(*arrow_ticks(array), valid)
     if pa.types.is_decimal(dtype):
@@ -88,7 +89,7 @@ def _decimal_keys(array: pa.Array) -> Keys:
 
 def _of_byte_rows(kind: Kind, rows: Array, valid: Array) -> InPlace:
     offsets = np.arange(len(rows) + 1) * rows.shape[1]
-    return layouts.Strings(offsets, rows.ravel(), valid, kind)
+    return Strings(offsets, rows.ravel(), valid, kind)
 
 
 # Types
@@ -181,7 +182,7 @@ def without_views(array: pa.Array, rows: Array | None = None) -> pa.Array:
         views = _views(array).take(rows, axis=0)
         missing = arrow_missing(array)
         valid = valid_bits(None if missing is None else missing[rows])
-    offsets, data = layouts.Views(views, valid, Kind.BYTES, array.buffers()[2:]).end_to_end()
+    offsets, data = Views(views, valid, Kind.BYTES, array.buffers()[2:]).end_to_end()
     dtype = pa.large_string() if array.type == pa.string_view() else pa.large_binary()
     return array_of(dtype, len(views), valid, offsets, data)
 

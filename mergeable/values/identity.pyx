@@ -1,7 +1,7 @@
 """The identity of a Python object: a kind and a payload of bytes, equal exactly when values are.
 
 This module says which rule each type of object follows, as `inplace.py` and `arrow.py` do for
-arrays. The rules for numbers and ticks are in key.pxd, and docs/format.md repeats them all for
+arrays. The rules for numbers and ticks are in rules.pxd, and docs/format.md repeats them all for
 other languages.
 """
 
@@ -14,11 +14,11 @@ from cpython.unicode cimport PyUnicode_AsEncodedString, PyUnicode_DATA, PyUnicod
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 
 from mergeable.core.machine cimport copy_bytes, float_of, load64
-from mergeable.values.key cimport (
-    BYTES, FLOAT, INT, INTERVAL, LIST, NULL_KIND, TEXT, TUPLE, UINT,
-    Key, KeyView, float_key, unsigned_key, word_key,
-)
 from mergeable.values.keylist cimport FIELD_HEADER, KeyList, take_field, write_header
+from mergeable.values.keyview cimport (
+    BYTES, FLOAT, INT, INTERVAL, LIST, NULL_KIND, TEXT, TUPLE, UINT, Key, KeyView
+)
+from mergeable.values.rules cimport float_key, unsigned_key, word_key
 
 from collections.abc import Mapping
 from decimal import Decimal

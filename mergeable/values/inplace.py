@@ -14,6 +14,7 @@ from mergeable.values.kinds import Kind
 from mergeable.values.layouts import InPlace as InPlace
 from mergeable.values.numbers import float_words
 from mergeable.values.scalars import unsupported
+from mergeable.values.strings import Strings
 from mergeable.values.styles import NONE, Styles, style
 
 NO_NULLS = frozen([], np.uint64)
@@ -60,7 +61,7 @@ def of_keys(keys: Keys) -> InPlace:
     if not (kind := keys.plain_kind()):
         return layouts.Mixed(keys, NO_NULLS)
     if len(keys.offsets):
-        return layouts.Strings(keys.offsets[: keys.size + 1], keys.data, NO_NULLS, kind)
+        return Strings(keys.offsets[: keys.size + 1], keys.data, NO_NULLS, kind)
     return layouts.Integers(keys.data.view(np.int64)[: keys.size], NO_NULLS, kind)
 
 
@@ -69,7 +70,7 @@ def keys_of(values: InPlace, met: Styles = NONE) -> Keys:
     if values.count_nulls() == values.size:
         return Keys.of_nulls(values.size)
     missing = missing_rows(values.valid, values.size)
-    if isinstance(values, layouts.Strings):
+    if isinstance(values, Strings):
         keys = Keys.of_bytes(Kind(values.kind), values.offsets, values.data, met)
     elif (words := _as_words(values, missing)) is not None:
         keys = Keys.of_words(*words, met)

@@ -2,7 +2,7 @@ cimport cython
 from libc.stdint cimport int64_t, uint8_t
 
 from mergeable.core.machine cimport copy_bytes, load32, store32
-from mergeable.values.key cimport NULL_KIND, Key, KeyView
+from mergeable.values.keyview cimport NULL_KIND, Key, KeyView
 
 
 # The payload of a tuple, list or interval is its fields, end to end. A field is a header of its

@@ -8,7 +8,7 @@ from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
 
 from mergeable.core.machine cimport copy_bytes
-from mergeable.values.key cimport NULL_KIND, TUPLE, Key, KeyView
+from mergeable.values.keyview cimport NULL_KIND, TUPLE, Key, KeyView
 from mergeable.values.layouts cimport InPlace
 from mergeable.values.wellformed cimport is_clearly_valid
 

@@ -1,9 +1,10 @@
 # For kernels: a column's values, read and hashed where they lie.
 
-from libc.stdint cimport uint64_t
+from libc.stdint cimport uint8_t, uint64_t
 
-from mergeable.core.lanes cimport TILE
-from mergeable.values.key cimport KIND_COUNT, Key
+from mergeable.core.lanes cimport FAR_AHEAD, TILE
+from mergeable.core.machine cimport prefetch
+from mergeable.values.keyview cimport KIND_COUNT, Key
 
 
 cdef struct Tile:
@@ -34,3 +35,24 @@ cdef class InPlace:
     cdef inline bint has(self, size_t row) noexcept nogil:
         """Whether a row is not null."""
         return not self.bitmap.shape[0] or self.bitmap[row // TILE] >> row % TILE & 1
+
+
+cdef class FixedWidth(InPlace):
+    cdef readonly object array
+    cdef const uint8_t[::1] data  # These are the array's bytes.
+    cdef Py_ssize_t width
+
+    cdef inline const void* address(self, Py_ssize_t row) noexcept nogil:
+        return &self.data[row * self.width]
+
+    cdef inline const void* rows_of(self, const Tile* tile) noexcept nogil:
+        """The address of a tile's rows. This also prefetches those of a later tile."""
+        cdef const uint8_t* rows = <const uint8_t*>self.address(tile.first)
+        cdef Py_ssize_t cache_line
+        for cache_line in range(self.width):
+            prefetch(rows + FAR_AHEAD + 64 * cache_line)
+        return rows
+
+
+cdef inline object aligned(array):
+    return array if array.flags.aligned else array.copy()

@@ -1,6 +1,5 @@
 from typing import Final, final
 
-import pyarrow as pa
 from typing_extensions import disjoint_base
 
 from mergeable.core.arrays import Array
@@ -42,20 +41,6 @@ class Floats(FixedWidth): ...
 @final
 class Decimals(FixedWidth):
     def __init__(self, words: Array, valid: Array, places: int) -> None: ...
-
-@final
-class Strings(InPlace):
-    kind: Final[int]
-    offsets: Final[Array]
-    data: Final[Array]
-    def __init__(self, offsets: Array, data: Array, valid: Array, kind: int) -> None: ...
-
-@final
-class Views(FixedWidth):
-    def __init__(
-        self, views: Array, valid: Array, kind: int, buffers: list[pa.Buffer | None]
-    ) -> None: ...
-    def end_to_end(self) -> tuple[Array, Array]: ...
 
 @final
 class Mixed(InPlace):

@@ -3,6 +3,7 @@
 A row's hash is always that of the `Key` which `at` gives. For speed, each layout also has
 `hash_usual`, which hashes a tile of 64 rows in loops that the compiler can vectorise. It may pass
 over unusual rows, such as a timestamp in the year 9999, and `hash_tile` then asks `at` for them.
+The layouts of strings are in strings.pyx.
 
 This module is compiled for each instruction set.
 """
@@ -10,23 +11,18 @@ This module is compiled for each instruction set.
 cimport cython
 from libc.math cimport fabs
 from libc.stdint cimport (
-    INT64_MAX, UINT32_MAX, UINT64_MAX, int8_t, int16_t, int32_t, int64_t, uint8_t, uint16_t,
-    uint32_t, uint64_t
+    INT64_MAX, UINT64_MAX, int8_t, int16_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 )
 from libc.string cimport memcpy, memset
 
-from mergeable.core.lanes cimport TILE, pop_lowest, which_below, which_bytes
-from mergeable.core.machine cimport (
-    bit_length, bits_of, copy_bytes, count_bits, prefetch, trailing_zeros
+from mergeable.core.lanes cimport TILE, pop_lowest, which_below
+from mergeable.core.machine cimport bit_length, bits_of, count_bits, prefetch
+from mergeable.hashing.tiles cimport begin_word, finish_words, hash_words_after
+from mergeable.hashing.xxh3 cimport hash_bytes
+from mergeable.values.keyview cimport (
+    DECIMAL, FLOAT, INT, KIND_COUNT, NULL_KIND, UINT, Key, KeyView, kind_seed
 )
-from mergeable.core.memory cimport allocate, release
-from mergeable.hashing.xxh3 cimport (
-    FAR_AHEAD, Spans, begin_word, finish_words, hash_bytes, hash_spans, hash_words_after
-)
-from mergeable.values.key cimport (
-    DECIMAL, FLOAT, INT, KIND_COUNT, NULL_KIND, UINT, Key, KeyView, decimal_key, float_key,
-    kind_seed, ticks_key, unsigned_key, word_key
-)
+from mergeable.values.rules cimport decimal_key, float_key, ticks_key, unsigned_key, word_key
 
 import numpy as np
 
@@ -122,16 +118,6 @@ cdef inline Py_ssize_t copy_present(uint64_t* target, const Tile* tile) noexcept
             return count
 
 
-cdef object aligned(array):
-    return array if array.flags.aligned else array.copy()
-
-
-cdef const uint8_t* address_of(buffer) except NULL:
-    """Where a buffer's bytes start, for as long as it lives. It may be empty, or None."""
-    cdef const uint8_t[::1] data = np.frombuffer(b"" if buffer is None else buffer, np.uint8)
-    return &data[0] if data.shape[0] else <const uint8_t*>b""
-
-
 @cython.final
 cdef class Mixed(InPlace):
     """Any `Keys`. A null among them is hashed as any other key is."""
@@ -157,29 +143,14 @@ cdef class Mixed(InPlace):
 cdef class FixedWidth(InPlace):
     """A contiguous NumPy array with the same number of bytes for each row."""
 
-    cdef readonly object array
-    cdef const uint8_t[::1] data  # These are the array's bytes.
-    cdef Py_ssize_t width
-
     def __init__(self, array, valid):
         InPlace.__init__(self, len(array), valid)
         self.array = aligned(array)
         self.data = self.array.reshape(-1).view(np.uint8)
         self.width = self.data.shape[0] // max(self.size, 1)
 
-    cdef inline const void* address(self, Py_ssize_t row) noexcept nogil:
-        return &self.data[row * self.width]
-
     cdef void fetch(self, Py_ssize_t row) noexcept nogil:
         prefetch(self.address(row))
-
-    cdef inline const void* rows_of(self, const Tile* tile) noexcept nogil:
-        """The address of a tile's rows. This also prefetches those of a later tile."""
-        cdef const uint8_t* rows = <const uint8_t*>self.address(tile.first)
-        cdef Py_ssize_t cache_line
-        for cache_line in range(self.width):
-            prefetch(rows + FAR_AHEAD + 64 * cache_line)
-        return rows
 
 
 @cython.final
@@ -363,148 +334,3 @@ cdef inline uint64_t multiples(const uint64_t* numbers, int twos, int fives) noe
     for i in range(TILE):
         shifted[i] = numbers[i] * inverse + greatest | (numbers[i] & twos) << 63
     return which_below(shifted, UINT64_MAX, 2 * greatest + 1)
-
-
-@cython.final
-cdef class Strings(InPlace):
-    """Text or bytes end to end, with an int32 or int64 offset at each edge."""
-
-    cdef readonly uint8_t kind
-    cdef readonly object offsets
-    cdef readonly object data
-
-    # These point into the two arrays. Of the two kinds of offsets, one is empty.
-    cdef const uint8_t* base
-    cdef const int32_t[::1] narrow
-    cdef const int64_t[::1] wide
-
-    def __init__(self, offsets, data, valid, uint8_t kind):
-        InPlace.__init__(self, len(offsets) - 1, valid)
-        self.kind = kind
-        self.offsets = aligned(offsets)
-        self.data = data
-        self.base = address_of(data)
-        if offsets.itemsize == 8:
-            self.wide = self.offsets
-        else:
-            self.narrow = self.offsets
-
-    cdef inline const uint8_t* start_of(self, Py_ssize_t row) noexcept nogil:
-        return self.base + (self.wide[row] if self.wide.shape[0] else self.narrow[row])
-
-    cdef Key at(self, Py_ssize_t row, uint64_t* room) noexcept nogil:
-        return Key(self.kind, self.start_of(row), self.start_of(row + 1) - self.start_of(row))
-
-    cdef uint64_t hash_usual(self, Tile* tile) noexcept nogil:
-        cdef Spans spans
-        if self.wide.shape[0]:
-            find_spans(&spans, self.base, &self.wide[tile.first])
-        else:
-            find_spans(&spans, self.base, &self.narrow[tile.first])
-        return hash_spans(&spans, tile.present, tile.seeds[self.kind], tile.hashes)
-
-
-ctypedef fused Offset:
-    int32_t
-    int64_t
-
-
-cdef inline void find_spans(Spans* spans, const uint8_t* data, const Offset* edges) noexcept nogil:
-    cdef Offset length
-    cdef Py_ssize_t i
-    for i in range(TILE):
-        spans.starts[i] = data + edges[i]
-    for i in range(TILE):
-        length = edges[i + 1] - edges[i]
-        spans.lengths[i] = length if length < 255 else 255
-
-
-cdef enum:
-    MOST_INLINE = 12  # A view holds a string of so many bytes itself, from `prefix` on.
-
-
-cdef struct View:
-    uint32_t length
-    uint32_t prefix  # These are the string's first four bytes.
-    uint32_t buffer
-    uint32_t offset
-
-
-@cython.final
-cdef class Views(FixedWidth):
-    """Arrow's string views, which point into several buffers. A null's view may hold anything."""
-
-    cdef uint8_t kind
-    cdef list owners  # These keep the buffers alive.
-    cdef const uint8_t** buffers
-
-    def __init__(self, views, valid, uint8_t kind, list buffers):
-        FixedWidth.__init__(self, views, valid)
-        self.kind = kind
-        self.owners = buffers
-        self.buffers = <const uint8_t**>allocate(len(buffers) * sizeof(void*))
-        for i in range(len(buffers)):
-            self.buffers[i] = address_of(buffers[i])
-
-    def __dealloc__(self):
-        release(self.buffers)
-
-    cdef Key at(self, Py_ssize_t row, uint64_t* room) noexcept nogil:
-        cdef const View* view = <const View*>self.address(row)
-        if view.length > MOST_INLINE:
-            return Key(self.kind, self.buffers[view.buffer] + view.offset, view.length)
-        return Key(self.kind, <const uint8_t*>&view.prefix, view.length)
-
-    cdef void fetch(self, Py_ssize_t row) noexcept nogil:
-        InPlace.fetch(self, row)
-
-    cdef uint64_t hash_usual(self, Tile* tile) noexcept nogil:
-        """Neighbours nearly always share a buffer, and then only the first needs a lookup."""
-        cdef const View* views = <const View*>self.rows_of(tile)
-        cdef uint64_t[TILE] heads  # Each has a view's length in its lower half.
-        cdef uint64_t[TILE] places  # Each has the buffer in its lower half, and the offset above.
-        cdef Spans spans
-        cdef Py_ssize_t i
-        for i in range(TILE):
-            heads[i] = (<const uint64_t*>views)[2 * i]
-            places[i] = (<const uint64_t*>views)[2 * i + 1]
-        for i in range(TILE):
-            spans.lengths[i] = min(<uint32_t>heads[i], 255u)
-
-        cdef uint64_t outside = tile.present & which_bytes(spans.lengths, MOST_INLINE + 1, 255)
-        cdef uint32_t shared = views[trailing_zeros(outside)].buffer if outside else 0
-        cdef const uint8_t* inside = <const uint8_t*>&views.prefix
-        cdef const uint8_t* base = self.buffers[shared] if outside else inside
-        cdef const uint8_t* start
-        for i in range(TILE):
-            start = base + (places[i] >> 32)
-            spans.starts[i] = start if <int64_t>(heads[i] & UINT32_MAX) > MOST_INLINE else inside
-            inside += sizeof(View)
-            places[i] ^= shared
-
-        cdef uint64_t elsewhere = outside & ~which_below(places, UINT32_MAX, 1) if outside else 0
-        while elsewhere:
-            i = pop_lowest(&elsewhere)
-            spans.starts[i] = self.buffers[views[i].buffer] + views[i].offset
-        return hash_spans(&spans, tile.present, tile.seeds[self.kind], tile.hashes)
-
-    def end_to_end(self):
-        """A copy of the strings as int64 offsets and data, in which a null is empty."""
-        offset_array = np.empty(self.size + 1, np.int64)
-        cdef int64_t[::1] offsets = offset_array
-        cdef int64_t end = 0
-        cdef Py_ssize_t row
-        with nogil:
-            for row in range(self.size):
-                offsets[row] = end
-                end += (<const View*>self.address(row)).length if self.has(row) else 0
-            offsets[self.size] = end
-        data_array = np.empty(end, np.uint8)
-        cdef uint8_t[::1] data = data_array
-        cdef Key key
-        with nogil:
-            for row in range(self.size):
-                if offsets[row + 1] > offsets[row]:
-                    key = self.at(row, NULL)
-                    copy_bytes(&data[offsets[row]], key.payload, key.length)
-        return offset_array, data_array

@@ -3,7 +3,7 @@
 from libc.stdint cimport UINT64_MAX, uint64_t
 
 from mergeable.hashing.murmur cimport Murmur, coupon_of, murmur3
-from mergeable.values.key cimport Key, KeyView
+from mergeable.values.keyview cimport Key, KeyView
 
 import numpy as np
 

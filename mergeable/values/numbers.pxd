@@ -1,4 +1,4 @@
-from mergeable.values.key cimport Key
+from mergeable.values.keyview cimport Key
 
 
 cdef double nearest_float(Key key) noexcept nogil

@@ -5,9 +5,8 @@ from libc.math cimport NAN
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 
 from mergeable.core.machine cimport bits_of, float_of, load64
-from mergeable.values.key cimport (
-    DECIMAL, FLOAT, INT, UINT, Key, KeyView, float_code, float_identity
-)
+from mergeable.values.keyview cimport DECIMAL, FLOAT, INT, UINT, Key, KeyView
+from mergeable.values.rules cimport float_code, float_identity
 
 import numpy as np
 

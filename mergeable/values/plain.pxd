@@ -4,7 +4,8 @@
 
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 
-from mergeable.values.key cimport FLOAT, INT, TEXT, Key, float_identity, hash_key
+from mergeable.values.keyview cimport FLOAT, INT, TEXT, Key, hash_key
+from mergeable.values.rules cimport float_identity
 
 
 cdef enum:

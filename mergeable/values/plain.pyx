@@ -7,7 +7,7 @@ from cpython.object cimport PyObject
 from libc.stdint cimport int32_t, int64_t, uint8_t
 from libc.string cimport memcpy
 
-from mergeable.values.key cimport FLOAT, INT, NULL_KIND, TEXT, Key
+from mergeable.values.keyview cimport FLOAT, INT, NULL_KIND, TEXT, Key
 
 from numpy import ndarray
 

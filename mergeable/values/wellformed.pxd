@@ -4,7 +4,7 @@ from libc.math cimport floor
 from libc.stdint cimport INT64_MIN, int64_t, uint8_t
 
 from mergeable.core.machine cimport float_of, load64
-from mergeable.values.key cimport (
+from mergeable.values.keyview cimport (
     BYTES, DECIMAL, FLOAT, INT, NULL_KIND, TEXT, TIME, UINT, UUID, Key
 )
 

@@ -9,9 +9,10 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import SketchError
 from mergeable.ingest.batches import Batch
 from mergeable.ingest.blocks import Takes
-from mergeable.ingest.columns import Column, KeyColumn, Table
+from mergeable.ingest.columns import Column, KeyColumn
 from mergeable.ingest.numpy import NumpyColumn
 from mergeable.ingest.objects import ObjectColumn
+from mergeable.ingest.table import Table
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 from mergeable.values.styles import style

@@ -13,7 +13,7 @@ from dask.tokenize import tokenize
 from mergeable.core.errors import BadTypeError, BadValueError, MissingError
 from mergeable.dask.accessor.keys import Key, plain_bins, require_fixed_bins
 from mergeable.dask.private import empty_like
-from mergeable.ingest.columns import no_such_column
+from mergeable.ingest.names import no_such_column
 
 _GROUPING = {"level": None, "sort": True, "observed": True, "dropna": False}
 

@@ -3,7 +3,7 @@
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint64_t
 
 from mergeable.core.machine cimport bits_of, load64
-from mergeable.values.key cimport Key
+from mergeable.values.keyview cimport Key
 from mergeable.values.layouts cimport InPlace
 
 import numpy as np

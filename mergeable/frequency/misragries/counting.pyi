@@ -4,8 +4,8 @@ from mergeable.codec.fields import Fields
 from mergeable.core.arrays import Array
 from mergeable.engine.runs import Runs
 from mergeable.engine.states import Counted, States
-from mergeable.values.key import KeyView
 from mergeable.values.keys import Keys
+from mergeable.values.keyview import KeyView
 from mergeable.values.layouts import InPlace
 
 @final

@@ -36,8 +36,8 @@ from mergeable.frequency.weight cimport (
     words_of,
 )
 from mergeable.hashing.splitmix cimport random_bits
-from mergeable.values.key cimport INT, TEXT, Key, KeyView, hash_key, same_key
 from mergeable.values.keylist cimport KeyList
+from mergeable.values.keyview cimport INT, TEXT, Key, KeyView, hash_key, same_key
 from mergeable.values.layouts cimport InPlace
 from mergeable.values.plain cimport Plain, plain_key
 

@@ -25,8 +25,8 @@ from mergeable.ingest.columns import Taken
 from mergeable.protocol.lookups import in_both_forms
 from mergeable.values import inplace, styles
 from mergeable.values.hashing import hash_keys
-from mergeable.values.key import KeyView
 from mergeable.values.keys import Keys
+from mergeable.values.keyview import KeyView
 
 
 class MisraGriesGroups(Flat):

@@ -4,7 +4,7 @@ from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
 from mergeable.core.machine cimport load64
 from mergeable.frequency.weight cimport Weight
-from mergeable.values.key cimport Key
+from mergeable.values.keyview cimport Key
 
 
 cdef enum:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from mergeable.core.errors import BadTypeError, LengthError
-from mergeable.ingest.columns import find_columns
 from mergeable.ingest.containers.numpy import open_numpy, open_range
+from mergeable.ingest.names import find_columns
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.ingest.sources import Iteration, Names, Readable, Rows, Slices, Source
 

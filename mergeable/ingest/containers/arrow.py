@@ -6,10 +6,11 @@ from typing import Any
 import pyarrow as pa
 
 from mergeable.ingest.arrow import from_arrow
-from mergeable.ingest.columns import Column, Table
+from mergeable.ingest.columns import Column
 from mergeable.ingest.containers.duckdb import has_duckdb_uuids, rows_with_uuids
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.ingest.sources import Names, Rows, Source
+from mergeable.ingest.table import Table
 
 _WORTH_A_BLOCK = 4096  # A shorter chunk is joined to the next.
 

@@ -26,8 +26,9 @@ from mergeable.quantiles.ddsketch.buckets cimport (
 )
 from mergeable.quantiles.ddsketch.keys cimport Grid, coarser, infinite_key, is_key, key_of
 from mergeable.quantiles.scales cimport encode_plain, share_scale
-from mergeable.values.key cimport DURATION, FLOAT, UINT, code_float
+from mergeable.values.keyview cimport DURATION, FLOAT, UINT
 from mergeable.values.plain cimport MOST_PLAIN, Plain
+from mergeable.values.rules cimport code_float
 
 import numpy as np
 

@@ -1,0 +1,94 @@
+# XXH3-64 of a tile of values at once.
+
+from libc.stdint cimport uint8_t, uint64_t
+
+from mergeable.core.lanes cimport FAR_AHEAD, TILE, pop_lowest, which_bytes
+from mergeable.core.machine cimport load64, prefetch, rotate_left
+from mergeable.hashing.xxh3 cimport (
+    avalanche, first_stage, hash_0_to_3, hash_4_to_8, second_stage, sum_from_ends, sum_two_words,
+    third_stage
+)
+
+
+cdef struct Spans:
+    # A tile of byte strings, which may lie anywhere.
+    const uint8_t* starts[TILE]
+    uint8_t lengths[TILE]  # 255 stands for any greater length too.
+
+
+cdef inline uint64_t begin_word(uint64_t word, uint64_t seed) noexcept nogil:
+    """The first stage of the hash of a word's eight bytes. `finish_words` does the rest."""
+    return first_stage(rotate_left(word, 32), seed)
+
+
+cdef inline void finish_words(uint64_t* tile) noexcept nogil:
+    """Turn a tile of the results of `begin_word` into their hashes."""
+    cdef Py_ssize_t i
+    for i in range(TILE):
+        tile[i] = second_stage(tile[i], 8)
+    for i in range(TILE):
+        tile[i] = third_stage(tile[i])
+
+
+cdef inline void hash_words_after(uint64_t first, uint64_t* tile, uint64_t seed) noexcept nogil:
+    """Replace each word of a tile with the hash of sixteen bytes: `first`, and then that word."""
+    cdef Py_ssize_t i
+    for i in range(TILE):
+        tile[i] = sum_two_words(first, tile[i], 16, seed)
+    avalanche_tile(tile)
+
+
+cdef inline uint64_t hash_spans(
+    const Spans* spans, uint64_t wanted, uint64_t seed, uint64_t* hashes
+) noexcept nogil:
+    """Hash those of the `wanted` strings that have up to 128 bytes, and return the longer ones.
+
+    XXH3 has a branch for each range of lengths. This takes the strings range by range, so that
+    the processor foresees every branch. It never reads a string that is not wanted.
+    """
+    cdef const uint8_t* start
+    cdef uint64_t rows
+    cdef Py_ssize_t i
+    if wanted & which_bytes(spans.lengths, 9, 128):
+        rows = wanted & which_bytes(spans.lengths, 9, 16)
+        while rows:
+            i = pop_lowest(&rows)
+            start = spans.starts[i]
+            hashes[i] = sum_two_words(
+                load64(start), load64(start + spans.lengths[i] - 8), spans.lengths[i], seed
+            )
+        sum_each(spans, wanted & which_bytes(spans.lengths, 17, 32), 1, seed, hashes)
+        sum_each(spans, wanted & which_bytes(spans.lengths, 33, 64), 2, seed, hashes)
+        sum_each(spans, wanted & which_bytes(spans.lengths, 65, 96), 3, seed, hashes)
+        sum_each(spans, wanted & which_bytes(spans.lengths, 97, 128), 4, seed, hashes)
+        avalanche_tile(hashes)
+    rows = wanted & which_bytes(spans.lengths, 4, 8)
+    while rows:
+        i = pop_lowest(&rows)
+        hashes[i] = hash_4_to_8(spans.starts[i], spans.lengths[i], seed)
+    rows = wanted & which_bytes(spans.lengths, 0, 3)
+    while rows:
+        i = pop_lowest(&rows)
+        hashes[i] = hash_0_to_3(spans.starts[i], spans.lengths[i], seed)
+    return wanted & which_bytes(spans.lengths, 129, 255)
+
+
+cdef inline void sum_each(
+    const Spans* spans, uint64_t rows, int steps, uint64_t seed, uint64_t* sums
+) noexcept nogil:
+    """Take `sum_from_ends` of some strings that all need the same number of steps."""
+    cdef const uint8_t* start
+    cdef Py_ssize_t i
+    while rows:
+        i = pop_lowest(&rows)
+        start = spans.starts[i]
+        prefetch(start + FAR_AHEAD)
+        if steps > 2:
+            prefetch(start + FAR_AHEAD + 64)
+        sums[i] = sum_from_ends(start, spans.lengths[i], steps, seed)
+
+
+cdef inline void avalanche_tile(uint64_t* tile) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(TILE):
+        tile[i] = avalanche(tile[i])
