@@ -118,6 +118,7 @@ class FileReader(ABC):
         self._places = [places[label] for label in self.labels]
         types = {self._known.index(name): kind for name, kind in self.usual_types.items()}
         types |= {places[label]: kind for label, kind in self.options.types.items()}
+        self.forced_types = types
         null = list(self.options.null) if self.typed else ["", *self.options.null]
         shared = self.decimal, self.typed, self.options.date_format, notes
         self._rules = [

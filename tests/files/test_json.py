@@ -100,3 +100,24 @@ def test_a_record_may_break_its_lines_anywhere(read, start, size):
 def test_a_line_that_is_cut_short_is_no_record_of_several_lines(read, count):
     with pytest.raises(ValueError, match="line 2: expected one JSON object on each line"):
         read('{"n":1}\n{"n":[\n' + '{"n":1}\n' * count, TOP.on("n"), "a.jsonl")
+
+
+@pytest.mark.parametrize("count", [1, 30_000])
+def test_a_record_may_be_as_deep_as_python_can_read(read, count):
+    def deep(levels):
+        return lines(EARLY[:count]) + '{"a":3,"b":' + "[" * levels + "]" * levels + "}\n"
+
+    assert counts(read(deep(900), TOP.on("a"), "a.jsonl")) == {1: count, 3: 1}
+    for levels, column in (1000, "a"), (999, "b"):
+        with pytest.raises(ValueError, match="nested"):
+            read(deep(levels), TOP.on(column), "a.jsonl")
+
+
+@pytest.mark.parametrize("count", [1, 30_000])
+@pytest.mark.parametrize("neighbour", [None, "x", 5, 0.5, False])
+@pytest.mark.parametrize("values", [[True], [1, 1.0], [1.0, 1e-05, 1e16, 123456789012.5]])
+def test_a_value_forced_to_text_is_spelled_as_in_the_file(read, values, neighbour, count):
+    content = lines({"v": value} for value in [*values, neighbour]) * count
+    found = counts(read(content, TOP.on("v"), "a.jsonl", types={"v": "text"}))
+    found.pop(json.dumps(neighbour).strip('"'), None)
+    assert found == dict.fromkeys(map(json.dumps, values), count)

@@ -150,7 +150,8 @@ class MixedColumn(ObjectColumn):
         read = np.fromiter(items, object, len(items))
         scalars = (str, int, float, bool) if rules.type else (str, int, float)
         self._rows = np.flatnonzero(np.fromiter(map(scalars.__contains__, map(type, items)), bool))
-        texts = list(map(_as_text_of_its_type if rules.type else str, read[self._rows]))
+        spell = str if not rules.type else _as_json if rules.type == "text" else _as_text_of_number
+        texts = list(map(spell, read[self._rows]))
         self._scalars = to_column(parsing.strings(texts), rules.without_notes())
         read[self._rows] = np.fromiter(self._scalars.to_list(), object, len(texts))
         super().__init__(read.tolist())
@@ -197,10 +198,15 @@ def _as_text(array: pa.Array) -> pa.Array:
     return parsing.with_nulls(pc.if_else(whole, integers, array.cast(pa.large_string())), ["nan"])
 
 
-def _as_text_of_its_type(value: str | float) -> str:
+def _as_text_of_number(value: str | float) -> str:
     """As `_as_text`, for one value."""
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**63:
         return str(int(value))
+    return _as_json(value)
+
+
+def _as_json(value: str | float) -> str:
+    """A scalar as JSON spells it, but a string without its quotes."""
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 

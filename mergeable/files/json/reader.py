@@ -109,7 +109,9 @@ class JsonReader(TextReader):
                 )
         # Keeping integers apart from floats is slow, so a large file does it only if it must.
         exact_types = self.request.exact_types or self.seen_whole
-        arrays = dict(zip(places, columns_of(records, len(places), exact_types, flat), strict=True))
+        as_text = {i for i, place in enumerate(places) if self.forced_types.get(place) == "text"}
+        columns = columns_of(records, len(places), exact_types, flat, as_text)
+        arrays = dict(zip(places, columns, strict=True))
         return Parsed((records.rows, arrays), records.used, records.newlines)
 
     def _filters(self) -> list[Filter]:

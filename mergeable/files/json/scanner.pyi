@@ -4,6 +4,8 @@ from typing import Self, final
 
 from mergeable.files.text.parser import Parser
 
+TOO_DEEP: str
+
 class Token(IntFlag):
     NONE = 0
     STRING = 1

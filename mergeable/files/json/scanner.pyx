@@ -15,6 +15,10 @@ from mergeable.hashing.xxh3 cimport hash_bytes
 
 from mergeable.files.text.window import LineError
 
+# Python's parser reads the arrays and objects that are wanted. Its reach depends on the stack that
+# is left to it, so the message names a depth that is always within it.
+TOO_DEEP = "the JSON is nested more than 500 deep"
+
 
 cpdef enum Token:
     NONE
@@ -28,7 +32,7 @@ cpdef enum Token:
 
 
 cdef enum:
-    DEEPEST = 500  # So many levels of arrays and objects are within the reach of Python's parser.
+    DEEPEST = 1000  # Python's parser gives up at about so many levels of arrays and objects.
     MOST_DIGITS = 4300  # Python refuses a longer integer.
     BUCKETS = 1 << 13
     UNNAMED = -1  # As the length of a prefix, this says that nobody wants the fields inside.
@@ -269,7 +273,7 @@ cdef class Records(Parser):
     cdef int refuse(self, bint is_too_deep) except -1 with gil:
         before = self.text.start[: self.used]
         if is_too_deep:
-            raise LineError(f"the JSON is nested more than {<int>DEEPEST} deep", before)
+            raise LineError(TOO_DEEP, before)
         line = self.text.start[self.used : self.text.stop - self.text.start].splitlines()[0]
         line = line.decode(errors="replace").strip()
         raise LineError(f"expected one JSON object on each line, not {line!r:.60}", before)
