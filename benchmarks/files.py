@@ -17,13 +17,23 @@ from benchmarks.harness import Figure, Race, Row
 from mergeable.cli import main
 from mergeable.dask import sketch
 
+QUOTED = ".quoted.csv"
 MILLIONS = {".parquet": 10, ".csv": 3, ".jsonl": 3}
-SCANS = {".parquet": pl.scan_parquet, ".csv": pl.scan_csv, ".jsonl": pl.scan_ndjson}
+SCANS = {".parquet": pl.scan_parquet, ".jsonl": pl.scan_ndjson}
+SCANS |= dict.fromkeys([".csv", QUOTED], pl.scan_csv)
 COLUMNS = "time", "session", "url", "user", "country", "latency"
 
 
 def path(suffix):
-    return data.event_file(suffix, MILLIONS[suffix])
+    return quoted_file() if suffix == QUOTED else data.event_file(suffix, MILLIONS[suffix])
+
+
+def quoted_file():
+    """The CSV file with every field in quotes, as many exports have it."""
+    target = data.scratch() / f"events{QUOTED}"
+    if not target.exists():
+        pl.scan_csv(path(".csv"), infer_schema=False).sink_csv(target, quote_style="always")
+    return str(target)
 
 
 def ours(suffix, columns):
@@ -85,7 +95,7 @@ def rows():
         yield Race(
             f"distinct, .parquet, {name}", partial(ours, ".parquet", columns), sides, 10**7, target
         )
-    for suffix in (".csv", ".jsonl"):
+    for suffix in (".csv", QUOTED, ".jsonl"):
         for columns in (("session",), ("user",), COLUMNS):
             name = f"distinct, {suffix}, {columns[0] if len(columns) == 1 else 'all columns'}"
             for (peer, count), target in zip(peers.items(), (0.6, 1), strict=True):

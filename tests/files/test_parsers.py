@@ -5,6 +5,7 @@ import io
 import json
 from collections import Counter
 from contextlib import suppress
+from random import Random
 
 import numpy as np
 import pyarrow as pa
@@ -87,6 +88,43 @@ def test_any_bytes_give_sound_columns_or_an_error(pieces, delimiter, flags):
         found = tokenizer.Records(data, Dialect(delimiter, '"', 2, True, b"a,b", b"x"), [1], *flags)
         found.strings(0).view(pa.binary()).validate(full=True)
         assert found.used <= len(data)
+
+
+ODDITIES = ["", "", "", "\n", ",,\n", "n,w,x\n", "\ufeff1,2,3\n", "!a,b,c\n", "1,2,3\r4,5,6\n"]
+ODDITIES += ['5" x,2,3"\n', '"a"b,2,3\n', '1, "a,b",3\n', '1,"a\nb,c,",3\n', "#,2,3\n"]
+
+
+@pytest.mark.parametrize("seed", range(42))
+def test_a_stretch_of_records_is_read_as_each_would_be_alone(seed):
+    """A blank line before a record makes its stretch irregular."""
+    random = Random(seed)
+    dialect = Dialect(",", '"', 3, True, b"n,w,x", b"!")
+    letters = random.choice(["ab ", "abcdefé,", 'abcdefghijk,"'])
+    longest = random.choice([3, 30, 200])
+    ending = random.choice(["\n", "\r\n"])
+    quoting = random.choice([csv.QUOTE_ALL, csv.QUOTE_MINIMAL])
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator=ending + "\0", quoting=quoting)
+    for _ in range(60_000 // longest // 4):
+        row = ["".join(random.choices(letters, k=random.randint(0, longest))) for _ in "abc"]
+        writer.writerow([row[0], "x" + row[1], row[2]])
+    lines = buffer.getvalue().split("\0")
+    lines.insert(random.randrange(len(lines)), ODDITIES[seed % len(ODDITIES)])
+
+    def read(text):
+        found = tokenizer.Records(
+            np.frombuffer(text.encode(), "u1").copy(), dialect, range(3), True
+        )
+        assert (found.used, found.newlines) == (len(text.encode()), text.count("\n"))
+        return rows_of(found, 3)
+
+    assert read("".join(lines)) == [row for line in lines for row in read("\n" + line)]
+    lines.insert(
+        before := random.randrange(len(lines)), random.choice(["1,2\n3\n", "1,2,3,4,5,6\n"])
+    )
+    with pytest.raises(LineError, match="expected 3 columns") as error:
+        read("".join(lines))
+    assert error.value.lines_before == "".join(lines[:before]).count("\n")
 
 
 KEYS = st.sampled_from(["a", "b", "a.b", "é"])

@@ -2,16 +2,24 @@
 
 A quote opens a field only at the field's start, and is plain text anywhere else. Inside a quoted
 field two quotes stand for one. Whatever follows the closing quote belongs to the field too.
+
+A stretch of text in which every record is regular is read all at once, by its separators. Any other
+is read a record at a time, from mark to mark.
+
+This module is compiled for each instruction set.
 """
 
 cimport cython
-from libc.stdint cimport int64_t, uint8_t
-from libc.string cimport memchr, memcmp
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t
+from libc.string cimport memchr, memcmp, memcpy
 
+from mergeable.core.lanes cimport TILE, which_bytes
+from mergeable.core.machine cimport trailing_zeros
+from mergeable.files.csv.separators cimport STRETCH, Separators, find_separators
 from mergeable.files.text.marks cimport (
     Marks, Place, Text, find_marks, marks_from, next_mark, peek, pop_mark
 )
-from mergeable.files.text.parser cimport Parser
+from mergeable.files.text.parser cimport Parser, Strings
 
 import numpy as np
 
@@ -20,6 +28,7 @@ from mergeable.files.text import window
 cdef enum:
     NO_BYTE = -2  # As a delimiter or a quote, this equals no byte, and not the end of the text.
     LONGEST_DOUBT = 1 << 17  # A quote after spaces is plain text unless it closes within this.
+    LONGEST_PAUSE = 1 << 19  # At most so many bytes are read before a stretch is tried again.
 
 
 cdef struct Word:
@@ -54,6 +63,7 @@ cdef class Records(Parser):
     cdef uint8_t line_end  # This ends a line of a format without quotes.
     cdef int64_t[::1] column_at  # Each place has its column or -1. The last stands for all further.
     cdef Py_ssize_t inner_newlines  # The open record has so many inside its quotes.
+    cdef Separators separators  # These are in the stretch that starts at the open record.
 
     # These come from the `Dialect`.
     cdef int delimiter
@@ -79,34 +89,115 @@ cdef class Records(Parser):
         self.column_at = column_at
         self.start(data, len(places))
         with nogil:
-            find_marks(&self.text, max(self.quote, 0), max(self.delimiter, 0), c"\r")
             self.line_end = c"\n" if memchr(self.text.start, c"\n", data.shape[0]) else c"\r"
             self.read_all()
 
     cdef int read_all(self) except -1 nogil:
-        cdef Place at = self.text.start
+        cdef Py_ssize_t size = self.text.stop - self.text.start
+        cdef Py_ssize_t pause = STRETCH  # After a stretch that is irregular, the next may be too.
         self.are_regular = True
-        while at < self.text.stop:
+        while self.used < size:
+            if self.read_stretch():
+                pause = STRETCH
+            elif self.read_records(min(self.used + pause, size)):
+                pause = min(2 * pause, LONGEST_PAUSE)
+            else:
+                break
+        return 0
+
+    cdef bint read_stretch(self) except -1 nogil:
+        """Read the records of the next stretch if they are all regular, and say whether it did."""
+        cdef Place start = self.text.start + self.used
+        # A tile is left over, since copying reads so far past a field.
+        cdef Py_ssize_t tiles = min(self.text.stop - start - TILE, <Py_ssize_t>STRETCH) // TILE
+        cdef Py_ssize_t count
+        if tiles <= 0 or self.width < 1 or self.delimiter in (NO_BYTE, c" ", self.quote):
+            return False
+        if not find_separators(&self.separators, start, tiles, self.delimiter, self.quote):
+            return False
+        count = self.separators.newlines
+        if not (0 < count == self.separators.count // self.width and self.are_rows(start, count)):
+            return False
+        while self.rows + count + 1 > self.offset_capacity:
+            self.grow_offsets()
+        for place in range(self.width):
+            if self.column_at[place] >= 0:
+                self.copy_fields(start, place, count)
+        self.rows += count
+        self.newlines += count
+        self.used += self.separators.offsets[count * self.width - 1] + 1
+        return True
+
+    cdef inline bint are_rows(self, Place start, Py_ssize_t count) noexcept nogil:
+        """Whether each record of the stretch has the right width, and is data."""
+        cdef const uint16_t* last_ends = &self.separators.offsets[self.width - 1]
+        cdef Place at = start
+        cdef Place newline
+        cdef Py_ssize_t row
+        for row in range(count):
+            newline = start + last_ends[row * self.width]
+            if newline[0] != c"\n" or before_return(at, newline) - at < self.width:
+                return False
+            if self.has_order_mark(at) or self.is_header(at) or self.starts_with(at, self.comment):
+                return False
+            at = newline + 1
+        return True
+
+    cdef inline int copy_fields(
+        self, Place start, Py_ssize_t place, Py_ssize_t count
+    ) except -1 nogil:
+        """Add to a column the fields that the stretch's records have at a place."""
+        cdef Py_ssize_t index = self.column_at[place]
+        cdef Strings* column = &self.columns[index]
+        cdef int32_t* offsets = column.offsets + self.rows
+        cdef Py_ssize_t filled = offsets[0]
+        cdef const uint16_t* ends = self.separators.offsets
+        cdef Py_ssize_t field = place
+        cdef bint is_quoted
+        cdef Place at, end
+        cdef Py_ssize_t row
+        for row in range(count):
+            at = start + ends[field - 1] + 1 if field else start
+            end = before_return(at, start + ends[field])
+            is_quoted = at[0] == self.quote
+            at += is_quoted
+            end -= is_quoted
+            if filled + (end - at) + TILE > column.capacity:
+                self.grow_data(index, filled, filled + (end - at) + TILE)
+            if is_quoted and self.separators.has_doubled_quotes:
+                filled += copy_unquoted(column.data + filled, at, end, self.quote)
+            else:
+                filled += copy_tiles(column.data + filled, at, end)
+            offsets[row + 1] = filled
+            field += self.width
+        return 0
+
+    cdef bint read_records(self, Py_ssize_t least_used) except -1 nogil:
+        """Read records one by one until so many bytes are used, and say whether more may follow."""
+        cdef Place at = self.text.start + self.used
+        if self.text.bitmap == NULL:
+            find_marks(&self.text, at, max(self.quote, 0), max(self.delimiter, 0), c"\r")
+        while self.used < least_used:
             self.inner_newlines = 0
             at = self.read_record(at)
             if at == NULL or (self.only_regular and not self.are_regular):
-                break
+                return False
             at += peek(&self.text, at) == c"\r"
             if peek(&self.text, at) == c"\n":
                 at += 1
                 self.newlines += 1
             self.newlines += self.inner_newlines
             self.used = at - self.text.start
-        return 0
+        return True
 
     # The next methods each return the place after what they have read, which for a record is that
     # of its line's ending. They return NULL if they need more text.
 
     cdef inline Place read_record(self, Place at) except? NULL nogil:
         # Files that were joined each start with the header, and perhaps with a byte-order mark.
-        if at[0] == 0xEF and self.text.stop - at >= 3 and memcmp(at, b"\xef\xbb\xbf", 3) == 0:
+        if self.has_order_mark(at):
             at += 3
-        if self.starts_with(at, self.header) and self.ends_line(at + self.header.length):
+        if self.is_header(at):
             self.inner_newlines = self.header.newlines
             return at + self.header.length
         if self.starts_with(at, self.comment):
@@ -271,6 +362,12 @@ cdef class Records(Parser):
             return False
         return at[0] == word.start[0] and memcmp(at, word.start, word.length) == 0
 
+    cdef inline bint has_order_mark(self, Place at) noexcept nogil:
+        return at[0] == 0xEF and self.text.stop - at >= 3 and memcmp(at, b"\xef\xbb\xbf", 3) == 0
+
+    cdef inline bint is_header(self, Place at) noexcept nogil:
+        return self.starts_with(at, self.header) and self.ends_line(at + self.header.length)
+
     cdef inline Place past_spaces(self, Place at) noexcept nogil:
         while peek(&self.text, at) == c" ":
             at += 1
@@ -304,6 +401,35 @@ cdef class Records(Parser):
 
 cdef Word word_of(bytes word):
     return Word(word, len(word), word.count(b"\n"))
+
+
+cdef inline Place before_return(Place start, Place end) noexcept nogil:
+    return end - (end > start and (end - 1)[0] == c"\r")
+
+
+cdef inline Py_ssize_t copy_tiles(uint8_t* target, Place start, Place end) noexcept nogil:
+    """Copy some bytes and up to a tile more, and return how many were asked for."""
+    cdef Py_ssize_t done = TILE
+    memcpy(target, start, TILE)
+    while done < end - start:
+        memcpy(target + done, start + done, TILE)
+        done += TILE
+    return end - start
+
+
+cdef inline Py_ssize_t copy_unquoted(
+    uint8_t* target, Place at, Place end, uint8_t quote
+) noexcept nogil:
+    """As `copy_tiles`, but with one quote for each two."""
+    cdef Py_ssize_t length = 0
+    cdef Py_ssize_t before_quote, taken
+    while at < end:
+        before_quote = trailing_zeros(which_bytes(at, quote, quote))
+        taken = min(before_quote + 1, <Py_ssize_t>TILE, end - at)
+        memcpy(target + length, at, TILE)
+        length += taken
+        at += taken + (before_quote < TILE)
+    return length
 
 
 cdef inline bint is_whitespace(uint8_t byte) noexcept nogil:

@@ -87,7 +87,7 @@ cdef class Records(Parser):
             self.named_depth = max(self.named_depth, name.count(".") + 1)
         self.start(data, self.wanted + 1)
         with nogil:
-            find_marks(&self.text, c'"', c"\\", 0x1F)
+            find_marks(&self.text, self.text.start, c'"', c"\\", 0x1F)
             self.returns_are_space = memchr(self.text.start, c"\n", data.shape[0]) != NULL
             self.read_all()
 

@@ -27,14 +27,16 @@ cdef struct Marks:
     uint64_t bits
 
 
-cdef inline int find_marks(Text* text, uint8_t a, uint8_t b, uint8_t highest) except -1 nogil:
-    """Make the bitmap, in which the marks are the bytes `a` and `b`, and all up to `highest`."""
+cdef inline int find_marks(
+    Text* text, Place first, uint8_t a, uint8_t b, uint8_t highest
+) except -1 nogil:
+    """Make the bitmap from a place on. The marks are the bytes `a`, `b` and all up to `highest`."""
     cdef Place start = text.start
     cdef Py_ssize_t tiles = (text.stop - start) // TILE
     cdef uint64_t* words = <uint64_t*>allocate((tiles + 2) * sizeof(uint64_t))
     cdef uint8_t[TILE] rest
     cdef Py_ssize_t i
-    for i in range(tiles):
+    for i in range((first - start) // TILE, tiles):
         words[i] = which_marks(start + i * TILE, a, b, highest)
     memset(rest, 0, TILE)
     memcpy(rest, start + tiles * TILE, (text.stop - start) % TILE)

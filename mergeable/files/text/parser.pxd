@@ -23,7 +23,7 @@ cdef class Parser:
 
     cdef int start(self, const uint8_t[::1] data, Py_ssize_t column_count) except -1
     cdef int grow_offsets(self) except -1 nogil
-    cdef int grow_data(self, Py_ssize_t index, Py_ssize_t size) except -1 with gil
+    cdef int grow_data(self, Py_ssize_t index, Py_ssize_t kept, Py_ssize_t size) except -1 with gil
 
     cdef inline int open_row(self) except -1 nogil:
         """Start a row of empty strings, in place of any row that was not finished."""
@@ -41,7 +41,7 @@ cdef class Parser:
         cdef Strings* column = &self.columns[index]
         cdef Py_ssize_t filled = column.offsets[self.rows + 1]
         if filled + length > column.capacity:
-            self.grow_data(index, filled + length)
+            self.grow_data(index, filled, filled + length)
         copy_bytes(column.data + filled, source, length)
         column.offsets[self.rows + 1] = filled + length
         return 0

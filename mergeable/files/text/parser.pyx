@@ -30,7 +30,7 @@ cdef class Parser:
         self.grow_offsets()
         for i in range(column_count):
             self.columns[i].offsets[0] = 0
-            self.grow_data(i, data.shape[0] // (32 * column_count) + 64)
+            self.grow_data(i, 0, data.shape[0] // (32 * column_count) + 64)
         return 0
 
     cdef int grow_offsets(self) except -1 nogil:
@@ -42,16 +42,19 @@ cdef class Parser:
         self.offset_capacity = capacity
         return 0
 
-    cdef int grow_data(self, Py_ssize_t index, Py_ssize_t size) except -1 with gil:
-        """New memory is slow, so this allows at once for the rest of the text to be alike."""
+    cdef int grow_data(self, Py_ssize_t index, Py_ssize_t kept, Py_ssize_t size) except -1 with gil:
+        """Make room for `size` bytes in a column, whose first `kept` bytes stay.
+
+        New memory is slow, so this allows at once for the rest of the text to be alike.
+        """
         cdef Strings* column = &self.columns[index]
         cdef Py_ssize_t total = self.text.stop - self.text.start
         cdef double expected = 1.1 * size * total / self.used if self.used else 0
         cdef Py_ssize_t capacity = <Py_ssize_t>min(max(expected, 1.5 * size), 256.0 * size, total)
         cdef uint8_t[::1] data
         data = buffer = np.empty(max(capacity, size), np.uint8)
-        if column.capacity:
-            memcpy(&data[0], column.data, column.offsets[self.rows + 1])
+        if kept:
+            memcpy(&data[0], column.data, kept)
         self.buffers[index] = buffer
         column.data = &data[0]
         column.capacity = data.shape[0]
