@@ -19,9 +19,22 @@ VERSION = 3  # This is the latest format. A sketch is written in the lowest that
 cdef list ELEMENTS = [np.dtype(name) for name in "u1 u2 u4 u8 i1 i2 i4 i8 f8".split()]
 
 cdef enum:
-    FIRST_SIGNED = 4
+    UINT8 = 0
+    UINT64 = 3
+    INT8 = 4
+    INT64 = 7
     FLOAT64 = 8
+
+cdef enum:
     CHECKSUM_LENGTH = 8
+
+# These names are looked up once, since a small sketch has little else to spend its time on.
+cdef object ARRAY = np.ndarray
+cdef object EXTENSION = ExtType
+cdef tuple NUMPY_TYPES = (np.ndarray, np.generic)
+cdef object contiguous = np.ascontiguousarray
+cdef object from_buffer = np.frombuffer
+cdef object new_tuple = tuple.__new__
 
 
 def seal(dict document, version=1):
@@ -73,26 +86,28 @@ cpdef unpack(data):
 
 
 def _pack_array(value):
-    if not isinstance(value, (np.ndarray, np.generic)) or value.dtype.kind not in "biuf":
+    cdef str kind = value.dtype.kind if isinstance(value, NUMPY_TYPES) else None
+    if kind not in ("i", "u", "f", "b"):
         raise BadTypeError(f"cannot store {type(value).__name__} {value!r:.60} in a sketch's state")
-    if isinstance(value, np.generic):
+    if not isinstance(value, ARRAY):
         return value.item()
-    code = narrowest_element(value)
-    data = value.astype(ELEMENTS[code], copy=False).tobytes()
-    return tuple.__new__(ExtType, (code, data))  # This skips checks that take longer than the rest.
+    code = narrowest_element(value, kind)
+    element = ELEMENTS[code]
+    data = (value if value.dtype is element else value.astype(element)).tobytes()
+    return new_tuple(EXTENSION, (code, data))  # This skips checks that take longer than the rest.
 
 
-cdef int narrowest_element(array) except -1:
+cdef int narrowest_element(array, str kind) except -1:
     """The code of the smallest element type that holds all of an array's numbers."""
-    cdef str kind = array.dtype.kind
     if kind == "f":
         return FLOAT64
-    if not array.size or kind != "i" and array.itemsize == 1:
-        return 0
+    cdef bint is_signed = kind == "i"
+    if not is_signed and array.itemsize == 1:
+        return UINT8
     cdef Py_buffer words
-    wide = np.ascontiguousarray(array, np.int64 if kind == "i" else np.uint64)
+    wide = contiguous(array, ELEMENTS[INT64 if is_signed else UINT64])
     PyObject_GetBuffer(wide, &words, 0)
-    cdef uint64_t sign_bit = <uint64_t>(kind == "i") << 63
+    cdef uint64_t sign_bit = <uint64_t>is_signed << 63
     cdef uint64_t all_bits = 0
     cdef uint64_t magnitudes = 0  # A negative number counts here with its bits flipped.
     cdef uint64_t word
@@ -106,10 +121,10 @@ cdef int narrowest_element(array) except -1:
     PyBuffer_Release(&words)
     cdef bint has_negative = (all_bits & sign_bit) != 0
     cdef int bits = bit_length(magnitudes) + has_negative
-    return FIRST_SIGNED * has_negative + (bits > 8) + (bits > 16) + (bits > 32)
+    return (INT8 if has_negative else UINT8) + (bits > 8) + (bits > 16) + (bits > 32)
 
 
 def _unpack_array(int code, bytes data):
     if not 0 <= code < len(ELEMENTS):
         raise ValueError(f"unknown array type {code}")
-    return np.frombuffer(data, ELEMENTS[code])
+    return from_buffer(data, ELEMENTS[code])

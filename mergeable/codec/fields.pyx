@@ -1,6 +1,7 @@
 """Checked reading of a stored document, which may come from anywhere."""
 
 cimport cython
+from cpython.buffer cimport PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport int64_t
 
 import math
@@ -15,10 +16,12 @@ from mergeable.core.errors import FormatError
 
 cdef enum:
     MAX_DEPTH = 48
+    SHORT = 512  # In a longer array, NumPy finds the non-zero numbers sooner through a mask.
 
 
-cdef dict LIMITS = {info.dtype: (info.min, info.max) for info in map(np.iinfo, "bhiqBHIQ")}
-LIMITS[np.dtype(bool)] = (0, 1)
+cdef object ARRAY = np.ndarray
+cdef object INT64 = np.int64
+cdef dict CASTS = {}  # This has each `Cast` that has been needed, by its two types.
 
 
 @cython.final
@@ -118,33 +121,34 @@ cdef class Fields:
             return self.integer(name, -INT64_MAX - 1 if is_signed else 0)
         return self.real(name, -sys.float_info.max if is_signed else 0.0, sys.float_info.max)
 
-    def array(self, name, dtype, length=None):
+    cpdef array(self, name, dtype, length=None):
         """A new flat array of `dtype`, with `length` elements if that is given."""
-        stored = self.get(name, np.ndarray)
-        wanted = np.dtype(dtype)
-        if length is not None and length != len(stored):
+        stored = self.get(name, ARRAY)
+        cdef Py_ssize_t count = len(stored)
+        if length is not None and length != count:
             raise self.error(f"{name} has the wrong length")
-        if (stored.dtype.kind == "f") != (wanted.kind == "f"):
+        cdef Cast cast = cast_between(stored.dtype, dtype)
+        if not cast.is_allowed:
             raise self.error(f"{name} has a wrong type")
-        if len(stored) and not holds_all(wanted, stored.dtype):
-            low, high = LIMITS[wanted]
-            # These are quicker to call than `min` and `max`.
-            self.within(name, stored.item(stored.argmax()), low, high)
-            if stored.dtype.kind == "i":
-                self.within(name, stored.item(stored.argmin()), low, high)
-        self.reserve(len(stored) * wanted.itemsize)
-        return stored.astype(wanted)
+        # These are quicker to call than `min` and `max`.
+        if count and cast.most is not None and stored.item(stored.argmax()) > cast.most:
+            raise self.error(f"{name} is out of range")
+        if count and cast.least is not None and stored.item(stored.argmin()) < cast.least:
+            raise self.error(f"{name} is out of range")
+        self.reserve(count * cast.itemsize)
+        return stored.astype(cast.target)
 
     def sparse(self, name, dtype, length):
         """An array of `length` elements that was stored through `sparse`."""
-        stored = self.child(name)
-        if not stored.has("at"):
+        cdef Fields stored = self.nested(name, self.content.get(name))
+        if stored.content.get("at") is None:
             return stored.array("values", dtype, length)
-        at = stored.array("at", np.int64)
+        at = stored.array("at", INT64)
         stored.require(ascend_below(at, length), "positions are out of order or range")
-        self.reserve(length * np.dtype(dtype).itemsize)
+        values = stored.array("values", dtype, len(at))
+        self.reserve(length * values.itemsize)
         array = np.zeros(length, dtype)
-        array[at] = stored.array("values", dtype, len(at))
+        array[at] = values
         return array
 
     def child(self, name):
@@ -160,21 +164,51 @@ cdef class Fields:
         return Fields.__new__(Fields, content, self.budget, self.path + (name,))
 
 
-cdef bint ascend_below(const int64_t[::1] positions, int64_t limit) except -1:
+cdef bint ascend_below(positions, int64_t limit) except -1:
+    """The positions are a contiguous array of int64. A memory view of it would be slow to make."""
+    cdef Py_buffer buffer
+    PyObject_GetBuffer(positions, &buffer, 0)
+    cdef const int64_t* at = <const int64_t*>buffer.buf
     cdef int64_t previous = -1
+    cdef bint is_ascending = True
     cdef Py_ssize_t i
-    for i in range(positions.shape[0]):
-        if not previous < positions[i] < limit:
-            return False
-        previous = positions[i]
-    return True
+    for i in range(buffer.len // 8):
+        is_ascending &= previous < at[i]
+        previous = at[i]
+    PyBuffer_Release(&buffer)
+    return is_ascending and previous < limit
 
 
-cdef bint holds_all(wide, narrow) except -1:
-    """Whether one type has room for every number of another. Floats are only ever rounded."""
-    if wide.kind == narrow.kind:
-        return wide.kind == "f" or wide.itemsize >= narrow.itemsize
-    return wide.kind == "i" and wide.itemsize > narrow.itemsize
+@cython.final
+cdef class Cast:
+    """What must be checked before stored numbers of one type become another type."""
+
+    cdef object target
+    cdef Py_ssize_t itemsize
+    cdef bint is_allowed  # Floats and integers never become each other.
+    cdef object least  # This is None if no stored number can be too small.
+    cdef object most  # This is None if none can be too large.
+
+    def __cinit__(self, source, target):
+        self.target = np.dtype(target)
+        self.itemsize = self.target.itemsize
+        self.is_allowed = (source.kind == "f") == (self.target.kind == "f")
+        if self.is_allowed and source.kind != "f":  # Floats are only ever rounded.
+            stored_least, stored_most = limits_of(source)
+            least, most = limits_of(self.target)
+            self.least = least if stored_least < least else None
+            self.most = most if stored_most > most else None
+
+
+cdef tuple limits_of(dtype):
+    return (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+
+
+cdef Cast cast_between(source, target):
+    cast = CASTS.get((source, target))
+    if cast is None:
+        cast = CASTS[source, target] = Cast(source, target)
+    return cast
 
 
 def present(**fields):
@@ -187,5 +221,5 @@ def sparse(array):
     flat = array.ravel()
     if 4 * np.count_nonzero(flat) >= len(flat):
         return {"values": flat}
-    (at,) = (flat != 0).nonzero()
+    (at,) = (flat if len(flat) < SHORT else flat != 0).nonzero()
     return {"at": at, "values": flat[at]}
