@@ -26,6 +26,7 @@ from mergeable.ingest.columns import Column
 from mergeable.ingest.containers import open_source
 from mergeable.ingest.names import find_columns
 from mergeable.interop.formats import format_name
+from mergeable.protocol.showing import usual_query
 from mergeable.tables.arrow import arrow_type, is_binary, is_text, to_array, whole
 from mergeable.tables.cells import Cells
 from mergeable.tables.exported import as_cells
@@ -193,4 +194,4 @@ def _usual_questions(cells: pa.Table) -> Iterator[Question]:
         with naming(f"column {name!r}"):
             first = from_arrow(whole(_filled(cells[name])[:1])).keys()
             sketch = Cells(first, lambda _: "first cell").sketch(0)
-            yield Question.parse(f"{name}.{sketch._usual_query}")
+            yield Question.parse(f"{name}.{usual_query(sketch)}")

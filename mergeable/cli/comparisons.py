@@ -28,6 +28,7 @@ from mergeable.compose.composite import unbound
 from mergeable.core.errors import IncompatibleError, naming
 from mergeable.core.interval import estimated
 from mergeable.protocol.merging import require_mergeable
+from mergeable.protocol.showing import summary
 from mergeable.protocol.sizes import at_one_size
 
 _LISTED = 10
@@ -56,7 +57,7 @@ def compare(path_a: str, path_b: str, source: str | None, as_json: bool) -> None
 
 @singledispatch
 def differences(a: Any, b: Any) -> dict[str, Any]:
-    return {"a": a._summary(), "b": b._summary()}
+    return {"a": summary(a), "b": summary(b)}
 
 
 @differences.register

@@ -15,6 +15,8 @@ from mergeable.core.interval import Interval, estimated
 from mergeable.files.fields.parsing import GAPS, NUMBER
 from mergeable.files.file import File
 from mergeable.files.notes import Notes
+from mergeable.protocol.groupable import flat_of
+from mergeable.protocol.showing import summary
 from mergeable.quantiles.tails import sharpened
 
 _QUANTILES = (0, 0.01, 0.25, 0.5, 0.75, 0.99, 0.999, 1)
@@ -81,7 +83,7 @@ def _plan(columns: Survey, is_small: bool) -> Bundle:
 
 def _column(name: str, sketches: Any) -> dict[str, Any]:
     distinct = sketches["distinct"]
-    column = {"name": name, "n": distinct.n, "nulls": distinct.nulls, **distinct._summary()}
+    column = {"name": name, "n": distinct.n, "nulls": distinct.nulls, **summary(distinct)}
     column["top"] = [hitter._asdict() for hitter in sketches["top"].top(10)]
     if "quantiles" in sketches and (kll := sketches["quantiles"]).n:
         column["others"] = distinct.n - kll.n  # These are neither null, nor numbers or times.
@@ -91,11 +93,11 @@ def _column(name: str, sketches: Any) -> dict[str, Any]:
 
 def _quantiles(kll: Any, tails: Any) -> list[dict[str, Any]]:
     qs = list(_QUANTILES)
-    flat = kll._as_group()
+    flat = flat_of(kll)
     answers = [flat.quantile(qs), *flat.bounds(qs)]
     if tails is not None:
         doubtful = flat.rank_error(0.99) > 0
-        bounds = tails._as_group().bounds(qs)
+        bounds = flat_of(tails).bounds(qs)
         answers = [sharpened(each, doubtful, bounds, qs) for each in answers]
     values = [list(map(each.scales[0][0].value, each.codes[0])) for each in answers]
     return [

@@ -24,6 +24,7 @@ from mergeable.files.fields.parsing import strings
 from mergeable.files.options import TYPES
 from mergeable.ingest.blocks import Takes
 from mergeable.protocol.parts import leaves
+from mergeable.protocol.showing import summary
 from mergeable.protocol.sketch import Sketch
 from mergeable.sampling.rows import unpack_row
 from mergeable.windows.timed import Timed
@@ -130,7 +131,7 @@ def _answer(sketch: Any, question: Question) -> Any:
         raise BadValueError(f"{type(sketch).__name__} has no clock, so it takes no --now")
     sketch = as_of(sketch, question.time())
     if not question.verb:
-        return sketch._summary()
+        return summary(sketch)
     name = question.verb.replace("-", "_")
     name = name if hasattr(sketch, name) else _SYNONYMS.get(name, name)
     known = [n for n in dir(sketch) if not n.startswith("_") and n not in _NOT_QUESTIONS]
@@ -157,7 +158,7 @@ def _call(sketch: Any, name: str, question: Question) -> Any:
 
 def _as_rows(answer: Any) -> Any:
     if isinstance(answer, Sketch):
-        return answer._summary()
+        return summary(answer)
     if isinstance(answer, dict):
         return [{"item": item, "count": count} for item, count in answer.items()]
     if isinstance(answer, list | np.ndarray):

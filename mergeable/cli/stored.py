@@ -14,6 +14,7 @@ from mergeable.compose.windowed import Windowed
 from mergeable.compose.wrapper import Wrapper
 from mergeable.core.errors import MissingError
 from mergeable.protocol.parts import parts
+from mergeable.protocol.showing import summary
 from mergeable.protocol.sketch import Sketch
 
 ONLY = "."  # This names a file's only sketch.
@@ -57,7 +58,7 @@ def _describe(bound: Any) -> dict[str, Any]:
         "parameters": {k: v for layer in layers for k, v in layer._parameters().items()},
         "n": sketch.n,
         "nulls": sketch.nulls,
-        **sketch._summary(),
+        **summary(sketch),
     }
 
 

@@ -12,7 +12,7 @@ from mergeable.core.errors import BadTypeError, BadValueError, IncompatibleError
 from mergeable.core.warning import warn
 from mergeable.engine.flat import Flat
 from mergeable.interop.blobs import Blobs
-from mergeable.protocol.groupable import OneGroup
+from mergeable.protocol.groupable import OneGroup, blank_groups, flat_of, with_flat
 from mergeable.protocol.sketch import require_sketch
 
 Bytes = bytes | bytearray | memoryview
@@ -94,7 +94,7 @@ class Format(ABC):
         flat, template, doubt = self._read_one(data)
         if doubt is not None:
             warn(f"{name}: {doubt.problem}" if name else doubt.problem)
-        return template._of_group(flat)
+        return with_flat(template, flat)
 
     def _read_one(self, data: Bytes) -> tuple[Flat, Any, Doubt | None]:
         if not isinstance(data, Bytes):
@@ -107,13 +107,7 @@ class Format(ABC):
     def dump(self, sketch: Any) -> bytes:
         self.require_ours(sketch := unbound(require_sketch(sketch)))
         sketch = sketch.copy()  # No other thread can change the copy.
-        return self.write(sketch, sketch._as_group())[1].tobytes()
-
-
-def blank_groups(template: OneGroup, count: int) -> Any:
-    flat = template._as_group().without_groups()
-    flat.resize(count)
-    return flat
+        return self.write(sketch, flat_of(sketch))[1].tobytes()
 
 
 def slots_for(items: Any, least: int) -> Array:

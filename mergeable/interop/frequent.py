@@ -17,8 +17,9 @@ from mergeable.engine.runs import Runs
 from mergeable.frequency.misragries import MisraGries
 from mergeable.frequency.misragries.groups import MisraGriesGroups
 from mergeable.interop.blobs import Blobs
-from mergeable.interop.format import Bytes, Format, blank_groups, slots_for
+from mergeable.interop.format import Bytes, Format, slots_for
 from mergeable.interop.prefixed import read_strings
+from mergeable.protocol.groupable import blank_groups
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
 

@@ -32,6 +32,7 @@ from mergeable.distinct.kmv.groups import TypedKMVs
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Format
 from mergeable.interop.theta import Theta, write_thetas
+from mergeable.protocol.groupable import flat_of
 from mergeable.protocol.storing import MAX_BYTES, deserialize
 
 MAGIC = b"PFA1"
@@ -264,7 +265,7 @@ def _file(
             sketch = unbound(deserialize(given) if isinstance(given, bytes) else given)
             theta = Iceberg(_type_of(types, number)).dump(sketch)
         properties = {"ndv": str(round(sketch.estimate()))}
-        kind = sketch._as_group().types.at(0)
+        kind = flat_of(sketch).types.at(0)
         if kind and not kind.startswith(UNSTATED):
             properties[_TYPE] = kind
         stored = pa.compress(theta, "zstd", asbytes=True)

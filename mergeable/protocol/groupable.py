@@ -1,6 +1,6 @@
 """The sketches whose state is a `Flat`, so that many of them can be handled at once."""
 
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from mergeable.protocol.sketch import Sketch
 
 _ALONE = Runs.one(1)
 _CELL_FORMAT = 2  # This version of the byte format was the first to have compact cells.
+
+G = TypeVar("G", bound="OneGroup")
 
 
 class OneGroup(QuickGroup, Sketch):
@@ -52,23 +54,13 @@ class OneGroup(QuickGroup, Sketch):
     def _is_vacant(self) -> bool:
         return not self._flat.filled().item()
 
-    def _as_group(self) -> Any:
-        """The state, which the caller must not change."""
-        return self._flat
-
-    def _of_group(self, flat: Flat) -> Self:
-        """A sketch like this empty one, which takes over a `Flat` of one group."""
-        sketch = type(self).__new__(type(self))
-        vars(sketch).update(vars(self), _flat=flat)
-        return sketch
-
     def _cell_header(self) -> bytes:
         return envelope.pack([_CELL_FORMAT, self._type_name, *self._parameters().values()])
 
     def _of_cell(self, fields: cells.Spans, budget: Budget) -> Self:
         flat = self._flat.without_groups()
         cells.read_cells(flat, fields, budget)
-        return self._of_group(flat)
+        return with_flat(self, flat)
 
     def _dump(self) -> dict[str, Any]:
         return {"columns": self._flat.dump()}
@@ -86,3 +78,22 @@ class OneGroup(QuickGroup, Sketch):
     def _load_flat(self, columns: Fields) -> None:
         self._hold(self._flat.without_groups())
         self._flat.load(columns)
+
+
+def flat_of(sketch: OneGroup) -> Any:
+    """A sketch's state, which the caller must not change."""
+    return sketch._flat
+
+
+def with_flat(template: G, flat: Flat) -> G:
+    """A sketch like an empty one, which takes over a `Flat` of one group."""
+    sketch = type(template).__new__(type(template))
+    vars(sketch).update(vars(template), _flat=flat)
+    return sketch
+
+
+def blank_groups(template: OneGroup, count: int) -> Any:
+    """A `Flat` of so many empty groups, with a sketch's parameters."""
+    flat = template._flat.without_groups()
+    flat.resize(count)
+    return flat

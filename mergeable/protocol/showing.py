@@ -30,6 +30,16 @@ def overview(sketch: Sketch) -> dict[str, Any]:
     return sketch._overview() if isinstance(sketch, HasParts) else counts_and_summary(sketch)
 
 
+def summary(sketch: Sketch) -> dict[str, Any]:
+    """The headline answers by name."""
+    return sketch._summary()
+
+
+def usual_query(sketch: Sketch) -> str:
+    """What to ask a sketch if the user has no question, such as "quantile(0.5)"."""
+    return sketch._usual_query
+
+
 def counts_and_summary(sketch: Sketch) -> dict[str, Any]:
     counts = {"n": sketch.n} | ({"nulls": sketch.nulls} if sketch.nulls else {})
     return {type(sketch).__name__: arguments(sketch) or "-", **counts, **sketch._summary()}

@@ -13,6 +13,7 @@ from mergeable.engine.cells import Contents, Spans, read_cells
 from mergeable.engine.flat import Flat
 from mergeable.engine.runs import alike
 from mergeable.interop.format import Format
+from mergeable.protocol.groupable import flat_of, with_flat
 from mergeable.protocol.storing import MAX_BYTES, cell_template, deserialize
 from mergeable.tables.exported import as_cells
 from mergeable.tables.foreign import Foreign, find_foreign, unwrapped
@@ -64,7 +65,7 @@ class Cells:
         """One cell's sketch; None if it is null."""
         ((kind, data),) = self._values.take(np.array([row])).pairs()
         if kind and self.is_foreign(row):
-            return self.template(row)._of_group(self.open(np.array([row])))
+            return with_flat(self.template(row), self.open(np.array([row])))
         with naming(self.place(row)):
             return unbound(deserialize(data)) if kind else None
 
@@ -135,7 +136,7 @@ class Cells:
     def _read(self, rows: Array) -> Flat:
         if self.is_foreign(rows[0]):
             return self._foreign[self.codes[rows[0]]].read(rows)
-        flat: Flat = self.template(rows[0])._as_group().without_groups()
+        flat: Flat = flat_of(self.template(rows[0])).without_groups()
         read_cells(flat, self.spans(rows), Budget(MAX_BYTES))
         return flat
 
@@ -145,7 +146,7 @@ class Cells:
         for row in rows.tolist():
             if not is_flat(sketch := self.sketch(row)):
                 return False
-            compact.append(flat_cells(sketch, sketch._as_group()))
+            compact.append(flat_cells(sketch, flat_of(sketch)))
         if compact:
             parts = [(np.arange(self.size), self._values), (rows, Keys.concatenate(compact))]
             self._values = Keys.scatter(self.size, parts)

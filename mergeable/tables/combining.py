@@ -9,7 +9,7 @@ import numpy as np
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, naming
 from mergeable.distinct.kmv import KMV, overlap
-from mergeable.interop.format import blank_groups
+from mergeable.protocol.groupable import blank_groups, flat_of
 from mergeable.protocol.parameters import remade
 from mergeable.quantiles.ddsketch import DDSketch
 from mergeable.quantiles.ddsketch.subtraction import difference
@@ -55,7 +55,7 @@ def _many_pairs(both: Cells, rows: Array, codes: Array, operator: str) -> Keys:
     with naming(both.place(sides[1][0])):
         template = _OF_SKETCHES[operator](a, b)
     flats = [
-        both.open(side) if code >= 0 else blank._as_group().take(np.zeros(len(rows), np.int64))
+        both.open(side) if code >= 0 else flat_of(blank).take(np.zeros(len(rows), np.int64))
         for side, code, blank in zip(sides, own, (a, b), strict=True)
     ]
 

@@ -11,7 +11,7 @@ from mergeable.core.arrays import Array
 from mergeable.core.turns import in_turn
 from mergeable.engine.cells import write_cells
 from mergeable.engine.flat import Flat
-from mergeable.protocol.groupable import OneGroup
+from mergeable.protocol.groupable import OneGroup, flat_of
 from mergeable.tables.pieces import MOST_BYTES, MOST_CELLS
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
@@ -71,7 +71,7 @@ def _cell(sketch: Any) -> tuple[Kind, bytes]:
     if sketch is None:
         return Kind.NULL, b""
     if is_flat(sketch):
-        return Kind.BYTES, flat_cells(sketch, sketch._as_group()).data.tobytes()
+        return Kind.BYTES, flat_cells(sketch, flat_of(sketch)).data.tobytes()
     return Kind.BYTES, sketch.serialize()
 
 

@@ -11,7 +11,7 @@ from mergeable.engine.flat import Flat
 from mergeable.engine.runs import Runs
 from mergeable.engine.tags import Tags
 from mergeable.ingest.batches import Batch
-from mergeable.protocol.groupable import OneGroup
+from mergeable.protocol.groupable import OneGroup, flat_of, with_flat
 from mergeable.protocol.sizes import ITSELF, Models, Path, resized
 from mergeable.protocol.steps import Commit, Staged
 from mergeable.protocol.updating import block_for
@@ -22,7 +22,7 @@ _PIECE = 2**16  # So many groups merge at a time, so that the work stays in the 
 class FlatGroups(Groups):
     def __init__(self, template: OneGroup) -> None:
         self.template = template
-        self.flat: Flat = template._as_group().without_groups()
+        self.flat: Flat = flat_of(template).without_groups()
 
     def __len__(self) -> int:
         return len(self.flat)
@@ -34,7 +34,7 @@ class FlatGroups(Groups):
     def grow(self, identities: Array) -> None:
         new = np.arange(len(self), len(self) + len(identities))
         self.flat.resize(len(self) + len(new))
-        self.flat.start(new, self.template._as_group(), identities)
+        self.flat.start(new, flat_of(self.template), identities)
 
     def truncate(self, count: int) -> None:
         self.flat.resize(count)
@@ -87,7 +87,7 @@ class FlatGroups(Groups):
     def shrink_to(self, models: Models) -> None:
         if models:
             self.template = resized(self.template, models)
-            self.flat.shrink_to(self.template._as_group())
+            self.flat.shrink_to(flat_of(self.template))
 
     def tags(self) -> list[Tags[Any]]:
         return [part for part in vars(self.flat).values() if isinstance(part, Tags)]
@@ -99,10 +99,10 @@ class FlatGroups(Groups):
         return answer(self.flat, name, arguments)
 
     def sketch(self, group: int) -> Any:
-        return self.template._of_group(self.flat.take(np.array([group])))
+        return with_flat(self.template, self.flat.take(np.array([group])))
 
     def put(self, group: int, sketch: Any) -> None:
-        self._merge(Runs(np.array([group]), np.ones(1, np.int64)), sketch._as_group())
+        self._merge(Runs(np.array([group]), np.ones(1, np.int64)), flat_of(sketch))
 
     def dump(self, order: Array) -> dict[str, Any]:
         in_order = np.array_equal(order, self.flat.everyone())

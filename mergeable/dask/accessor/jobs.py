@@ -28,6 +28,7 @@ from mergeable.dask.accessor.selection import Layout
 from mergeable.dask.graph import Graph
 from mergeable.jobs.sketching import fan_in
 from mergeable.jobs.transit import InTransit
+from mergeable.protocol.groupable import flat_of
 from mergeable.protocol.sketch import Sketch, merge
 
 _ROW_BITS = 40  # A row's id is its partition's number, and then so many bits of its position.
@@ -122,7 +123,7 @@ def ask(sketch: Any, name: str, *arguments: Any) -> Any:
     if isinstance(sketch, Grouped):
         return sketch._keyed.groups.answer(name, *arguments)
     member, _, query = name.rpartition(".")
-    return getattr((sketch[member] if member else sketch)._as_group(), query)(*arguments)
+    return getattr(flat_of(sketch[member] if member else sketch), query)(*arguments)
 
 
 class Distinct(Job):

@@ -13,10 +13,11 @@ from mergeable.core.errors import BadValueError, FormatError
 from mergeable.core.warning import FirstOnly
 from mergeable.engine.flat import Flat
 from mergeable.interop.blobs import Blobs
-from mergeable.interop.format import Bytes, Doubt, Format, blank_groups
+from mergeable.interop.format import Bytes, Doubt, Format
 from mergeable.interop.otlp.filling import fill_from_points
 from mergeable.interop.otlp.points import WHAT, Points, from_fields
 from mergeable.interop.otlp.protobuf import from_protobuf, to_protobuf
+from mergeable.protocol.groupable import blank_groups
 from mergeable.quantiles.ddsketch import DDSketch, grid
 from mergeable.quantiles.ddsketch.groups import DDSketchGroups
 

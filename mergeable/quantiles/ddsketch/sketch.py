@@ -13,6 +13,7 @@ from mergeable.engine.flat import first_answer
 from mergeable.ingest.ordinals import Ordinals, as_ordinals
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.arguments import Values
+from mergeable.protocol.groupable import with_flat
 from mergeable.protocol.merging import require_mergeable
 from mergeable.quantiles.base import QuantileSketch
 from mergeable.quantiles.bins import even_edges, given_edges
@@ -124,7 +125,7 @@ class DDSketch(QuantileSketch):
         (2, 40)
         """
         require_mergeable(self, earlier)
-        return self.empty()._of_group(difference(self._flat, earlier._flat))
+        return with_flat(self.empty(), difference(self._flat, earlier._flat))
 
     def _even_edges(self, bins: Any) -> Ordinals:
         low, high = self._flat.extremes()[:, 0].tolist() if self.total else (0.0, 1.0)
