@@ -124,6 +124,31 @@ def test_a_groups_table_is_a_lone_sketchs_in_either_form(dtype):
     assert mg.deserialize(grouped.serialize()) == grouped
 
 
+@pytest.mark.parametrize("width", [1, 7, 2719, 2**21 + 3])
+def test_count_min_counts_a_column_as_it_adds_weights_of_one(width):
+    """Without weights, vectors find the columns. Only a wide row shows a wrong carry in them."""
+    for size in (63, 64, 65, 97, 16_384, 40_001):
+        values = np.random.default_rng(size).integers(0, 2**63, size)
+        ones = np.ones(size, np.int64)
+        plain = mg.CountMin(width, 2).update(values)
+        assert np.array_equal(plain._table, mg.CountMin(width, 2).update(values, ones)._table)
+
+
+def test_loaded_count_min_groups_change_apart_from_their_copies():
+    """Loaded listings share one array, until they change."""
+    random = np.random.default_rng(4)
+    values, keys = random.integers(0, 10**6, 3000), random.zipf(1.5, 3000) % 50
+    built = mg.Grouped(mg.CountMin(500, 3)).update(values, values % 300, by=keys)
+    loaded = mg.deserialize(built.serialize())
+    assert loaded.nbytes > len(built.serialize())
+    copy = loaded.copy()
+    assert loaded.update(values[:99], by=keys[:99]) == built.copy().update(
+        values[:99], by=keys[:99]
+    )
+    del loaded
+    assert copy == built
+
+
 def test_a_group_of_many_repeats_stays_small():
     grouped = mg.Grouped(mg.CountMin()).update(np.arange(40_000) % 3, by=np.arange(40_000) % 4)
     assert grouped.nbytes < 10_000

@@ -44,7 +44,7 @@ class CountMinGroups(Flat):
         add_to_rows(table, block.hashes(self.seed), weights)
 
     def check(self, runs: Runs, block: Block) -> None:
-        check_totals(self.totals, runs, block.weights, block.reach())
+        check_totals(self.totals[runs.groups], runs, block.weights, block.reach())
         for group, rows in self._near_overflow(runs, runs.sizes * block.heaviest):
             check_block(self.states.table(group), block.take(rows), self.apply)
 
@@ -143,7 +143,7 @@ class CountMinGroups(Flat):
         state.require(self.n[everyone][has_counts].all(), "counts without values")
         reaches = self.states.load(lengths, data, totals)
         state.require(
-            reaches is not None, "a table is malformed, or a row does not add up to the total"
+            (reaches >= 0).all(), "a table is malformed, or a row does not add up to the total"
         )
         self.reaches[everyone] = reaches
 

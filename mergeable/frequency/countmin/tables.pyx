@@ -1,27 +1,31 @@
 """Count-Min's tables of counters, and the loops that update, merge and read them.
 
 Most groups fill little of their table. So a table is only a listing of its counters that are not
-zero, until those are a quarter of all. The listing has two varints for each: how many places were
-skipped before it, and its bits, zigzag-encoded. That is also how groups are stored.
+zero, until those are a quarter of all. Groups are also stored as listings; see `listing.pxd`.
 """
 
 cimport cython
 from cpython.buffer cimport PyBuffer_FillInfo
-from cpython.pyport cimport PY_SSIZE_T_MAX
-from libc.math cimport INFINITY, fabs
-from libc.stdint cimport int64_t, uint8_t, uint64_t
-from libc.string cimport memset
+from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint64_t
 
-from mergeable.codec.varints cimport LONGEST_VARINT, read_varint, unzigzag, write_varint, zigzag
-from mergeable.core.machine cimport bits_of, copy_bytes, float_of
+from mergeable.core.machine cimport AHEAD, bits_of, copy_bytes, float_of, prefetch
 from mergeable.core.memory cimport allocate_zeros, duplicate, reallocate, release
 from mergeable.core.sorting cimport Sorter
 from mergeable.engine.pergroup cimport Numbers
 from mergeable.engine.states cimport Counted, States
+from mergeable.frequency.countmin.listing cimport (
+    LONGEST_ENTRY,
+    Cursor,
+    Listing,
+    advance,
+    before,
+    checked_reach,
+    list_whole,
+    write_entry,
+)
 from mergeable.frequency.rows cimport Shape, add_counters, add_hashes, shape_of
 from mergeable.frequency.weight cimport (
     Weight,
-    as_float,
     as_weight,
     has_room,
     increase,
@@ -37,72 +41,32 @@ from mergeable.values.plain cimport MOST_PLAIN, Plain, plain_hash
 import numpy as np
 
 
-cdef enum:
-    MOST_ROWS = 64
-    LONGEST_ENTRY = 2 * LONGEST_VARINT
-
-
 cdef struct Table:
-    # A table has one of two forms. A counter's place is its row times the width, plus its column.
+    # A table has one of two forms.
     Weight* whole  # These are all the counters, by place. This is NULL if the table is a listing.
-    uint8_t* listing
-    Py_ssize_t length  # The listing has so many bytes, and so at most half as many counters.
+    Listing listing
+    bint is_borrowed  # If this is set, the listing lies in the `loaded` array of the `Tables`.
 
 
-cdef struct ListingCursor:
-    # A cursor moves through the counters of a listing.
-    const uint8_t* at
-    const uint8_t* stop
-    Py_ssize_t place  # This is -1 before the first counter, and PY_SSIZE_T_MAX after the last.
-    Weight counter
+cdef inline int set_listing(Table* table, const uint8_t* entries, Py_ssize_t size) except -1 nogil:
+    """Replace a table's counters with a copy of so many bytes of entries."""
+    cdef Listing listing = Listing(<uint8_t*>duplicate(entries, size), size)
+    release_table(table)
+    table[0] = Table(NULL, listing, False)
+    return 0
 
 
-cdef inline ListingCursor before(const Table* table) noexcept nogil:
-    if not table.length:
-        return ListingCursor(NULL, NULL, -1, 0)
-    return ListingCursor(table.listing, table.listing + table.length, -1, 0)
-
-
-cdef inline bint advance(ListingCursor* cursor) noexcept nogil:
-    """Move to the next counter, and return whether there is one. The listing must be sound."""
-    cdef uint64_t skipped, bits
-    if cursor.at == cursor.stop:
-        cursor.place = PY_SSIZE_T_MAX
-        return False
-    cursor.at = read_varint(read_varint(cursor.at, cursor.stop, &skipped), cursor.stop, &bits)
-    cursor.place += skipped + 1
-    cursor.counter = unzigzag(bits)
-    return True
-
-
-cdef inline uint8_t* write_entry(uint8_t* at, Py_ssize_t skipped, Weight counter) noexcept nogil:
-    cdef int is_long = skipped >= 0x80
-    if skipped >= 0x4000:
-        return write_varint(write_varint(at, skipped), zigzag(counter))
-    # Whether a gap takes one byte or two cannot be predicted, so that case has no branch.
-    at[0] = skipped & 0x7F | is_long << 7
-    at[1] = skipped >> 7
-    return write_varint(at + 1 + is_long, zigzag(counter))
-
-
-cdef Py_ssize_t write_listing(uint8_t* start, const Table* table, Shape shape) noexcept nogil:
-    """List a table of either form, and return the number of bytes."""
-    cdef uint8_t* at = start
-    cdef Py_ssize_t last = -1
-    cdef Py_ssize_t place
-    if not table.whole:
-        copy_bytes(start, table.listing, table.length)
-        return table.length
-    for place in range(shape.size):
-        if not is_zero(table.whole[place], shape.is_real):
-            at = write_entry(at, place - last - 1, table.whole[place])
-            last = place
-    return at - start
+cdef void release_table(void* state) noexcept nogil:
+    cdef Table* table = <Table*>state
+    if table.whole:
+        release(table.whole)
+    elif table.listing.entries and not table.is_borrowed:
+        release(table.listing.entries)
 
 
 cdef void add_table(Weight* whole, const Table* table, Shape shape) noexcept nogil:
     """Add a table of either form to a whole one."""
-    cdef ListingCursor cursor = before(table)
+    cdef Cursor cursor = before(table.listing)
     if table.whole:
         add_counters(whole, table.whole, shape)
     while advance(&cursor):
@@ -114,8 +78,8 @@ cdef Weight* make_whole(Table* table, Shape shape) except NULL nogil:
     if not table.whole:
         whole = <Weight*>allocate_zeros(shape.size * sizeof(Weight))
         add_table(whole, table, shape)
-        release(table.listing)
-        table[0] = Table(whole, NULL, 0)
+        release_table(table)
+        table[0] = Table(whole, Listing(NULL, 0), False)
     return table.whole
 
 
@@ -134,7 +98,7 @@ cdef class Editor:
     cdef int64_t* places  # These two are the changes that have been gathered.
     cdef Weight* weights
     cdef Py_ssize_t count
-    cdef uint8_t* listing  # A new listing is written here.
+    cdef uint8_t* entries  # A new listing is written here.
     cdef Py_ssize_t capacity  # Those three have room for so many counters.
     cdef Sorter sorter
 
@@ -145,11 +109,11 @@ cdef class Editor:
     def __dealloc__(self):
         release(self.places)
         release(self.weights)
-        release(self.listing)
+        release(self.entries)
 
     cdef int open(self, Table* table, Py_ssize_t changes) except -1 nogil:
         """Start on a table, to which `add` will make at most so many changes."""
-        cdef Py_ssize_t most = table.length // 2 + changes
+        cdef Py_ssize_t most = table.listing.length // 2 + changes
         self.table = table
         self.was_whole = table.whole != NULL
         self.count = 0
@@ -157,9 +121,9 @@ cdef class Editor:
             make_whole(table, self.shape)
             most = self.shape.size // 4
         if most > self.capacity and not self.was_whole:
-            self.places = <int64_t*>reallocate(self.places, (most + 1) * sizeof(int64_t))
-            self.weights = <Weight*>reallocate(self.weights, most * sizeof(Weight))
-            self.listing = <uint8_t*>reallocate(self.listing, most * LONGEST_ENTRY)
+            self.places = <int64_t*>reallocate(self.places, (most + 2) * sizeof(int64_t))
+            self.weights = <Weight*>reallocate(self.weights, (most + 2) * sizeof(Weight))
+            self.entries = <uint8_t*>reallocate(self.entries, most * LONGEST_ENTRY)
             self.capacity = most
         return 0
 
@@ -175,7 +139,7 @@ cdef class Editor:
         """Add a table that may be deeper, and a whole number of times as wide. Neighbours are then
         summed, and the rows that do not fit are left out.
         """
-        cdef ListingCursor cursor = before(table)
+        cdef Cursor cursor = before(table.listing)
         cdef Py_ssize_t factor = max(shape.width // self.shape.width, 1)
         cdef Py_ssize_t end = min(factor * self.shape.size, shape.size)
         cdef Py_ssize_t place
@@ -185,17 +149,11 @@ cdef class Editor:
             self.add(cursor.place if factor == 1 else cursor.place // factor, cursor.counter)
 
     cdef int close(self) except -1 nogil:
-        cdef Py_ssize_t length
+        cdef Table* table = self.table
         if self.count:
-            length = self.list_changes()
-        elif self.table.whole and not self.was_whole and self.is_nearly_empty():
-            length = write_listing(self.listing, self.table, self.shape)
-        else:
-            return 0
-        cdef uint8_t* listing = <uint8_t*>duplicate(self.listing, length)
-        release(self.table.whole)
-        release(self.table.listing)
-        self.table[0] = Table(NULL, listing, length)
+            set_listing(table, self.entries, self.list_changes())
+        elif table.whole and not self.was_whole and self.is_nearly_empty():
+            set_listing(table, self.entries, list_whole(self.entries, table.whole, self.shape))
         return 0
 
     cdef bint is_nearly_empty(self) noexcept nogil:
@@ -207,30 +165,39 @@ cdef class Editor:
 
     cdef Py_ssize_t list_changes(self) except -1 nogil:
         """List the table with its changes, and return the number of bytes."""
-        cdef ListingCursor held = before(self.table)
-        cdef uint8_t* at = self.listing
+        cdef int64_t* places = self.places
+        cdef Weight* weights = self.weights
+        cdef Cursor cursor = before(self.table.listing)
+        self.sorter.sort(places, weights, self.count)
+
+        # The table's counters go after the changes, and each of the two lists gets an end mark.
+        cdef Py_ssize_t end = self.count + 1
+        while advance(&cursor):
+            places[end] = cursor.place
+            weights[end] = cursor.counter
+            end += 1
+        places[self.count] = INT64_MAX
+        places[end] = INT64_MAX
+
+        cdef uint8_t* at = self.entries
+        cdef Py_ssize_t change = 0
+        cdef Py_ssize_t held = self.count + 1
         cdef Py_ssize_t last = -1
-        cdef Py_ssize_t i = 0
-        cdef Py_ssize_t place
-        cdef Weight counter
-        self.sorter.sort(self.places, self.weights, self.count)
-        self.places[self.count] = PY_SSIZE_T_MAX
-        advance(&held)
-        while True:
-            place = min(self.places[i], held.place)
-            if place == PY_SSIZE_T_MAX:
-                break
-            counter = 0
-            if held.place == place:
-                counter = held.counter
-                advance(&held)
-            while self.places[i] == place:
-                counter = plus(counter, self.weights[i], self.shape.is_real)
-                i += 1
-            if not is_zero(counter, self.shape.is_real):
-                at = write_entry(at, place - last - 1, counter)
-                last = place
-        return at - self.listing
+        cdef Weight counter = 0
+        cdef Py_ssize_t is_held, first
+        for _ in range(end - 1):
+            # Which list comes next cannot be predicted, so it is chosen without a branch.
+            is_held = places[held] <= places[change]
+            first = change + is_held * (held - change)
+            held += is_held
+            change += 1 - is_held
+            counter = plus(counter, weights[first], self.shape.is_real)
+            if places[change] != places[first]:
+                if not is_zero(counter, self.shape.is_real):
+                    at = write_entry(at, places[first] - last - 1, counter)
+                    last = places[first]
+                counter = 0
+        return at - self.entries
 
 
 @cython.final
@@ -240,19 +207,16 @@ cdef class Tables(States):
     cdef Shape shape
     cdef str dtype
     cdef uint64_t seed
+    cdef object loaded  # Loaded listings stay in this array, which spares an allocation for each.
     cdef Numbers lone_totals  # These two are the owner's, which are too slow to look up each time.
     cdef Numbers lone_reaches
 
     def __cinit__(self, Py_ssize_t width, Py_ssize_t depth, str dtype, uint64_t seed):
         self.struct_size = sizeof(Table)
+        self.release_struct = release_table
         self.shape = shape_of(width, depth, dtype)
         self.dtype = dtype
         self.seed = seed
-
-    def __dealloc__(self):
-        cdef Py_ssize_t group
-        for group in range(self.count):
-            self.release_state(self.at(group))
 
     cdef inline Table* at(self, Py_ssize_t group) noexcept nogil:
         return <Table*>self.address_of(group)
@@ -262,17 +226,18 @@ cdef class Tables(States):
         cdef const Table* table = <const Table*>source
         if table.whole:
             twin.whole = <Weight*>duplicate(table.whole, self.shape.size * sizeof(Weight))
-        twin.listing = <uint8_t*>duplicate(table.listing, table.length)
-        twin.length = table.length
-        return 0
-
-    cdef void release_state(self, void* state) noexcept nogil:
-        release((<Table*>state).whole)
-        release((<Table*>state).listing)
+            return 0
+        return set_listing(twin, table.listing.entries, table.listing.length)
 
     cdef Py_ssize_t owned_bytes(self, const void* state) noexcept nogil:
         cdef const Table* table = <const Table*>state
-        return self.shape.size * sizeof(Weight) if table.whole else table.length
+        if table.whole:
+            return self.shape.size * sizeof(Weight)
+        return 0 if table.is_borrowed else table.listing.length
+
+    @property
+    def nbytes(self):
+        return States.nbytes.__get__(self) + (0 if self.loaded is None else len(self.loaded))
 
     def fold(self, runs, const uint64_t[::1] hashes, weights):
         """Add each run of hashes to one counter in each row. Without `weights`, each weighs 1."""
@@ -306,14 +271,17 @@ cdef class Tables(States):
         cdef const int64_t[::1] sources = runs.rows
         cdef bint are_alike = other.parameters == self.parameters
         cdef Editor editor = Editor(self)
+        cdef Py_ssize_t last = sources.shape[0] - 1
         cdef const Table* source
         cdef Py_ssize_t r, i, changes
         with nogil:
             for r in range(groups.shape[0]):
+                prefetch(self.at(groups[min(r + AHEAD, groups.shape[0] - 1)]).listing.entries)
                 changes = 0
                 for i in range(bounds[r], bounds[r + 1]):
+                    prefetch(other.at(sources[min(i + AHEAD, last)]).listing.entries)
                     source = other.at(sources[i])
-                    changes += other.shape.size if source.whole else source.length // 2
+                    changes += other.shape.size if source.whole else source.listing.length // 2
                 editor.open(self.at(groups[r]), changes)
                 for i in range(bounds[r], bounds[r + 1]):
                     if are_alike and editor.table.whole:
@@ -383,16 +351,16 @@ cdef class Tables(States):
         cdef Weight[::1] spread = None  # A listing is spread out here, and then cleared again.
         cdef const Weight* whole
         cdef RowHash hashing
-        cdef ListingCursor cursor
+        cdef Cursor cursor
         cdef Weight counter
         cdef Py_ssize_t group, row, i
         for group in range(self.count):
-            if self.at(group).length and spread is None:
+            if self.at(group).listing.length and spread is None:
                 spread = np.zeros(shape.size, np.int64)
         with nogil:
             for group in range(self.count):
                 whole = self.at(group).whole
-                if self.at(group).length:
+                if self.at(group).listing.length:
                     add_table(&spread[0], self.at(group), shape)
                     whole = &spread[0]
                 for row in range(shape.depth if whole else 0):
@@ -401,7 +369,7 @@ cdef class Tables(States):
                         counter = whole[row * shape.width + column_of(hashing, hashes[i])]
                         if row == 0 or is_less(counter, least[group, i], shape.is_real):
                             least[group, i] = counter
-                cursor = before(self.at(group))
+                cursor = before(self.at(group).listing)
                 while advance(&cursor):
                     spread[cursor.place] = 0
         return answers
@@ -430,58 +398,37 @@ cdef class Tables(States):
         cdef Py_ssize_t longest = LONGEST_ENTRY * self.shape.size
         cdef Py_ssize_t room = 1
         cdef Py_ssize_t end = 0
+        cdef const Table* table
         cdef Py_ssize_t group
         for group in range(self.count):
-            room += longest if self.at(group).whole else self.at(group).length
+            room += longest if self.at(group).whole else self.at(group).listing.length
         cdef int64_t[::1] lengths = np.empty(self.count, np.int64)
         cdef uint8_t[::1] data = np.empty(room, np.uint8)
         with nogil:
             for group in range(self.count):
-                lengths[group] = write_listing(&data[end], self.at(group), self.shape)
+                prefetch(self.at(min(group + AHEAD, self.count - 1)).listing.entries)
+                table = self.at(group)
+                if table.whole:
+                    lengths[group] = list_whole(&data[end], table.whole, self.shape)
+                else:
+                    lengths[group] = table.listing.length
+                    copy_bytes(&data[end], table.listing.entries, lengths[group])
                 end += lengths[group]
         return lengths.base, data.base[:end]
 
-    def load(self, const int64_t[::1] lengths, const uint8_t[::1] data, totals):
-        """Fill empty groups from what `dump` gave. Returns the size of each group's largest
-        counter, or None if a listing is unsound.
+    def load(self, const int64_t[::1] lengths, uint8_t[::1] data, totals):
+        """Fill empty groups from what `dump` gave. They keep `data`. Returns the size of each
+        group's largest counter, which is -1 if its listing is unsound.
         """
         cdef const Weight[::1] sums = totals.view(np.int64)
         cdef double[::1] reaches = np.zeros(self.count)
         cdef Py_ssize_t start = 0
         cdef Py_ssize_t group
-        cdef bint is_sound = True
+        self.loaded = data.base
         with nogil:
             for group in range(self.count):
                 if lengths[group]:
-                    self.at(group).listing = <uint8_t*>duplicate(&data[start], lengths[group])
-                    self.at(group).length = lengths[group]
+                    self.at(group)[0] = Table(NULL, Listing(&data[start], lengths[group]), True)
                     start += lengths[group]
-                is_sound &= self.check(self.at(group), sums[group], &reaches[group])
-        return reaches.base if is_sound else None
-
-    cdef bint check(self, const Table* table, Weight total, double* reach) noexcept nogil:
-        """Whether a listing is well formed, with finite counters whose rows add up to the total."""
-        cdef const uint8_t* at = table.listing
-        cdef const uint8_t* stop = before(table).stop
-        cdef Py_ssize_t place = -1
-        cdef Shape shape = self.shape
-        cdef Weight[MOST_ROWS] sums
-        cdef uint64_t skipped, bits
-        cdef Py_ssize_t row
-        cdef double size
-        memset(sums, 0, shape.depth * sizeof(Weight))
-        while at != stop:
-            at = read_varint(at, stop, &skipped)
-            at = read_varint(at, stop, &bits) if at else NULL
-            if at == NULL or skipped >= <uint64_t>(shape.size - place - 1):
-                return False
-            place += skipped + 1
-            size = fabs(as_float(unzigzag(bits), shape.is_real))
-            if not 0 < size < INFINITY:
-                return False
-            reach[0] = max(reach[0], size)
-            sums[place // shape.width] += unzigzag(bits)
-        for row in range(0 if shape.is_real else shape.depth):  # Real sums are rounded.
-            if sums[row] != total:
-                return False
-        return True
+                reaches[group] = checked_reach(self.at(group).listing, self.shape, sums[group])
+        return reaches.base

@@ -413,6 +413,11 @@ cdef Weight nth_largest(Weight* values, Py_ssize_t count, Py_ssize_t n) noexcept
         count = kept
 
 
+cdef void release_summary(void* state) noexcept nogil:
+    release((<Summary*>state).counters)
+    release((<Summary*>state).long_payloads)
+
+
 @cython.final
 cdef class Summaries(States):
     """A `Summary` for each group. The `Flat` that owns them has their totals, errors and styles.
@@ -432,15 +437,11 @@ cdef class Summaries(States):
 
     def __cinit__(self, Py_ssize_t k, str dtype):
         self.struct_size = sizeof(Summary)
+        self.release_struct = release_summary
         self.k = k
         self.dtype = dtype
         self.limit = max(4 * k, 8192)
         self.is_real = dtype == "float64"
-
-    def __dealloc__(self):
-        cdef Py_ssize_t group
-        for group in range(self.count):
-            self.release_state(self.at(group))
 
     cdef inline Summary* at(self, Py_ssize_t group) noexcept nogil:
         return <Summary*>self.address_of(group)
@@ -453,10 +454,6 @@ cdef class Summaries(States):
         twin.size = summary.size
         twin.long_bytes = summary.long_bytes
         return 0
-
-    cdef void release_state(self, void* state) noexcept nogil:
-        release((<Summary*>state).counters)
-        release((<Summary*>state).long_payloads)
 
     cdef Py_ssize_t owned_bytes(self, const void* state) noexcept nogil:
         cdef const Summary* summary = <const Summary*>state

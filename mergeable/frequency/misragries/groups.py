@@ -47,7 +47,7 @@ class MisraGriesGroups(Flat):
         return self.states.k
 
     def check(self, runs: Runs, block: Block) -> None:
-        check_totals(self.totals, runs, block.weights, block.reach())
+        check_totals(self.totals[runs.groups], runs, block.weights, block.reach())
 
     def fold(self, runs: Runs, block: Block) -> None:
         runs, block = weighted(runs, block)
