@@ -12,8 +12,14 @@ from mergeable.hashing.multiplyshift cimport RowHash, column_of, row_hash, sign_
 import numpy as np
 
 
+cdef extern from "mergeable/frequency/columns.h" nogil:
+    bint HAS_VECTORS
+    void four_columns(const uint64_t* hashes, uint64_t multiplier, uint64_t width, uint64_t* out)
+
+
 cdef enum:
-    PIECE = 8192  # So many hashes go into a row while it is in the fastest cache.
+    PIECE = 16384  # So many hashes go into a row while it is in the fastest cache.
+    LEAD = 32  # A hash's column is found so many steps before its counter is changed.
 
 
 cdef void add_hashes(
@@ -29,19 +35,48 @@ cdef void add_hashes(
     cdef Weight* counters
     cdef Weight weight
     cdef RowHash hashing
-    cdef Py_ssize_t end, row, column, i
+    cdef Py_ssize_t first, end, row, column, i
     while start < stop:
         end = min(start + <Py_ssize_t>PIECE, stop)
         for row in range(shape.depth):
             hashing = row_hash(row, shape.width)
             counters = table + row * shape.width
-            for i in range(start, end):
+            first = start
+            if HAS_VECTORS and not (weights or shape.is_signed or shape.is_real):
+                first += count_most(counters, hashing, hashes + start, end - start)
+            for i in range(first, end):
                 weight = weights[i] if weights else one
                 if shape.is_signed:
                     weight = times(sign_of(hashing, hashes[i]), weight, shape.is_real)
                 column = column_of(hashing, hashes[i])
                 counters[column] = plus(counters[column], weight, shape.is_real)
         start = end
+
+
+cdef Py_ssize_t count_most(
+    int64_t* counters, RowHash hashing, const uint64_t* hashes, Py_ssize_t count
+) noexcept nogil:
+    """Add 1 to a row's counter for each hash but the last few, and return how many that was.
+
+    Vectors find later columns while the rest of the processor changes the counters.
+    """
+    cdef uint64_t[LEAD] columns
+    cdef uint64_t multiplier = hashing.column_multiplier
+    cdef Py_ssize_t done = 0
+    cdef Py_ssize_t i, j
+    if count < 2 * LEAD:
+        return 0
+    for i in range(0, LEAD, 4):
+        four_columns(hashes + i, multiplier, hashing.width, columns + i)
+    while done + 2 * LEAD <= count:
+        done += LEAD
+        for i in range(0, LEAD, 4):
+            for j in range(i, i + 4):
+                counters[columns[j]] += 1
+            four_columns(hashes + done + i, multiplier, hashing.width, columns + i)
+    for i in range(LEAD):
+        counters[columns[i]] += 1
+    return done + LEAD
 
 
 cdef void add_counters(Weight* table, const Weight* other, Shape shape) noexcept nogil:
