@@ -16,3 +16,6 @@ class Writer:
 def copy_spans(
     source: Array, source_starts: Array, target: Array, target_starts: Array, lengths: Array
 ) -> None: ...
+def read_strings(
+    data: Array, firsts: Array, sizes: Array, starts: Array, counts: Array
+) -> tuple[Array, Array, Array]: ...

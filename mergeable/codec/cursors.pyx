@@ -4,6 +4,7 @@ cimport cython
 from cpython.buffer cimport PyBuffer_FillInfo
 from libc.stdint cimport int64_t
 
+from mergeable.core.machine cimport load32
 from mergeable.core.memory cimport reallocate, release
 
 import numpy as np
@@ -87,3 +88,36 @@ def copy_spans(
             ):
                 cut_short()
             copy_bytes(&target[target_starts[i]], &source[source_starts[i]], lengths[i])
+
+
+def read_strings(
+    const uint8_t[::1] data,
+    const int64_t[:] firsts,
+    const int64_t[:] sizes,
+    const int64_t[:] starts,
+    const int64_t[:] counts,
+):
+    """Read so many strings from so far into each record. Each follows its length, in four bytes.
+
+    A record lies in `data` from one of `firsts` for one of `sizes`. Returns the strings' lengths,
+    their bytes end to end, and how far into each record its last string ends. That is past the
+    record's own end if the strings do not fit.
+    """
+    cdef int64_t[::1] ends = np.array(starts)
+    cdef Buffer lengths = Buffer()
+    cdef Buffer payloads = Buffer()
+    cdef const uint8_t* at
+    cdef Py_ssize_t record, _
+    with nogil:
+        for record in range(ends.shape[0]):
+            for _ in range(counts[record]):
+                ends[record] += 4
+                if ends[record] > sizes[record]:
+                    break
+                at = &data[firsts[record] + ends[record] - 4]
+                ends[record] += load32(at)
+                if ends[record] > sizes[record]:
+                    break
+                lengths.put_word(load32(at))
+                payloads.put_bytes(at + 4, load32(at))
+    return lengths.as_array(np.int64), payloads.as_array(np.uint8), ends.base

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mergeable.codec.cursors import copy_spans
+from mergeable.codec.cursors import copy_spans, read_strings
 from mergeable.core.arrays import Array, starts
 from mergeable.core.errors import FormatError
 from mergeable.values.keys import Keys
@@ -54,6 +54,10 @@ class Blobs:
         values = np.empty(places[-1], np.uint8)
         copy_spans(self.data, self.firsts + at, values, places, lengths)
         return values.view(dtype)
+
+    def strings(self, at: Array, counts: Array) -> tuple[Array, Array, Array]:
+        """So many strings from so far into each, as `read_strings` gives them."""
+        return read_strings(self.data, self.firsts, self.sizes, at, counts)
 
     def field(self, dtype: DTypeLike, at: Any = 0, where: Array | None = None) -> Array:
         """One value from each, or from some, with zeros for the others."""

@@ -18,7 +18,6 @@ from mergeable.frequency.misragries import MisraGries
 from mergeable.frequency.misragries.groups import MisraGriesGroups
 from mergeable.interop.blobs import Blobs
 from mergeable.interop.format import Bytes, Format, slots_for
-from mergeable.interop.prefixed import read_strings
 from mergeable.protocol.groupable import blank_groups
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
@@ -120,7 +119,7 @@ class FrequentItems(Format):
             self._require_ends(blobs, ends := at + 8 * sizes)
             items = {"integers": blobs.lists("i8", at, sizes)}
         else:
-            lengths, payloads, ends = read_strings(blobs, at, sizes)
+            lengths, payloads, ends = blobs.strings(at, sizes)
             self._require_ends(blobs, ends)
             if len(lengths):
                 items = {"kinds": np.array([Kind.TEXT]), "lengths": lengths, "payloads": payloads}
