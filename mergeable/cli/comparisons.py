@@ -1,6 +1,5 @@
 """The command `compare`, and what it says of each type of sketch. New is in b and not in a."""
 
-import math
 from functools import singledispatch
 from typing import Any
 
@@ -27,9 +26,8 @@ from mergeable.compose.combinator import require_comparable
 from mergeable.compose.composite import unbound
 from mergeable.core.errors import IncompatibleError, naming
 from mergeable.core.interval import estimated
-from mergeable.protocol.merging import require_mergeable
+from mergeable.frequency.countmin.sketch import distances
 from mergeable.protocol.showing import summary
-from mergeable.protocol.sizes import at_one_size
 
 _LISTED = 10
 
@@ -87,17 +85,8 @@ def _(a: HyperLogLog, b: HyperLogLog) -> dict[str, Any]:
 
 @differences.register
 def _(a: CountMin, b: CountMin) -> dict[str, Any]:
-    require_mergeable(a, b)
-    a, b = at_one_size(a, b)
-    change = b._full().astype(float) - a._full()
-    # Colliding changes can cancel but not grow, so each row's sum bounds the L1 distance below.
-    # A row's squares overstate the squared L2 distance by (net change^2 - L2^2) / width on average.
-    net = float(b.total - a.total)
-    squares = ((change**2).sum(axis=1) * a.width - net**2) / max(a.width - 1, 1)
-    return _totals(a, b) | {
-        "L1 distance at least": float(np.abs(change).sum(axis=1).max()),
-        "L2 distance": math.sqrt(max(np.median(squares), 0)),
-    }
+    l1, l2 = distances(a, b)
+    return _totals(a, b) | {"L1 distance at least": l1, "L2 distance": l2}
 
 
 @differences.register

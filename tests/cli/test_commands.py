@@ -103,6 +103,7 @@ def test_compare(run):
         assert [found[name][part] for part in ("both", "new", "lost")] == list(
             map(exactly, (1, 1, 2))
         )
+    assert found["cm"]["L1 distance at least"] == 23 + 5 + 50
     assert found["cm"]["L2 distance"] == pytest.approx((23**2 + 5**2 + 50**2) ** 0.5, rel=0.01)
     assert found["p"]["first shared groups"]["a"]["Kolmogorov-Smirnov distance"] == exactly(1)
     assert found["g"]["first new"] == ["c", "oil"]

@@ -138,3 +138,15 @@ class CountMin(CounterTable, OneGroup):
     def _summary(self) -> dict[str, Any]:
         excess = overcount(self.width, self.depth, 0.95, self._total)
         return {"total": self._total, "overcount at most": excess.item()}
+
+
+def distances(a: CountMin, b: CountMin) -> tuple[float, float]:
+    """Between two sketches' weights: a lower bound on the L1 distance, and an estimate of L2."""
+    require_mergeable(a, b)
+    a, b = at_one_size(a, b)
+    change = b._full().astype(float) - a._full()
+    # Colliding changes can cancel but not grow, so each row's sum bounds the L1 distance below.
+    # A row's squares overstate the squared L2 distance by (net change^2 - L2^2) / width on average.
+    net = float(b.total - a.total)
+    squares = ((change**2).sum(axis=1) * a.width - net**2) / max(a.width - 1, 1)
+    return float(np.abs(change).sum(axis=1).max()), math.sqrt(max(np.median(squares), 0))
