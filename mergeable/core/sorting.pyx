@@ -1,15 +1,14 @@
 """A stable sort of 64-bit integers, for kernels.
 
-A range is dealt into buckets by the highest bits in which its values differ, and each long bucket
-is dealt again. So skewed values cost only a pass or two more than even ones. One pass of insertion
-sort then orders the short buckets.
+A range is dealt into about as many buckets as it has values, and each long bucket is dealt again.
+One pass of insertion sort then orders the short buckets.
 """
 
 cimport cython
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport INT64_MIN, int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
-from mergeable.core.machine cimport bit_length
+from mergeable.core.machine cimport bit_length, bits_of
 from mergeable.core.memory cimport reallocate, release
 
 import numpy as np
@@ -19,7 +18,15 @@ from mergeable.core.arrays import starts
 
 cdef enum:
     SHORT = 24  # A range up to this long is left to insertion sort.
+    WINDOW = 4  # `slide_window` carries so many values along.
     MOST_BITS = 12  # A range is dealt by at most so many bits.
+
+
+# A ruler gives each value a position, so that the order is kept and the values lie about evenly.
+cdef struct Ruler:
+    int64_t gap  # Values first move this far towards zero, and stop there.
+    uint64_t low  # Their distance is then measured from here.
+    double bias  # If this is not zero, it is added, and the position is a logarithm of the sum.
 
 
 @cython.final
@@ -33,18 +40,12 @@ cdef class Sorter:
         release(self.room)
 
     cdef int sort(self, int64_t* values, int64_t* companions, Py_ssize_t count) except -1 nogil:
-        if count > SHORT:
-            deal(values, companions, count, self.room_for(count))
-        insertion_sort(values, companions, count)
-        return 0
+        return sort(self, values, companions, count)
 
     cdef int sort_unsigned(
         self, uint64_t* values, int64_t* companions, Py_ssize_t count
     ) except -1 nogil:
-        if count > SHORT:
-            deal(values, companions, count, self.room_for(count))
-        insertion_sort(values, companions, count)
-        return 0
+        return sort(self, values, companions, count)
 
     cdef int64_t* room_for(self, Py_ssize_t count) except NULL nogil:
         """Room for a copy of the values, one of their companions, and a cursor for each bucket."""
@@ -54,47 +55,110 @@ cdef class Sorter:
         return self.room
 
 
-cdef void deal(Word* values, int64_t* companions, Py_ssize_t count, int64_t* room) noexcept nogil:
-    """Arrange the values so that none is more than `SHORT` places from where it belongs."""
+cdef inline int sort(
+    Sorter sorter, Word* values, int64_t* companions, Py_ssize_t count
+) except -1 nogil:
+    if count > SHORT:
+        if not deal(values, companions, count, sorter.room_for(count), is_first=True):
+            return 0
+        if not companions:
+            slide_window(values, count)
+    elif not companions:
+        while count >= WINDOW:
+            slide_window(values, count)
+            count -= WINDOW
+    insertion_sort(values, companions, count)
+    return 0
+
+
+cdef bint deal(
+    Word* values, int64_t* companions, Py_ssize_t count, int64_t* room, bint is_first
+) noexcept nogil:
+    """Arrange the values so that none is more than `SHORT` places from where it belongs. Returns
+    false if they were sorted already.
+    """
+    cdef Py_ssize_t i = 1
+    while i < count and values[i - 1] <= values[i]:
+        i += 1
+    if i == count:
+        return False
     cdef Word low = values[0]
     cdef Word high = values[0]
-    cdef bint is_unsorted = False
-    cdef Py_ssize_t i
-    for i in range(1, count):
+    for i in range(count):
         low = min(low, values[i])
         high = max(high, values[i])
-        is_unsorted |= values[i] < values[i - 1]
-    if not is_unsorted:
-        return
 
-    cdef uint64_t span = <uint64_t>high - <uint64_t>low
+    cdef Ruler ruler = Ruler(0, low, 0)
+    if Word is int64_t and is_first:
+        ruler = ruler_for(low, high, values[0], values[count // 2], values[count - 1])
+    cdef uint64_t span = position(ruler, high)
     cdef int shift = max(bit_length(span) - min(bit_length(count), MOST_BITS), 0)
     cdef Py_ssize_t buckets = (span >> shift) + 1
     cdef int64_t* cursors = room + 2 * count
     memset(cursors, 0, 8 * buckets)
     for i in range(count):
-        cursors[(<uint64_t>values[i] - <uint64_t>low) >> shift] += 1
+        cursors[position(ruler, values[i]) >> shift] += 1
     cdef Py_ssize_t longest = sizes_to_starts(cursors, buckets)
 
     cdef uint64_t bucket
+    cdef int64_t place
     for i in range(count):
-        bucket = (<uint64_t>values[i] - <uint64_t>low) >> shift
-        room[cursors[bucket]] = values[i]
+        bucket = position(ruler, values[i]) >> shift
+        place = cursors[bucket]
+        cursors[bucket] = place + 1
+        room[place] = values[i]
         if companions:
-            room[count + cursors[bucket]] = companions[i]
-        cursors[bucket] += 1
+            room[count + place] = companions[i]
     memcpy(values, room, 8 * count)
     if companions:
         memcpy(companions, room + count, 8 * count)
+    if longest <= SHORT or not (shift or ruler.gap or ruler.bias):
+        return True
 
     # Dealing again overwrites the cursors, so the long buckets are found from the values.
     cdef Py_ssize_t first = 0
-    for i in range(1, count + 1 if longest > SHORT else 0):
-        bucket = (<uint64_t>values[first] - <uint64_t>low) >> shift
-        if i == count or (<uint64_t>values[i] - <uint64_t>low) >> shift != bucket:
-            if i - first > SHORT:
-                deal(values + first, companions + first if companions else NULL, i - first, room)
+    while first + SHORT < count:
+        bucket = position(ruler, values[first]) >> shift
+        i = first + SHORT
+        while i < count and position(ruler, values[i]) >> shift == bucket:
+            i += 1
+        if i == first + SHORT:
+            first += 1
+        else:
+            deal(values + first, companions + first if companions else NULL, i - first, room, False)
             first = i
+    return True
+
+
+cdef inline Ruler ruler_for(
+    int64_t low, int64_t high, int64_t a, int64_t b, int64_t c
+) noexcept nogil:
+    """A ruler for values from low to high, judged by three of them. Any ruler gives a true sort."""
+    cdef int64_t doubling = 1LL << 52  # A float's code grows by this when the float doubles.
+    cdef uint64_t nearest = min(size_of(a) - 1, size_of(b) - 1, size_of(c) - 1)  # Zeros wrap.
+    cdef uint64_t farthest = max(size_of(low), size_of(high))
+    if low <= 0 <= high and 512 * doubling < nearest < farthest < nearest + 64 * doubling:
+        # These look like the codes of floats, of which few but zero itself are near zero.
+        gap = <int64_t>nearest - 8 * doubling
+        return Ruler(gap, position(Ruler(gap, 0, 0), low), 0)
+
+    cdef uint64_t span = <uint64_t>high - <uint64_t>low
+    cdef uint64_t typical = <uint64_t>max(min(a, b), min(max(a, b), c)) - <uint64_t>low
+    cdef bint has_long_tail = typical < span // 16 and span >> MOST_BITS and not span >> 63
+    return Ruler(0, low, typical // 4 + 1 if has_long_tail else 0)
+
+
+cdef inline uint64_t size_of(int64_t value) noexcept nogil:
+    return value if value > 0 else -value
+
+
+cdef inline uint64_t position(Ruler ruler, int64_t value) noexcept nogil:
+    if ruler.gap:
+        value -= max(-ruler.gap, min(value, ruler.gap))
+    cdef int64_t distance = <uint64_t>value - ruler.low
+    if ruler.bias:  # The bits of a float grow about as its logarithm does.
+        return bits_of(distance + ruler.bias) - bits_of(ruler.bias)
+    return distance
 
 
 cdef inline Py_ssize_t sizes_to_starts(int64_t* buckets, Py_ssize_t count) noexcept nogil:
@@ -107,6 +171,34 @@ cdef inline Py_ssize_t sizes_to_starts(int64_t* buckets, Py_ssize_t count) noexc
         end += buckets[i]
         buckets[i] = end - buckets[i]
     return largest
+
+
+cdef void slide_window(Word* values, Py_ssize_t count) noexcept nogil:
+    """Move each value back by up to `WINDOW` places, and the `WINDOW` largest to the end.
+
+    That leaves insertion sort little to do, and takes no branch that could be mispredicted.
+    """
+    cdef Word[WINDOW] largest
+    cdef Py_ssize_t i
+    for i in range(WINDOW):
+        largest[i] = INT64_MIN if Word is int64_t else 0
+    for i in range(WINDOW):
+        displace(largest, values[i])
+    for i in range(WINDOW, count):
+        values[i - WINDOW] = displace(largest, values[i])
+    for i in range(WINDOW):
+        values[count - WINDOW + i] = largest[i]
+
+
+cdef inline Word displace(Word* largest, Word value) noexcept nogil:
+    """Put a value among `WINDOW` ascending ones, and take out the smallest of them all."""
+    cdef Word larger
+    cdef int i
+    for i in range(WINDOW - 1, -1, -1):
+        larger = max(value, largest[i])
+        value = min(value, largest[i])
+        largest[i] = larger
+    return value
 
 
 cdef void insertion_sort(Word* values, int64_t* companions, Py_ssize_t count) noexcept nogil:
@@ -127,25 +219,6 @@ cdef void insertion_sort(Word* values, int64_t* companions, Py_ssize_t count) no
         values[place] = value
         if companions:
             companions[place] = companion
-
-
-def order_within(values, const int64_t[::1] bounds):
-    """The positions of 64-bit integers, sorted stably within each run between two `bounds`."""
-    order = np.arange(len(values), dtype=np.int64)
-    cdef bint is_unsigned = values.dtype == np.uint64
-    cdef int64_t[::1] copies = values.copy().view(np.int64)
-    cdef int64_t[::1] places = order
-    cdef Sorter sorter = Sorter()
-    cdef Py_ssize_t run, first, count
-    with nogil:
-        for run in range(bounds.shape[0] - 1):
-            first = bounds[run]
-            count = bounds[run + 1] - first
-            if count and is_unsigned:
-                sorter.sort_unsigned(<uint64_t*>&copies[first], &places[first], count)
-            elif count:
-                sorter.sort(&copies[first], &places[first], count)
-    return order
 
 
 def ascend_within(values, sizes):

@@ -7,30 +7,39 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mergeable as mg
-from mergeable.core.sorting import order_within
+from mergeable.engine.ordering import canonical_order
 from mergeable.engine.runs import Runs
 from mergeable.hashing.xxh3 import digest
+from mergeable.values.keys import Keys
+from mergeable.values.kinds import Kind
+from mergeable.values.numbers import float_codes
 
 RANDOM = np.random.default_rng(0)
 N = 20_000
+TO_SORT = {
+    "signed": RANDOM.integers(-(2**63), 2**63 - 1, N),
+    "ends": RANDOM.choice([-(2**63), -(2**63) + 1, 0, 2**63 - 2, 2**63 - 1], N),
+    "ties": RANDOM.integers(0, 3, N),
+    "skewed": RANDOM.zipf(1.1, N),
+    "reversed": np.arange(N)[::-1] + 17 * 10**17,
+    "powers": 1 << RANDOM.integers(0, 63, N),
+    "floats of both signs": float_codes(RANDOM.normal(size=N) ** 5),
+    "floats with zeros": float_codes(RANDOM.lognormal(size=N) * RANDOM.integers(0, 2, N)),
+}
+BOUNDS = np.append(np.cumsum([0, *range(40), 300, 300, 5000]), N)
+RUNS = np.searchsorted(BOUNDS, np.arange(N), "right")
 
 
-@pytest.mark.parametrize(
-    "values",
-    [
-        RANDOM.integers(-(2**63), 2**63 - 1, N),
-        RANDOM.integers(0, 2**64 - 1, N, np.uint64),
-        RANDOM.integers(0, 3, N),
-        RANDOM.zipf(1.1, N),
-        np.arange(N)[::-1] + 17 * 10**17,
-        1 << RANDOM.integers(0, 63, N),
-    ],
-    ids=["signed", "unsigned", "ties", "skewed", "reversed", "powers"],
-)
+@pytest.mark.parametrize("values", TO_SORT.values(), ids=TO_SORT)
 def test_sorting_is_stable_within_each_run(values):
-    bounds = np.array([0, 0, 1, 24, 49, 300, 5000, N])
-    runs = np.searchsorted(bounds, np.arange(N), "right")
-    assert (order_within(values, bounds) == np.lexsort([values, runs])).all()
+    equal_keys = Keys.of_words(Kind.INT, np.zeros(N, np.int64))
+    assert (canonical_order(equal_keys, BOUNDS, values) == np.lexsort([values, RUNS])).all()
+
+
+@pytest.mark.parametrize("values", TO_SORT.values(), ids=TO_SORT)
+def test_sorting_without_companions(values):
+    for run in np.split(values, BOUNDS[2:-1]):
+        assert (mg.KLL(N).update(run)._dump()["items"] == np.sort(run)).all()
 
 
 @given(

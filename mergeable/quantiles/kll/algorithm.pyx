@@ -28,7 +28,8 @@ cdef enum:
     # Until it settles, a sketch may hold so many times `max_items`. Compacting longer levels less
     # often is both cheaper and more accurate.
     OVERFILL = 4
-    MOST_RUNS = 8  # A level of up to so many ascending runs is sorted by merging them.
+    MOST_RUNS = 8  # A level of up to so many ascending runs is sorted by merging them,
+    LEAST_MERGED = 32  # unless it has fewer items than this.
 
 # In simulation the error is least when each level is 2^0.7 times as long as the one below it.
 cdef double[64] DISCOUNTS = [pow(2, -0.7 * level) for level in range(64)]
@@ -321,6 +322,8 @@ cdef int sort_level(int64_t* items, Py_ssize_t count, Sorter sorter) except -1 n
     cdef Py_ssize_t[MOST_RUNS + 1] bounds  # Run r lies from `bounds[r]` to `bounds[r + 1]`.
     cdef Py_ssize_t runs = 1
     cdef Py_ssize_t i, best
+    if count < LEAST_MERGED:
+        return sorter.sort(items, NULL, count)
     bounds[0] = 0
     for i in range(1, count):
         if items[i] < items[i - 1]:
