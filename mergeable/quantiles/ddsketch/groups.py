@@ -48,7 +48,7 @@ class DDSketchGroups(QuantileGroups):
 
     def check(self, runs: Runs, block: Block) -> None:
         self.scales.check(runs.groups, _measurable(block.ordinals().scale))
-        check_totals(self.totals, runs, block.weights, block.reach())
+        check_totals(self.totals[runs.groups], runs, block.weights, block.reach())
 
     def fold(self, runs: Runs, block: Block) -> None:
         runs, block = weighted(runs, block)

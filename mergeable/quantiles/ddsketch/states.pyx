@@ -214,6 +214,10 @@ cdef inline double value_of(int64_t code, int kind) noexcept nogil:
     return <double><uint64_t>(code ^ INT64_MIN) if kind == UINT else <double>code
 
 
+cdef void release_state(void* state) noexcept nogil:
+    release((<Buckets*>state).items)
+
+
 @cython.final
 cdef class DDSketchStates(States):
     cdef double relative_error
@@ -225,16 +229,12 @@ cdef class DDSketchStates(States):
 
     def __cinit__(self, double relative_error, Py_ssize_t max_bins):
         self.struct_size = sizeof(Buckets)
+        self.release_struct = release_state
         self.relative_error = relative_error
         self.max_bins = max_bins
         scale = grid.scale_for(relative_error)
         self.starts, self.guesses = grid.tables(scale)
         self.grid = Grid(scale, &self.starts[0], &self.guesses[0])
-
-    def __dealloc__(self):
-        cdef Py_ssize_t group
-        for group in range(self.count):
-            self.release_state(self.at(group))
 
     cdef inline Buckets* at(self, Py_ssize_t group) noexcept nogil:
         return <Buckets*>self.structs + group
@@ -244,9 +244,6 @@ cdef class DDSketchStates(States):
         cdef Bucket* items = <Bucket*>duplicate(old.items, old.size * sizeof(Bucket))
         (<Buckets*>target)[0] = Buckets(items, old.size, old.size, old.halvings)
         return 0
-
-    cdef void release_state(self, void* state) noexcept nogil:
-        release((<Buckets*>state).items)
 
     cdef Py_ssize_t owned_bytes(self, const void* state) noexcept nogil:
         return (<const Buckets*>state).capacity * sizeof(Bucket)

@@ -5,13 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from mergeable.codec.fields import Fields, present, sparse
+from mergeable.codec.fields import Fields, present
 from mergeable.core import checks
 from mergeable.core.arrays import Array, ranges
 from mergeable.core.errors import combining
 from mergeable.core.interval import Interval
 from mergeable.engine import cells
-from mergeable.engine.flat import FIRST, check_totals, weighted
+from mergeable.engine.flat import check_totals, weighted
 from mergeable.engine.lists import dump_lists, load_lists
 from mergeable.engine.runs import Runs
 from mergeable.ingest.batches import query_fractions
@@ -19,25 +19,11 @@ from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import Column
 from mergeable.ingest.ordinals import Ordinals, Scale, ScaledValues, exact_parts
 from mergeable.quantiles.base import QuantileGroups
-from mergeable.quantiles.kll.states import KllStates
+from mergeable.quantiles.kll.states import MALFORMED, OFF_SCALE, KllStates
 
-# These describe the `Header` of stored.pxd: its length, and the places of two of its words.
+# These describe the `Header` of stored.pxd: its length, and the place of one of its words.
 HEADER_WORDS = 46
 TOTAL_WORD = 1
-_RANDOM_WORD = 6
-
-_MALFORMED = "the levels are malformed"
-_OFF_SCALE = "a value is outside its scale"
-
-
-class _Totals:
-    """The groups' totals, as `check_totals` reads them."""
-
-    def __init__(self, states: KllStates) -> None:
-        self.states = states
-
-    def __getitem__(self, groups: Array) -> Array:
-        return self.states.totals(groups)
 
 
 class KllGroups(QuantileGroups):
@@ -47,7 +33,7 @@ class KllGroups(QuantileGroups):
     # Updating and merging
 
     def check(self, runs: Runs, block: Block) -> None:
-        self._check_totals(runs, block.weights, block.reach())
+        check_totals(self.states.totals(runs.groups), runs, block.weights, block.reach())
         self.scales.check(runs.groups, block.ordinals().scale)
 
     def fold(self, runs: Runs, block: Block) -> None:
@@ -68,12 +54,9 @@ class KllGroups(QuantileGroups):
 
     def check_other(self, runs: Runs, other: Self) -> None:
         theirs = other.total()
-        self._check_totals(runs, theirs, theirs.sum(dtype=float))
+        check_totals(self.states.totals(runs.groups), runs, theirs, theirs.sum(dtype=float))
         with combining("KLL"):
             self.scales.check_merge(runs, other.scales)
-
-    def _check_totals(self, runs: Runs, weights: Array | None, reach: float) -> None:
-        check_totals(_Totals(self.states), runs, weights, reach)  # type: ignore[arg-type]
 
     def merge(self, runs: Runs, other: Self) -> None:
         other = self._on_common_scales(runs, other)
@@ -210,35 +193,11 @@ class KllGroups(QuantileGroups):
         lengths, words = load_lists(state, name, np.int64, len(self))
         is_valid = self.states.load(lengths, words, is_packed=name == "packed")
         filled = self.filled()
-        state.require(is_valid and self.n[self.everyone()][filled].all(), _MALFORMED)
+        state.require(is_valid and self.n[self.everyone()][filled].all(), MALFORMED)
         for scale, groups in self.scales.classes(self.everyone()):
             lows, highs = self.states.extremes(groups)
             inside = filled[groups].all() and scale.holds(lows.min(), highs.max())
-            state.require(inside or (scale == self.UNSET and not filled[groups].any()), _OFF_SCALE)
-
-    def dump_lone(self) -> dict[str, Any]:
-        """The fields of a lone sketch, which is one group with its whole header."""
-        words = self.states.dump_lone()
-        return {
-            "scale": self.scales.at(0).dump(),
-            "header": sparse(words[:HEADER_WORDS]),
-            "items": words[HEADER_WORDS:],
-        }
-
-    def load_lone(self, state: Fields) -> None:
-        """Fill the one empty group, whose `n` is already set, from the fields of `dump_lone`."""
-        header = state.sparse("header", np.int64, HEADER_WORDS)
-        words = np.concatenate([header, state.array("items", np.int64)])
-        scale = Scale.load(state.child("scale"))
-        state.require(self.states.load(np.array([len(words)]), words, is_packed=False), _MALFORMED)
-        total, low, high = header[TOTAL_WORD : TOTAL_WORD + 3].tolist()
-        if total:
-            state.require(self.n.at(0), _MALFORMED)
-            state.require(scale.holds(low, high), _OFF_SCALE)
-            self.scales.set(FIRST, scale)
-        else:
-            state.require(scale == self.UNSET, _OFF_SCALE)
-            self.reseed(int(header[_RANDOM_WORD]) % 2**64)
+            state.require(inside or (scale == self.UNSET and not filled[groups].any()), OFF_SCALE)
 
     def reseed(self, random_start: int) -> None:
         """Give groups that are still empty other coins."""

@@ -158,7 +158,7 @@ class KLL(QuantileSketch):
         return {"min": self.min, "median": median, "max": self.max, "quantiles": rows}
 
     def _dump(self) -> dict[str, Any]:
-        return self._flat.dump_lone()
+        return self._flat.states.dump_lone(self._flat)
 
     def _load(self, state: Fields) -> None:
-        self._flat.load_lone(state)
+        self._flat.states.load_lone(self._flat, state)

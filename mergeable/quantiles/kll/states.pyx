@@ -5,6 +5,7 @@ Where a method takes `groups` and `bounds`, group `groups[r]` gets the entries f
 """
 
 cimport cython
+from cpython.buffer cimport PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint64_t
 
 from mergeable.core.machine cimport AHEAD, prefetch
@@ -13,35 +14,47 @@ from mergeable.engine.states cimport Counted
 from mergeable.quantiles.kll cimport algorithm, queries, stored
 from mergeable.quantiles.kll.algorithm cimport History
 from mergeable.quantiles.kll.levels cimport release_levels
-from mergeable.quantiles.kll.stored cimport HEADER_WORDS, Header
+from mergeable.quantiles.kll.stored cimport HEADER_WORDS, HEIGHT, Header
 from mergeable.quantiles.scales cimport encode_plain, share_scale
 from mergeable.values.plain cimport MOST_PLAIN, Plain
 
 import numpy as np
 
+from mergeable.codec.fields import sparse
+from mergeable.ingest.ordinals import Scale
 
+MALFORMED = "the levels are malformed"
+OFF_SCALE = "a value is outside its scale"
+
+cdef object INT64 = np.dtype(np.int64)
 cdef Sorter KEPT_SORTER = Sorter()
+
+
+cdef int64_t* words_of(object array) except? NULL:
+    """Where the numbers of a contiguous int64 array lie. A memoryview is far slower to make."""
+    cdef Py_buffer buffer
+    PyObject_GetBuffer(array, &buffer, 0)
+    cdef int64_t* words = <int64_t*>buffer.buf
+    PyBuffer_Release(&buffer)
+    return words
+
+
+cdef void release_state(void* state) noexcept nogil:
+    release_levels(&(<Kll*>state).levels)
+    release((<Kll*>state).history)
 
 
 @cython.final
 cdef class KllStates(States):
     def __cinit__(self, Py_ssize_t k, uint64_t random_start):
         self.struct_size = sizeof(Kll)
+        self.release_struct = release_state
         self.k = k
         self.max_items = max(3 * k, 72)
         self.random_start = random_start
 
-    def __dealloc__(self):
-        cdef Py_ssize_t group
-        for group in range(self.count):
-            self.release_state(self.at(group))
-
     cdef int copy_state(self, void* target, const void* source) except -1 nogil:
         return algorithm.copy(<Kll*>target, <const Kll*>source)
-
-    cdef void release_state(self, void* state) noexcept nogil:
-        release_levels(&(<Kll*>state).levels)
-        release((<Kll*>state).history)
 
     cdef Py_ssize_t owned_bytes(self, const void* state) noexcept nogil:
         cdef const Kll* kll = <const Kll*>state
@@ -234,17 +247,36 @@ cdef class KllStates(States):
 
     # Storing and loading
 
-    def dump_lone(self):
-        """The words of group 0, with the whole header."""
+    def dump_lone(self, Counted owner not None):
+        """The fields of a lone sketch, which is one group with its whole header."""
         cdef const Kll* kll = self.at(0)
-        words = np.empty(HEADER_WORDS + kll.levels.size, np.int64)
-        cdef int64_t[::1] out = words
-        cdef Header* header = <Header*>&out[0]
+        whole = np.empty(HEADER_WORDS, INT64)
+        items = np.empty(kll.levels.size, INT64)
+        cdef Header* header = <Header*>words_of(whole)
         stored.write_header(kll, header)
-        stored.write_items(kll, &out[0] + <int>HEADER_WORDS, Sorter())
+        stored.write_items(kll, words_of(items), self.short_way_sorter())
         if not kll.total:
             header.random_state = self.random_start
-        return words
+        scale = (<Tags?>owner.scales).first()
+        return {"scale": scale.dump(), "header": sparse(whole), "items": items}
+
+    def load_lone(self, Counted owner not None, state):
+        """Fill the one empty group, whose `n` is already set, from the fields of `dump_lone`."""
+        whole = state.sparse("header", INT64, HEADER_WORDS)
+        items = state.array("items", INT64)
+        scale = Scale.load(state.child("scale"))
+        cdef const Header* header = <const Header*>words_of(whole)
+        if not header.total and not len(items):
+            state.require(scale == owner.UNSET, OFF_SCALE)
+            self.random_start = header.random_state
+            self.parameters = (self.k, self.random_start)
+            return
+        cdef bint is_valid = stored.fill(
+            self.at(0), header, HEIGHT, words_of(items), len(items), self.max_items
+        )
+        state.require(is_valid and owner.n.integer(0), MALFORMED)
+        state.require(scale.holds(header.min, header.max), OFF_SCALE)
+        (<Tags?>owner.scales).set_first(scale)
 
     def dump(self):
         """How many words each group has, and all of them, with packed headers."""

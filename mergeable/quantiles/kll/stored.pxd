@@ -130,10 +130,17 @@ cdef inline bint is_valid(
     )
 
 
-cdef inline int fill(
-    Kll* empty, const Header* header, int height, const int64_t* items
+cdef inline bint fill(
+    Kll* empty,
+    const Header* header,
+    int height,
+    const int64_t* items,
+    Py_ssize_t size,
+    Py_ssize_t max_items,
 ) except -1 nogil:
-    """Fill an empty sketch from a valid header and its items."""
+    """Fill an empty sketch from a header and its items, and return whether they were valid."""
+    if size > max_items or not is_valid(header, height, items, size):
+        return False
     cdef History blank = read_history(empty)
     cdef History history = History(
         header.variance, header.slack, header.origin, header.pending, header.coins, header.sampler
@@ -147,7 +154,7 @@ cdef inline int fill(
     empty.min = header.min
     empty.max = header.max
     empty.random_state = header.random_state
-    return 0
+    return True
 
 
 cdef inline bint read_sketch(
@@ -170,7 +177,4 @@ cdef inline bint read_sketch(
     cdef Py_ssize_t size = length - header_length
     if not header.total and not size:
         return not is_packed  # Packed, an empty sketch has no words at all.
-    if size > max_items or not is_valid(&header, height, items, size):
-        return False
-    fill(empty, &header, height, items)
-    return True
+    return fill(empty, &header, height, items, size, max_items)
