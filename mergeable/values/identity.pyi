@@ -15,6 +15,8 @@ class Encoder: ...
 class ListValue(list[Any]):
     def __hash__(self) -> int: ...  # type: ignore[override]
 
+FEW_ROWS: int
+
 def encode_all(
     items: list[Any], depth: int = 0, is_for_sample: bool = False
 ) -> tuple[KeyList, Styles]: ...

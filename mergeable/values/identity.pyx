@@ -36,6 +36,9 @@ cdef extern from "Python.h":
 
 cdef enum:
     DEEPEST = 32  # Containers may be nested so many deep.
+    FEW = 8  # So many tuples or structs are taken one by one, and more as the rows of a table.
+
+FEW_ROWS = FEW
 
 cdef object ARRAY = np.ndarray
 cdef object NUMPY_NUMBER = (np.integer, np.float32, np.float16, np.bool_)
@@ -51,7 +54,14 @@ cdef class Place:
     cdef set labels  # These are the styles at this place.
     cdef object latest_label
     cdef dict fields  # These are the places inside this one, by position.
-    cdef tuple names  # These are the keys of the first dict at this place.
+
+    # These describe the containers at this place.
+    cdef Py_ssize_t containers
+    cdef object container_type  # This is the type of the first.
+    cdef Py_ssize_t width  # The first has so many fields, if it is a tuple.
+    cdef bint are_alike  # All have that type and that width.
+    cdef tuple names  # These are the keys of the first dict.
+    cdef tuple other_names  # These are the keys of the first dict that has others.
 
     def __cinit__(self, tuple path, dict labels_by_path):
         self.path = path
@@ -73,15 +83,38 @@ cdef class Place:
             self.latest_label = label
         return 0
 
+    cdef inline void meet_container(self, object container, Py_ssize_t width) noexcept:
+        if not self.containers:
+            self.container_type = type(container)
+            self.width = width
+            self.are_alike = True
+        self.are_alike &= type(container) is self.container_type and width == self.width
+        self.containers += 1
+
     cdef int meet_struct(self, tuple names) except -1:
-        """A struct is the tuple of its fields, as in Arrow, so the names must be the same."""
-        if self.names is not None and names != self.names:
+        if self.names is None:
+            self.names = names
+        elif self.other_names is None and names != self.names:
+            self.other_names = names
+        return 0
+
+    cdef int check_structs(self) except -1:
+        """A struct is the tuple of its fields, as in Arrow, so those of a column need equal names.
+
+        Containers that are alike make a column, and so do the items of lists and each field of a
+        table's rows. Any other dict is taken by itself.
+        """
+        if not self.are_alike:
+            return 0
+        if self.other_names is not None:
             raise BadValueError(
                 "dicts count as structs, so they need the same keys in the same order, not "
-                f"{list(self.names)} and {list(names)}; use on() for a field of records, or "
-                "tuple(sorted(d.items())) for free-form dicts"
+                f"{list(self.names)} and {list(self.other_names)}; use on() for a field of "
+                "records, or tuple(sorted(d.items())) for free-form dicts"
             )
-        self.names = names
+        if self.containers > FEW or issubclass(self.container_type, (list, ARRAY)):
+            for inner in self.fields.values():
+                (<Place>inner).check_structs()
         return 0
 
 
@@ -103,10 +136,12 @@ cdef class Encoder:
         if value is None:
             return NULL_KIND
         if isinstance(value, tuple):
+            place.meet_container(value, len(<tuple>value))
             return self.write_fields(TUPLE, value, place, depth)
         if isinstance(value, bytes):
             return self.write_bytes(BYTES, <bytes>value)
         if isinstance(value, list):
+            place.meet_container(value, 0)
             return self.write_fields(LIST, value, place, depth)
         if isinstance(value, dict):
             return self.write_dict(value, place, depth)
@@ -133,6 +168,7 @@ cdef class Encoder:
                 place.meet(times.zone_name(zone))
             return self.write_bytes(encoded[0], encoded[1])
         if isinstance(value, ARRAY) and value.ndim:
+            place.meet_container(value, 0)
             is_plain = value.dtype.kind in "biuf" and value.itemsize <= 8
             return self.write_fields(LIST, value.tolist() if is_plain else value, place, depth)
         if isinstance(value, ARRAY):
@@ -172,6 +208,7 @@ cdef class Encoder:
         if self.is_for_sample:
             self.write_fields(TUPLE, tuple(record), place, depth)
         else:
+            place.meet_container(record, 0)
             place.meet_struct(tuple(record))
         return self.write_fields(TUPLE, record.values(), place, depth)
 
@@ -205,6 +242,7 @@ def encode_all(list items, int depth=0, bint is_for_sample=False):
     encoder.is_for_sample = is_for_sample
     for item in items:
         encoder.keys.finish_key(encoder.write(item, top, depth))
+    top.check_structs()
     return encoder.keys, styles.from_paths(top.labels_by_path)
 
 

@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections import Counter
+from collections import Counter, OrderedDict, namedtuple
 from datetime import UTC, date, datetime, time, timedelta, timezone
 from decimal import Decimal
 from fractions import Fraction
@@ -343,10 +343,41 @@ def test_compound_hashes_follow_the_documented_payloads():
 
 def test_dicts_at_one_position_must_have_the_same_keys():
     assert mg.KMV().update([({"a": 1}, {"b": 1}), ({"a": 2}, None)]).n == 2
-    for batch in ([{"a": 1}, {"b": 1}], [[{"a": 1}, {"b": 1}]], [(0, {"a": 1}), (0, {"b": 1})]):
+    rows = [(0, {"a": 1}), (0, {"b": 1})]
+    for batch in ([{"a": 1}, {"b": 1}], [[{"a": 1}, {"b": 1}]], rows * 5):
         with pytest.raises(ValueError, match="same keys"):
             mg.KMV().update(batch)
         assert mg.Reservoir().update(batch).n == len(batch)
+
+
+A, B = {"a": 1}, {"b": 2}
+Event = namedtuple("Event", "time details")
+
+
+@pytest.mark.parametrize(
+    "batch",
+    [
+        [(1, A), (1, B)] * 4,
+        [(1, A), (1, B), None] * 3,
+        [Event(1, A), Event(1, B)],
+        [{"x": A}, {"x": B}],
+        [([A, B],), ([B, A],)],
+        [[(A,)], [(B,)]],
+        [(1, A), (1, B, 2)] * 5,
+        [(A,), [B]] * 5,
+        [A, OrderedDict(B)] * 5,
+    ],
+)
+def test_dicts_that_make_no_column_may_have_other_keys(batch):
+    assert mg.KMV().update(batch).estimate() == 2
+    counts = mg.CountMin().add(batch[0])
+    assert counts.estimate(batch[:2]).tolist() == [1, 0]
+
+
+@pytest.mark.parametrize("batch", [[2, True] * 9, [True, 2] * 9, [2, True], [2, np.True_] * 9])
+def test_a_bool_among_integers_comes_back_as_an_integer(batch):
+    sketch = mg.MisraGries().update(batch) + mg.MisraGries().update([False])
+    assert sorted(repr(hitter.item) for hitter in sketch.top(3)) == ["0", "1", "2"]
 
 
 def test_a_value_that_holds_itself_is_refused():
