@@ -5,7 +5,6 @@ from functools import cached_property
 from itertools import chain, compress, repeat
 from operator import contains, itemgetter, methodcaller
 from typing import Any
-from uuid import UUID
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from mergeable.ingest.uuids import Form
 from mergeable.values import identity
 from mergeable.values.keys import Keys
 from mergeable.values.numbers import list_as_array
+from mergeable.values.scalars import is_uuid
 
 _CONTAINERS = (tuple, list, Mapping, np.ndarray)
 _LISTS = (list, tuple, set, frozenset, np.ndarray)  # `explode` opens these.
@@ -47,7 +47,7 @@ class ObjectColumn(Column):
         return with_nones(items, ObjectColumn(items).missing())
 
     def uuid_form(self) -> Form | None:
-        return "UUIDs" if self._items and isinstance(self._items[0], UUID) else None
+        return "UUIDs" if self._items and is_uuid(self._items[0]) else None
 
     def native(self) -> Array | None:
         return self._numbers
@@ -102,9 +102,9 @@ class ObjectColumn(Column):
     def _encode(self) -> Keys:
         if self._numbers is not None:
             return NumpyColumn(self._numbers).keys()
-        are_named = self._items and hasattr(self._items[0], "_fields") and len(self._types) == 1
-        if are_named and self._table is not None:  # Then an error can name its column.
-            return self._table.keys()
+        are_named = len(self) > identity.FEW_ROWS and hasattr(self._items[0], "_fields")
+        if are_named and len(self._types) == 1 and self._table is not None:
+            return self._table.keys()  # Then an error can name its column.
         return Keys.of_objects(self._items, self._depth)
 
     @cached_property

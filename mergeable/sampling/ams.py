@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from statistics import NormalDist
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +11,7 @@ from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.arrays import Array, add_up_exactly
 from mergeable.core.errors import BadValueError, CounterOverflowError
-from mergeable.core.interval import Interval, estimated, with_rounding
+from mergeable.core.interval import Interval, estimated, normal_quantile, with_rounding
 from mergeable.core.turns import in_turn
 from mergeable.engine.keytable import KeyTable
 from mergeable.engine.stored import dump_keys, load_keys
@@ -119,7 +118,7 @@ class AMSSample(Sketch):
 
         They are too narrow when the sum hangs on items so rare that no pick found them.
         """
-        z = NormalDist().inv_cdf((1 + checks.fraction("confidence", confidence)) / 2)
+        z = normal_quantile((1 + checks.fraction("confidence", confidence)) / 2)
         terms = self._terms(g)
         spread = math.inf if self._total else 0.0
         if len(terms) > 1:

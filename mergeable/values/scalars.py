@@ -3,13 +3,16 @@
 import sys
 from datetime import date, time, timedelta
 from decimal import Decimal
-from uuid import UUID
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
 from mergeable.core.errors import BadTypeError
 from mergeable.values import ranges, times
 from mergeable.values.kinds import Kind
+
+if TYPE_CHECKING:
+    from uuid import UUID
 
 _TIME_TYPES = (date, timedelta, time, np.datetime64, np.timedelta64)
 
@@ -21,7 +24,7 @@ def encode(value: object) -> tuple[Kind, bytes] | None:
     if isinstance(value, _TIME_TYPES):
         kind, ticks = times.to_ticks(value)
         return kind, b"" if kind is Kind.NULL else signed(ticks)
-    if isinstance(value, UUID):
+    if is_uuid(value):
         return Kind.UUID, value.bytes
     if isinstance(value, bytearray):
         return Kind.BYTES, bytes(value)
@@ -41,10 +44,17 @@ def decode(kind: int, payload: bytes) -> object:
             sign, digits, _ = Decimal(from_signed(payload[8:])).as_tuple()
             return Decimal((sign, digits, from_signed(payload[:8])))
         case Kind.UUID:
+            from uuid import UUID
+
             return UUID(bytes=payload)
         case Kind.PERIOD:
             return ranges.to_period(payload)
     return times.from_ticks(Kind(kind), from_signed(payload))
+
+
+def is_uuid(value: object) -> "TypeGuard[UUID]":
+    """The module `uuid` is slow to load, and whoever has a UUID has loaded it."""
+    return isinstance(value, getattr(sys.modules.get("uuid"), "UUID", ()))
 
 
 def simplest_number(number: Decimal) -> int | float | Decimal:

@@ -3,7 +3,6 @@
 import re
 from datetime import MAXYEAR, MINYEAR, UTC, date, datetime, timedelta, timezone, tzinfo
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -98,6 +97,8 @@ def zone_name(zone: tzinfo) -> str:
 
 def in_zone(instant: datetime, name: str) -> datetime:
     """The same instant in a named zone; unchanged where this machine cannot express that."""
+    from zoneinfo import ZoneInfo  # That module is slow to load.
+
     if not MINYEAR <= instant.year <= MAXYEAR:  # pandas would convert it, but fail to show it.
         return instant
     try:

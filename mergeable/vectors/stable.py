@@ -2,7 +2,6 @@
 
 import math
 from functools import cache
-from statistics import NormalDist
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from mergeable.codec.fields import Fields
 from mergeable.core import checks
 from mergeable.core.arrays import Array
-from mergeable.core.interval import Interval, estimated, with_rounding
+from mergeable.core.interval import Interval, estimated, normal_quantile, with_rounding
 from mergeable.core.special import beta_quantile, gamma_quantile
 from mergeable.core.turns import in_turn
 from mergeable.engine.keytable import KeyTable
@@ -178,5 +177,5 @@ class StableSketch(Linear):
 @cache
 def _gaussians() -> Array:
     """The middles of 4,096 equally likely slices of the normal distribution, with variance 1."""
-    middles = np.array([NormalDist().inv_cdf((i + 0.5) / 4096) for i in range(4096)])
+    middles = np.array([normal_quantile((i + 0.5) / 4096) for i in range(4096)])
     return middles / np.sqrt(np.mean(middles**2))
