@@ -7,6 +7,7 @@ the draws from `splitmix.pxd`.
 import os
 import struct
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -35,7 +36,11 @@ class Stream:
         """The stream of a seed, or a fresh one for None."""
         if seed is None:
             return cls(None, int.from_bytes(os.urandom(8)))
-        seed = checks.seed(seed)
+        return cls._of_seed(checks.seed(seed))
+
+    @classmethod
+    @lru_cache(maxsize=64)
+    def _of_seed(cls, seed: int) -> Self:
         return cls(seed, _derive(seed, 0))
 
     def restart(self) -> Self:

@@ -5,7 +5,7 @@ Kernels that only compare values are thereby written once, for int64.
 
 import math
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,11 @@ from mergeable.values.scalars import from_signed
 
 _NUMBERS = (Kind.INT, Kind.UINT, Kind.FLOAT)
 _TIMES = (Kind.TIMESTAMP, Kind.INSTANT, Kind.DATE, Kind.DURATION, Kind.TIME)
+# These are the ticks that a code of each kind may stand for.
+_TICKS: dict[int, tuple[int, ...]] = {
+    kind: (1, 1000) if kind in (Kind.TIMESTAMP, Kind.INSTANT, Kind.DURATION) else (1,)
+    for kind in (Kind.NULL, *_NUMBERS, *_TIMES)
+}
 _SIGN = np.int64(-(2**63))
 _INFINITY = 0x7FF0000000000000
 
@@ -96,13 +101,17 @@ class Scale:
     def load(cls, fields: Fields) -> "Scale":
         kind = fields.integer("kind")
         tick = fields.integer("tick")
-        fields.require(kind in (Kind.NULL, *_NUMBERS, *_TIMES), "values of this kind have no order")
-        stretches = kind in (Kind.TIMESTAMP, Kind.INSTANT, Kind.DURATION)
-        fields.require(tick == 1 or (tick == 1000 and stretches), "an unknown unit")
-        return cls(Kind(kind), tick, fields.get("zone", str))
+        fields.require(kind in _TICKS, "values of this kind have no order")
+        fields.require(tick in _TICKS[kind], "an unknown unit")
+        return _shared_scale(kind, tick, fields.get("zone", str))
 
     def __deepcopy__(self, memo: object) -> "Scale":
         return self
+
+
+@lru_cache(maxsize=64)
+def _shared_scale(kind: int, tick: int, zone: str) -> Scale:
+    return Scale(Kind(kind), tick, zone)
 
 
 class Ordinals(NamedTuple):

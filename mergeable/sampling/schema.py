@@ -148,5 +148,13 @@ def _common(ours: bytes, theirs: bytes) -> bytes:
     return _packed(["category" if categorical else None])[0]
 
 
+def column_names(sample: object) -> list[Any]:
+    """The columns of the table that a sample's rows came from, or nothing if it knows of none.
+
+    A sample of whole rows keeps its `Schema` in the attribute `_schema`.
+    """
+    return list(map(unpack_row, getattr(sample, "_schema", Schema()).names))
+
+
 def _packed(values: list[Any]) -> tuple[bytes, ...]:
     return tuple(pack_each(ObjectColumn(values).to_list()))
