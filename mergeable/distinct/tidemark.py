@@ -41,7 +41,7 @@ class Tidemark(Sketch):
         self._marks = np.zeros(self.copies, np.uint8)  # A mark is z + 1, or 0 before any value.
 
     def _fold(self, block: Block) -> None:
-        raise_marks(self._marks, block.present().hashes(self.seed))
+        raise_marks(self._marks, block.tallied().present().hashes(self.seed))
 
     def _merge(self, other: Self) -> None:
         self._marks = np.maximum(self._marks, other._marks)

@@ -1,4 +1,4 @@
-"""The loop of `Tidemark`."""
+"""The loop of `Tidemark`. This module is compiled for each instruction set."""
 
 from libc.stdint cimport uint8_t, uint64_t
 

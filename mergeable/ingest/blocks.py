@@ -58,6 +58,14 @@ class Block:
         column = self.tallied().values
         return sift(column.in_place() or inplace.of_keys(column.keys()), seed, sieve, seen)
 
+    def lowest_hashes(self, seed: int, highest: int) -> tuple[Array, Array]:
+        """The hashes that are at most `highest`, and the rows that have them."""
+        if (values := self.values.in_place()) is not None:
+            return values.lowest(seed, highest)
+        hashes = self.hashes(seed)
+        rows = np.flatnonzero(hashes <= highest)
+        return hashes[rows], rows
+
     def tallied(self, dtype: Any = np.int64) -> "Block":
         """For codes into a small dictionary: each entry once, weighed by its count."""
         if self.weights is not None or (tally := self.values.tally()) is None:

@@ -36,12 +36,15 @@ class KeySampler(Sketch):
     def _fold(self, block: Block) -> None:
         self._total += int(block.total())
         block = block.present()
+        if not len(block):
+            return
         keys = block.values.keys()
-        hashes = block.hashes(self.seed)
+        self._items.styles |= keys.styles  # Values that are not sampled have their say too.
+        hashes, places = block.lowest_hashes(self.seed, self._threshold)
         start = 0
-        while start < len(block):  # The steps start small, since the threshold may fall on the way.
+        while start < len(places):  # The steps start small: the threshold may fall on the way.
             stop = 4 * start + max(8192, len(self._items), self._n)
-            rows = start + np.flatnonzero(hashes[start:stop] <= self._threshold)
+            rows = places[start:stop][hashes[start:stop] <= self._threshold]
             self._count(keys.take(rows), 1 if block.weights is None else block.weights[rows])
             start = stop
 

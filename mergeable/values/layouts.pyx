@@ -58,12 +58,8 @@ cdef class InPlace:
         cdef uint64_t mask = sieve[0]
         cdef uint64_t limit = sieve[1]
         cdef Py_ssize_t count = 0
-        cdef uint8_t kind
         cdef Tile tile
-        memset(&tile, 0, sizeof(Tile))
-        for kind in range(KIND_COUNT):
-            tile.seeds[kind] = kind_seed(seed, kind)
-        tile.first = start
+        start_tile(&tile, start, seed)
         with nogil:
             while tile.first < min(stop, self.size) and count + TILE <= hashes.shape[0]:
                 self.hash_tile(&tile)
@@ -72,6 +68,31 @@ cdef class InPlace:
                 count += copy_present(&hashes[count], &tile)
                 tile.first += TILE
         return tile.first, count
+
+    def lowest(self, uint64_t seed, uint64_t highest):
+        """The hashes up to `highest`, and their values' places among those that are not null."""
+        found = np.empty((2, self.size), np.uint64)
+        cdef uint64_t[:, ::1] each = found
+        cdef Py_ssize_t passed = 0  # Earlier tiles had so many values.
+        cdef Py_ssize_t count = 0
+        cdef Py_ssize_t i
+        cdef uint64_t low
+        cdef Tile tile
+        start_tile(&tile, 0, seed)
+        with nogil:
+            while tile.first < self.size:
+                self.hash_tile(&tile)
+                low = tile.present
+                if highest < UINT64_MAX:
+                    low &= which_below(tile.hashes, UINT64_MAX, highest + 1)
+                while low:
+                    i = pop_lowest(&low)
+                    each[0, count] = tile.hashes[i]
+                    each[1, count] = passed + count_bits(tile.present & (1ULL << i) - 1)
+                    count += 1
+                passed += count_bits(tile.present)
+                tile.first += TILE
+        return found[0, :count], found[1, :count].view(np.int64)
 
     cdef void hash_tile(self, Tile* tile) noexcept nogil:
         cdef Py_ssize_t beyond_end = max(tile.first + TILE - self.size, 0)
@@ -98,6 +119,14 @@ cdef class InPlace:
 
     cdef uint64_t hash_usual(self, Tile* tile) noexcept nogil:
         return UINT64_MAX
+
+
+cdef void start_tile(Tile* tile, Py_ssize_t first, uint64_t seed) noexcept nogil:
+    cdef uint8_t kind
+    memset(tile, 0, sizeof(Tile))
+    tile.first = first
+    for kind in range(KIND_COUNT):
+        tile.seeds[kind] = kind_seed(seed, kind)
 
 
 cdef inline Py_ssize_t copy_present(uint64_t* target, const Tile* tile) noexcept nogil:

@@ -62,8 +62,6 @@ class Independence(CounterTable):
 
     def _apply(self, table: Array, block: Block, weights: Array | None) -> None:
         xs, ys = (hash_keys(keys, self.seed) for keys in block.pairs())
-        if weights is None:
-            weights = np.broadcast_to(np.int64(1), len(xs))
         add_pairs(table.reshape(self.depth, -1, self.width), xs, ys, weights)
 
     def _narrowed(self, table: Array, model: Self) -> Array:

@@ -56,22 +56,36 @@ def add_gaussian(
 
 
 def add_pairs(
-    int64_t[:, :, ::1] tables, const uint64_t[:] xs, const uint64_t[:] ys, const int64_t[:] weights
+    int64_t[:, :, ::1] tables,
+    const uint64_t[::1] xs,
+    const uint64_t[::1] ys,
+    const int64_t[::1] weights,
 ):
-    """Each table has a line for each bucket of x, and then x's marginal and y's."""
+    """Each table has a line for each bucket of x, and then x's marginal and y's.
+
+    Without `weights`, each pair weighs 1.
+    """
+    cdef bint is_weighted = weights is not None
     cdef Py_ssize_t width = tables.shape[2]
     cdef Py_ssize_t row, i, x, y
-    cdef int64_t x_weight, y_sign
+    cdef int64_t weight, x_weight, y_sign
+    cdef int64_t* joint
+    cdef int64_t* x_marginal
+    cdef int64_t* y_marginal
     cdef RowHash x_hash, y_hash
     with nogil:
         for row in range(tables.shape[0]):
             x_hash = row_hash(2 * row, width)
             y_hash = row_hash(2 * row + 1, width)
+            joint = &tables[row, 0, 0]
+            x_marginal = &tables[row, width, 0]
+            y_marginal = &tables[row, width + 1, 0]
             for i in range(xs.shape[0]):
+                weight = weights[i] if is_weighted else 1
                 x = column_of(x_hash, xs[i])
                 y = column_of(y_hash, ys[i])
-                x_weight = sign_of(x_hash, xs[i]) * weights[i]
+                x_weight = sign_of(x_hash, xs[i]) * weight
                 y_sign = sign_of(y_hash, ys[i])
-                tables[row, width + 1, y] += y_sign * weights[i]
-                tables[row, width, x] += x_weight
-                tables[row, x, y] += x_weight * y_sign
+                y_marginal[y] += y_sign * weight
+                x_marginal[x] += x_weight
+                joint[x * width + y] += x_weight * y_sign

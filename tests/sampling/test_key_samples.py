@@ -94,5 +94,15 @@ def test_tail_bounds_bound_the_binomial():
 
 def test_sampled_keys_spread_over_the_index():
     """Keys that were chosen by their hash must not be placed by it: that takes quadratic time."""
-    slots = mg.UniverseSample(0.01).update(np.arange(300_000))._items.filled_slots()
+    slots = mg.UniverseSample(0.01).update(np.arange(300_000))._items.slot_array != 0
     assert 0.4 < np.flatnonzero(slots).mean() / len(slots) < 0.6
+
+
+@pytest.mark.parametrize("blank", [mg.DistinctSample(50), mg.UniverseSample(0.02)], ids=repr)
+def test_a_column_with_nulls_gives_the_sample_of_its_list(blank):
+    """The column is sifted where it lies, and the list is hashed whole."""
+    random = np.random.default_rng(0)
+    column = np.ma.array(random.integers(0, 5000, 300_000), mask=random.random(300_000) < 0.3)
+    counts = blank.empty().update(column).counts()
+    assert counts == blank.empty().update(column.tolist()).counts()
+    assert counts == {item: np.count_nonzero(column.compressed() == item) for item in counts}

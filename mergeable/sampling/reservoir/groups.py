@@ -59,7 +59,7 @@ class ReservoirGroups(Flat):
         self.states.branch(groups, model.states.lone_key, identities)
 
     def check(self, runs: Runs, block: Block) -> None:
-        check_totals(self.totals, runs, block.weights, block.reach())
+        check_totals(self.totals[runs.groups], runs, block.weights, block.reach())
         self.schemas.check(runs.groups, Schema.of(block.values))
 
     def fold(self, runs: Runs, block: Block) -> None:

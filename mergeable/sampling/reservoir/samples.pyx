@@ -11,6 +11,7 @@ from libc.math cimport INFINITY, exp, expm1, log, log1p
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 from mergeable.core.heap cimport heap_push, heap_replace, heap_sort
+from mergeable.core.machine cimport AHEAD, prefetch
 from mergeable.core.memory cimport duplicate, release
 from mergeable.core.sorting cimport Sorter
 from mergeable.engine.pergroup cimport Numbers
@@ -42,6 +43,11 @@ cdef struct Offer:
     double jump  # So much weight passes before a row enters. It is -1 until it has been drawn.
 
 
+cdef void release_state(void* state) noexcept nogil:
+    release((<Sample*>state).held.memory)
+    release((<Sample*>state).stream.others)
+
+
 @cython.final
 cdef class Samples(States):
     """The methods trust their caller, `ReservoirGroups`, to give arrays that fit the groups."""
@@ -51,10 +57,7 @@ cdef class Samples(States):
     def __cinit__(self, k):
         self.k = k
         self.struct_size = sizeof(Sample)
-
-    def __dealloc__(self):
-        for group in range(self.count):
-            self.release_state(self.address_of(group))
+        self.release_struct = release_state
 
     cdef inline Sample* at(self, Py_ssize_t group) noexcept nogil:
         return <Sample*>self.address_of(group)
@@ -67,10 +70,6 @@ cdef class Samples(States):
         cdef void* memory = duplicate(sample.held.memory, sample.held.size)
         copy.held = EntryList(sample.held.count, <double*>memory, sample.held.size)
         return 0
-
-    cdef void release_state(self, void* state) noexcept nogil:
-        release((<Sample*>state).held.memory)
-        release((<Sample*>state).stream.others)
 
     cdef Py_ssize_t owned_bytes(self, const void* state) noexcept nogil:
         return (<Sample*>state).held.size + 8 * (<Sample*>state).stream.other_count
@@ -127,9 +126,11 @@ cdef class Samples(States):
         cdef Py_ssize_t run, i, count
         with nogil:
             for run in range(groups.shape[0]):
+                self.fetch(groups, run, not only_check)
                 ours = self.at(groups[run])
                 count = list_used(&ours.stream, &used[0])
                 for i in range(bounds[run], bounds[run + 1]):
+                    other.fetch(sources, i, not only_check)
                     theirs = other.at(sources[i])
                     count += list_used(&theirs.stream, &used[count])
                     if not only_check:
@@ -141,6 +142,19 @@ cdef class Samples(States):
                 if count and not only_check:
                     set_others(&ours.stream, &used[1], min(count, remembered) - 1)
         return are_independent
+
+    cdef inline void fetch(
+        self, const int64_t[::1] groups, Py_ssize_t step, bint with_entries
+    ) noexcept nogil:
+        """For a loop over some groups: prefetch a later one, and the entries of a nearer one."""
+        cdef Py_ssize_t last = groups.shape[0] - 1
+        cdef const Sample* later = self.at(groups[min(step + 2 * AHEAD, last)])
+        prefetch(&later.held)
+        prefetch(&later.stream.other_count)
+        cdef const EntryList* nearer = &self.at(groups[min(step + AHEAD, last)]).held
+        cdef Py_ssize_t offset
+        for offset in range(0, min(nearer.size, 192) if with_entries else 0, 64):
+            prefetch(<const char*>nearer.memory + offset)
 
     def counts(self, const int64_t[::1] groups):
         """How many entries each of some groups has."""
