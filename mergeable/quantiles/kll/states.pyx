@@ -10,13 +10,14 @@ from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint64_t
 
 from mergeable.core.machine cimport AHEAD, prefetch
 from mergeable.core.memory cimport release
-from mergeable.engine.states cimport Counted
 from mergeable.quantiles.kll cimport algorithm, queries, stored
 from mergeable.quantiles.kll.algorithm cimport History
 from mergeable.quantiles.kll.levels cimport release_levels
 from mergeable.quantiles.kll.stored cimport HEADER_WORDS, HEIGHT, Header
 from mergeable.quantiles.scales cimport encode_plain, share_scale
-from mergeable.values.plain cimport MOST_PLAIN, Plain
+from mergeable.values.keyview cimport INT
+from mergeable.values.plain cimport MOST_PLAIN
+from mergeable.values.rules cimport float_code
 
 import numpy as np
 
@@ -148,13 +149,25 @@ cdef class KllStates(States):
     # The short ways into a lone sketch
 
     cdef bint fold_plain(self, Counted owner, const Plain* values) except -1:
-        cdef int64_t[MOST_PLAIN] codes
+        cdef int64_t code
         if self.at(0).total > INT64_MAX - values.count * values.weight:
             return False
+        if values.count > 1 or values.kind != self.last_kind:
+            return self.encode_and_fold(owner, values)
+        if self.lone_scales.first() is not self.last_scale:
+            return self.encode_and_fold(owner, values)
+        code = values.values.integer if values.kind == INT else float_code(values.values.real)
+        return self.fold_codes(&code, values)
+
+    cdef bint encode_and_fold(self, Counted owner, const Plain* values) except -1:
+        cdef int64_t[MOST_PLAIN] codes
         if self.lone_scales is None:
             self.lone_scales = owner.scales
-        if not encode_plain(owner, self.lone_scales, values, codes):
-            return False
+        self.last_kind = encode_plain(owner, self.lone_scales, values, codes)
+        self.last_scale = self.lone_scales.first()
+        return self.last_kind and self.fold_codes(codes, values)
+
+    cdef bint fold_codes(self, const int64_t* codes, const Plain* values) except -1:
         # Only a single value comes with a weight.
         cdef const int64_t* weights = &values.weight if values.weight != 1 else NULL
         cdef Sorter sorter = self.short_way_sorter()
