@@ -16,6 +16,7 @@ THREADS = {
     "samplers": 1,
     "catalogue": 1,
     "calls": 1,
+    "keys": 1,
     "groups": 1,
     "growth": 1,
     "frames": 2,

@@ -9,12 +9,13 @@ import datasketches
 import fastdigest
 import numpy as np
 import polars as pl
+import pyarrow as pa
 import rbloom
 from scipy.sparse import coo_array, csgraph
 
 import mergeable as mg
-from benchmarks import data
-from benchmarks.harness import Figure, Row
+from benchmarks import data, peers
+from benchmarks.harness import Figure, Peers, Race, Row
 
 VERTICES = 1_000_000
 
@@ -64,15 +65,29 @@ def latencies():
     return np.random.default_rng(3).lognormal(3, 1, data.N)
 
 
-def tail(find):
-    return find(latencies())
+@cache
+def latencies_in(engine):
+    return peers.ENGINES[engine](pa.table({"x": latencies()}))
 
 
-TAIL_PEERS = {
-    "Polars approx_quantile": (lambda x: pl.select(pl.lit(pl.Series(x)).approx_quantile(0.999)), 4),
-    "fastdigest": (lambda x: fastdigest.TDigest.from_values(x).quantile(0.999), 1),
-    "NumPy, exact": (lambda x: np.quantile(x, 0.999, method="inverted_cdf"), 1),
-}
+def ask(engine, aggregate):
+    return latencies_in(engine)(f"select {aggregate.format('x')} from t")[0][0].as_py()
+
+
+def quantile_race(blank, q):
+    def exact():
+        return np.quantile(latencies(), q, method="inverted_cdf")
+
+    def in_polars():
+        return pl.select(pl.lit(pl.Series(latencies())).approx_quantile(q)).item()
+
+    ways = {peers.label(*each): partial(ask, *each) for each in peers.quantile(q)}
+    ways["Polars approx_quantile"] = in_polars
+    ways["fastdigest"] = lambda: fastdigest.TDigest.from_values(latencies()).quantile(q)
+    ways["NumPy, exact"] = exact
+    others = Peers(ways, lambda answer: abs(answer / exact() - 1))
+    name = f"{type(blank).__name__}, p{100 * q:g} of lognormal floats"
+    return Race(name, lambda: blank.empty().update(latencies()).quantile(q), others, data.N, 1)
 
 
 @cache
@@ -110,9 +125,8 @@ def rows():
             partial(datasketches_kll, shape),
         )
         yield Row(f"KLL(200), {shape} float64", "DataSketches kll_doubles", *sides, data.N, 4)
-    ours = partial(tail, lambda x: mg.DDSketch().update(x).quantile(0.999))
-    for name, (peer, target) in TAIL_PEERS.items():
-        yield Row("DDSketch, p99.9", name, ours, partial(tail, peer), data.N, target)
+    yield quantile_race(mg.KLL(), 0.5)
+    yield quantile_race(mg.DDSketch(), 0.999)
     for name, make in ("abloom", abloom.BloomFilter), ("rbloom", rbloom.Bloom):
         for step, run in ("update", bloom_filter.__wrapped__), ("probe", probe):
             sides = partial(run, mg.BloomFilter), partial(run, make)

@@ -83,14 +83,19 @@ COLUMNS = {
     "int64, skewed": lambda ids, skewed, gaps: pa.array(skewed),
     "int32": lambda ids, skewed, gaps: pa.array(ids.astype(np.int32)),
     "nullable integers": lambda ids, skewed, gaps: pa.array(skewed, mask=gaps),
+    "floats": lambda ids, skewed, gaps: pa.array(skewed / 7),
     "float ids": lambda ids, skewed, gaps: pa.array(np.where(gaps, np.nan, skewed)),
     "zoned timestamps": lambda ids, skewed, gaps: pa.array(
         1_700_000_000 * 10**6 + 1000 * ids, pa.timestamp("us", "Europe/Berlin")
+    ),
+    "nullable timestamps": lambda ids, skewed, gaps: pa.array(
+        1_700_000_000 * 10**6 + 1000 * ids, pa.timestamp("us"), mask=gaps
     ),
     "short strings": lambda ids, skewed, gaps: as_strings(skewed),
     "UUIDs": lambda ids, skewed, gaps: uuids(ids),
     "URLs": lambda ids, skewed, gaps: urls(skewed),
     "200 categories": lambda ids, skewed, gaps: categories(skewed),
+    "200 short strings": lambda ids, skewed, gaps: as_strings(skewed % 200),
     "decimals": lambda ids, skewed, gaps: cents(skewed),
     "pairs": lambda ids, skewed, gaps: pa.table({"a": skewed, "b": categories(ids)}),
 }

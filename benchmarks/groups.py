@@ -1,18 +1,15 @@
-"""Answers per key, on one thread: the accessor beside pandas and DuckDB, and the engine's costs."""
+"""What `Grouped` costs for each group and each row, on one thread."""
 
 import tracemalloc
 from functools import cache, partial
 
-import duckdb
 import numpy as np
-import pandas as pd
 
 import mergeable as mg
-import mergeable.dask
-from benchmarks import data
 from benchmarks.harness import Figure, Race, fastest
+from benchmarks.keys import N, frame
 
-N, MANY = 2_000_000, 1_000_000
+MANY = 1_000_000
 FLAT = {
     "HyperLogLog": mg.HyperLogLog(),
     "KMV": mg.KMV(),
@@ -21,71 +18,6 @@ FLAT = {
     "Reservoir": mg.Reservoir(),
     "CountMin": mg.CountMin(),
 }
-
-
-@cache
-def frame(groups, keys="int"):
-    """Ids from a million, skewed items and floats, under keys of several kinds."""
-    random = np.random.default_rng(groups)
-    key = random.zipf(1.2, N) % groups if keys == "skewed" else random.integers(0, groups, N)
-    columns = {"id": random.integers(0, 10**6, N), "item": data.draw("zipf", N)}
-    columns |= {"x": random.lognormal(size=N), "g": key}
-    if keys in ("string", "composite"):
-        names = data.as_strings(key if keys == "string" else key // 100).to_pandas()
-        columns |= {"g": names} if keys == "string" else {"g": names, "h": key % 100}
-    return pd.DataFrame(columns)
-
-
-@cache
-def database(groups, keys):
-    """The rows in a table of DuckDB's own, which is how it reads them fastest."""
-    connection = duckdb.connect(config={"threads": 1})
-    connection.from_df(frame(groups, keys)).create("t")
-    return connection
-
-
-def top_ten(grouped, by):
-    return grouped["item"].value_counts().groupby(level=by).head(10)
-
-
-def three_each(grouped, by):
-    shuffled = grouped.obj.sample(frac=1)
-    return shuffled.groupby(by).head(3)
-
-
-# Each call: ours, the exact answer, and DuckDB's approximate one.
-CALLS = {
-    "distinct": (
-        lambda f, by: f.sketch.distinct("id", by=by),
-        lambda g, by: g["id"].nunique(),
-        "approx_count_distinct(id)",
-    ),
-    "quantiles": (
-        lambda f, by: f.sketch.quantiles(0.5, "x", by=by),
-        lambda g, by: g["x"].quantile(0.5),
-        "approx_quantile(x, 0.5)",
-    ),
-    "tails": (
-        lambda f, by: f.sketch.quantiles(0.999, "x", by=by),
-        lambda g, by: g["x"].quantile(0.999),
-        "approx_quantile(x, 0.999)",
-    ),
-    "top": (lambda f, by: f.sketch.top(10, "item", by=by), top_ten, "approx_top_k(item, 10)"),
-    "sample": (lambda f, by: f.sketch.sample(3, by=by), three_each, None),
-}
-
-
-def race(call, groups, keys):
-    ours, exact, aggregate = CALLS[call]
-    by = ["g", "h"] if keys == "composite" else ["g"]
-    peers = {"pandas, exact": lambda: exact(frame(groups, keys).groupby(by), by)}
-    if call == "sample" and keys == "int":
-        peers["pandas groupby.sample"] = lambda: frame(groups, keys).groupby(by).sample(3)
-    if aggregate:
-        query = f"select {', '.join(by)}, {aggregate} from t group by all"
-        peers["DuckDB"] = lambda: database(groups, keys).execute(query).df()
-    name = f"{call}(by=), {groups:,} {keys} keys"
-    return Race(name, lambda: ours(frame(groups, keys), by), peers, N, 1 if keys == "int" else None)
 
 
 def bundle_race(groups):
@@ -190,10 +122,6 @@ ADAPTED = {
 
 
 def rows():
-    for call in CALLS:
-        yield from (race(call, groups, "int") for groups in (10, 1000, 100_000))
-    for call in CALLS:
-        yield from (race(call, 100_000, keys) for keys in ("string", "composite", "skewed"))
     yield from map(bundle_race, (1000, 100_000))
     for name in FLAT:
         limit = 150 if name in ("HyperLogLog", "KMV") else 300
