@@ -26,7 +26,7 @@ from mergeable.ingest.blocks import Takes
 from mergeable.protocol.parts import leaves
 from mergeable.protocol.showing import summary
 from mergeable.protocol.sketch import Sketch
-from mergeable.sampling.rows import unpack_row
+from mergeable.sampling.schema import column_names
 from mergeable.windows.timed import Timed
 
 _SYNONYMS = {"distinct": "estimate", "count": "estimate", "quantiles": "quantile"}
@@ -214,7 +214,7 @@ def _contains(sketch: Any, name: str, question: Question) -> Any:
 def _sample(sketch: Any, name: str, question: Question) -> Any:
     has_clock = isinstance(sketch, Timed)
     rows = sketch.sample(question.time()) if has_clock else _call(sketch, name, question)
-    names = list(map(unpack_row, sketch._schema.names)) if hasattr(sketch, "_schema") else []
+    names = column_names(sketch)
     if not names or not all(isinstance(row, tuple) and len(row) == len(names) for row in rows):
         return rows
     labels = [label + 1 if isinstance(label, int) else label for label in names]
