@@ -205,6 +205,18 @@ def test_categories_are_counted_as_their_labels(container):
     assert {hitter.item: hitter.estimate for hitter in top} == Counter(filter(None, labels))
 
 
+@pytest.mark.parametrize("entries", [0, 1, 257, 3000])
+@pytest.mark.parametrize("container", [pa.DictionaryArray, pl.Series])
+def test_codes_are_counted_whatever_their_number(container, entries):
+    codes = np.random.default_rng(3).integers(0, max(entries, 1), 70_003)
+    labels = [str(code) if entries else None for code in codes]
+    column = pa.array(labels, pa.string()).dictionary_encode()
+    if container is pl.Series:
+        column = pl.Series(labels, dtype=pl.Enum(list(map(str, range(entries + 1)))))
+    top = mg.MisraGries(4000).update(column).top(None)
+    assert {hitter.item: hitter.estimate for hitter in top} == Counter(filter(None, labels))
+
+
 @pytest.mark.parametrize("kind", [pa.binary(), pa.binary_view(), None])
 def test_items_with_equal_hashes_never_share_a_counter(kind):
     # A first word that cancels the secret makes XXH3 ignore the second.

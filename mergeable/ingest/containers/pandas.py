@@ -37,6 +37,9 @@ def open_pandas(data: Any, names: Names = None) -> Source:
         codes = array.codes
         entries = open_pandas(array.categories).read(len(array.categories))
         return Slices(len(codes), lambda rows: from_codes(entries, codes[rows], codes[rows] < 0))
+    if isinstance(array.dtype, pd.DatetimeTZDtype):
+        dtype = pa.timestamp(array.unit, array.tz)
+        return Slices(len(array), lambda rows: _from_instants(array[rows], dtype))
     return Slices(len(array), lambda rows: _from_extension(array[rows]))
 
 
@@ -44,13 +47,14 @@ def _field(series: pd.Series) -> tuple[Source, object]:
     return open_pandas(series), series.dtype
 
 
+def _from_instants(array: pd.arrays.DatetimeArray, dtype: pa.DataType) -> Column:
+    """This shares the memory, where `pa.array` would test the timestamps one by one."""
+    stamps = np.ascontiguousarray(array.to_numpy(f"M8[{array.unit}]"))
+    valid = inplace.of_numbers(stamps).valid
+    return from_arrow(array_of(dtype, len(stamps), valid, stamps.view(np.int64)))
+
+
 def _from_extension(array: Any) -> Column:
-    if isinstance(array.dtype, pd.DatetimeTZDtype):
-        # This shares the memory, where `pa.array` would test the timestamps one by one.
-        stamps = np.ascontiguousarray(array.to_numpy(f"M8[{array.unit}]"))
-        valid = inplace.of_numbers(stamps).valid
-        dtype = pa.timestamp(array.unit, array.tz)
-        return from_arrow(array_of(dtype, len(stamps), valid, stamps.view(np.int64)))
     # pandas has no public way to a nullable array's numbers that does not copy them.
     if isinstance(array, _MASKED_ARRAYS) and isinstance(getattr(array, "_data", None), np.ndarray):
         return NumpyColumn(array._data, array.isna())

@@ -42,14 +42,14 @@ def _categories(series: Any) -> pa.ChunkedArray:
 
     A code's label is read from a row that has it, which holds in every version of Polars.
     """
-    codes = series.to_physical()
-    if (highest := codes.max()) is None or highest > len(series) // 64:
-        return pa.chunked_array(series)
-    chunks = pa.chunked_array(codes).chunks
-    rows = np.zeros(highest + 1, np.int64)
+    chunks = pa.chunked_array(series.to_physical()).chunks
+    rows = np.full(2 ** (len(series) // 128).bit_length(), -1)
     first = 0
     for chunk in chunks:
-        note_rows(arrow_numbers(chunk), arrow_missing(chunk), first, rows)
+        if not note_rows(arrow_numbers(chunk), arrow_missing(chunk), first, rows):
+            return pa.chunked_array(series)
         first += len(chunk)
+    highest = np.flatnonzero(rows >= 0).max(initial=0)
+    rows = rows[: highest + 1].clip(0)
     labels = pa.chunked_array(series.gather(rows).cast(str).fill_null("")).combine_chunks()
     return pa.chunked_array([pa.DictionaryArray.from_arrays(c, labels, safe=False) for c in chunks])
