@@ -1,8 +1,8 @@
 """Warnings that reach the user, and point at the user's own code."""
 
 import inspect
-import sys
 import os
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator

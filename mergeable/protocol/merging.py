@@ -24,13 +24,20 @@ def merge_into(sketch: S, others: tuple[S, ...]) -> None:
     """Several are merged into a copy, so that a failure of a later one changes nothing."""
     target = sketch.copy() if len(others) > 1 else sketch
     for other in others:
-        try:
-            commit = target._plan_merge(other.copy() if other is target else other)
-            commit()
-        finally:
-            target._settle()
+        if target is not sketch and sketch._built_in:
+            target.merge(other)  # This may take the short way.
+        else:
+            _merge_one(target, other)
     if target is not sketch:
         become(sketch, target)
+
+
+def _merge_one(sketch: S, other: S) -> None:
+    try:
+        commit = sketch._plan_merge(other.copy() if other is sketch else other)
+        commit()
+    finally:
+        sketch._settle()
 
 
 def plan_merge(sketch: S, other: S) -> Commit:

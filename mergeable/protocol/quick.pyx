@@ -5,9 +5,11 @@ runs only while no thread has a turn with the sketch, and it keeps the GIL, so n
 Whatever is unusual is left to the general methods of `Sketch`.
 """
 
+from cpython.pythread cimport PyThread_get_thread_ident
 from cpython.version cimport PY_VERSION_HEX
 from libc.stdint cimport INT32_MAX, int64_t
 
+from mergeable.core.locks cimport NOBODY
 from mergeable.engine.pergroup cimport Numbers
 from mergeable.engine.states cimport Counted
 from mergeable.values.plain cimport MOST_PLAIN, PlainValue, read_batch, read_one
@@ -102,7 +104,9 @@ cdef class QuickGroup(Quick):
                 PyGC_Enable()
 
     cdef bint merge_lone(self, QuickGroup other) except -1:
-        if other is self or other._uuid_forms or not (self.is_free() and other.is_free()):
+        # The other is only read, so it may be this thread's turn with it, as in `a + b`.
+        cdef bint is_readable = other.user == NOBODY or other.user == PyThread_get_thread_ident()
+        if other is self or other._uuid_forms or not (self.is_free() and is_readable):
             return False
         cdef Counted ours = self.flat()
         cdef Counted theirs = other.flat()
