@@ -1,40 +1,9 @@
-cimport cython
-from libc.stdint cimport int64_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint64_t
 
-from mergeable.core.sorting cimport Sorter
+from mergeable.distinct.collector cimport Collector, Hashes
 from mergeable.engine.states cimport States
 from mergeable.hashing.murmur cimport Murmur
 from mergeable.values.plain cimport Plain
-
-
-# This is an array of hashes that can grow. With a capacity of zero, it does not own its memory.
-cdef struct Hashes:
-    uint64_t* items
-    uint32_t count
-    uint32_t capacity
-
-
-cdef uint64_t* make_room(Hashes* hashes, Py_ssize_t count) except? NULL nogil
-cdef void clear(Hashes* hashes) noexcept nogil
-
-
-@cython.final
-@cython.no_gc
-cdef class Collector:
-    cdef Hashes found  # These are what `collect` found, ascending. They point into other memory.
-    cdef Hashes table  # These are the slots of a hash table.
-    cdef int failures  # So many times, the table's hashes have been too bunched.
-    cdef Hashes united  # A union is built here.
-    cdef Hashes gathered  # In a merge, these are the hashes of all the sources of one group.
-    cdef Sorter sorter
-
-    cdef Py_ssize_t collect(
-        self, const uint64_t* hashes, Py_ssize_t count, uint64_t limit, Py_ssize_t most
-    ) except -1 nogil
-    cdef Py_ssize_t fill_table(
-        self, const uint64_t* hashes, Py_ssize_t count, uint64_t limit, Py_ssize_t most
-    ) except -2 nogil
-    cdef int add_found(self, Hashes* held, Py_ssize_t most) except -1 nogil
 
 
 cdef class HashSets(States):

@@ -1,15 +1,12 @@
 """A sorted set of hashes for each group. Both `HyperLogLog` and `KMV` start out as such a set."""
 
-cimport cython
-from libc.stdint cimport UINT64_MAX, int64_t, uint8_t, uint64_t
-from libc.string cimport memset
+from libc.stdint cimport int64_t, uint8_t, uint64_t
 
-from mergeable.core.machine cimport AHEAD, copy_bytes, multiply_high, prefetch
-from mergeable.core.memory cimport allocate, release
+from mergeable.core.machine cimport AHEAD, prefetch
+from mergeable.distinct.collector cimport append, clear, copy_hashes, is_ascending, make_room
 from mergeable.engine.pergroup cimport Numbers
 from mergeable.engine.states cimport Counted
 from mergeable.hashing.murmur cimport murmur3
-from mergeable.hashing.splitmix cimport random_bits
 from mergeable.values.keyview cimport FLOAT, TEXT, Key
 
 import numpy as np
@@ -18,6 +15,13 @@ import numpy as np
 cdef enum:
     MOST_GATHERED = 65536  # A merge inserts what it has gathered once there are so many hashes.
     SMALL_SET = 16  # Sets that have no more hashes than this on average start in one array.
+
+
+# Each thing that can be wrong with stored hashes has a bit.
+cdef enum:
+    TOO_MANY = 1
+    NOT_ASCENDING = 2
+    OUT_OF_RANGE = 4
 
 
 cdef class HashSets(States):
@@ -45,7 +49,7 @@ cdef class HashSets(States):
         self, const int64_t[::1] groups, const int64_t[::1] bounds, const uint64_t[::1] hashes
     ):
         """Give each of the groups the hashes that lie between two of the bounds."""
-        cdef Collector collector = Collector()
+        cdef Collector collector = Collector.__new__(Collector)
         cdef Py_ssize_t last = groups.shape[0] - 1
         cdef Py_ssize_t run, count
         with nogil:
@@ -66,7 +70,7 @@ cdef class HashSets(States):
         const int64_t[::1] sources,
     ):
         """Give each of the groups the other's `sources` that lie between two of the bounds."""
-        cdef Collector collector = Collector()
+        cdef Collector collector = Collector.__new__(Collector)
         cdef Py_ssize_t last = groups.shape[0] - 1
         cdef Py_ssize_t run, count
         other.catch_up()
@@ -80,16 +84,32 @@ cdef class HashSets(States):
         self, Py_ssize_t group, HashSets other, const int64_t* sources, Py_ssize_t count,
         Collector collector,
     ) except -1 nogil:
-        """Each insertion rewrites the group's set, so the sources' hashes go in together."""
+        """Each insertion rewrites the group's set, so the sources' hashes go in together.
+
+        Those of loaded groups often lie end to end already. Only the others are gathered.
+        """
         cdef void* state = self.address_of(group)
         cdef Hashes* gathered = &collector.gathered
+        cdef Hashes stretch = Hashes(NULL, 0, 0)
+        cdef Hashes* source
+        cdef bint follows
         cdef Py_ssize_t i
         for i in range(count):
-            self.merge_the_rest(state, other, other.address_of(sources[i]))
-            append(gathered, other.hashes_of(sources[i]))
-            if i == count - 1 or gathered.count >= MOST_GATHERED:
-                self.insert_into(state, gathered.items, gathered.count, collector)
+            source = other.hashes_of(sources[i])
+            self.merge_the_rest(state, other, source)
+            follows = stretch.count and source.items == stretch.items + stretch.count
+            if source.count and not follows:
+                append(gathered, &stretch)
+                stretch = Hashes(source.items, 0, 0)
+            stretch.count += source.count
+            if i == count - 1 or <Py_ssize_t>gathered.count + stretch.count >= MOST_GATHERED:
+                if gathered.count:
+                    append(gathered, &stretch)
+                    stretch = gathered[0]
+                collector.known_ascending = source.items if count == 1 else NULL
+                self.insert_into(state, stretch.items, stretch.count, collector)
                 gathered.count = 0
+                stretch.count = 0
         return 0
 
     # The short ways into a lone sketch
@@ -110,8 +130,10 @@ cdef class HashSets(States):
 
     cdef int catch_up(self) except -1:
         """Insert the waiting hashes. Whatever needs the exact state of group 0 calls this first."""
+        cdef Collector collector
         if self.waiting.count:
-            self.insert_into(self.structs, self.waiting.items, self.waiting.count, Collector())
+            collector = Collector.__new__(Collector)
+            self.insert_into(self.structs, self.waiting.items, self.waiting.count, collector)
             clear(&self.waiting)
         return 0
 
@@ -136,7 +158,7 @@ cdef class HashSets(States):
         if theirs.parameters != self.parameters or (<Numbers?>other.uncounted).integer(0):
             return False
         theirs.catch_up()
-        self.merge_run(0, theirs, &source, 1, Collector())
+        self.merge_run(0, theirs, &source, 1, Collector.__new__(Collector))
         return True
 
     # Reading and loading
@@ -176,30 +198,27 @@ cdef class HashSets(States):
         """
         cdef const uint64_t[::1] every = hashes
         cdef bint is_kept = every.shape[0] <= SMALL_SET * self.count
-        cdef bint are_few = True
-        cdef bint are_ascending = True
-        cdef bint are_in_range = True
+        cdef int faults = 0
         cdef Py_ssize_t start = 0
-        cdef Py_ssize_t group, size
+        cdef Py_ssize_t group
         cdef Hashes stored
         self.shared = hashes if is_kept else None
         with nogil:
             for group in range(self.count):
-                size = sizes[group]
-                if not 0 <= size <= min(self.most_hashes, n.integer(group), every.shape[0] - start):
-                    are_few = False
-                elif size:
-                    stored = Hashes(<uint64_t*>&every[start], size, 0)
-                    start += size
-                    if is_kept:
-                        self.hashes_of(group)[0] = stored
-                    else:
-                        append(self.hashes_of(group), &stored)
-                    are_ascending &= is_ascending(stored.items, size)
-                    are_in_range &= self.is_in_range(self.address_of(group))
-        fields.require(are_few, "too many hashes")
-        fields.require(are_ascending, "the hashes are not ascending")
-        return are_in_range
+                if not 0 <= sizes[group] <= min(every.shape[0] - start, self.most_hashes):
+                    faults |= TOO_MANY
+                elif sizes[group]:
+                    stored = Hashes(<uint64_t*>&every[start], sizes[group], 0)
+                    faults |= load_group(self, group, stored, n.integer(group), is_kept)
+                    start += sizes[group]
+        return refuse(fields, faults)
+
+    def load_lone_hashes(self, fields, int64_t n, const uint64_t[::1] hashes):
+        """As `load_hashes`, for group 0 alone."""
+        if not 0 < hashes.shape[0] <= self.most_hashes:
+            return refuse(fields, TOO_MANY if hashes.shape[0] else 0)
+        cdef Hashes stored = Hashes(<uint64_t*>&hashes[0], hashes.shape[0], 0)
+        return refuse(fields, load_group(self, 0, stored, n, False))
 
     # Memory
 
@@ -267,150 +286,24 @@ cdef class HashSets(States):
         raise NotImplementedError
 
 
-@cython.final
-@cython.no_gc
-cdef class Collector:
-    """Adds hashes to sorted sets in two steps, and keeps its scratch memory from set to set."""
-
-    def __cinit__(self):
-        self.sorter = Sorter()
-
-    def __dealloc__(self):
-        clear(&self.table)
-        clear(&self.united)
-        clear(&self.gathered)
-
-    cdef Py_ssize_t collect(
-        self, const uint64_t* hashes, Py_ssize_t count, uint64_t limit, Py_ssize_t most
-    ) except -1 nogil:
-        """Find the distinct hashes that are below the limit, and return how many hashes it read.
-
-        It may stop early, but only where there are more than `most` to find.
-        """
-        if is_ascending(hashes, count):
-            self.found = Hashes(<uint64_t*>hashes, count, 0)
-            while self.found.count and hashes[self.found.count - 1] >= limit:
-                self.found.count -= 1
-            return count
-
-        cdef Py_ssize_t read = self.fill_table(hashes, count, limit, min(most, count))
-        while read < 0:
-            self.failures += 1
-            read = self.fill_table(hashes, count, limit, min(most, count))
-
-        cdef uint64_t* slots = self.table.items
-        cdef Py_ssize_t found = 0
-        cdef Py_ssize_t i
-        for i in range(self.table.count):
-            slots[found] = slots[i]
-            found += slots[i] != UINT64_MAX
-        if self.failures:
-            self.sorter.sort_unsigned(slots, NULL, found)
-        self.found = Hashes(slots, found, 0)
-        return read
-
-    cdef Py_ssize_t fill_table(
-        self, const uint64_t* hashes, Py_ssize_t count, uint64_t limit, Py_ssize_t most
-    ) except -2 nogil:
-        """Put up to `most` distinct hashes in the table. It returns how many it read, or else -1.
-
-        A hash's place in the table is in proportion to its size, and where places collide, the
-        larger hash moves on. So the table drops the repeats and sorts the rest, both at once. That
-        fails if the hashes are bunched, as coupons are. From then on the places are scrambled.
-        """
-        cdef uint64_t scale = UINT64_MAX // limit
-        if self.failures:
-            scale = random_bits(0, self.failures) | 1
-        cdef Py_ssize_t places = 3 * most
-        cdef Py_ssize_t size = places + min(most + 1, 64)  # The last slot must stay free.
-        self.table.count = 0
-        cdef uint64_t* slots = make_room(&self.table, size)
-        memset(slots, 0xFF, 8 * size)  # No hash is this high, so it marks a free slot.
-        self.table.count = size
-
-        cdef Py_ssize_t steps = 0
-        cdef Py_ssize_t i, place, slot
-        cdef uint64_t hash
-        for i in range(count):
-            hash = hashes[i]
-            if hash >= limit:
-                continue
-            slot = place = multiply_high(hash * scale, places)
-            if slots[slot] == hash:  # This is only a short cut for most repeats.
-                continue
-            while slots[slot] < hash:
-                slot += 1
-            if slots[slot] != hash:
-                if not most:
-                    return i
-                most -= 1
-                while hash != UINT64_MAX:
-                    slots[slot], hash = min(slots[slot], hash), max(slots[slot], hash)
-                    slot += 1
-            steps += slot - place
-            if slot == size or steps > 4 * i + 256:
-                return -1
-        return count
-
-    cdef int add_found(self, Hashes* held, Py_ssize_t most) except -1 nogil:
-        """Add the hashes that were found to a set, and keep the smallest `most` of them all."""
-        cdef Hashes ours = held[0]
-        cdef Hashes new = self.found
-        if not (ours.count and new.count):
-            new.count = min(new.count, most)
-            return append(held, &new)
-
-        most = min(most, <Py_ssize_t>ours.count + new.count)
-        cdef uint64_t* united = make_room(&self.united, most)
-        cdef Py_ssize_t count = 0
-        cdef Py_ssize_t i = 0
-        cdef Py_ssize_t j = 0
-        cdef uint64_t a, b
-        while count < most and (i < ours.count or j < new.count):
-            a = ours.items[i] if i < ours.count else UINT64_MAX
-            b = new.items[j] if j < new.count else UINT64_MAX
-            united[count] = min(a, b)
-            count += 1
-            i += a <= b
-            j += b <= a
-        if count > ours.count:
-            copy_bytes(<uint8_t*>make_room(held, count), <uint8_t*>united, 8 * count)
-            held.count = count
-        return 0
+cdef inline int load_group(
+    HashSets sets, Py_ssize_t group, Hashes stored, int64_t n, bint may_point
+) except -1 nogil:
+    """Give an empty group one hash or more, and return their faults."""
+    if may_point:
+        sets.hashes_of(group)[0] = stored
+    else:
+        append(sets.hashes_of(group), &stored)
+    return (
+        TOO_MANY * (stored.count > n)
+        | NOT_ASCENDING * (not is_ascending(stored.items, stored.count))
+        | OUT_OF_RANGE * (not sets.is_in_range(sets.address_of(group)))
+    )
 
 
-cdef inline bint is_ascending(const uint64_t* hashes, Py_ssize_t count) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(1, count):
-        if hashes[i] <= hashes[i - 1]:
-            return False
-    return True
-
-
-cdef uint64_t* make_room(Hashes* hashes, Py_ssize_t count) except? NULL nogil:
-    """The array's own memory, with room for so many hashes. It keeps those that it has."""
-    if count <= hashes.capacity:
-        return hashes.items
-    cdef Py_ssize_t capacity = count + count // 8  # Little is left to spare, since sets are many.
-    cdef Hashes moved = Hashes(<uint64_t*>allocate(8 * capacity), hashes.count, capacity)
-    copy_hashes(moved.items, hashes)
-    clear(hashes)
-    hashes[0] = moved
-    return moved.items
-
-
-cdef inline int append(Hashes* hashes, const Hashes* more) except -1 nogil:
-    if more.count:
-        copy_hashes(make_room(hashes, hashes.count + more.count) + hashes.count, more)
-        hashes.count += more.count
-    return 0
-
-
-cdef inline void copy_hashes(uint64_t* target, const Hashes* source) noexcept nogil:
-    copy_bytes(<uint8_t*>target, <uint8_t*>source.items, 8 * <Py_ssize_t>source.count)
-
-
-cdef void clear(Hashes* hashes) noexcept nogil:
-    if hashes.capacity:
-        release(hashes.items)
-    hashes[0] = Hashes(NULL, 0, 0)
+cdef bint refuse(object fields, int faults) except -1:
+    """Raise for any fault but `OUT_OF_RANGE`, and return whether that is absent too."""
+    if faults:
+        fields.require(not faults & TOO_MANY, "too many hashes")
+        fields.require(not faults & NOT_ASCENDING, "the hashes are not ascending")
+    return not faults

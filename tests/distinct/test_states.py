@@ -6,6 +6,7 @@ import pytest
 import xxhash
 
 import mergeable as mg
+from mergeable.distinct.kmv.state import KMVStates
 
 BLANKS = [
     mg.HyperLogLog(4),
@@ -124,3 +125,39 @@ def test_values_that_were_chosen_by_their_hash_are_counted_like_any_others():
     assert stored_state(mg.HyperLogLog(16).update(np.tile(values, 2)))["hashes"] == expected
     stored = stored_state(mg.KMV(500).update(np.tile(values, 2)))
     assert [*stored["hashes"], stored["theta"]] == [word >> 1 for word in expected[:500]]
+
+
+@pytest.mark.parametrize("blank", [mg.KMV(4), mg.KMV(150), mg.HyperLogLog(11)], ids=repr)
+def test_runs_of_every_length_give_each_group_its_smallest_hashes(blank):
+    """Each way of sorting a run, and of uniting it with a set, has its own range of lengths."""
+    random = np.random.default_rng(0)
+    keys = random.permutation(np.arange(1, 200).repeat(np.arange(1, 200)))
+    batches = [
+        (random.integers(0, 2 * keys), keys),
+        (random.integers(0, 1000, len(keys[::20])), keys[::20]),
+        (random.integers(0, keys), keys),
+    ]
+    updated = mg.Grouped(blank)
+    merged = mg.Grouped(blank)
+    for values, by in batches:
+        updated.update(values, by=by)
+        merged.merge(mg.deserialize(mg.Grouped(blank).update(values, by=by).serialize()))
+    assert merged.serialize() == updated.serialize()
+    values, by = map(np.concatenate, zip(*batches, strict=True))
+    for key, sketch in updated.items():
+        hashes = sorted(hashes_of(values[by == key]))
+        state = stored_state(sketch)
+        if isinstance(blank, mg.KMV):
+            smallest = [*(word >> 1 for word in hashes), 2**63 - 1]
+            assert [*state["hashes"], state["theta"]] == smallest[: blank.k]
+        else:
+            assert state.get("hashes") == (hashes if len(hashes) <= 128 else None)
+
+
+@pytest.mark.parametrize("count", [9, 40, 128])
+def test_hashes_that_differ_only_in_their_last_bits_are_all_kept(count):
+    hashes = np.random.default_rng(count).integers(0, count, count, np.uint64) + 2**62
+    states = KMVStates(1000, 0, "xxh3")
+    states.resize(1)
+    states.insert(np.array([0]), np.array([0, count]), hashes)
+    assert states.hashes().tolist() == sorted(set(hashes.tolist()))

@@ -1,7 +1,6 @@
 """The HyperLogLogs of any number of groups: their answers, and their stored columns."""
 
 import math
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from mergeable.codec.fields import Fields, present
 from mergeable.core import checks
 from mergeable.core.arrays import Array
-from mergeable.core.interval import Interval
+from mergeable.core.interval import Interval, normal_quantile
 from mergeable.core.special import poisson_quantile
 from mergeable.distinct.counter import DistinctCounters
 from mergeable.distinct.dialects import OURS
@@ -55,7 +54,7 @@ class HyperLogLogs(DistinctCounters):
     def bounds(self, confidence: float = 0.95) -> Interval:
         tail = (1 - checks.fraction("confidence", confidence)) / 2
         m = 2**self.states.precision
-        factor = math.exp(NormalDist().inv_cdf(1 - tail) * 1.04 / math.sqrt(m) * (1 + 1 / m))
+        factor = math.exp(normal_quantile(1 - tail) * 1.04 / math.sqrt(m) * (1 + 1 / m))
         estimate, least = self.states.estimates()
         lower, upper = np.floor(estimate / factor), np.ceil(estimate * factor)
         if self.hash != OURS:  # The number of hidden values has a Poisson distribution.
@@ -96,19 +95,14 @@ class HyperLogLogs(DistinctCounters):
     def load(self, state: Fields) -> None:
         super().load(state)
         self.uncounted.load(state, "uncounted", 0, int(self.hash != OURS))
-        self.load_sparse(state, *load_lists(state, "hashes", np.uint64, len(self)))
-        if state.has("registers"):
-            self.load_dense(state, *load_lists(state, "registers", np.uint8, len(self)))
-
-    def load_sparse(self, state: Fields, sizes: Array, hashes: Array) -> None:
-        state.require(
-            self.states.load_hashes(state, self.n, sizes, hashes), "a hash is out of range"
-        )
+        sizes, hashes = load_lists(state, "hashes", np.uint64, len(self))
+        are_in_range = self.states.load_hashes(state, self.n, sizes, hashes)
+        state.require(are_in_range, "a hash is out of range")
         state.reserve(2**self.states.precision, later=True)
-
-    def load_dense(self, state: Fields, lengths: Array, data: Array) -> None:
-        state.reserve(int(np.count_nonzero(lengths)) << self.states.precision)
-        self.states.unpack_registers(state, self.n, lengths, data)
+        if state.has("registers"):
+            lengths, data = load_lists(state, "registers", np.uint8, len(self))
+            state.reserve(int(np.count_nonzero(lengths)) << self.states.precision)
+            self.states.unpack_registers(state, self.n, lengths, data)
 
 
 def packed_registers(dense: Array, words: Array, precision: int) -> tuple[Array, Array]:

@@ -9,14 +9,15 @@ register, and its first 6 bits are the rank.
 """
 
 from libc.math cimport ldexp, log, sqrt
-from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint16_t, uint64_t
 from libc.string cimport memchr, memset
 
 from mergeable.core.machine cimport bit_length, leading_zeros
 
 
 cdef enum:
-    CHUNK = 128  # A search goes through so many registers at a time, which one byte can count.
+    CHUNK = 128  # A search goes through so many registers at a time.
+    COUNTED = 32 * CHUNK  # The ranks of so many are counted at a time.
     ESCAPE = 15  # This is the highest number that a nibble, or half a byte, can hold.
 
 
@@ -25,7 +26,6 @@ cdef void record(Registers registers, const uint64_t* hashes, Py_ssize_t count) 
     cdef uint8_t* ranks = registers.ranks
     cdef int other_bits = 64 - registers.precision
     cdef Py_ssize_t i, index
-    cdef int zeros
     if registers.take_coupons:
         for i in range(count):
             index = hashes[i] & (size_of(registers) - 1)
@@ -33,9 +33,11 @@ cdef void record(Registers registers, const uint64_t* hashes, Py_ssize_t count) 
         return
     for i in range(count):
         index = hashes[i] >> other_bits
-        zeros = leading_zeros(hashes[i] << registers.precision)
-        if zeros >= ranks[index]:
-            ranks[index] = min(zeros, other_bits) + 1
+        ranks[index] = max(ranks[index], rank_of(hashes[i], registers.precision))
+
+
+cdef inline uint8_t rank_of(uint64_t hash, int precision) noexcept nogil:
+    return leading_zeros(hash << precision | 1ULL << (precision - 1)) + 1
 
 
 cdef void merge_registers(Registers registers, Registers others) noexcept nogil:
@@ -64,25 +66,37 @@ cdef void merge_registers(Registers registers, Registers others) noexcept nogil:
 cdef void count_ranks(Registers registers, int64_t* counts) noexcept nogil:
     """Set `counts[rank]`, for all `RANKS`, to the number of registers that have the rank."""
     cdef uint8_t lowest = lowest_rank(registers)
-    cdef const uint8_t* chunk
-    cdef Py_ssize_t number, i
-    cdef uint8_t rank, equal, left
+    cdef Py_ssize_t length = min(size_of(registers), COUNTED)
+    cdef Py_ssize_t number, i, left
+    cdef uint8_t rank
     memset(counts, 0, 8 * RANKS)
-    if size_of(registers) < CHUNK:
-        for i in range(size_of(registers)):
+    if length < CHUNK:
+        for i in range(length):
             counts[registers.ranks[i]] += 1
-    # Comparing a whole chunk with one rank after another takes few vector instructions.
-    for number in range(size_of(registers) // CHUNK):
-        chunk = registers.ranks + number * CHUNK
+        return
+    # Comparing many registers with one rank after another takes few vector instructions.
+    for number in range(size_of(registers) // length):
         rank = lowest
-        left = CHUNK
+        left = length
         while left:
-            equal = 0
-            for i in range(CHUNK):
-                equal += chunk[i] == rank
-            counts[rank] += equal
-            left -= equal
+            i = count_equal(registers.ranks + number * length, length, rank)
+            counts[rank] += i
+            left -= i
             rank += 1
+
+
+cdef inline int count_equal(const uint8_t* ranks, Py_ssize_t length, uint8_t rank) noexcept nogil:
+    cdef uint8_t[CHUNK] equal
+    cdef uint16_t total = 0
+    cdef Py_ssize_t number, i
+    for i in range(CHUNK):
+        equal[i] = 0
+    for number in range(length // CHUNK):
+        for i in range(CHUNK):
+            equal[i] += ranks[number * CHUNK + i] == rank
+    for i in range(CHUNK):
+        total += equal[i]
+    return total
 
 
 cdef double estimate_from(Registers registers, const int64_t* counts) noexcept nogil:

@@ -1,13 +1,11 @@
 """The class `HyperLogLog`."""
 
 import math
-from statistics import NormalDist
 from typing import Any, ClassVar, Self
-
-import numpy as np
 
 from mergeable.codec.fields import Fields
 from mergeable.core import checks
+from mergeable.core.interval import normal_quantile
 from mergeable.distinct.counter import DistinctCounter
 from mergeable.distinct.dialects import OURS
 from mergeable.distinct.hyperloglog.groups import HyperLogLogs
@@ -58,7 +56,7 @@ class HyperLogLog(DistinctCounter):
         cls, epsilon: float, delta: float = 0.05, *, seed: int | None = None, hash: str = OURS
     ) -> Self:
         """A sketch within a factor 1 +- `epsilon` of the truth with probability 1 - `delta`."""
-        z = NormalDist().inv_cdf(1 - checks.fraction("delta", delta) / 2)
+        z = normal_quantile(1 - checks.fraction("delta", delta) / 2)
         needed = (1.04 * z / checks.fraction("epsilon", epsilon)) ** 2
         return cls(max(math.ceil(math.log2(needed)), 4), seed=seed, hash=hash)
 
@@ -67,27 +65,11 @@ class HyperLogLog(DistinctCounter):
         return f"{about}{self.estimate():,.0f} distinct"
 
     def _dump(self) -> dict[str, Any]:
-        """The hashes if it is sparse, or else the three parts of what `registers.pack` writes.
-
-        With another system's hash, it stores the columns of `HyperLogLogs.dump` instead.
-        """
-        if self.hash != OURS:
-            return super()._dump()
-        _, data = self._flat.states.pack_registers()
-        if not len(data):
-            return {"hashes": self._flat.states.hashes()}
-        end = 1 + 2**self.precision // 2
-        return {"registers": {"base": data.item(0), "nibbles": data[1:end], "high": data[end:]}}
+        """With another system's hash, it stores the columns of `HyperLogLogs.dump`."""
+        return self._flat.states.dump_lone() if self.hash == OURS else super()._dump()
 
     def _load(self, state: Fields) -> None:
-        if self.hash != OURS:
-            super()._load(state)
-        elif state.has("registers"):
-            stored = state.child("registers")
-            base = np.array([stored.integer("base", 0, 64)], np.uint8)
-            nibbles = stored.array("nibbles", np.uint8, 2**self.precision // 2)
-            data = np.concatenate([base, nibbles, stored.array("high", np.uint8)])
-            self._flat.load_dense(state, np.array([len(data)]), data)
+        if self.hash == OURS:
+            self._flat.states.load_lone(state, self._flat.n.at(0))
         else:
-            hashes = state.array("hashes", np.uint64)
-            self._flat.load_sparse(state, np.array([len(hashes)]), hashes)
+            super()._load(state)

@@ -12,7 +12,8 @@ from libc.stdint cimport UINT32_MAX, UINT64_MAX, int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy
 
 from mergeable.core.memory cimport allocate_zeros, duplicate, release
-from mergeable.distinct.hashsets cimport Collector, Hashes, HashSets, clear
+from mergeable.distinct.collector cimport Collector, Hashes, clear
+from mergeable.distinct.hashsets cimport HashSets
 from mergeable.distinct.hyperloglog.registers cimport (
     COUPON_INDEX_BITS, RANKS, Registers, count_ranks, estimate_from, lowest_rank, merge_registers,
     pack, record, unpack,
@@ -22,6 +23,10 @@ from mergeable.hashing.murmur cimport coupon_of
 from mergeable.values.plain cimport Plain, plain_hash
 
 import numpy as np
+
+
+cdef object UINT8 = np.dtype(np.uint8)
+cdef object UINT64 = np.dtype(np.uint64)
 
 
 cdef struct State:
@@ -72,13 +77,13 @@ cdef class HyperLogLogStates(HashSets):
         self, void* address, const uint64_t* hashes, Py_ssize_t count, Collector collector
     ) except -1 nogil:
         cdef State* state = <State*>address
-        if not state.dense:
+        if not state.dense and not collector.are_clearly_more(hashes, count, self.most_hashes):
             # If `collect` stops early, then the new hashes alone are too many.
             if collector.collect(hashes, count, UINT64_MAX, self.most_hashes) == count:
                 collector.add_found(&state.sparse, state.sparse.count + count)
                 if state.sparse.count <= self.most_hashes:
                     return 0
-            self.make_dense(state)
+        self.make_dense(state)
         record(self.registers_of(state), hashes, count)
         return 0
 
@@ -164,30 +169,54 @@ cdef class HyperLogLogStates(HashSets):
         self, fields, Numbers n not None, const int64_t[::1] lengths, const uint8_t[::1] data
     ):
         """The inverse of `pack_registers`, for groups that have seen `n` values."""
-        cdef bint were_empty = True
-        cdef bint are_possible = True
-        cdef bint are_whole = True
-        cdef int64_t[RANKS] counts
         cdef Py_ssize_t start = 0
         cdef Py_ssize_t group
-        cdef State* state
         with nogil:
             for group in range(self.count):
-                if not lengths[group]:
-                    continue
-                state = self.at(group)
-                were_empty &= state.sparse.count == 0
-                self.make_dense(state)
-                are_whole = unpack(self.registers_of(state), &data[start], lengths[group])
-                if not are_whole:
-                    break
-                start += lengths[group]
-                if n.integer(group) < self.register_count:
-                    count_ranks(self.registers_of(state), counts)
-                    are_possible &= self.fewest_if_dense(counts) <= n.integer(group)
-        fields.require(were_empty, "too many hashes")
-        fields.require(are_whole, "a register is out of range")
-        fields.require(are_possible, "more registers are set than values were seen")
+                if lengths[group]:
+                    self.unpack_group(fields, group, n.integer(group), &data[start], lengths[group])
+                    start += lengths[group]
+
+    cdef int unpack_group(
+        self, object fields, Py_ssize_t group, int64_t n, const uint8_t* data, Py_ssize_t length
+    ) except -1 nogil:
+        cdef State* state = self.at(group)
+        cdef int64_t[RANKS] counts
+        if state.sparse.count:
+            refuse(fields, "too many hashes")
+        self.make_dense(state)
+        if not unpack(self.registers_of(state), data, length):
+            refuse(fields, "a register is out of range")
+        if n < self.register_count:
+            count_ranks(self.registers_of(state), counts)
+            if self.fewest_if_dense(counts) > n:
+                refuse(fields, "more registers are set than values were seen")
+        return 0
+
+    def dump_lone(self):
+        """Group 0's hashes if it is sparse, or else the three parts of what `pack` writes."""
+        self.catch_up()
+        if not self.at(0).dense:
+            return {"hashes": self.hashes()}
+        data = np.empty(1 + 3 * self.register_count // 2, np.uint8)
+        cdef uint8_t[::1] room = data
+        cdef Py_ssize_t middle = 1 + self.register_count // 2
+        cdef Py_ssize_t end = pack(self.registers_of(self.at(0)), &room[0])
+        return {"registers": {"base": room[0], "nibbles": data[1:middle], "high": data[middle:end]}}
+
+    def load_lone(self, fields, int64_t n):
+        """The inverse of `dump_lone`, for an empty group that has seen `n` values."""
+        if not fields.has("registers"):
+            are_in_range = self.load_lone_hashes(fields, n, fields.array("hashes", UINT64))
+            fields.require(are_in_range, "a hash is out of range")
+            fields.reserve(self.register_count, later=True)
+            return
+        stored = fields.child("registers")
+        cdef uint8_t base = stored.integer("base", 0, 64)
+        nibbles = stored.array("nibbles", UINT8, self.register_count // 2)
+        cdef bytes data = b"".join(((&base)[:1], nibbles, stored.array("high", UINT8)))
+        fields.reserve(self.register_count)
+        self.unpack_group(fields, 0, n, data, len(data))
 
     cdef bint is_in_range(self, const void* state) noexcept nogil:
         cdef Hashes hashes = (<const State*>state).sparse
@@ -225,3 +254,7 @@ cdef class HyperLogLogStates(HashSets):
         if (<const State*>state).dense:
             return self.register_count
         return HashSets.owned_bytes(self, state)
+
+
+cdef int refuse(object fields, const char* problem) except -1 with gil:
+    fields.require(False, problem.decode())

@@ -148,15 +148,17 @@ class KMVs(DistinctCounters):
         self.uncounted.load(state, "uncounted", 0, 1)
         self.least.load(state, "least", -1)
         self.excess.load(state, "excess")
-        self.load_hashes(state, *load_lists(state, "hashes", np.uint64, len(self)))
-
-    def load_hashes(self, state: Fields, sizes: Array, hashes: Array) -> None:
-        """The last step of loading, which checks all the fields against each other."""
+        sizes, hashes = load_lists(state, "hashes", np.uint64, len(self))
         are_in_range = self.states.load_hashes(state, self.n, sizes, hashes)
+        self.check_loaded(state, are_in_range, bool(sizes.all()))
+
+    def check_loaded(self, state: Fields, are_in_range: bool, all_have_hashes: bool) -> None:
+        """The last step of loading, which checks all the fields against each other."""
         state.require(are_in_range, "a hash is not below theta")
-        if self.least.untouched and self.excess.untouched and np.count_nonzero(sizes) == len(self):
+        if self.least.untouched and self.excess.untouched and all_have_hashes:
             return  # Such groups cannot fail the checks below.
         everyone = self.everyone()
+        sizes = self.states.sizes()
         most = self.most()
         state.require((sizes <= self.n[everyone] - self.excess[everyone]).all(), "too many hashes")
         state.require((most[self.states.thetas() < ALL] > 0).all(), "a threshold without values")

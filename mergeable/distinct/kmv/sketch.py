@@ -14,7 +14,6 @@ from mergeable.distinct.counter import DistinctCounter
 from mergeable.distinct.kmv import overlap
 from mergeable.distinct.kmv.groups import ALL, KMVs, TypedKMVs
 from mergeable.distinct.kmv.state import KMVStates
-from mergeable.engine.flat import FIRST
 from mergeable.protocol.merging import require_mergeable
 from mergeable.protocol.parameters import overwrite
 
@@ -132,14 +131,15 @@ class KMV(DistinctCounter):
 
     def _load(self, state: Fields) -> None:
         flat = self._flat
-        flat.states.set_thetas(np.array([state.integer("theta", 1)]))
+        flat.states.set_theta(0, state.integer("theta", 1))
         if not state.get("counted", bool):
-            flat.uncounted[FIRST] = 1
+            flat.uncounted.put(0, 1)
         if isinstance(flat, TypedKMVs):
             flat.load_types(state)
         if state.has("least"):
-            flat.least[FIRST] = state.integer("least")
+            flat.least.put(0, state.integer("least"))
         if state.has("excess"):
-            flat.excess[FIRST] = state.integer("excess")
+            flat.excess.put(0, state.integer("excess"))
         hashes = state.array("hashes", np.uint64)
-        flat.load_hashes(state, np.array([len(hashes)]), hashes)
+        are_in_range = flat.states.load_lone_hashes(state, flat.n.at(0), hashes)
+        flat.check_loaded(state, are_in_range, len(hashes) > 0)

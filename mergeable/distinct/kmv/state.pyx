@@ -7,7 +7,8 @@ have 63 bits here, as in DataSketches' Theta sketches.
 cimport cython
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint64_t
 
-from mergeable.distinct.hashsets cimport Collector, Hashes, HashSets, clear, make_room
+from mergeable.distinct.collector cimport Collector, Hashes, clear, make_room
+from mergeable.distinct.hashsets cimport HashSets
 from mergeable.engine.pergroup cimport Numbers
 from mergeable.engine.states cimport Counted
 from mergeable.values.plain cimport Plain, plain_hash
@@ -103,6 +104,10 @@ cdef class KMVStates(HashSets):
         for group in range(self.count):
             each[group] = theta_of(self.at(group))
         return thetas
+
+    def set_theta(self, Py_ssize_t group, int64_t theta):
+        """Give an empty group a positive theta."""
+        lower_theta(self.at(group), theta)
 
     def set_thetas(self, const int64_t[::1] thetas):
         """Give each group a theta, which must be positive and above its hashes."""
