@@ -5,11 +5,10 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 
 from mergeable.core.machine cimport AHEAD, load64, prefetch
 from mergeable.values.keylist cimport KeyList, is_plain
-from mergeable.values.keyview cimport Key, KeyView, same_key
+from mergeable.values.keyview cimport INT, Key, KeyView, same_key
 
 import numpy as np
 
-from mergeable.core.arrays import grown
 from mergeable.core.errors import CounterOverflowError
 from mergeable.engine.stored import load_keys
 from mergeable.values.hashing import hash_keys
@@ -21,6 +20,8 @@ cdef enum:
     MOST = 0x7FFFFFFE  # A table holds at most so many keys.
     TILE = 128  # A loop in two stages takes so many keys at a time.
     CACHED = 1 << 16  # An index of so many slots stays in the processor's cache.
+    MANY = 256  # A batch of more keys than this may be worth some preparation.
+    SPARSEST = 8  # An integer range is at most so many times as long as there are keys and rows.
 
 # No sampler chooses values by this seed, or they would all crowd into the first slots.
 cdef object SEED = 0x6B6579207461626C
@@ -36,7 +37,12 @@ cdef struct Slot:
 
 @cython.final
 cdef class KeyTable:
-    """Values are found by hash and then compared in full, so two never share a number."""
+    """Values are found by hash and then compared in full, so two never share a number.
+
+    Integers that lie close together are found by their place in a range instead. Neither the index
+    nor the range learns of the keys that came by the other until it is next used. So a table of
+    such integers may never need an index.
+    """
 
     cdef KeyList values  # `values.at(number)` is the key with that number.
     cdef public frozenset styles
@@ -46,14 +52,17 @@ cdef class KeyTable:
     cdef Py_ssize_t slot_count
     cdef readonly object slot_array  # NumPy owns the slots, and asks for huge pages behind many.
     cdef Py_ssize_t capacity  # The index is rebuilt when the table has so many keys.
+    cdef Py_ssize_t indexed  # The index has the keys with numbers below this.
 
-    # This int32 array has the entry of each small integer that is known, which spares its hashing.
-    cdef object entries_of_integers
+    # The range is an int32 array, with an entry as in `Slot` for each integer from `lowest` on.
+    cdef object range_entries
+    cdef int64_t lowest
+    cdef Py_ssize_t ranged  # The range has its keys with numbers below this.
 
     def __cinit__(self):
         self.values = KeyList()
         self.styles = frozenset()
-        self.entries_of_integers = NO_ENTRIES
+        self.range_entries = NO_ENTRIES
         self.reindex(self, 0, NULL)
 
     @staticmethod
@@ -72,7 +81,10 @@ cdef class KeyTable:
         cdef KeyTable twin = KeyTable()
         twin.styles = self.styles
         twin.values = concatenated([self.keys()])
-        twin.reindex(self, self.values.size, NULL)
+        twin.reindex(self, self.indexed, NULL)
+        twin.range_entries = self.range_entries.copy()
+        twin.lowest = self.lowest
+        twin.ranged = self.ranged
         return twin
 
     def __len__(self):
@@ -80,7 +92,7 @@ cdef class KeyTable:
 
     @property
     def nbytes(self):
-        return self.values.nbytes + self.slot_array.nbytes + self.entries_of_integers.nbytes
+        return self.values.nbytes + self.slot_array.nbytes + self.range_entries.nbytes
 
     def keys(self, Py_ssize_t first=0):
         """The values in the order of their numbers, from the number `first` on."""
@@ -89,6 +101,7 @@ cdef class KeyTable:
     def find(self, keys):
         """The number of each value, or -1 for one that is not here."""
         cdef KeyTable table = self
+        self.complete_index()
         if keys.size > 64 * self.slot_count:  # Many misses are cheaper in a nearly empty index.
             table = KeyTable()
             table.values = self.values
@@ -99,23 +112,21 @@ cdef class KeyTable:
         """The number of each value, after adding those that are new."""
         self.styles |= keys.styles
         if len(keys.picks) and keys.entries <= keys.size // 2:
-            return self.number_by_code(keys, keys.picks, np.zeros(keys.entries, np.int32))
-        if keys.size > 256 and (integers := keys.integers()) is not None:
-            largest = int(integers.view(np.uint64).max())
-            if largest < 16 * (self.values.size + keys.size):  # So memory stays in proportion.
-                self.entries_of_integers = grown(self.entries_of_integers, largest + 1)
-                return self.number_by_code(keys, integers, self.entries_of_integers)
-        return self.number_by_hash(keys, True)
+            return self.number_by_code(keys)
+        numbers = self.number_by_range(keys)
+        return self.number_by_hash(keys, True) if numbers is None else numbers
 
     def retain(self, numbers):
         """Keep only the values with these ascending numbers, and number them anew."""
+        self.complete_index()
         new_entries = np.zeros(self.values.size + 1, np.int32)
         new_entries[numbers + 1] = np.arange(1, len(numbers) + 1)
         cdef const int32_t[::1] renumbering = new_entries
         cdef KeyList kept = concatenated([self.keys().take(numbers)])
         self.reindex(self, self.capacity, &renumbering[0])
         self.values = kept
-        self.entries_of_integers = NO_ENTRIES
+        self.indexed = kept.size
+        self.range_entries = NO_ENTRIES
 
     def shrink(self):
         """Give memory back, if much of it is not in use."""
@@ -126,30 +137,118 @@ cdef class KeyTable:
             values.reserve(values.size, values.room)
         if self.capacity > values.size * 5 // 4 + 16:
             self.reindex(self, values.size, NULL)
-        if len(self.entries_of_integers) > 2 * values.size + 4096:
-            self.entries_of_integers = NO_ENTRIES
+        if len(self.range_entries) > 4 * values.size + 4096:  # An index would be smaller.
+            self.range_entries = NO_ENTRIES
 
-    def filled_slots(self):
-        """Whether each slot of the index is in use, which shows how evenly the keys are spread."""
-        return self.slot_array != 0
+    # Numbering by a dictionary's codes
 
-    # Numbering a batch
-
-    cdef object number_by_code(self, keys, codes, entries):
-        """Intern keys that each have a code. `entries` has the entry of each code that was met."""
+    cdef object number_by_code(self, keys):
+        """Only the first row with each code is looked up."""
+        entries = np.zeros(keys.entries, np.int32)
         numbers = np.empty(keys.size, np.int32)
-        new_rows = np.empty(keys.size, np.int64)
-        new_rows = new_rows[: recall(entries, codes, numbers, new_rows)]
-        if len(new_rows):
-            try:
-                entries[codes[new_rows]] = self.number_by_hash(keys.take(new_rows), True) + 1
-            except BaseException:
-                self.entries_of_integers = NO_ENTRIES  # It still has the marks of new codes.
-                raise
-            recall(entries, codes, numbers, new_rows)
+        new_rows = np.empty(keys.entries, np.int64)
+        new_rows = new_rows[: recall(entries, keys.picks, numbers, new_rows)]
+        entries[keys.picks[new_rows]] = self.number_by_hash(keys.take(new_rows), True) + 1
+        recall(entries, keys.picks, numbers, new_rows)
         return numbers
 
+    # Numbering by range
+
+    cdef object number_by_range(self, keys):
+        """Intern keys, or return None unless they are integers that lie close together.
+
+        Some may have been added even then, which does no harm: their order is that of the rows.
+        """
+        cdef bint may_widen = keys.size > MANY and SPARSEST * keys.size >= self.values.size
+        if not (may_widen or len(self.range_entries)) or (integers := keys.integers()) is None:
+            return None
+        integers = np.ascontiguousarray(integers)
+        numbers = np.empty(keys.size, np.int32)
+        cdef Py_ssize_t done = self.look_up_range(integers, numbers, 0)
+        if done < keys.size and may_widen and self.widen_range(integers[done:]):
+            done = self.look_up_range(integers, numbers, done)
+        return numbers if done == keys.size else None
+
+    cdef bint widen_range(self, integers) except -1:
+        """Make the range cover these integers too, unless that would take too much memory."""
+        cdef Py_ssize_t longest = SPARSEST * (self.values.size + len(integers))
+        for some in integers[:MANY], integers:  # The first few often show that it is too long.
+            low = int(some.min())
+            high = int(some.max())
+            if len(self.range_entries):
+                low = min(low, self.lowest)
+                high = max(high, self.lowest + (len(self.range_entries) - 1))
+            if high - low >= longest:
+                return False
+        self.range_entries = np.zeros(high - low + 1, np.int32)
+        self.lowest = low
+        self.ranged = 0
+        return True
+
+    cdef Py_ssize_t look_up_range(
+        self, const int64_t[::1] integers, int32_t[::1] numbers, Py_ssize_t row
+    ) except -1:
+        """Intern the integers from a row on. It returns the first row that is out of range."""
+        if not len(self.range_entries):
+            return row
+        cdef int32_t[::1] entries = self.range_entries
+        cdef uint64_t length = entries.shape[0]
+        cdef uint64_t lowest = self.lowest
+        cdef Py_ssize_t last = integers.shape[0] - 1
+        cdef uint64_t integer, place
+        with nogil:
+            self.complete_range(&entries[0], length)
+            while row <= last:
+                if length > CACHED:
+                    place = integers[min(row + 2 * AHEAD, last)] - lowest
+                    prefetch(&entries[min(place, length - 1)])
+                integer = integers[row]
+                place = integer - lowest
+                if place >= length:
+                    break
+                if not entries[place]:
+                    entries[place] = self.add_integer(integer, last - row)
+                numbers[row] = entries[place] - 1
+                row += 1
+        return row
+
+    cdef int32_t add_integer(self, uint64_t integer, Py_ssize_t rows_left) except -1 nogil:
+        """Add a new key of the range, and return its entry."""
+        if self.values.size == MOST:
+            too_many()
+        self.values.expected = self.values.size + 1 + rows_left
+        self.values.append_bytes(INT, <const uint8_t*>&integer, 8)
+        self.ranged = self.values.size
+        return self.values.size
+
+    cdef void complete_range(self, int32_t* entries, uint64_t length) noexcept nogil:
+        cdef Py_ssize_t number
+        cdef Key key
+        for number in range(self.ranged, self.values.size):
+            key = self.values.at(number)
+            if key.kind == INT and load64(key.payload) - <uint64_t>self.lowest < length:
+                entries[load64(key.payload) - <uint64_t>self.lowest] = number + 1
+        self.ranged = self.values.size
+
+    # Numbering by hash
+
+    cdef int complete_index(self) except -1:
+        cdef Py_ssize_t count = self.values.size - self.indexed
+        if not count:
+            return 0
+        if self.values.size > self.capacity:
+            self.reindex(self, max(self.values.size, self.capacity + self.capacity // 8), NULL)
+        cdef const uint64_t[::1] hashes = hash_keys(self.keys(self.indexed), SEED)
+        cdef Py_ssize_t i
+        with nogil:
+            for i in range(count):
+                prefetch(self.home(hashes[min(i + AHEAD, count - 1)] >> 32))
+                self.indexed += 1
+                self.empty_slot(hashes[i] >> 32)[0] = Slot(hashes[i] >> 32, self.indexed)
+        return 0
+
     cdef object number_by_hash(self, given, bint may_add):
+        self.complete_index()
         cdef KeyView keys = KeyView(given)
         cdef const uint64_t[::1] hashes = hash_keys(given, SEED)
         result = np.empty(keys.size, np.int32)
@@ -204,7 +303,8 @@ cdef class KeyTable:
                     self.grow()
                     slot = self.empty_slot(hash)
                 self.values.append(key)
-                slot[0] = Slot(hash, self.values.size)
+                self.indexed = self.values.size
+                slot[0] = Slot(hash, self.indexed)
             numbers[rows[i]] = <int32_t>slot.entry - 1
         return 0
 
@@ -274,8 +374,8 @@ cdef class KeyTable:
         return slot
 
     cdef int grow(self) except -1 with gil:
-        if self.capacity == MOST:
-            raise CounterOverflowError(f"cannot hold more than {MOST:,} distinct values")
+        if self.capacity >= MOST:
+            too_many()
         return self.reindex(self, min(self.capacity + self.values.growth(), MOST), NULL)
 
     cdef int reindex(
@@ -294,6 +394,7 @@ cdef class KeyTable:
         self.slots = <Slot*>&memory[0]
         self.slot_count = memory.shape[0]
         self.capacity = capacity
+        self.indexed = source.indexed
         with nogil:
             while old_count > 0:
                 self.take_over(old, min(old_count, TILE), renumbering)
@@ -322,9 +423,15 @@ def table_of(keys):
     cdef KeyTable table = KeyTable()
     table.styles = keys.styles
     table.values = KeyList(keys.size, keys.lengths().sum())
-    table.reindex(table, keys.size, NULL)
-    table.number_by_hash(keys, True)
+    if table.number_by_range(keys) is None:
+        table.reindex(table, keys.size, NULL)
+        table.number_by_hash(keys, True)
+    table.shrink()
     return table
+
+
+cdef int too_many() except -1 with gil:
+    raise CounterOverflowError(f"cannot hold more than {MOST:,} distinct values")
 
 
 cdef Py_ssize_t recall(
