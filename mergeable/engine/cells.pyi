@@ -1,4 +1,4 @@
-from typing import Any, NamedTuple, final
+from typing import Any, final
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -7,12 +7,7 @@ from typing_extensions import disjoint_base
 from mergeable.codec.fields import Budget
 from mergeable.core.arrays import Array
 from mergeable.engine.flat import Flat
-from mergeable.values.keyview import KeyView
-
-class Spans(NamedTuple):
-    data: Array
-    firsts: Array
-    ends: Array
+from mergeable.engine.framing import Spans
 
 @disjoint_base
 class Field:
@@ -42,16 +37,7 @@ class Items(Rows): ...
 class Tag(Field):
     def __init__(self, name: str) -> None: ...
 
-@final
-class Contents:
-    headers: list[bytes]
-    codes: Array
-    firsts: Array
-    ends: Array
-    def __new__(cls, values: KeyView) -> Contents: ...
-
 def write_cells(
     header: bytes, fields: list[Field], columns: dict[str, Any], count: int
 ) -> tuple[Array, Array]: ...
 def read_cells(flat: Flat, spans: Spans, budget: Budget) -> None: ...
-def open_cell(cell: bytes) -> tuple[bytes, Spans]: ...

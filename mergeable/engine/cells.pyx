@@ -1,4 +1,4 @@
-"""The one writer and the one parser of compact cells. docs/format.md describes their bytes.
+"""The one writer and the one parser of compact cells' fields. docs/format.md has their bytes.
 
 A cell is one group's row of the columns that `Flat.dump` gives, and `Flat.cell_fields` lists how
 those columns lie in it. Parsing turns many cells back into such columns. It checks only that each
@@ -6,15 +6,13 @@ field lies inside its cell; `Flat.load` then checks what the fields mean.
 """
 
 cimport cython
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint64_t
 
 from mergeable.codec.cursors cimport Buffer, Cursor, copy_next, next_size, next_varint
-from mergeable.codec.varints cimport read_varint
-from mergeable.core.machine cimport AHEAD, load64, prefetch, same_bytes, swap_bytes
-from mergeable.hashing.xxh3 cimport hash_bytes
-from mergeable.values.keyview cimport BYTES, INT, Key, KeyView
-
-from collections import namedtuple
+from mergeable.core.lanes cimport TILE
+from mergeable.core.machine cimport load64, prefetch, swap_bytes
+from mergeable.engine.framing cimport Numbering, opening_of, put_checksum
+from mergeable.values.keyview cimport INT
 
 import numpy as np
 
@@ -24,16 +22,7 @@ from mergeable.core.errors import FormatError
 
 
 cdef enum:
-    START_LENGTH = 5
-    CHECKSUM_LENGTH = 8
     MOST_FIELDS = 32
-
-
-cdef bytes START_BYTES = envelope.CELL
-cdef const uint8_t* START = START_BYTES
-
-# The fields of each of some cells lie in `data`, from one of `firsts` to one of `ends`.
-Spans = namedtuple("Spans", "data firsts ends")
 
 
 cdef class Field:
@@ -50,8 +39,8 @@ cdef class Field:
     cdef int prepare_to_read(self, Py_ssize_t count, Py_ssize_t size, dict fields) except -1:
         """Get ready to read so many cells, which have so many bytes together."""
 
-    cdef int read(self, Cursor* cell) except -1 nogil:
-        pass
+    cdef int read(self, Cursor* cells, Py_ssize_t count) except -1 nogil:
+        """Read this field from each of a tile of cells, and move their cursors past it."""
 
     cdef int give_column(self, dict columns) except -1:
         """Hand over what has been read. As in `dump`, a column of defaults is left out."""
@@ -92,19 +81,26 @@ cdef class Number(Field):
     cdef int prepare_to_read(self, Py_ssize_t count, Py_ssize_t size, dict fields) except -1:
         self.count = count
 
-    cdef int read(self, Cursor* cell) except -1 nogil:
-        cdef uint64_t varint
-        next_varint(cell, &varint)
-        if varint:
-            if self.found is None:
-                with gil:
-                    self.found = np.full(self.count, self.default, np.uint64)
-            self.found[self.row] = short_form(varint, self.is_float) ^ self.default
-        self.skip()
-        return 0
+    cdef int read(self, Cursor* cells, Py_ssize_t count) except -1 nogil:
+        cdef uint64_t[TILE] varints
+        cdef Py_ssize_t i
+        for i in range(count):
+            next_varint(&cells[i], &varints[i])
+        return self.keep(varints, count)
 
-    cdef inline void skip(self) noexcept nogil:
-        self.row += 1
+    cdef int keep(self, const uint64_t* varints, Py_ssize_t count) except -1 nogil:
+        """Take in the varints of the next cells."""
+        cdef uint64_t any_bits = 0
+        cdef Py_ssize_t i
+        for i in range(count):
+            any_bits |= varints[i]
+        if any_bits and self.found is None:
+            with gil:
+                self.found = np.full(self.count, self.default, np.uint64)
+        for i in range(count if any_bits else 0):
+            self.found[self.row + i] = short_form(varints[i], self.is_float) ^ self.default
+        self.row += count
+        return 0
 
     cdef int give_column(self, dict columns) except -1:
         if self.found is not None:
@@ -145,14 +141,18 @@ cdef class Extras(Field):
         for number in self.numbers:
             (<Number?>number).count = count
 
-    cdef int read(self, Cursor* cell) except -1 nogil:
-        cdef bint are_present = cell.at < cell.stop
-        cdef int i
-        for i in range(self.count):
-            if are_present:
-                (<Number>self.pointers[i]).read(cell)
-            else:
-                (<Number>self.pointers[i]).skip()
+    cdef int read(self, Cursor* cells, Py_ssize_t count) except -1 nogil:
+        cdef bint[TILE] are_present
+        cdef uint64_t[TILE] varints
+        cdef Py_ssize_t i, number
+        for i in range(count):
+            are_present[i] = cells[i].at < cells[i].stop
+            varints[i] = 0
+        for number in range(self.count):
+            for i in range(count):
+                if are_present[i]:
+                    next_varint(&cells[i], &varints[i])
+            (<Number>self.pointers[number]).keep(varints, count)
         return 0
 
     cdef int give_column(self, dict columns) except -1:
@@ -168,7 +168,8 @@ cdef class List(Field):
     cdef Py_ssize_t width  # A number takes so many bytes in memory.
     cdef bint is_float
     cdef bint is_small
-    cdef Py_ssize_t size  # The list has so many numbers in the cell at hand.
+    cdef Py_ssize_t size  # The list has so many numbers in the cell that is being written.
+    cdef int64_t[TILE] tile_sizes  # It has so many in each of the cells that are being read.
     cdef const int64_t[:] sizes  # It is None if all the lists are empty.
     cdef Source values
     cdef Buffer found_sizes
@@ -203,17 +204,19 @@ cdef class List(Field):
         self.found_sizes.room(8 * count)
         self.found_values.room(size)
 
-    cdef int read(self, Cursor* cell) except -1 nogil:
+    cdef int read(self, Cursor* cells, Py_ssize_t count) except -1 nogil:
         cdef uint64_t varint
-        self.size = next_size(cell)
-        self.found_sizes.put_word(self.size)
-        if not self.size:
-            return 0
-        if not self.is_small:
-            return copy_next(cell, self.size * self.width, self.found_values)
-        for _ in range(self.size):
-            next_varint(cell, &varint)
-            self.found_values.put_word(short_form(varint, self.is_float))
+        cdef Py_ssize_t i
+        for i in range(count):
+            self.tile_sizes[i] = next_size(&cells[i])
+        self.found_sizes.put_bytes(<uint8_t*>self.tile_sizes, 8 * count)
+        for i in range(count):
+            if self.is_small:
+                for _ in range(self.tile_sizes[i]):
+                    next_varint(&cells[i], &varint)
+                    self.found_values.put_word(short_form(varint, self.is_float))
+            elif self.tile_sizes[i]:
+                copy_next(&cells[i], self.tile_sizes[i] * self.width, self.found_values)
         return 0
 
     cdef int give_column(self, dict columns) except -1:
@@ -257,14 +260,16 @@ cdef class Rows(Field):
     cdef int prepare_to_read(self, Py_ssize_t count, Py_ssize_t size, dict fields) except -1:
         self.entries = fields[self.beside]
 
-    cdef int read(self, Cursor* cell) except -1 nogil:
-        cdef Py_ssize_t total = 0
-        cdef Py_ssize_t length
-        for _ in range(self.entries.size):
-            length = next_size(cell)
-            self.found_lengths.put_word(length)
-            total = min(total + length, cell.stop - cell.at + 1)  # The sum cannot overflow.
-        return copy_next(cell, total, self.found_data)
+    cdef int read(self, Cursor* cells, Py_ssize_t count) except -1 nogil:
+        cdef Py_ssize_t i, total, length
+        for i in range(count):
+            total = 0
+            for _ in range(self.entries.tile_sizes[i]):
+                length = next_size(&cells[i])
+                self.found_lengths.put_word(length)
+                total = min(total + length, cells[i].stop - cells[i].at + 1)  # It cannot overflow.
+            copy_next(&cells[i], total, self.found_data)
+        return 0
 
     cdef int give_column(self, dict columns) except -1:
         columns[self.name] = {
@@ -305,9 +310,11 @@ cdef class Items(Rows):
         self.found_kinds = Buffer()
         return Rows.prepare_to_read(self, count, size, fields)
 
-    cdef int read(self, Cursor* cell) except -1 nogil:
-        copy_next(cell, self.entries.size, self.found_kinds)
-        return Rows.read(self, cell)
+    cdef int read(self, Cursor* cells, Py_ssize_t count) except -1 nogil:
+        cdef Py_ssize_t i
+        for i in range(count):
+            copy_next(&cells[i], self.entries.tile_sizes[i], self.found_kinds)
+        return Rows.read(self, cells, count)
 
     cdef int give_column(self, dict columns) except -1:
         if self.found_kinds.length:
@@ -348,10 +355,12 @@ cdef class Tag(Field):
         self.found_tags = Numbering()
         self.found_codes = Buffer()
 
-    cdef int read(self, Cursor* cell) except -1 nogil:
-        cdef Py_ssize_t length = next_size(cell)
-        self.found_codes.put_word(self.found_tags.number_of(cell.at, length))
-        cell.at += length
+    cdef int read(self, Cursor* cells, Py_ssize_t count) except -1 nogil:
+        cdef Py_ssize_t i, length
+        for i in range(count):
+            length = next_size(&cells[i])
+            self.found_codes.put_word(self.found_tags.number_of(cells[i].at, length))
+            cells[i].at += length
         return 0
 
     cdef int give_column(self, dict columns) except -1:
@@ -380,29 +389,6 @@ cdef class Source:
         return load64(self.cursor.at - 8)
 
 
-@cython.final
-@cython.internal
-cdef class Numbering:
-    """Numbers strings of bytes in the order in which they first come. Most repeat the last one."""
-
-    cdef dict numbers
-    cdef const uint8_t* last
-    cdef Py_ssize_t last_length
-    cdef int32_t last_number
-
-    def __cinit__(self):
-        self.numbers = {}
-        self.last_length = -1
-
-    cdef inline int32_t number_of(self, const uint8_t* start, Py_ssize_t length) except -1 nogil:
-        if length != self.last_length or not same_bytes(start, self.last, length):
-            self.last = start
-            self.last_length = length
-            with gil:
-                self.last_number = self.numbers.setdefault(start[:length], len(self.numbers))
-        return self.last_number
-
-
 cdef int point_to(object fields, void** pointers) except -1:
     """Note where some fields are, which the caller keeps alive. Returns their number."""
     if len(fields) > MOST_FIELDS:
@@ -420,11 +406,7 @@ def write_cells(bytes header, list fields, dict columns, Py_ssize_t count):
     for field in fields:
         (<Field>field).take_column(columns, by_name)
 
-    cdef Buffer opening = Buffer()  # Every cell starts with these bytes.
-    opening.put_bytes(START, START_LENGTH)
-    opening.put_varint(len(header))
-    opening.put_bytes(header, len(header))
-
+    cdef Buffer opening = opening_of(header)
     bounds = np.zeros(count + 1, np.int64)
     cdef int64_t[::1] starts = bounds
     cdef Buffer cells = Buffer()
@@ -436,7 +418,7 @@ def write_cells(bytes header, list fields, dict columns, Py_ssize_t count):
             cells.put_bytes(opening.memory, opening.length)
             for i in range(field_count):
                 (<Field>pointers[i]).write(group, cells)
-            cells.put_word(hash_bytes(cells.memory + start, cells.length - start, 0))
+            put_checksum(cells, start)
             starts[group + 1] = cells.length
     return bounds, cells.as_array(np.uint8)
 
@@ -447,86 +429,37 @@ def read_cells(flat, spans, budget):
     cdef void* pointers[MOST_FIELDS]
     cdef int field_count = point_to(fields, pointers)
     cdef dict by_name = {field.name: field for field in fields}
-    cdef Py_ssize_t size = (spans.ends - spans.firsts).sum()
+    cdef const int64_t[:, ::1] places = spans.places
+    cdef Py_ssize_t count = places.shape[0]
+    cdef Py_ssize_t size = 0
+    cdef Py_ssize_t i
+    for i in range(count):
+        size += places[i, 1] - places[i, 0]
     for field in fields:
-        (<Field>field).prepare_to_read(len(spans.ends), size, by_name)
+        (<Field>field).prepare_to_read(count, size, by_name)
 
     cdef Source data = Source(spans.data, np.uint8)
-    cdef const int64_t[:] firsts = spans.firsts
-    cdef const int64_t[:] ends = spans.ends
-    cdef Py_ssize_t count = firsts.shape[0]
-    cdef Py_ssize_t row
-    cdef Cursor cell
-    cdef int i
+    cdef Py_ssize_t first = 0
+    cdef Py_ssize_t tile_count, later
+    cdef Cursor[TILE] cells
     with nogil:
-        for row in range(count):
-            prefetch(data.cursor.at + firsts[min(row + AHEAD, count - 1)])
-            prefetch(data.cursor.at + ends[min(row + AHEAD, count - 1)])
-            cell = Cursor(data.cursor.at + firsts[row], data.cursor.at + ends[row])
+        while first < count:
+            tile_count = min(TILE, count - first)
+            for i in range(tile_count):
+                cells[i].at = data.cursor.at + places[first + i, 0]
+                cells[i].stop = data.cursor.at + places[first + i, 1]
+                later = min(first + i + TILE, count - 1)
+                prefetch(data.cursor.at + places[later, 0])
+                prefetch(data.cursor.at + places[later, 1])
             for i in range(field_count):
-                (<Field>pointers[i]).read(&cell)
-            if cell.at != cell.stop:
-                raise FormatError("the cell has bytes left over")
+                (<Field>pointers[i]).read(cells, tile_count)
+            for i in range(tile_count):
+                if cells[i].at != cells[i].stop:
+                    raise FormatError("the cell has bytes left over")
+            first += TILE
 
     cdef dict columns = {}
     for field in fields:
         (<Field>field).give_column(columns)
     flat.resize(count)
     flat.load(Fields(columns, budget, ("cell",)))
-
-
-@cython.final
-cdef class Contents:
-    """What a column of values holds by way of compact cells whose checksums are right.
-
-    Attributes:
-        headers: The different headers, in the order in which they first come.
-        codes: For each row, the place of its header in that list.
-        firsts: For each row, where its fields start in the column's data.
-        ends: For each row, where its fields end. All three are zero for a row with no such cell.
-    """
-
-    cdef readonly object headers, codes, firsts, ends
-
-    def __cinit__(self, KeyView values not None):
-        self.codes = np.zeros(values.size, np.int32)
-        self.firsts = np.zeros(values.size, np.int64)
-        self.ends = np.zeros(values.size, np.int64)
-        cdef int32_t[::1] codes = self.codes
-        cdef int64_t[::1] firsts = self.firsts
-        cdef int64_t[::1] ends = self.ends
-        cdef Numbering headers = Numbering()
-        cdef Cursor header, fields
-        cdef Py_ssize_t row
-        with nogil:
-            for row in range(values.size):
-                if values.at(row).kind == BYTES and divide(values.at(row), &header, &fields):
-                    codes[row] = headers.number_of(header.at, header.stop - header.at)
-                    firsts[row] = fields.at - &values.data[0]
-                    ends[row] = fields.stop - &values.data[0]
-        self.headers = list(headers.numbers)
-
-
-def open_cell(bytes cell):
-    """The header of one compact cell, and the span of its fields."""
-    cdef const uint8_t* start = cell
-    cdef Cursor header, fields
-    if not divide(Key(0, start, len(cell)), &header, &fields):
-        raise FormatError("the checksum is wrong: the data is truncated or damaged")
-    places = np.array([[fields.at - start], [fields.stop - start]], np.int64)
-    return header.at[: header.stop - header.at], Spans(np.frombuffer(cell, np.uint8), *places)
-
-
-cdef inline bint divide(Key cell, Cursor* header, Cursor* fields) noexcept nogil:
-    """Find a cell's header and its fields. Returns whether it is a compact cell, and whole."""
-    cdef Py_ssize_t checked_length = cell.length - CHECKSUM_LENGTH
-    cdef uint64_t header_length
-    if checked_length <= START_LENGTH or not same_bytes(cell.payload, START, START_LENGTH):
-        return False
-    fields.stop = cell.payload + checked_length
-    header.at = read_varint(cell.payload + START_LENGTH, fields.stop, &header_length)
-    if header.at == NULL or header_length > <uint64_t>(fields.stop - header.at):
-        return False
-    header.stop = header.at + header_length
-    fields.at = header.stop
-    return load64(fields.stop) == hash_bytes(cell.payload, checked_length, 0)

@@ -5,7 +5,8 @@ the case of one group.
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from mergeable.engine.runs import Runs
 from mergeable.engine.states import Counted
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import Column
+
+T = TypeVar("T")
 
 FIRST = np.zeros(1, np.int64)  # A lone sketch has only this group.
 _TOTAL = "the total weight"
@@ -62,7 +65,8 @@ class Flat(Counted, ABC):
         """Raise if `merge` could not take this state."""
 
     @abstractmethod
-    def merge(self, runs: Runs, other: Self) -> None: ...
+    def merge(self, runs: Runs, other: Self) -> None:
+        """Take in another's groups. It must not change, move, free or keep their memory."""
 
     def filled(self) -> Array:
         """Whether each group holds values. One that does not is vacant, and fits any size."""
@@ -84,13 +88,18 @@ class Flat(Counted, ABC):
 
     def dump_of(self, groups: Array) -> dict[str, Any]:
         """The `dump` of some groups, in the given order."""
+        return self.read_in_place(groups, type(self).dump)
+
+    def read_in_place(self, groups: Array, reader: Callable[[Self], T]) -> T:
+        """As `reader(self.take(groups))`, for a reader that neither changes nor keeps them."""
         if self.states is None:
-            return self.take(groups).dump()
+            return reader(self.take(groups))
         others = {name: part for name, part in self.parts().items() if part is not self.states}
         taken = {name: part.take(groups) for name, part in others.items()}
-        return self.states.read_in_place(
-            groups, lambda states: self.with_parts(taken | {"states": states}).dump()
+        result: T = self.states.read_in_place(
+            groups, lambda states: reader(self.with_parts(taken | {"states": states}))
         )
+        return result
 
     def load(self, state: Fields) -> None:
         """Fill empty groups from `dump`'s columns, checking all that the kernels rely on."""
@@ -146,12 +155,10 @@ def check_totals(
 
     `held` has the total so far of each of `runs.groups`. `reach` bounds the sum of all new weights.
     """
-    if not isinstance(held, np.ndarray):
-        held = held[runs.groups]
     safe = 1e307 if held.dtype.kind == "f" else 2.0**62
-    sizes = np.abs(held.astype(np.float64))
-    if not len(held) or float(sizes.max()) + float(reach) < safe:
+    if not len(held) or _largest(held) + float(reach) < safe:
         return
+    sizes = np.abs(held.astype(np.float64))
     weights = np.ones(runs.bounds[-1], np.int64) if weights is None else weights
     with np.errstate(over="ignore"):
         sizes += runs.reduce(np.add, np.abs(weights.astype(np.float64)))
@@ -162,8 +169,10 @@ def check_totals(
 
 
 def check_merged_totals(totals: Numbers, runs: Runs, others: Numbers, what: str = _TOTAL) -> None:
-    if others.untouched:
-        return
-    theirs = others[others.everyone()]
-    largest = float(np.abs(theirs.astype(np.float64)).max(initial=0))
-    check_totals(totals[runs.groups], runs, theirs, largest * len(theirs), what)
+    if (theirs := others.dump()) is not None:
+        check_totals(totals[runs.groups], runs, theirs, _largest(theirs) * len(theirs), what)
+
+
+def _largest(numbers: Array) -> float:
+    """How far from zero the furthest is."""
+    return max(float(numbers.max(initial=0)), -float(numbers.min(initial=0)))

@@ -2,6 +2,7 @@
 
 cimport cython
 from cpython.buffer cimport PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
+from libc.float cimport DBL_MAX
 
 import numpy as np
 
@@ -151,13 +152,28 @@ cdef class Numbers(PerGroup):
 
     def add(self, groups, more):
         """Add to the numbers of distinct groups."""
-        self[groups] = self[groups] + more
+        cdef bint are_integers = self.dtype is INT64 and getattr(more, "dtype", None) is INT64
+        if not (are_integers and more.shape == (len(groups),) and more.any()):
+            self[groups] = self[groups] + more
+            return
+        cdef const int64_t[:] chosen = np.asarray(groups, np.int64)
+        cdef const int64_t[:] amounts = more
+        cdef int64_t* numbers = <int64_t*>self.writable()
+        cdef Py_ssize_t i
+        with nogil:
+            for i in range(chosen.shape[0]):
+                if not 0 <= chosen[i] < self.count:
+                    raise IndexError("no such group")
+                numbers[chosen[i]] += amounts[i]
 
     def merge(self, runs, Numbers other not None, operation=np.add):
         """Add, or otherwise combine, the numbers of another's groups into those of their runs."""
         if other.values is not None:
             theirs = runs.reduce(operation, other.values[: other.count])
-            self[runs.groups] = operation(self[runs.groups], theirs)
+            if operation is np.add:
+                self.add(runs.groups, theirs)
+            else:
+                self[runs.groups] = operation(self[runs.groups], theirs)
 
     def dump(self):
         """All of them for storing, or None if all are the default."""
@@ -166,12 +182,12 @@ cdef class Numbers(PerGroup):
         values = self.values[: self.count]
         return values if np.count_nonzero(values != self.default) else None
 
-    def load(self, fields, name, low=0, high=None):
+    def load(self, fields, name, low=0, high=DBL_MAX):
         """Take the stored numbers, if there are any. Each must be finite and within the limits."""
         if fields.has(name):
             values = fields.array(name, self.dtype, self.count)
-            high = np.finfo(np.float64).max if high is None else high
-            fields.require(((values >= low) & (values <= high)).all(), f"{name} is out of range")
+            is_in_range = not self.count or (low <= values.min() and values.max() <= high)
+            fields.require(is_in_range, f"{name} is out of range")
             self.hold(values)
 
     def __reduce__(self):

@@ -98,6 +98,8 @@ class Runs:
 
     def between(self, start: int, stop: int) -> "Runs":
         """The runs of the rows from `start` to `stop`, once they are arranged."""
+        if self.in_order and start <= 0 and stop >= self.bounds[-1]:
+            return self
         sizes = np.diff(np.clip(self.bounds, start, stop))
         return Runs(self.groups[sizes > 0], sizes[sizes > 0])
 

@@ -12,9 +12,8 @@ cdef class States(PerGroup):
     # This frees the memory that a struct owns. It is no method, since `__dealloc__` may call none.
     cdef void (*release_struct)(void* state) noexcept nogil
 
-    # A subclass defines these three. A struct of zero bytes must be an empty sketch.
+    # A subclass defines these two. A struct of zero bytes must be an empty sketch.
     cdef int copy_state(self, void* target, const void* source) except -1 nogil
-    cdef void release_state(self, void* state) noexcept nogil
     cdef Py_ssize_t owned_bytes(self, const void* state) noexcept nogil
 
     # It may define these two, which are the short ways into a lone sketch.

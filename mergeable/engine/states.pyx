@@ -24,7 +24,7 @@ cdef class States(PerGroup):
 
     def __dealloc__(self):
         cdef Py_ssize_t group
-        for group in range(self.count if self.release_struct else 0):
+        for group in range(self.count):
             self.release_struct(self.address_of(group))
         release(self.structs)
 
@@ -37,9 +37,6 @@ cdef class States(PerGroup):
     cdef int copy_state(self, void* target, const void* source) except -1 nogil:
         """Fill an empty struct with a copy that shares no memory with the source."""
         raise NotImplementedError
-
-    cdef void release_state(self, void* state) noexcept nogil:
-        self.release_struct(state)
 
     cdef Py_ssize_t owned_bytes(self, const void* state) noexcept nogil:
         """How much memory a struct owns."""
@@ -81,7 +78,7 @@ cdef class States(PerGroup):
         if count > self.count:
             memset(self.address_of(self.count), 0, (count - self.count) * self.struct_size)
         for group in range(count, self.count):
-            self.release_state(self.address_of(group))
+            self.release_struct(self.address_of(group))
         self.count = count
 
     def take(self, groups):

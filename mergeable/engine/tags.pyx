@@ -36,6 +36,9 @@ cdef class Tags(PerGroup):
     cpdef dict parts(self):
         return {"codes": self.codes}
 
+    def resize(self, count):
+        self.codes.resize(count)  # This is quicker than making `parts`.
+
     def take(self, groups):
         cdef Tags twin = Tags(None, self.joined)
         twin.known = self.known

@@ -68,7 +68,7 @@ class Theta(Format):
     def sizes(self, blobs: Blobs) -> Array:
         head = blobs.field(_HEADER)
         words = head["words"].astype(np.int64)
-        known = (head["family"] == FAMILY) & np.isin(head["version"], (3, 4))
+        known = (head["family"] == FAMILY) & ((head["version"] == 3) | (head["version"] == 4))
         blobs.require(known, "expected a compact sketch of serial version 3 or 4")
         sound = (words >= 1) & (words <= 3) & (head["flags"] & _BIG_ENDIAN == 0)
         blobs.require(sound & (blobs.sizes >= 8 * words), "the preamble is damaged")
@@ -140,8 +140,10 @@ def _are_empty(blobs: Blobs, head: Array) -> Array:
     flagged = head["flags"] & _EMPTY > 0
     blobs.require(blobs.field("u4", 8, flagged & ~short) == 0, "it is empty but has entries")
     unsure = short & (head["version"] == 3) & (head["flags"] & _SINGLE == 0)
-    following = _first_bytes(blobs, 8, np.clip(blobs.sizes - 8, 0, 8) * unsure)
-    return flagged | (unsure & (following == 0))
+    rows = np.flatnonzero(unsure)
+    following = _first_bytes(blobs.take(rows), 8, np.clip(blobs.sizes[rows] - 8, 0, 8))
+    flagged[rows[following == 0]] = True
+    return flagged
 
 
 def _counts(blobs: Blobs, head: Array, empty: Array) -> Array:
@@ -151,16 +153,16 @@ def _counts(blobs: Blobs, head: Array, empty: Array) -> Array:
     blobs.require(sound[packed], "the preamble is damaged")
     listed = blobs.field("u4", 8, ~empty & ~packed & (words > 1)).astype(np.int64)
     counts = listed + (~empty & ~packed & (words == 1))
-    counts += _first_bytes(blobs, 8 * words, head["count_bytes"] * packed)
-    lengths = np.where(packed, head["count_bytes"] + (counts * head["bits"] + 7) // 8, 8 * counts)
+    lengths = 8 * counts
+    if packed.any():
+        counts += _first_bytes(blobs, 8 * words, head["count_bytes"] * packed)
+        lengths[packed] = (head["count_bytes"] + (counts * head["bits"] + 7) // 8)[packed]
     blobs.require(blobs.sizes >= 8 * words + lengths, "it is shorter than its entries")
     return counts
 
 
 def _first_bytes(blobs: Blobs, at: Array | int, lengths: Array) -> Array:
     """An integer of up to eight bytes from each blob."""
-    if not lengths.any():
-        return np.zeros(len(blobs), np.int64)
     digits = np.zeros((len(blobs), 8), np.uint8)
     digits[np.arange(8) < lengths[:, None]] = blobs.lists("u1", at, lengths)
     return digits.view(np.int64)[:, 0]

@@ -8,6 +8,7 @@ from mergeable.codec import envelope
 from mergeable.codec.fields import Budget, Fields
 from mergeable.engine import cells
 from mergeable.engine.flat import Flat
+from mergeable.engine.framing import Spans
 from mergeable.engine.runs import Runs
 from mergeable.ingest.blocks import Block
 from mergeable.protocol.quick import QuickGroup
@@ -57,7 +58,7 @@ class OneGroup(QuickGroup, Sketch):
     def _cell_header(self) -> bytes:
         return envelope.pack([_CELL_FORMAT, self._type_name, *self._parameters().values()])
 
-    def _of_cell(self, fields: cells.Spans, budget: Budget) -> Self:
+    def _of_cell(self, fields: Spans, budget: Budget) -> Self:
         flat = self._flat.without_groups()
         cells.read_cells(flat, fields, budget)
         return with_flat(self, flat)

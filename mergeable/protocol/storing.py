@@ -12,7 +12,7 @@ from mergeable.codec.exported import bytes_of
 from mergeable.codec.fields import Budget, Fields
 from mergeable.core import checks
 from mergeable.core.errors import BadValueError, FormatError, SketchError
-from mergeable.engine.cells import open_cell
+from mergeable.engine.framing import open_cell
 from mergeable.protocol.documents import TYPES, latest_class, restore
 from mergeable.protocol.parameters import parameter_names
 from mergeable.protocol.parts import walk

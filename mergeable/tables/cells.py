@@ -9,8 +9,9 @@ from mergeable.codec.fields import Budget
 from mergeable.compose.composite import unbound
 from mergeable.core.arrays import Array
 from mergeable.core.errors import SketchError, naming
-from mergeable.engine.cells import Contents, Spans, read_cells
+from mergeable.engine.cells import read_cells
 from mergeable.engine.flat import Flat
+from mergeable.engine.framing import Contents, Spans
 from mergeable.engine.runs import alike
 from mergeable.interop.format import Format
 from mergeable.protocol.groupable import flat_of, with_flat
@@ -34,7 +35,7 @@ class Cells:
         if format is not None and format.in_struct:
             values = unwrapped(values)
         self._contents = Contents(KeyView(values))
-        if not self._contents.ends.all():  # Some are null, foreign, or written as text.
+        if not self._ends().all():  # Some are null, foreign, or written as text.
             decoded = as_cells(values, place)
             if decoded is not values:
                 values = decoded
@@ -47,12 +48,12 @@ class Cells:
         self.templates: list[Any] = []
         self.codes = np.zeros(self.size, np.int32)
         self._foreign = dict[int, Foreign]()
-        others = self.rows[self._contents.ends[span(self.rows)] == 0]
+        others = self.rows[self._ends()[span(self.rows)] == 0]
         foreign = find_foreign(values, others, format, place) if len(others) else []
         if foreign:
             others = others[~np.isin(others, np.concatenate([each.rows for each in foreign]))]
         self.flat = self._make_compact(others)
-        self._sizes = self._contents.ends - self._contents.firsts
+        self._sizes = self._ends() - self._contents.places[:, 0]
         if not self.flat:
             self.templates.append(None)  # Code 0 stands for our own cells.
         else:
@@ -74,7 +75,7 @@ class Cells:
 
     def spans(self, rows: Array) -> Spans:
         """Of compact cells."""
-        return Spans(self._values.data, self._contents.firsts[rows], self._contents.ends[rows])
+        return Spans(self._values.data, self._contents.places.take(rows, axis=0))
 
     def template(self, row: int) -> Any:
         return self.templates[self.codes[row]]
@@ -127,6 +128,10 @@ class Cells:
         ]
         return placed(self.size, parts)
 
+    def _ends(self) -> Array:
+        """Where each row's fields end, or zero if it has no compact cell."""
+        return self._contents.places[:, 1]
+
     def _dumped(self, format: Format) -> Iterator[tuple[Kind, bytes]]:
         for row in self.rows.tolist():
             sketch = self.sketch(row)
@@ -165,7 +170,7 @@ class Cells:
             try:
                 self.templates.append(cell_template(header))
             except SketchError:
-                has_it = (self.codes == code) & (self._contents.ends > 0)
+                has_it = (self.codes == code) & (self._ends() > 0)
                 with naming(self.place(int(has_it.argmax()))):
                     raise
 

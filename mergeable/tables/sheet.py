@@ -11,6 +11,7 @@ import numpy as np
 from mergeable.compose.groups.keyed import key_hashes
 from mergeable.core.arrays import Array
 from mergeable.core.errors import BadTypeError, BadValueError, naming
+from mergeable.engine.dealing import first_rows
 from mergeable.engine.keytable import KeyTable
 from mergeable.ingest.columns import Column
 from mergeable.ingest.names import find_columns
@@ -87,8 +88,7 @@ class Sheet:
         table = KeyTable()
         numbers = table.intern(self.keys)
         keys = table.keys()
-        # Keys are numbered as they first come, so the highest number so far rises at those rows.
-        origins = self.origins[np.diff(np.maximum.accumulate(numbers), prepend=-1) > 0]
+        origins = self.origins[first_rows(numbers, len(table))]
         identities = key_hashes(keys)
         cells = {}
         clocks = self.clocks

@@ -1,5 +1,6 @@
 """The groups of a sketch that has a `Flat` state."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -72,7 +73,7 @@ class FlatGroups(Groups):
             if len(runs) <= _PIECE:
                 return self._merge(runs, other)
             for piece, sources in runs.pieces(_PIECE):
-                self._merge(piece, other.take(sources))
+                other.read_in_place(sources, partial(self._merge, piece))
 
         return commit
 
