@@ -120,6 +120,8 @@ def by_the_rule(field):
     st.lists(
         st.one_of(
             st.text("0123456789.-e+", max_size=7),
+            st.text("0123456789/: é", max_size=9).filter(lambda text: text == text.strip()),
+            st.integers(0, 10**9).map(str),
             st.floats(allow_nan=False).map(repr),
             st.integers(-(10**25), 10**25).map(str),
             st.integers(2**63 - 9, 2**64 + 9).map("{}.0".format),

@@ -3,8 +3,8 @@
 
 from libc.stdint cimport UINT64_MAX, uint8_t, uint16_t, uint64_t
 
-from mergeable.core.lanes cimport TILE, pop_lowest, which_bytes
-from mergeable.core.machine cimport count_bits
+from mergeable.core.lanes cimport FAR_AHEAD, TILE, which_bytes
+from mergeable.core.machine cimport count_bits, prefetch, trailing_zeros
 from mergeable.files.text.marks cimport Place
 
 
@@ -40,6 +40,7 @@ cdef inline bint find_separators(
     cdef uint64_t was_return = 0
     for i in range(tiles):
         tile = start + i * TILE
+        prefetch(tile + FAR_AHEAD)
         newlines = which_bytes(tile, c"\n", c"\n")
         returns = which_bytes(tile, c"\r", c"\r")
         quotes = which_bytes(tile, quote, quote) if quote >= 0 else 0
@@ -75,10 +76,12 @@ cdef inline uint16_t* list_bits(uint16_t* target, uint64_t bits, Py_ssize_t offs
     Taking four at a time makes the number of rounds easier for the processor to predict.
     """
     cdef uint16_t* end = target + count_bits(bits)
+    cdef uint64_t last = <uint64_t>1 << 63  # With this bit set, no test for zero is needed.
     cdef int i
     while True:
         for i in range(4):
-            target[i] = offset + pop_lowest(&bits)
+            target[i] = offset + trailing_zeros(bits | last)
+            bits &= bits - 1
         if not bits:
             return end
         target += 4

@@ -1,12 +1,14 @@
 """Finds the strings that are spelled as Python prints a number, and reads the short ones."""
 
-from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint64_t
+from libc.stdint cimport INT64_MAX, int32_t, int64_t, uint8_t, uint32_t, uint64_t
 
 from mergeable.core.machine cimport bits_of, load64
 from mergeable.values.keyview cimport Key
 from mergeable.values.layouts cimport InPlace
 
 import numpy as np
+
+from mergeable.values.strings import Strings
 
 
 cpdef enum Numeral:
@@ -20,31 +22,82 @@ cpdef enum Numeral:
 cdef enum:
     MOST_DIGITS = 76
 
+cdef extern from *:
+    const uint64_t ONES "0x0101010101010101ULL"  # Each byte is 1.
+
+
+cdef struct Texts:
+    # These are strings end to end, which are quicker to read here than through their layout.
+    const uint8_t* data
+    const uint8_t* stop
+    const int32_t* narrow  # If this is NULL, the offsets are `wide`.
+    const int64_t* wide
+
+
 cdef double[16] POWERS_OF_TEN = [
     1, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15
 ]
 
 
 def classify(InPlace strings not None, bint decimal_comma):
-    """Each row's `Numeral`, the 64 bits of each `INTEGER` and `FLOAT`, and each numeral's count."""
-    numerals = np.empty(strings.size, np.uint8)
+    """Each row's `Numeral`, the 64 bits of each `INTEGER` and `FLOAT`, and the numerals that occur
+    among the rows that are not null.
+    """
+    numerals = np.zeros(strings.size, np.uint8)
     words = np.empty(strings.size, np.int64)
     cdef uint8_t[::1] numeral_of = numerals
     cdef int64_t[::1] word_of = words
-    cdef Py_ssize_t[5] counts = [0, 0, 0, 0, 0]
+    cdef Texts texts = Texts(NULL, NULL, NULL, NULL)
+    cdef unsigned found = 0
     cdef uint64_t[2] room
     cdef Numeral numeral
     cdef Key key
+    if isinstance(strings, Strings) and len(strings.data):
+        texts = texts_of(strings.offsets, strings.data)
     with nogil:
         for row in range(strings.size):
-            numeral = TEXT
-            if strings.has(row):
-                key = strings.at(row, room)
-                if not has_letters(key):
-                    numeral = read_number(key, decimal_comma, &word_of[row])
+            if not strings.has(row):
+                continue
+            key = key_at(&texts, row) if texts.data else strings.at(row, room)
+            if has_letters(key):
+                numeral = TEXT
+            elif texts.stop and read_short_integer(key, texts.stop, &word_of[row]):
+                numeral = INTEGER
+            else:
+                numeral = read_number(key, decimal_comma, &word_of[row])
             numeral_of[row] = numeral
-            counts[<int>numeral] += 1
-    return numerals, words, counts
+            found |= 1 << numeral
+    return numerals, words, {<Numeral>n for n in range(LONG_FLOAT + 1) if found >> n & 1}
+
+
+cdef Texts texts_of(offsets, const uint8_t[::1] data) except *:
+    cdef const uint8_t[::1] edges = offsets.view(np.uint8)
+    cdef const int32_t* narrow = <const int32_t*>&edges[0] if offsets.itemsize == 4 else NULL
+    return Texts(&data[0], &data[0] + data.shape[0], narrow, <const int64_t*>&edges[0])
+
+
+cdef inline Key key_at(const Texts* texts, Py_ssize_t row) noexcept nogil:
+    cdef int64_t start = texts.narrow[row] if texts.narrow else texts.wide[row]
+    cdef int64_t stop = texts.narrow[row + 1] if texts.narrow else texts.wide[row + 1]
+    return Key(0, texts.data + start, stop - start)
+
+
+cdef inline bint read_short_integer(Key key, const uint8_t* stop, int64_t* word) noexcept nogil:
+    """Read up to eight digits with no loop, whose end the processor would fail to predict.
+
+    Returns False for any other string, and for one whose memory ends too soon, at `stop`.
+    """
+    if not 0 < key.length <= 8 or stop - key.payload < 8:
+        return False
+    cdef uint64_t digits = (load64(key.payload) ^ ONES * <uint64_t>c"0") << 64 - 8 * key.length
+    cdef bint has_leading_zero = (key.payload[0] == c"0") & (key.length > 1)
+    if (digits | digits + ONES * (0x80 - 10)) & ONES * 0x80 or has_leading_zero:
+        return False
+    # Neighbours are joined into numbers of two digits, then four, and then eight.
+    digits = digits * 10 + (digits >> 8) & <uint64_t>0x00FF00FF00FF00FF
+    digits = digits * 100 + (digits >> 16) & <uint64_t>0x0000FFFF0000FFFF
+    word[0] = <uint32_t>(digits * 10000 + (digits >> 32))
+    return True
 
 
 cdef inline bint has_letters(Key key) noexcept nogil:
@@ -56,8 +109,7 @@ cdef inline bint has_letters(Key key) noexcept nogil:
 
 cdef inline uint64_t letters_in(uint64_t eight_bytes) noexcept nogil:
     """This is not zero if any of the bytes is a letter other than e."""
-    cdef uint64_t ones = 0x0101010101010101
-    return (eight_bytes >> 6 & ones) * 0xFF & (eight_bytes ^ ones * <uint64_t>c"e")
+    return (eight_bytes >> 6 & ONES) * 0xFF & (eight_bytes ^ ONES * <uint64_t>c"e")
 
 
 cdef inline Numeral read_number(Key key, bint decimal_comma, int64_t* word) noexcept nogil:

@@ -63,14 +63,14 @@ def with_nulls(texts: pa.Array, marks: Sequence[str]) -> pa.Array:
     if not len(texts):
         return texts
     offsets, data = string_buffers(texts)
-    lengths = np.diff(offsets)
-    encoded = [mark.encode() for mark in marks]
-    marked = lengths == 0 if b"" in encoded else np.zeros(len(texts), bool)
-    rows = np.flatnonzero((lengths > 0) & (lengths <= max(map(len, encoded))))
-    firsts = np.zeros(256, bool)
-    firsts[[mark[0] for mark in encoded if mark]] = True
-    if len(rows := rows[firsts[data[offsets[rows]]]]):
-        marked[rows] = arrow_numbers(pc.is_in(taken(texts, rows), strings(marks, texts.type)))
+    marked = offsets[1:] == offsets[:-1] if "" in marks else np.zeros(len(texts), bool)
+    if encoded := [mark.encode() for mark in marks if mark]:
+        lengths = np.diff(offsets)
+        rows = np.flatnonzero((lengths > 0) & (lengths <= max(map(len, encoded))))
+        firsts = np.zeros(256, bool)
+        firsts[[mark[0] for mark in encoded]] = True
+        if len(rows := rows[firsts[data[offsets[rows]]]]):
+            marked[rows] = arrow_numbers(pc.is_in(taken(texts, rows), strings(marks, texts.type)))
     if not marked.any():
         return texts
     if (already := arrow_missing(texts)) is not None:

@@ -37,9 +37,7 @@ class Spellings:
         self._as_text = of_arrow(texts)
         self._found: set[Numeral] = set()  # These are the numerals that occur, nulls aside.
         if self._as_text is not None:
-            self._numerals, self._words, counts = classify(self._as_text, decimal_comma)
-            counts[Numeral.TEXT] -= texts.null_count
-            self._found = {Numeral(numeral) for numeral, count in enumerate(counts) if count}
+            self._numerals, self._words, self._found = classify(self._as_text, decimal_comma)
 
     def in_place(self) -> InPlace | None:
         """The values, if they are all text or all short integers."""
