@@ -228,16 +228,18 @@ cdef class HashSets(States):
 
     def take(self, groups):
         """Small sets are copied into one array, as when they are loaded."""
+        self.catch_up()
+        if len(groups) <= 1:
+            return States.take(self, groups)
         cdef const int64_t[::1] chosen = np.ascontiguousarray(groups, np.int64)
         cdef Py_ssize_t count = chosen.shape[0]
         cdef Py_ssize_t total = 0
         cdef Py_ssize_t i
-        self.catch_up()
         for i in range(count):
             if not 0 <= chosen[i] < self.count:
                 raise IndexError("no such group")
             total += self.hashes_of(chosen[i]).count
-        if count <= 1 or not 0 < total <= SMALL_SET * count:
+        if not 0 < total <= SMALL_SET * count:
             return States.take(self, groups)
 
         cdef HashSets twin = type(self)(*self.parameters)

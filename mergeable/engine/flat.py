@@ -15,6 +15,7 @@ from mergeable.core import checks
 from mergeable.core.arrays import INT64_MAX, Array, exact_sum
 from mergeable.engine import cells
 from mergeable.engine.pergroup import Numbers
+from mergeable.engine.runs import FIRST as FIRST
 from mergeable.engine.runs import Runs
 from mergeable.engine.states import Counted
 from mergeable.ingest.blocks import Block
@@ -22,7 +23,6 @@ from mergeable.ingest.columns import Column
 
 T = TypeVar("T")
 
-FIRST = np.zeros(1, np.int64)  # A lone sketch has only this group.
 _TOTAL = "the total weight"
 
 

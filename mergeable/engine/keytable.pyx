@@ -5,7 +5,7 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 
 from mergeable.core.machine cimport AHEAD, load64, prefetch
 from mergeable.values.keylist cimport KeyList, is_plain
-from mergeable.values.keyview cimport INT, Key, KeyView, same_key
+from mergeable.values.keyview cimport INT, Key, KeyView, hash_key, same_key
 
 import numpy as np
 
@@ -107,6 +107,15 @@ cdef class KeyTable:
             table.values = self.values
             table.reindex(self, 16 * self.capacity, NULL)
         return table.number_by_hash(keys, False)
+
+    def find_integer(self, int64_t integer):
+        """As `find`, for one integer."""
+        cdef uint64_t place = <uint64_t>integer - <uint64_t>self.lowest
+        if place < <uint64_t>len(self.range_entries) and self.ranged == self.values.size:
+            return self.range_entries.item(place) - 1
+        self.complete_index()
+        cdef Key key = Key(INT, <const uint8_t*>&integer, 8)
+        return <int32_t>self.slot_for(key, hash_key(key, SEED) >> 32).entry - 1
 
     def intern(self, keys):
         """The number of each value, after adding those that are new."""
@@ -293,11 +302,7 @@ cdef class KeyTable:
                     prefetch(self.candidate(hashes[rows[i] + AHEAD // 4], True))
             key = keys.at(rows[i])
             hash = hashes[rows[i]] >> 32
-            slot = self.likely_slot(hash)
-            while slot.entry:
-                if slot.hash == hash and same_key(self.values.at(slot.entry - 1), key):
-                    break
-                slot = self.next_slot(slot)
+            slot = self.slot_for(key, hash)
             if may_add and not slot.entry:
                 if self.values.size == self.capacity:
                     self.grow()
@@ -366,6 +371,15 @@ cdef class KeyTable:
 
     cdef inline Slot* next_slot(self, Slot* slot) noexcept nogil:
         return slot + 1 if slot + 1 < self.slots + self.slot_count else self.slots
+
+    cdef inline Slot* slot_for(self, Key key, uint32_t hash) noexcept nogil:
+        """The slot that has a key, or else the empty one where it belongs."""
+        cdef Slot* slot = self.likely_slot(hash)
+        while slot.entry:
+            if slot.hash == hash and same_key(self.values.at(slot.entry - 1), key):
+                break
+            slot = self.next_slot(slot)
+        return slot
 
     cdef inline Slot* empty_slot(self, uint32_t hash) noexcept nogil:
         cdef Slot* slot = self.home(hash)

@@ -11,8 +11,8 @@ from mergeable.core.arrays import with_room
 
 cdef object empty = np.empty
 cdef object INT64 = np.dtype(np.int64)
-cdef object FLOAT64 = np.dtype(np.float64)
-cdef dict DTYPES = {name: dtype for dtype in (INT64, FLOAT64) for name in (dtype, dtype.type)}
+cdef tuple USUAL = (INT64, np.dtype(np.int32), np.dtype(np.float64))
+cdef dict DTYPES = {name: dtype for dtype in USUAL for name in (dtype, dtype.type)}
 
 
 cdef class PerGroup:
@@ -119,7 +119,7 @@ cdef class Numbers(PerGroup):
         cdef Numbers twin = Numbers.__new__(Numbers, self.dtype, self.default)
         twin.count = len(groups)
         if self.values is not None and twin.count:
-            twin.hold(self.values[groups])
+            twin.hold(self.values.take(groups))
         return twin
 
     def __getitem__(self, groups):

@@ -9,6 +9,8 @@ import numpy as np
 from mergeable.core.arrays import Array, starts
 from mergeable.engine.dealing import count_rows, deal
 
+FIRST = np.zeros(1, np.int64)  # A lone sketch has only this group.
+
 
 class Runs:
     """Run r is the rows of the group `groups[r]`, in their order. No run is empty.
@@ -19,7 +21,6 @@ class Runs:
     def __init__(self, groups: Array, sizes: Array, dealing: Any = None) -> None:
         self.groups = groups
         self.sizes = sizes
-        self.bounds = starts(sizes)
         # None if the rows are in order. Otherwise a number for each row, where each number's run
         # starts, and each number's group unless that is the number itself.
         self._dealing: tuple[Array, Array, Array | None] | None = dealing
@@ -43,7 +44,12 @@ class Runs:
     @staticmethod
     def one(size: int) -> "Runs":
         """So many rows, all of group 0."""
-        return Runs(np.zeros(min(size, 1), np.int64), np.full(min(size, 1), size))
+        if not size:
+            return Runs(FIRST[:0], FIRST[:0])
+        bounds = np.array((0, size), np.int64)
+        runs = Runs(FIRST, bounds[1:])
+        runs.bounds = bounds
+        return runs
 
     def __len__(self) -> int:
         return len(self.groups)
@@ -52,6 +58,10 @@ class Runs:
     def in_order(self) -> bool:
         """Whether `arrange` has nothing to do."""
         return self._dealing is None
+
+    @cached_property
+    def bounds(self) -> Array:
+        return starts(self.sizes)
 
     @cached_property
     def rows(self) -> Array:

@@ -102,21 +102,27 @@ cdef class States(PerGroup):
 
 cdef int gather(States source, object groups, States target, bint shares_memory) except -1:
     """Give states without groups a copy of some of the source's."""
-    if not len(groups):
-        return 0
-    cdef const int64_t[::1] chosen = np.ascontiguousarray(groups, np.int64)
-    cdef Py_ssize_t count = chosen.shape[0]
-    cdef Py_ssize_t i
+    cdef Py_ssize_t count = len(groups)
     target.resize(count)
+    if count <= 1:  # This is too little work for a memory view, or to release the GIL for.
+        return gather_one(source, groups[0], target.structs, shares_memory) if count else 0
+    cdef const int64_t[::1] chosen = np.ascontiguousarray(groups, np.int64)
+    cdef Py_ssize_t i
     with nogil:
         for i in range(count):
-            if not 0 <= chosen[i] < source.count:
-                raise IndexError("no such group")
             prefetch(source.address_of(chosen[min(i + AHEAD, count - 1)]))
-            if shares_memory:
-                memcpy(target.address_of(i), source.address_of(chosen[i]), source.struct_size)
-            else:
-                source.copy_state(target.address_of(i), source.address_of(chosen[i]))
+            gather_one(source, chosen[i], target.address_of(i), shares_memory)
+    return 0
+
+
+cdef inline int gather_one(
+    States source, Py_ssize_t group, void* target, bint shares_memory
+) except -1 nogil:
+    if not 0 <= group < source.count:
+        raise IndexError("no such group")
+    if not shares_memory:
+        return source.copy_state(target, source.address_of(group))
+    memcpy(target, source.address_of(group), source.struct_size)
     return 0
 
 

@@ -11,13 +11,16 @@ from mergeable.core.errors import SketchError
 from mergeable.engine.runs import alike
 
 
+cdef object INT32 = np.dtype(np.int32)
+
+
 @cython.final
 cdef class Tags(PerGroup):
     """For each group, one of a few immutable values, such as the columns that its rows had."""
 
     def __cinit__(self, default, join):
         self.known = (default,)
-        self.codes = Numbers(np.int32)
+        self.codes = Numbers.__new__(Numbers, INT32)
         self.joined = join
 
     @classmethod
@@ -40,7 +43,7 @@ cdef class Tags(PerGroup):
         self.codes.resize(count)  # This is quicker than making `parts`.
 
     def take(self, groups):
-        cdef Tags twin = Tags(None, self.joined)
+        cdef Tags twin = Tags.__new__(Tags, None, self.joined)
         twin.known = self.known
         twin.codes = self.codes.take(groups)
         return twin

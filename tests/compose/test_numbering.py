@@ -44,6 +44,8 @@ def test_integers_keep_their_numbers_between_the_range_and_the_index(middle):
             case 5:
                 table.shrink()
         check_intern(table, truth, keys)
+        integer = middle + int(random.integers(-reach, reach + 1))
+        assert table.find_integer(integer) == truth.get(Keys.of_objects([integer]).pairs()[0], -1)
 
 
 def test_close_integers_need_no_index():
