@@ -3,6 +3,7 @@
 from collections import Counter
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 import mergeable as mg
@@ -10,6 +11,7 @@ from mergeable.ingest.blocks import Block
 from mergeable.ingest.columns import KeyColumn
 from mergeable.values.hashing import hash_keys
 from mergeable.values.keys import Keys
+from mergeable.values.kinds import Kind
 
 DTYPES = pytest.mark.parametrize("dtype", ["int64", "float64"])
 KINDS = pytest.mark.parametrize("kind", ["int", "float", "str"])
@@ -90,8 +92,45 @@ def test_misra_gries_is_the_textbook_algorithm_with_late_trimming(kind, k):
         assert sketch.max_error == error
 
 
+def columns_of_each_layout(random, most_bytes):
+    """Each has a stretch of few items, one of new ones, and one of both, with nulls in the last."""
+    numbers = np.concatenate(
+        [random.integers(-9, 9, 900), np.arange(-450, 450) * 10**6, random.zipf(1.2, 1900) % 2**31]
+    )
+    nulls = (random.random(len(numbers)) < 0.1) & (np.arange(len(numbers)) > 2500)
+    nulls[3000:3400] = True
+    texts = [(f"{number}\0" * 300)[: number % most_bytes] for number in numbers.tolist()]
+    for kind in (pa.string(), pa.large_binary(), pa.string_view()):
+        yield pa.array(texts, kind, mask=nulls)
+    for kind in (pa.int64(), pa.int32(), pa.timestamp("s"), pa.float64()):
+        yield pa.array(numbers, kind, mask=nulls)
+    yield pa.array(numbers.astype(np.uint32), mask=nulls)
+    yield pa.array(texts, mask=nulls).dictionary_encode()
+    yield pa.DictionaryArray.from_arrays(pa.array(numbers % 99, mask=nulls), texts[1800:1899])
+
+
+@pytest.mark.parametrize("most_bytes", [13, 17, 300])
+def test_misra_gries_counts_each_layout_as_it_counts_objects(most_bytes):
+    random = np.random.default_rng(most_bytes)
+    for whole in columns_of_each_layout(random, most_bytes):
+        for column in (whole, whole[37 : 37 + 640], whole[2400:2900]):
+            values = column.to_pylist()
+            exact = Counter(value for value in values if value is not None)
+            weights, keys = random.integers(0, 3, (2, len(values)))
+            sketch = mg.MisraGries(5000).update(column)
+            assert {hitter.item: hitter.estimate for hitter in sketch.top(None)} == exact
+            assert sketch.estimate(list(exact)).tolist() == list(exact.values())
+            grouped = mg.Grouped(sketch.empty()).update(column, weights, by=keys)
+            by_key = [Counter() for _ in grouped]
+            for value, weight, key in zip(values, weights.tolist(), keys, strict=True):
+                by_key[key][value] += weight * (value is not None)
+            for key, counts in enumerate(by_key):
+                assert {h.item: h.estimate for h in grouped[key].top(None)} == +counts
+
+
 def test_misra_gries_keeps_items_with_one_word_apart():
     items = ["", b"", "\0", b"\0", "\0" * 8, b"\0" * 8, "\0" * 9, 0, np.timedelta64(0, "ns")]
+    items += ["\0" * 14, "\0" * 15, b"\0" * 15]
     weights = list(range(1, len(items) + 1))
     assert mg.MisraGries().update(items, weights).estimate(items).tolist() == weights
 
@@ -154,11 +193,23 @@ def test_a_group_of_many_repeats_stays_small():
     assert grouped.nbytes < 10_000
 
 
-@pytest.mark.parametrize("prefix", ["", "a long string, number "])
-def test_misra_gries_keeps_items_with_one_hash_apart(prefix):
+def long_items_and_hashes():
+    items = [f"a long string, number {number}" for number in range(300_000)]
+    return np.array(items), hash_keys(Keys.of_objects(items), 0).astype(np.uint32)
+
+
+def short_items_and_hashes():
+    """The hashes are those of `hash_token`."""
+    items = np.random.default_rng(0).integers(0, 2**63, 300_000)
+    head = items.view(np.uint64) * 0xBF58476D1CE4E5B9
+    tail = Kind.INT.value << 48 | 8 << 56
+    return items, ((head << 32 | head >> 32) ^ tail) * 0x9E3779B97F4A7C15 >> 32
+
+
+@pytest.mark.parametrize("make", [short_items_and_hashes, long_items_and_hashes])
+def test_misra_gries_keeps_items_with_one_hash_apart(make):
     """Only 32 bits of a hash find a counter, so among these items a few pairs collide."""
-    items = np.array([f"{prefix}{number}" for number in range(300_000)])
-    hashes = hash_keys(Keys.of_objects(items.tolist()), 0).astype(np.uint32)
+    items, hashes = make()
     order = np.argsort(hashes)
     firsts = np.flatnonzero(np.diff(hashes[order]) == 0)
     twins = items[order[np.column_stack([firsts, firsts + 1]).ravel()]]
@@ -170,6 +221,8 @@ def test_misra_gries_keeps_items_with_one_hash_apart(prefix):
     assert whole.estimate(list(exact)).tolist() == list(exact.values())
     assert whole == mg.MisraGries().update(stream[:500]) + mg.MisraGries().update(stream[500:])
     assert whole == mg.deserialize(whole.serialize())
+    singles = (mg.MisraGries().add(item, count) for item, count in exact.items())
+    assert whole.top(None) == mg.merge(singles).top(None)
 
 
 def test_the_short_ways_leave_an_unsettled_summary_to_the_general_way():

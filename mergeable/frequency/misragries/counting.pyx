@@ -1,4 +1,4 @@
-"""The Misra-Gries algorithm: `Editor` runs it on one summary, and `Summaries` on many.
+"""The Misra-Gries algorithm, on one summary at a time.
 
 Each item adds its weight to its counter, and gets a new counter if it has none. To trim a summary
 to k counters, the (k + 1)-th largest count is subtracted from all, and those that are spent go.
@@ -10,107 +10,53 @@ cimport cython
 from libc.stdint cimport INT32_MIN, int32_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memmove, memset
 
-from mergeable.core.machine cimport (
-    AHEAD,
-    bit_length,
-    bits_of,
-    copy_bytes,
-    float_of,
-    multiply_high,
-    prefetch,
-    store64,
+from mergeable.core.machine cimport bit_length, copy_bytes, multiply_high, prefetch, store64
+from mergeable.core.memory cimport allocate, reallocate, release
+from mergeable.frequency.misragries.summary cimport Counter, Summary, key_of
+from mergeable.frequency.misragries.tokens cimport (
+    NO_ROW,
+    PIECE,
+    Token,
+    Tokens,
+    hash_token,
+    is_long,
+    long_token,
+    token_of,
 )
-from mergeable.core.memory cimport allocate, duplicate, reallocate, release
-from mergeable.engine.pergroup cimport Numbers
-from mergeable.engine.states cimport Counted, States
-from mergeable.engine.tags cimport Tags
-from mergeable.frequency.misragries.summary cimport LONG, Counter, Summary, key_of, same_short_item
-from mergeable.frequency.weight cimport (
-    Weight,
-    as_float,
-    as_weight,
-    has_room,
-    increase,
-    minus,
-    plus,
-    words_of,
-)
+from mergeable.frequency.weight cimport Weight, as_weight, minus, plus
 from mergeable.hashing.splitmix cimport random_bits
-from mergeable.values.keylist cimport KeyList
-from mergeable.values.keyview cimport INT, TEXT, Key, KeyView, hash_key, same_key
-from mergeable.values.layouts cimport InPlace
-from mergeable.values.plain cimport Plain, plain_key
-
-import numpy as np
-
-from mergeable.values.keys import Keys
-from mergeable.values.styles import style
+from mergeable.values.keyview cimport Key, same_key
 
 
 cdef enum:
-    PIECE = 256  # A column is counted so many rows at a time.
+    RARE = 10  # A branch is cheap if it goes the unusual way only once in so many times.
 
 
-cdef frozenset INT_STYLE = style("int")
-cdef frozenset FLOAT_STYLE = style("float")
+cdef struct Probe:
+    # A search of the index for one item.
+    uint64_t slot
+    int32_t mark  # This has the sign bit set, then some bits of the hash, and zeros for a place.
 
 
-cdef struct Rows:
-    Py_ssize_t count  # So many values are to be counted. The arrays have an entry for each.
-    const uint64_t* hashes
-    const int64_t* numbers  # This is NULL if the values are all of a column's rows, in order.
-    const Weight* weights  # This is NULL if each weighs `one`.
-    Weight one
-
-
-cdef inline int64_t row_at(Rows rows, Py_ssize_t i) noexcept nogil:
-    return rows.numbers[i] if rows.numbers else i
-
-
-cdef inline Weight weight_at(Rows rows, Py_ssize_t i) noexcept nogil:
-    return rows.weights[i] if rows.weights else rows.one
-
-
-cdef struct Matches:
-    # The positions of a few hashes. The repeats met a counter, and the novel ones did not.
-    Py_ssize_t novel_count
-    uint32_t[PIECE] novel
-    uint32_t[PIECE] repeats
-    uint32_t[PIECE] places  # Each repeat met the counter at this place.
+cdef struct Repeat:
+    # A row of a piece met the counter at a place.
+    int32_t row
+    int32_t place
 
 
 @cython.final
-@cython.internal
 cdef class Editor:
     """Works on one summary at a time, which has room to spare from `open` until `close`."""
-
-    cdef Py_ssize_t k
-    cdef Py_ssize_t limit  # Counters pile up to so many before they are trimmed.
-    cdef bint is_real
-    cdef Summary* summary
-    cdef Py_ssize_t capacity  # The summary has room for so many counters,
-    cdef Py_ssize_t long_capacity  # and for so many bytes of long payloads.
-    cdef Weight error  # Trimming has subtracted so much from every counter.
-
-    # The index is a hash table with linear probing. A free slot is zero. Any other has its sign bit
-    # set, a counter's place in the bits of `place_mask`, and part of its hash in the bits between.
-    cdef int32_t* slots
-    cdef uint32_t mask  # The index has one more slot than this.
-    cdef int32_t place_mask
-    cdef Py_ssize_t slots_capacity
-
-    # Most new counters are soon trimmed, so their items are not copied at once. Only the first
-    # `owned` counters have theirs. The `word` of each later one is its item's row in `values`.
-    cdef Py_ssize_t owned
-    cdef InPlace values
 
     def __cinit__(self, Py_ssize_t k, Py_ssize_t limit, bint is_real):
         self.k = k
         self.limit = limit
         self.is_real = is_real
+        for i in range(PIECE):
+            self.ones[i] = as_weight(1, is_real)
 
     def __dealloc__(self):
-        release(self.slots)
+        release(self.index.slots)
 
     cdef void open(self, Summary* summary) noexcept nogil:
         self.summary = summary
@@ -122,7 +68,7 @@ cdef class Editor:
     cdef Weight close(self) except? -1 nogil:
         """Give the spare room back, and return the error."""
         cdef Summary* summary = self.summary
-        self.copy_items()
+        copy_items(self)
         if summary.size < self.capacity:
             summary.counters = <Counter*>fitted(summary.counters, summary.size * sizeof(Counter))
         if summary.long_bytes < self.long_capacity:
@@ -138,186 +84,71 @@ cdef class Editor:
             self.capacity = capacity
         cdef Py_ssize_t slots = 4LL << bit_length(max(self.capacity - 1, 0))
         if slots > self.slots_capacity:
-            self.slots = <int32_t*>reallocate(self.slots, slots * sizeof(int32_t))
+            self.index.slots = <int32_t*>reallocate(self.index.slots, slots * sizeof(int32_t))
             self.slots_capacity = slots
-        self.mask = slots - 1
-        self.place_mask = slots // 4 - 1
-        self.index()
+        self.index.size = slots
+        self.index.places = self.capacity
+        self.reindex()
         return 0
 
-    cdef void index(self) noexcept nogil:
-        cdef uint64_t slot
+    cdef void reindex(self) noexcept nogil:
+        cdef Index index = self.index
+        cdef Probe probe
         cdef Py_ssize_t i
-        memset(self.slots, 0, (<size_t>self.mask + 1) * sizeof(int32_t))
+        memset(index.slots, 0, index.size * sizeof(int32_t))
         for i in range(self.summary.size):
-            slot = self.summary.counters[i].hash & self.mask
-            while self.slots[slot]:
-                slot = (slot + 1) & self.mask
-            self.slots[slot] = entry_for(self.summary.counters[i].hash, self.place_mask) | i
+            probe = probe_for(index, self.summary.counters[i].item)
+            while index.slots[probe.slot]:
+                move_on(index, &probe)
+            index.slots[probe.slot] = probe.mark ^ i
 
-    cdef inline Key item_at(self, Py_ssize_t place, uint64_t* room) noexcept nogil:
-        if place < self.owned:
-            return key_of(self.summary, &self.summary.counters[place])
-        return self.values.at(self.summary.counters[place].word, room)
+    cdef const Counter* counter_of(self, Key key) noexcept nogil:
+        """An item's counter, or NULL."""
+        cdef Token item = token_of(key)
+        cdef Probe probe = probe_for(self.index, item)
+        return find(self, self.index, self.summary.counters, &probe, item, &key)
 
-    cdef inline int32_t* find(self, const Key* key, uint32_t hash) noexcept nogil:
-        """The slot of an item's counter, or else the free slot where that belongs."""
-        cdef uint64_t[2] room
-        cdef uint64_t slot = hash & self.mask
-        while self.slots[slot]:
-            if self.slots[slot] & ~self.place_mask == entry_for(hash, self.place_mask):
-                if same_key(self.item_at(self.slots[slot] & self.place_mask, room), key[0]):
-                    break
-            slot = (slot + 1) & self.mask
-        return &self.slots[slot]
-
-    cdef inline Py_ssize_t counter_for(self, const Key* key, uint32_t hash) noexcept nogil:
-        """The place of an item's counter. A new one has no count yet, and no item."""
-        cdef int32_t* slot = self.find(key, hash)
-        cdef Py_ssize_t size = self.summary.size
-        if not slot[0]:
-            slot[0] = entry_for(hash, self.place_mask) | size
-            self.summary.counters[size] = Counter(0, 0, hash, 0, 0)
-            self.summary.size += 1
-        return slot[0] & self.place_mask
-
-    cdef int add(self, const Key* key, uint32_t hash, Weight weight) except -1 nogil:
+    cdef int add(self, Key key, Weight weight) except -1 nogil:
         """Count one item."""
-        cdef Py_ssize_t place = self.counter_for(key, hash)
-        cdef Counter* counter = &self.summary.counters[place]
-        counter.count = plus(counter.count, weight, self.is_real)
-        if place == self.owned:  # The counter is new.
-            self.own(key)
-            if self.summary.size == self.limit:
-                self.trim()
-                self.index()
-        return 0
+        return add_counter(self, Counter(token_of(key), weight), &key)
 
     cdef int add_summary(self, const Summary* other) except -1 nogil:
         """Another summary's counters go in as a stream of weighted items."""
-        cdef const Counter* theirs
-        cdef Counter* ours
+        cdef Counter counter
         cdef Key key
-        cdef int32_t slot
         cdef Py_ssize_t i
         for i in range(other.size):
-            theirs = &other.counters[i]
-            slot = self.slots[theirs.hash & self.mask]
-            ours = &self.summary.counters[slot & self.place_mask]
-            if slot and same_short_item(ours, theirs):  # This spares comparing bytes.
-                ours.count = plus(ours.count, theirs.count, self.is_real)
-            else:
-                key = key_of(other, theirs)
-                self.add(&key, theirs.hash, theirs.count)
+            counter = other.counters[i]
+            if is_long(counter.item):
+                key = key_of(other, &counter)
+                counter.item = long_token(key.kind, counter.item.tail, NO_ROW)
+            add_counter(self, counter, &key)
         return 0
 
-    cdef int add_rows(self, Rows rows, Py_ssize_t start, Py_ssize_t stop) except -1 nogil:
-        """Count some rows of `values`. The result is the same as if each were given to `add`."""
-        cdef Py_ssize_t size
-        while start < stop:
-            size = min(stop - start, self.limit - self.summary.size, <Py_ssize_t>PIECE)
-            if rows.numbers:
-                self.fetch(rows.numbers, start + AHEAD, min(start + size + AHEAD, rows.count))
-            self.add_piece(rows, start, start + size)
+    cdef int add_rows(self, Tokens rows, const Weight* weights, Py_ssize_t count) except -1 nogil:
+        """Count the next rows of `values`, with the same result as if each were given to `add`.
+
+        Without `weights`, each weighs 1.
+        """
+        cdef const Token* items
+        cdef Py_ssize_t size, held, novel
+        while count:
+            size = rows.take(min(count, self.limit - self.summary.size, <Py_ssize_t>PIECE), &items)
+            held = self.summary.size
+            if self.is_predictable:
+                add_in_turn(self, items, weights if weights else self.ones, size)
+            else:
+                add_in_two_passes(self, items, weights if weights else self.ones, size)
+            novel = self.summary.size - held
+            self.is_predictable = RARE * min(novel, size - novel) < size
             if self.summary.size == self.limit:
                 self.trim()
-                self.index()
+                self.reindex()
             if self.summary.size <= self.k:  # These counters are likely to stay.
-                self.copy_items()
-            start += size
-        return 0
-
-    cdef void fetch(self, const int64_t* rows, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
-        """Prefetch rows, unless they are many and close enough for the processor to foresee."""
-        cdef Py_ssize_t i
-        if stop - start == PIECE and 0 < rows[stop - 1] - rows[start] < 16 * PIECE:
-            return
-        for i in range(start, stop):
-            self.values.fetch(rows[i])
-
-    cdef void add_piece(self, Rows rows, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
-        """Count a few rows. Only one whose hash meets a counter is read, to be compared in full."""
-        cdef Counter* counters = self.summary.counters
-        cdef Py_ssize_t held = self.summary.size
-        cdef Matches matches
-        cdef uint64_t[2] room, held_room
-        cdef Key key
-        cdef Py_ssize_t place, i, j
-        self.match(rows.hashes + start, stop - start, &matches)
-        for j in range(matches.novel_count):
-            i = start + matches.novel[j]
-            counters[held + j] = Counter(weight_at(rows, i), row_at(rows, i), rows.hashes[i], 0, 0)
-        self.summary.size += matches.novel_count
-        held = self.summary.size
-        for j in range(stop - start - matches.novel_count):
-            i = start + matches.repeats[j]
-            place = matches.places[j]
-            key = self.values.at(row_at(rows, i), room)
-            if not same_key(key, self.item_at(place, held_room)):  # Two hashes collided.
-                place = self.counter_for(&key, rows.hashes[i])
-                if place >= held:
-                    counters[place].word = row_at(rows, i)
-            counters[place].count = plus(counters[place].count, weight_at(rows, i), self.is_real)
-
-    cdef void match(self, const uint64_t* hashes, int count, Matches* matches) noexcept nogil:
-        """Look hashes up in the index, and enter each novel one with the next place.
-
-        Whether a hash is novel cannot be predicted, so this uses masks in place of that branch:
-        `slot >> 31` has all its bits set if the slot is taken, and none if it is free.
-        """
-        cdef const Counter* counters = self.summary.counters
-        cdef int32_t* slots = self.slots
-        cdef uint32_t mask = self.mask
-        cdef int32_t place_mask = self.place_mask
-        cdef int32_t held = self.summary.size
-        cdef Py_ssize_t novel_count = 0
-        cdef int32_t entry, slot
-        cdef uint32_t at
-        cdef Py_ssize_t i
-        for i in range(count):
-            prefetch(&slots[hashes[min(i + AHEAD, count - 1)] & mask])
-            entry = entry_for(hashes[i], place_mask)
-            at = hashes[i] & mask
-            slot = slots[at]
-            while (slot ^ entry) & ~place_mask & slot >> 31:
-                at = (at + 1) & mask
-                slot = slots[at]
-            slots[at] = slot | (entry | held + novel_count) & ~(slot >> 31)
-            prefetch(&counters[slot & place_mask])
-            matches.novel[novel_count] = i
-            matches.repeats[i - novel_count] = i
-            matches.places[i - novel_count] = slot & place_mask
-            novel_count += 1 + (slot >> 31)
-        matches.novel_count = novel_count
-
-    cdef int copy_items(self) except -1 nogil:
-        """Have every counter own its item."""
-        cdef uint64_t[2] room
-        cdef Key key
-        while self.owned < self.summary.size:
-            key = self.item_at(self.owned, room)
-            self.own(&key)
-        return 0
-
-    cdef inline int own(self, const Key* key) except -1 nogil:
-        """Give the first counter that does not own its item a copy of it."""
-        cdef Summary* summary = self.summary
-        cdef Counter* counter = &summary.counters[self.owned]
-        cdef uint8_t* payload = <uint8_t*>&counter.word
-        cdef Py_ssize_t end = summary.long_bytes + 8 + key.length
-        counter.word = 0
-        if key.length >= LONG:
-            if end > self.long_capacity:
-                summary.long_payloads = <uint8_t*>reallocate(summary.long_payloads, 2 * end)
-                self.long_capacity = 2 * end
-            counter.word = summary.long_bytes
-            store64(summary.long_payloads + counter.word, key.length)
-            payload = summary.long_payloads + counter.word + 8
-            summary.long_bytes = end
-        copy_bytes(payload, key.payload, key.length)
-        counter.kind = key.kind
-        counter.length = min(key.length, <Py_ssize_t>LONG)
-        self.owned += 1
+                copy_items(self)
+            if weights:
+                weights += size
+            count -= size
         return 0
 
     cdef int trim(self) except -1 nogil:
@@ -364,10 +195,10 @@ cdef class Editor:
             kept[0] = summary.counters[place]
             kept.count = minus(kept.count, cut, self.is_real)
             owned += place < self.owned
-            if place < self.owned and kept.length == LONG:
+            if place < self.owned and is_long(kept.item):
                 length = 8 + key_of(summary, kept).length
-                memmove(payloads + long_bytes, payloads + kept.word, length)
-                kept.word = long_bytes
+                memmove(payloads + long_bytes, payloads + kept.item.head, length)
+                kept.item.head = long_bytes
                 long_bytes += length
             kept += 1
         summary.size = kept - summary.counters
@@ -376,9 +207,171 @@ cdef class Editor:
         self.error = plus(self.error, cut, self.is_real)
 
 
-cdef inline int32_t entry_for(uint32_t hash, int32_t place_mask) noexcept nogil:
-    """What a slot holds for a hash, but for its counter's place."""
-    return (<int32_t>hash | INT32_MIN) & ~place_mask
+cdef inline Probe probe_for(Index index, Token item) noexcept nogil:
+    """The hash's top bits choose the first slot, and the others go into the mark."""
+    cdef uint64_t shifted = hash_token(item) * index.size
+    return Probe(shifted >> 32, <int32_t>shifted | INT32_MIN)
+
+
+cdef inline void move_on(Index index, Probe* probe) noexcept nogil:
+    probe.slot = (probe.slot + 1) & (index.size - 1)
+
+
+cdef inline int32_t next_place(Index index, Probe* probe) noexcept nogil:
+    """Pass over the slots with other marks. Returns a counter's place, which is negative at a free
+    slot.
+    """
+    while index.slots[probe.slot] ^ probe.mark >= index.places:
+        move_on(index, probe)
+    return index.slots[probe.slot] ^ probe.mark
+
+
+cdef inline Counter* find(
+    Editor editor, Index index, Counter* counters, Probe* probe, Token item, const Key* key
+) noexcept nogil:
+    """An item's counter. If it has none, this returns NULL, with the probe at a free slot."""
+    cdef int32_t place
+    while True:
+        place = next_place(index, probe)
+        if place < 0:
+            return NULL
+        if has_item(editor, &counters[place], item, key):
+            return &counters[place]
+        move_on(index, probe)
+
+
+cdef inline bint has_item(
+    Editor editor, const Counter* counter, Token item, const Key* key
+) noexcept nogil:
+    """Whether a counter is an item's. A long item is in a row of `values`, or else is the `key`."""
+    if counter.item.tail != item.tail:
+        return False
+    if counter.item.head == item.head:
+        return True
+    return is_long(item) and has_long_item(editor, counter, ~item.head, key)
+
+
+cdef bint has_long_item(
+    Editor editor, const Counter* counter, int64_t row, const Key* key
+) noexcept nogil:
+    cdef uint64_t[2] room, held_room
+    cdef Key wanted = key[0] if key else editor.values.at(row, room)
+    if <int64_t>counter.item.head < 0:
+        return same_key(wanted, editor.values.at(~counter.item.head, held_room))
+    return same_key(wanted, key_of(editor.summary, counter))
+
+
+cdef inline int add_counter(Editor editor, Counter more, const Key* key) except -1 nogil:
+    """Add a counter to the summary's. The `key` is its item, if that is long."""
+    cdef Summary* summary = editor.summary
+    cdef Probe probe = probe_for(editor.index, more.item)
+    cdef Counter* counter = find(editor, editor.index, summary.counters, &probe, more.item, key)
+    if counter:
+        counter.count = plus(counter.count, more.count, editor.is_real)
+        return 0
+    if is_long(more.item):
+        more.item.head = keep_payload(editor, key)
+    editor.index.slots[probe.slot] = probe.mark ^ summary.size
+    summary.counters[summary.size] = more
+    summary.size += 1
+    editor.owned += 1
+    if summary.size == editor.limit:
+        editor.trim()
+        editor.reindex()
+    return 0
+
+
+# These two count a few rows, for which the summary has room.
+
+
+cdef void add_in_turn(
+    Editor editor, const Token* items, const Weight* weights, Py_ssize_t count
+) noexcept nogil:
+    cdef Index index = editor.index
+    cdef Counter* counters = editor.summary.counters
+    cdef Py_ssize_t size = editor.summary.size
+    cdef bint is_real = editor.is_real
+    cdef Counter* counter
+    cdef Probe probe
+    cdef Py_ssize_t i
+    for i in range(count):
+        probe = probe_for(index, items[i])
+        counter = find(editor, index, counters, &probe, items[i], NULL)
+        if counter:
+            counter.count = plus(counter.count, weights[i], is_real)
+        else:
+            index.slots[probe.slot] = probe.mark ^ size
+            counters[size] = Counter(items[i], weights[i])
+            size += 1
+    editor.summary.size = size
+
+
+cdef void add_in_two_passes(
+    Editor editor, const Token* items, const Weight* weights, Py_ssize_t count
+) noexcept nogil:
+    """The first pass has no branch on whether a row is novel, for data where that is a toss-up.
+
+    It writes each row both as a new counter and as a repeat, and then keeps one of the two.
+    """
+    cdef Index index = editor.index
+    cdef Counter* counters = editor.summary.counters
+    cdef Py_ssize_t size = editor.summary.size
+    cdef bint is_real = editor.is_real
+    cdef Probe[PIECE] probes
+    cdef Repeat[PIECE] repeats
+    cdef Repeat* repeat = repeats
+    cdef Counter* counter
+    cdef Probe probe
+    cdef Py_ssize_t place, if_novel, i, j
+    for i in range(count):
+        probes[i] = probe_for(index, items[i])
+        prefetch(&index.slots[probes[i].slot])
+    for i in range(count):
+        probe = probes[i]
+        place = next_place(index, &probe)
+        if_novel = place >> 63  # This has all its bits set, or none.
+        index.slots[probe.slot] |= (probe.mark ^ size) & if_novel
+        counters[size] = Counter(items[i], weights[i])
+        repeat[0] = Repeat(i, place)
+        size -= if_novel
+        repeat += 1 + if_novel
+    editor.summary.size = size
+    for j in range(repeat - repeats):
+        i = repeats[j].row
+        counter = &counters[repeats[j].place]
+        if has_item(editor, counter, items[i], NULL):
+            counter.count = plus(counter.count, weights[i], is_real)
+        else:  # Two items have the same mark.
+            add_in_turn(editor, items + i, weights + i, 1)
+
+
+cdef int copy_items(Editor editor) except -1 nogil:
+    """Have every counter own its item."""
+    cdef uint64_t[2] room
+    cdef Token* item
+    cdef Key key
+    cdef Py_ssize_t place
+    for place in range(editor.owned, editor.summary.size):
+        item = &editor.summary.counters[place].item
+        if is_long(item[0]):
+            key = editor.values.at(~item.head, room)
+            item.head = keep_payload(editor, &key)
+    editor.owned = editor.summary.size
+    return 0
+
+
+cdef Py_ssize_t keep_payload(Editor editor, const Key* key) except -1 nogil:
+    """Copy a long item to the end of the summary's payloads, and return where it lies."""
+    cdef Summary* summary = editor.summary
+    cdef Py_ssize_t start = summary.long_bytes
+    cdef Py_ssize_t end = start + 8 + key.length
+    if end > editor.long_capacity:
+        summary.long_payloads = <uint8_t*>reallocate(summary.long_payloads, 2 * end)
+        editor.long_capacity = 2 * end
+    store64(summary.long_payloads + start, key.length)
+    copy_bytes(summary.long_payloads + start + 8, key.payload, key.length)
+    summary.long_bytes = end
+    return start
 
 
 cdef inline void* fitted(void* memory, size_t size) except? NULL nogil:
@@ -411,271 +404,3 @@ cdef Weight nth_largest(Weight* values, Py_ssize_t count, Py_ssize_t n) noexcept
         else:
             return pivot
         count = kept
-
-
-cdef void release_summary(void* state) noexcept nogil:
-    release((<Summary*>state).counters)
-    release((<Summary*>state).long_payloads)
-
-
-@cython.final
-cdef class Summaries(States):
-    """A `Summary` for each group. The `Flat` that owns them has their totals, errors and styles.
-
-    A method that may trim returns what it subtracted from the counters of each of its groups.
-    """
-
-    cdef readonly Py_ssize_t k
-    cdef str dtype
-    cdef readonly Py_ssize_t limit  # Counters pile up within an update, so that trimming is rare.
-    cdef bint is_real
-
-    # The short ways keep these from one call to the next.
-    cdef Editor lone  # It has group 0 open.
-    cdef Numbers lone_totals  # These are the owner's, which are slow to look up.
-    cdef uint8_t lone_kind  # The owner's styles have that of plain values of this kind.
-
-    def __cinit__(self, Py_ssize_t k, str dtype):
-        self.struct_size = sizeof(Summary)
-        self.release_struct = release_summary
-        self.k = k
-        self.dtype = dtype
-        self.limit = max(4 * k, 8192)
-        self.is_real = dtype == "float64"
-
-    cdef inline Summary* at(self, Py_ssize_t group) noexcept nogil:
-        return <Summary*>self.address_of(group)
-
-    cdef int copy_state(self, void* target, const void* source) except -1 nogil:
-        cdef Summary* twin = <Summary*>target
-        cdef const Summary* summary = <const Summary*>source
-        twin.counters = <Counter*>duplicate(summary.counters, summary.size * sizeof(Counter))
-        twin.long_payloads = <uint8_t*>duplicate(summary.long_payloads, summary.long_bytes)
-        twin.size = summary.size
-        twin.long_bytes = summary.long_bytes
-        return 0
-
-    cdef Py_ssize_t owned_bytes(self, const void* state) noexcept nogil:
-        cdef const Summary* summary = <const Summary*>state
-        if self.lone is None or summary != self.lone.summary:
-            return summary.size * sizeof(Counter) + summary.long_bytes
-        cdef Py_ssize_t index_bytes = self.lone.slots_capacity * sizeof(int32_t)
-        return self.lone.capacity * sizeof(Counter) + self.lone.long_capacity + index_bytes
-
-    def resize(self, Py_ssize_t count):
-        self.lone = None
-        States.resize(self, count)
-
-    cdef Editor take_over(self):
-        """An editor for changing summaries, after which the short ways must open group 0 anew."""
-        self.lone = None
-        return Editor(self.k, self.limit, self.is_real)
-
-    def fold(self, runs, InPlace values not None, rows, hashes, weights):
-        """Count runs of values, given the row, hash and weight of each. As in `Rows`, the rows and
-        the weights may be None.
-        """
-        cdef const int64_t[::1] groups = runs.groups
-        cdef const int64_t[::1] bounds = runs.bounds
-        cdef const uint64_t* first_hash = <const uint64_t*>words_of(hashes)
-        cdef Weight one = as_weight(1, self.is_real)
-        cdef Rows given = Rows(len(hashes), first_hash, words_of(rows), words_of(weights), one)
-        errors = np.empty(len(groups), self.dtype)
-        cdef Weight[::1] cuts = errors.view(np.int64)
-        cdef Editor editor = self.take_over()
-        cdef Py_ssize_t r
-        editor.values = values
-        with nogil:
-            for r in range(groups.shape[0]):
-                editor.open(self.at(groups[r]))
-                editor.expect(bounds[r + 1] - bounds[r])
-                editor.add_rows(given, bounds[r], bounds[r + 1])
-                cuts[r] = editor.close()
-        return errors
-
-    def merge(self, runs, Summaries other not None):
-        cdef const int64_t[::1] groups = runs.groups
-        cdef const int64_t[::1] bounds = runs.bounds
-        cdef const int64_t[::1] sources = runs.rows
-        errors = np.empty(len(groups), self.dtype)
-        cdef Weight[::1] cuts = errors.view(np.int64)
-        cdef Editor editor = self.take_over()
-        cdef Py_ssize_t r, i, more
-        with nogil:
-            for r in range(groups.shape[0]):
-                more = 0
-                for i in range(bounds[r], bounds[r + 1]):
-                    more += other.at(sources[i]).size
-                editor.open(self.at(groups[r]))
-                editor.expect(more)
-                for i in range(bounds[r], bounds[r + 1]):
-                    editor.add_summary(other.at(sources[i]))
-                cuts[r] = editor.close()
-        return errors
-
-    def cut_back(self, const int64_t[::1] groups, Py_ssize_t k):
-        """Trim groups to at most `k` counters."""
-        errors = np.zeros(len(groups), self.dtype)
-        cdef Weight[::1] cuts = errors.view(np.int64)
-        cdef Editor editor = self.take_over()
-        cdef Py_ssize_t r
-        editor.k = k
-        with nogil:
-            for r in range(groups.shape[0]):
-                if self.at(groups[r]).size > k:
-                    editor.open(self.at(groups[r]))
-                    editor.trim()
-                    cuts[r] = editor.close()
-        return errors
-
-    def scale(self, Py_ssize_t group, double factor):
-        """Multiply a group's real counts, and drop those that become zero."""
-        cdef Summary* summary = self.at(group)
-        cdef Editor editor = self.take_over()
-        cdef Py_ssize_t i
-        for i in range(summary.size):
-            summary.counters[i].count = bits_of(float_of(summary.counters[i].count) * factor)
-        editor.open(summary)
-        editor.subtract(0, NULL, summary.size)
-        editor.close()
-
-    cdef bint fold_plain(self, Counted owner, const Plain* values) except -1:
-        cdef Weight weight = as_weight(values.weight, self.is_real)
-        cdef Weight total = as_weight(values.weight * values.count, self.is_real)
-        cdef uint64_t room
-        cdef Key key
-        cdef Py_ssize_t i
-        if self.lone_totals is None:
-            self.lone_totals = owner.totals
-        if not has_room(self.lone_totals, total, self.is_real) or not self.open_lone(values.count):
-            return False
-        if values.kind != TEXT and values.kind != self.lone_kind:
-            join_styles(owner.styles, INT_STYLE if values.kind == INT else FLOAT_STYLE)
-            self.lone_kind = values.kind
-        for i in range(values.count):
-            key = plain_key(values, i, &room)
-            self.lone.add(&key, hash_key(key, 0), weight)
-        increase(self.lone_totals, total, self.is_real)
-        self.settle_lone(owner)
-        return True
-
-    cdef bint merge_lone(self, Counted owner, Counted other) except -1:
-        cdef Summaries theirs = <Summaries>other.states
-        cdef Numbers totals = owner.totals
-        cdef Weight total = (<Numbers?>other.totals).integer(0)
-        if theirs.parameters != self.parameters or not has_room(totals, total, self.is_real):
-            return False
-        if not self.open_lone(theirs.at(0).size):
-            return False
-        join_styles(owner.styles, (<Tags?>other.styles).first())
-        self.lone.add_summary(theirs.at(0))
-        increase(totals, total, self.is_real)
-        increase(owner.errors, (<Numbers?>other.errors).integer(0), self.is_real)
-        self.settle_lone(owner)
-        return True
-
-    cdef inline bint open_lone(self, Py_ssize_t more) except -1:
-        """Have group 0 open in `lone`, with room for so many more counters, and return true. Or
-        else return false, if either side is in the middle of an update.
-        """
-        cdef Py_ssize_t size = self.at(0).size
-        cdef Editor editor = self.lone
-        if size > self.k or size + more >= self.limit:
-            return False
-        if editor is None or size + more > editor.capacity:
-            editor = self.take_over()
-            editor.open(self.at(0))
-            editor.expect(more + min(size, self.k - size))  # The room doubles until it reaches k.
-            self.lone = editor
-        return True
-
-    cdef inline int settle_lone(self, Counted owner) except -1:
-        if self.at(0).size > self.k:
-            self.lone.error = 0
-            self.lone.trim()
-            self.lone.index()
-            increase(owner.errors, self.lone.error, self.is_real)
-        return 0
-
-    def check_stored(self, Counted owner, const int64_t[::1] sizes, counts, state):
-        """Raise unless each group's stored counts suit its `n`, total and error."""
-        cdef Numbers totals = owner.totals
-        cdef Numbers errors = owner.errors
-        cdef const Weight* count = words_of(counts)
-        cdef bint is_real = self.is_real
-        cdef Weight total, error, rest
-        cdef double rounding
-        cdef Py_ssize_t group, _
-        for group in range(self.count):
-            total = totals.integer(group)
-            error = errors.integer(group)
-            rounding = 1e-6 * float_of(total) if is_real else 0
-            rest = minus(total, error, is_real)
-            if sizes[group] > min(owner.n.integer(group), self.k):
-                state.require(False, "too many items")
-            for _ in range(sizes[group]):
-                if not as_float(count[0], is_real) > 0:
-                    state.require(False, "a count is not positive")
-                if as_float(rest, is_real) >= -rounding:  # Otherwise an integer could wrap.
-                    rest = minus(rest, count[0], is_real)
-                count += 1
-            if total > 0 and not owner.n.integer(group):
-                state.require(False, "weight without values")
-            if as_float(rest, is_real) < -rounding:
-                state.require(False, "counts and error exceed the total")
-            if error <= 0 and as_float(rest, is_real) > rounding:
-                state.require(False, "weight is unaccounted for")
-
-    def sizes(self, const int64_t[::1] groups):
-        """How many counters each of the groups has."""
-        answers = np.empty(len(groups), np.int64)
-        cdef int64_t[::1] sizes = answers
-        cdef Py_ssize_t r
-        for r in range(groups.shape[0]):
-            sizes[r] = self.at(groups[r]).size
-        return answers
-
-    def counts_of(self, KeyView wanted not None):
-        """A table with a row for each group, and in it the count of each wanted item, or zero."""
-        answers = np.zeros((self.count, wanted.size), self.dtype)
-        cdef Weight[:, ::1] counts = answers.view(np.int64)
-        cdef Editor editor = Editor(self.k, self.limit, self.is_real)
-        cdef Key key
-        cdef int32_t slot
-        cdef Py_ssize_t group, i
-        with nogil:
-            for group in range(self.count):
-                editor.open(self.at(group))
-                editor.expect(0)
-                for i in range(wanted.size):
-                    key = wanted.at(i)
-                    slot = editor.find(&key, hash_key(key, 0))[0]
-                    if slot:
-                        counts[group, i] = editor.summary.counters[slot & editor.place_mask].count
-        return answers
-
-    def read(self):
-        """Where each group's counters start, and the counts and the items of all, end to end."""
-        cdef int64_t[::1] bounds = np.zeros(self.count + 1, np.int64)
-        cdef Py_ssize_t long_bytes = 0
-        cdef Py_ssize_t group, i
-        for group in range(self.count):
-            bounds[group + 1] = bounds[group] + self.at(group).size
-            long_bytes += self.at(group).long_bytes
-        cdef Py_ssize_t size = bounds[self.count]
-        cdef Weight[::1] counts = np.empty(size, np.int64)
-        cdef KeyList items = KeyList(size, 8 * size + long_bytes)
-        cdef const Summary* summary
-        with nogil:
-            for group in range(self.count):
-                summary = self.at(group)
-                for i in range(summary.size):
-                    counts[items.size] = summary.counters[i].count
-                    items.append(key_of(summary, &summary.counters[i]))
-        return bounds.base, counts.base.view(self.dtype), Keys.of_list(items)
-
-
-cdef inline int join_styles(Tags styles, frozenset more) except -1:
-    """Add to the styles of a lone sketch."""
-    cdef frozenset met = styles.first()
-    return 0 if more <= met else styles.set_first(met | more)

@@ -18,13 +18,13 @@ from mergeable.engine.runs import Runs
 from mergeable.engine.stored import dump_keys, load_keys
 from mergeable.engine.tags import Tags
 from mergeable.frequency.heavy import HeavyHitters, thresholds
-from mergeable.frequency.misragries.counting import Summaries
+from mergeable.frequency.misragries.summaries import Summaries
+from mergeable.frequency.misragries.tokens import AllRows, Arranged, PickedRows, Tokens
 from mergeable.ingest.batches import query_keys
 from mergeable.ingest.blocks import Block
-from mergeable.ingest.columns import Taken
+from mergeable.ingest.columns import Column, Taken
 from mergeable.protocol.lookups import in_both_forms
 from mergeable.values import inplace, styles
-from mergeable.values.hashing import hash_keys
 from mergeable.values.keys import Keys
 from mergeable.values.keyview import KeyView
 
@@ -59,15 +59,11 @@ class MisraGriesGroups(Flat):
             if self.states.sizes(runs.groups).item() + len(entries) < self.states.limit:
                 runs = Runs(runs.groups, np.array([len(entries)]))
                 block = entries
-        column = block.values
-        rows = None if runs.in_order else runs.rows
-        if isinstance(column, Taken):
-            column, rows, _ = column.resolve(slice(None) if rows is None else rows)  # type: ignore[arg-type]
-            rows = np.ascontiguousarray(rows, np.int64)
-        values = column.in_place() or inplace.of_keys(column.keys())
+        tokens = _tokens_of(block.values)
+        if not runs.in_order:
+            tokens = Arranged(tokens, runs)
         weights = None if block.weights is None else runs.arrange(block.weights)
-        hashes = runs.arrange(block.hashes(0))
-        self._note_trimming(runs.groups, self.states.fold(runs, values, rows, hashes, weights))
+        self._note_trimming(runs.groups, self.states.fold(runs, tokens, weights))
         self.totals.add(runs.groups, run_totals(runs, block.weights))
         self.styles.join(runs.groups, block.values.styles())
 
@@ -193,5 +189,12 @@ class MisraGriesGroups(Flat):
         state.reserve(32 * items.size + len(items.data))
         filled = np.flatnonzero(sizes)
         runs = Runs(filled, sizes[filled])
-        self.states.fold(runs, inplace.of_keys(items), None, hash_keys(items, 0), counts)
+        self.states.fold(runs, AllRows(inplace.of_keys(items)), counts)
         state.require(self.states.sizes(filled).sum() == items.size, "a value is listed twice")
+
+
+def _tokens_of(column: Column) -> Tokens:
+    if column.in_place() is None and isinstance(column, Taken):
+        base, rows, _ = column.resolve(slice(None))  # type: ignore[arg-type]
+        return PickedRows(base.in_place() or inplace.of_keys(base.keys()), rows)
+    return AllRows(column.in_place() or inplace.of_keys(column.keys()))

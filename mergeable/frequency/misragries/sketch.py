@@ -16,6 +16,7 @@ from mergeable.engine.lists import one_list
 from mergeable.engine.stored import dump_keys
 from mergeable.frequency.heavy import HeavyHitter
 from mergeable.frequency.misragries.groups import MisraGriesGroups
+from mergeable.ingest.batches import Batch
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.arguments import Values
 from mergeable.protocol.groupable import OneGroup
@@ -100,6 +101,9 @@ class MisraGries(OneGroup):
         raises. With `guaranteed`, only the items that are certainly above it are listed.
         """
         return self._flat.heavy_hitters(phi, guaranteed).to_list()
+
+    def _takes_long_blocks(self, batch: Batch) -> bool:
+        return not batch.sides and batch.values.in_place() is not None
 
     def _scale(self, factor: float) -> None:
         """Multiply every real weight so far."""

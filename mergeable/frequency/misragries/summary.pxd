@@ -1,22 +1,16 @@
 # The state of one Misra-Gries sketch: its counters, and the items that they count.
 
-from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.stdint cimport uint8_t
 
 from mergeable.core.machine cimport load64
+from mergeable.frequency.misragries.tokens cimport Token, is_long, kind_of, short_key
 from mergeable.frequency.weight cimport Weight
 from mergeable.values.keyview cimport Key
 
 
-cdef enum:
-    LONG = 9  # This stands for the length of any payload that does not fit in a word.
-
-
 cdef struct Counter:
+    Token item  # A long item's `head` is where it lies in `long_payloads`.
     Weight count  # This is above zero.
-    uint64_t word  # This is a short payload padded with zeros, or a long one's place.
-    uint32_t hash  # This is the low half of the item's hash under the seed 0. It is never stored.
-    uint8_t kind
-    uint8_t length
 
 
 cdef struct Summary:
@@ -28,11 +22,7 @@ cdef struct Summary:
 
 cdef inline Key key_of(const Summary* summary, const Counter* counter) noexcept nogil:
     """The item of one of a summary's counters. It is valid until the summary changes."""
-    if counter.length != LONG:
-        return Key(counter.kind, <const uint8_t*>&counter.word, counter.length)
-    cdef const uint8_t* place = summary.long_payloads + counter.word
-    return Key(counter.kind, place + 8, load64(place))
-
-
-cdef inline bint same_short_item(const Counter* a, const Counter* b) noexcept nogil:
-    return a.word == b.word and a.kind == b.kind and a.length == b.length != LONG
+    if not is_long(counter.item):
+        return short_key(&counter.item)
+    cdef const uint8_t* place = summary.long_payloads + counter.item.head
+    return Key(kind_of(counter.item), place + 8, load64(place))

@@ -4,18 +4,16 @@ from mergeable.codec.fields import Fields
 from mergeable.core.arrays import Array
 from mergeable.engine.runs import Runs
 from mergeable.engine.states import Counted, States
+from mergeable.frequency.misragries.tokens import Tokens
 from mergeable.values.keys import Keys
 from mergeable.values.keyview import KeyView
-from mergeable.values.layouts import InPlace
 
 @final
 class Summaries(States):
     k: int
     limit: int
     def __new__(cls, k: int, dtype: str) -> Self: ...
-    def fold(
-        self, runs: Runs, values: InPlace, rows: Array | None, hashes: Array, weights: Array | None
-    ) -> Array: ...
+    def fold(self, runs: Runs, rows: Tokens, weights: Array | None) -> Array: ...
     def merge(self, runs: Runs, other: Summaries) -> Array: ...
     def cut_back(self, groups: Array, k: int) -> Array: ...
     def scale(self, group: int, factor: float) -> None: ...
