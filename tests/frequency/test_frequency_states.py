@@ -1,6 +1,7 @@
 """The compiled states of MisraGries and CountMin, against plain Python and against each other."""
 
 from collections import Counter
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -105,6 +106,7 @@ def columns_of_each_layout(random, most_bytes):
     for kind in (pa.int64(), pa.int32(), pa.timestamp("s"), pa.float64()):
         yield pa.array(numbers, kind, mask=nulls)
     yield pa.array(numbers.astype(np.uint32), mask=nulls)
+    yield pa.array([Decimal(n).scaleb(-2) for n in numbers.tolist()], pa.decimal128(18, 2), nulls)
     yield pa.array(texts, mask=nulls).dictionary_encode()
     yield pa.DictionaryArray.from_arrays(pa.array(numbers % 99, mask=nulls), texts[1800:1899])
 
@@ -133,6 +135,14 @@ def test_misra_gries_keeps_items_with_one_word_apart():
     items += ["\0" * 14, "\0" * 15, b"\0" * 15]
     weights = list(range(1, len(items) + 1))
     assert mg.MisraGries().update(items, weights).estimate(items).tolist() == weights
+
+
+@pytest.mark.parametrize("places", [2, 3 * 10**9])
+def test_misra_gries_stores_decimals_of_any_exponent(places):
+    items = [Decimal(f"{10 * number + 1}e-{places}") for number in range(-99, 99)]
+    sketch = mg.MisraGries().update(items)
+    twice = mg.deserialize(sketch.serialize()).update(items)
+    assert {hitter.item: hitter.estimate for hitter in twice.top(None)} == dict.fromkeys(items, 2)
 
 
 def test_adding_values_one_by_one_takes_bounded_memory():

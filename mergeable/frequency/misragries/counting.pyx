@@ -12,7 +12,7 @@ from libc.string cimport memmove, memset
 
 from mergeable.core.machine cimport bit_length, copy_bytes, multiply_high, prefetch, store64
 from mergeable.core.memory cimport allocate, reallocate, release
-from mergeable.frequency.misragries.summary cimport Counter, Summary, key_of
+from mergeable.frequency.misragries.summary cimport Counter, Summary, long_key
 from mergeable.frequency.misragries.tokens cimport (
     NO_ROW,
     PIECE,
@@ -120,7 +120,7 @@ cdef class Editor:
         for i in range(other.size):
             counter = other.counters[i]
             if is_long(counter.item):
-                key = key_of(other, &counter)
+                key = long_key(other, &counter)
                 counter.item = long_token(key.kind, counter.item.tail, NO_ROW)
             add_counter(self, counter, &key)
         return 0
@@ -196,7 +196,7 @@ cdef class Editor:
             kept.count = minus(kept.count, cut, self.is_real)
             owned += place < self.owned
             if place < self.owned and is_long(kept.item):
-                length = 8 + key_of(summary, kept).length
+                length = 8 + long_key(summary, kept).length
                 memmove(payloads + long_bytes, payloads + kept.item.head, length)
                 kept.item.head = long_bytes
                 long_bytes += length
@@ -258,7 +258,7 @@ cdef bint has_long_item(
     cdef Key wanted = key[0] if key else editor.values.at(row, room)
     if <int64_t>counter.item.head < 0:
         return same_key(wanted, editor.values.at(~counter.item.head, held_room))
-    return same_key(wanted, key_of(editor.summary, counter))
+    return same_key(wanted, long_key(editor.summary, counter))
 
 
 cdef inline int add_counter(Editor editor, Counter more, const Key* key) except -1 nogil:

@@ -9,8 +9,8 @@ from mergeable.engine.pergroup cimport Numbers
 from mergeable.engine.states cimport Counted, States
 from mergeable.engine.tags cimport Tags
 from mergeable.frequency.misragries.counting cimport Editor
-from mergeable.frequency.misragries.summary cimport Counter, Summary, key_of
-from mergeable.frequency.misragries.tokens cimport MOST_SHORT, Tokens
+from mergeable.frequency.misragries.summary cimport Counter, Summary, long_key
+from mergeable.frequency.misragries.tokens cimport Token, Tokens, is_long, short_key
 from mergeable.frequency.weight cimport (
     Weight,
     as_float,
@@ -278,15 +278,21 @@ cdef class Summaries(States):
             long_bytes += self.at(group).long_bytes
         cdef Py_ssize_t size = bounds[self.count]
         cdef Weight[::1] counts = np.empty(size, np.int64)
-        cdef KeyList items = KeyList(size, MOST_SHORT * size + long_bytes)
+        cdef KeyList items = KeyList(size, sizeof(Token) * size + long_bytes)
         cdef const Summary* summary
+        cdef const Counter* counter
+        cdef uint64_t[2] room
         with nogil:
             for group in range(self.count):
                 prefetch(self.at(min(group + AHEAD, self.count - 1)).counters)
                 summary = self.at(group)
                 for i in range(summary.size):
-                    counts[items.size] = summary.counters[i].count
-                    items.append(key_of(summary, &summary.counters[i]))
+                    counter = &summary.counters[i]
+                    counts[items.size] = counter.count
+                    if is_long(counter.item):
+                        items.append(long_key(summary, counter))
+                    else:
+                        items.append(short_key(&counter.item, room))
         return bounds.base, counts.base.view(self.dtype), Keys.of_list(items)
 
 

@@ -3,7 +3,7 @@
 from libc.stdint cimport uint8_t
 
 from mergeable.core.machine cimport load64
-from mergeable.frequency.misragries.tokens cimport Token, is_long, kind_of, short_key
+from mergeable.frequency.misragries.tokens cimport Token, kind_of
 from mergeable.frequency.weight cimport Weight
 from mergeable.values.keyview cimport Key
 
@@ -20,9 +20,7 @@ cdef struct Summary:
     Py_ssize_t long_bytes
 
 
-cdef inline Key key_of(const Summary* summary, const Counter* counter) noexcept nogil:
-    """The item of one of a summary's counters. It is valid until the summary changes."""
-    if not is_long(counter.item):
-        return short_key(&counter.item)
+cdef inline Key long_key(const Summary* summary, const Counter* counter) noexcept nogil:
+    """The long item of one of a summary's counters. It is valid until the summary changes."""
     cdef const uint8_t* place = summary.long_payloads + counter.item.head
     return Key(kind_of(counter.item), place + 8, load64(place))

@@ -1,15 +1,16 @@
 # A token stands for a value in two words, so that most values are compared without being read
 # again. A short value is in its token. A long one has only its hash there, and where to find it.
 
-from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 
 from mergeable.core.machine cimport load32, load64, rotate_left
-from mergeable.values.keyview cimport Key, hash_key
+from mergeable.values.keyview cimport DECIMAL, Key, hash_key
 from mergeable.values.layouts cimport InPlace
 
 
 cdef enum:
-    MOST_SHORT = 14  # A short value's payload has at most so many bytes.
+    MOST_SHORT = 14  # A value is short if its payload has at most so many bytes,
+    USUAL_DECIMAL = 16  # or if it is a decimal of so many, whose exponent fits in 32 bits.
     LONG = 255  # This stands for any greater length.
     PIECE = 256  # A column is read and counted so many rows at a time.
 
@@ -20,6 +21,7 @@ cdef extern from "<stdint.h>":
 
 cdef struct Token:
     # The first 14 bytes are a short payload, padded with zeros. Then come the kind and the length.
+    # A short decimal has its coefficient there, and then its exponent.
     uint64_t head  # For a long value, this says where it lies; see `long_token`.
     uint64_t tail  # For a long value, this starts with 32 bits of its hash.
 
@@ -37,8 +39,20 @@ cdef inline bint is_long(Token token) noexcept nogil:
     return <int64_t>token.tail < 0
 
 
-cdef inline Key short_key(const Token* token) noexcept nogil:
-    return Key(kind_of(token[0]), <const uint8_t*>token, token.tail >> 56)
+cdef inline bint is_short(Key key) noexcept nogil:
+    if key.length == USUAL_DECIMAL and key.kind == DECIMAL:
+        return <int64_t>load64(key.payload) == <int32_t>load32(key.payload)
+    return key.length <= MOST_SHORT
+
+
+cdef inline Key short_key(const Token* token, uint64_t* room) noexcept nogil:
+    """The inverse of `short_token`. `room` is two words for a decimal's payload."""
+    cdef Key key = Key(kind_of(token[0]), <const uint8_t*>token, token.tail >> 56)
+    if key.length == USUAL_DECIMAL:
+        room[0] = <int32_t>token.tail
+        room[1] = token.head
+        key.payload = <const uint8_t*>room
+    return key
 
 
 cdef inline Token long_token(uint8_t kind, uint32_t hash, int64_t row) noexcept nogil:
@@ -53,6 +67,9 @@ cdef inline Token short_token(Key key) noexcept nogil:
     cdef Py_ssize_t i
     if key.length == 8:  # Numbers and times take this quickest way.
         token.head = load64(key.payload)
+    elif key.length == USUAL_DECIMAL:
+        token.head = load64(key.payload + 8)
+        token.tail |= load32(key.payload)
     elif key.length > 8:
         token.head = load64(key.payload)
         token.tail |= load64(end - 8) >> 8 * (16 - key.length)
@@ -66,9 +83,7 @@ cdef inline Token short_token(Key key) noexcept nogil:
 
 cdef inline Token token_of(Key key) noexcept nogil:
     """The token of a value that lies in no column."""
-    if key.length > MOST_SHORT:
-        return long_token(key.kind, hash_key(key, 0), NO_ROW)
-    return short_token(key)
+    return short_token(key) if is_short(key) else long_token(key.kind, hash_key(key, 0), NO_ROW)
 
 
 cdef inline uint32_t hash_token(Token token) noexcept nogil:

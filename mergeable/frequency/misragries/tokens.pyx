@@ -11,7 +11,7 @@ from mergeable.core.lanes cimport TILE, pop_lowest, which_bytes
 from mergeable.core.machine cimport AHEAD, count_bits, load32, load64, prefetch, trailing_zeros
 from mergeable.core.memory cimport allocate, release
 from mergeable.hashing.xxh3 cimport hash_bytes
-from mergeable.values.keyview cimport KIND_COUNT, Key, kind_seed
+from mergeable.values.keyview cimport DECIMAL, KIND_COUNT, Key, kind_seed
 from mergeable.values.layouts cimport FixedWidth, InPlace, Tile
 
 import numpy as np
@@ -46,7 +46,7 @@ cdef class Reader:
     cdef inline Token read_row(self, Py_ssize_t row) noexcept nogil:
         cdef uint64_t[2] room
         cdef Key key = self.values.at(row, room)
-        if key.length <= MOST_SHORT:
+        if is_short(key):
             return short_token(key)
         return long_token(
             key.kind, hash_bytes(key.payload, key.length, self.tile.seeds[key.kind]), row
@@ -184,7 +184,7 @@ cdef class ViewReader(StringReader):
 cdef Reader reader_of(InPlace values):
     if isinstance(values, Integers) and values.array.dtype in (np.int32, np.int64):
         return IntegerReader(values)
-    if isinstance(values, Strings):
+    if isinstance(values, Strings) and values.kind != DECIMAL:
         return OffsetReader(values)
     return ViewReader(values) if isinstance(values, Views) else Reader(values)
 
