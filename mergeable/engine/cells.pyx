@@ -23,6 +23,7 @@ from mergeable.core.errors import FormatError
 
 cdef enum:
     MOST_FIELDS = 32
+    STEP = 12  # So few cells are read at a time that the next ones can be fetched meanwhile.
 
 
 cdef class Field:
@@ -444,11 +445,11 @@ def read_cells(flat, spans, budget):
     cdef Cursor[TILE] cells
     with nogil:
         while first < count:
-            tile_count = min(TILE, count - first)
+            tile_count = min(STEP, count - first)
             for i in range(tile_count):
                 cells[i].at = data.cursor.at + places[first + i, 0]
                 cells[i].stop = data.cursor.at + places[first + i, 1]
-                later = min(first + i + TILE, count - 1)
+                later = min(first + i + 2 * STEP, count - 1)
                 prefetch(data.cursor.at + places[later, 0])
                 prefetch(data.cursor.at + places[later, 1])
             for i in range(field_count):
@@ -456,7 +457,7 @@ def read_cells(flat, spans, budget):
             for i in range(tile_count):
                 if cells[i].at != cells[i].stop:
                     raise FormatError("the cell has bytes left over")
-            first += TILE
+            first += STEP
 
     cdef dict columns = {}
     for field in fields:

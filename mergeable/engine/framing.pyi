@@ -10,6 +10,7 @@ class Spans(NamedTuple):
 @final
 class Contents:
     headers: list[bytes]
+    count: int
     codes: Array
     places: Array
     def __new__(cls, values: KeyView) -> Contents: ...

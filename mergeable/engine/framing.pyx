@@ -44,12 +44,14 @@ cdef class Contents:
 
     Attributes:
         headers: The different headers, in the order in which they first come.
+        count: How many rows have such a cell.
         codes: For each row, the place of its header in that list.
         places: For each row, where its fields start in the column's data, and where they end.
             All these are zero for a row with no such cell.
     """
 
     cdef readonly object headers, codes, places
+    cdef readonly Py_ssize_t count
 
     def __cinit__(self, KeyView values not None):
         self.codes = np.zeros(values.size, np.int32)
@@ -67,6 +69,7 @@ cdef class Contents:
                 prefetch(cell.payload + FAR_AHEAD + 64)
                 if cell.kind == BYTES and divide(cell, &header, &fields):
                     codes[row] = headers.number_of(header.at, header.stop - header.at)
+                    self.count += 1
                     places[row, 0] = fields.at - &values.data[0]
                     places[row, 1] = fields.stop - &values.data[0]
         self.headers = list(headers.numbers)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mergeable.codec.cursors import Writer
+from mergeable.codec.fields import Budget, Fields
 from mergeable.core.arrays import Array, starts
 from mergeable.core.errors import IncompatibleError
 from mergeable.core.sorting import ascend_within
@@ -72,14 +73,14 @@ class Theta(Format):
         blobs.require(known, "expected a compact sketch of serial version 3 or 4")
         sound = (words >= 1) & (words <= 3) & (head["flags"] & _BIG_ENDIAN == 0)
         blobs.require(sound & (blobs.sizes >= 8 * words), "the preamble is damaged")
-        empty = _are_empty(blobs, head)
+        empty, listed = _second_words(blobs, head)
         seed = self.template(4096).seed
         if (head["seed_hash"][~empty] != _seed_hash(seed)).any():
             raise IncompatibleError(
                 f"seed differs: the Theta sketch was not built with seed {seed}; "
                 "pass its seed to from_theta, or import it in a format such as theta:seed=5"
             )
-        needed = np.maximum(_counts(blobs, head, empty) + 1, 4096)
+        needed = np.maximum(_counts(blobs, head, empty, listed) + 1, 4096)
         return needed if self.k is None else np.full(len(blobs), self.k)
 
     def template(self, size: int) -> KMV:
@@ -89,11 +90,11 @@ class Theta(Format):
         head = blobs.field(_HEADER)
         everyone = flat.everyone()
         words = head["words"].astype(np.int64)
-        empty = _are_empty(blobs, head)
+        empty, listed = _second_words(blobs, head)
         has_theta = ~empty & (words == np.where(head["version"] == 3, 3, 2))
         thetas = np.where(has_theta, blobs.field("i8", 8 * words - 8, has_theta), ALL)
         blobs.require(thetas > 0, "theta is out of range")
-        counts = _counts(blobs, head, empty)
+        counts = _counts(blobs, head, empty, listed)
         hashes = _entries(blobs, head, counts)
         bounds = starts(counts)
         if not ascend_within(hashes, counts):
@@ -106,7 +107,10 @@ class Theta(Format):
         flat.n[everyone] = counts
         flat.uncounted[everyone] = (counts > 0) | (thetas < ALL)
         flat.states.set_thetas(thetas)
-        flat.states.insert(everyone, bounds, hashes)
+        if counts.max(initial=0) < template.k:  # All are kept, so they need no copying.
+            flat.states.load_hashes(Fields({}, Budget()), flat.n, counts, hashes)
+        else:
+            flat.states.insert(everyone, bounds, hashes)
 
     def write(self, template: KMV, flat: KMVs) -> tuple[Array, Array]:
         self.require_hash(template, "datasketches")
@@ -134,25 +138,28 @@ def write_thetas(flat: KMVs) -> tuple[Array, Array]:
     return writer.finish()
 
 
-def _are_empty(blobs: Blobs, head: Array) -> Array:
-    """Early writers left the flag out. One word is an empty sketch unless an entry follows."""
+def _second_words(blobs: Blobs, head: Array) -> tuple[Array, Array]:
+    """Whether each sketch is empty, and the count that follows its header, if one does.
+
+    Early writers left the flag out. One word is an empty sketch unless an entry follows.
+    """
+    following = blobs.field("i8", 8, blobs.sizes >= 16)
+    partial = np.flatnonzero((blobs.sizes > 8) & (blobs.sizes < 16))
+    following[partial] = _first_bytes(blobs.take(partial), 8, blobs.sizes[partial] - 8)
     short = head["words"] == 1
+    listed = np.where(short, 0, following & 0xFFFFFFFF)
     flagged = head["flags"] & _EMPTY > 0
-    blobs.require(blobs.field("u4", 8, flagged & ~short) == 0, "it is empty but has entries")
+    blobs.require(listed[flagged] == 0, "it is empty but has entries")
     unsure = short & (head["version"] == 3) & (head["flags"] & _SINGLE == 0)
-    rows = np.flatnonzero(unsure)
-    following = _first_bytes(blobs.take(rows), 8, np.clip(blobs.sizes[rows] - 8, 0, 8))
-    flagged[rows[following == 0]] = True
-    return flagged
+    return flagged | (unsure & (following == 0)), listed
 
 
-def _counts(blobs: Blobs, head: Array, empty: Array) -> Array:
+def _counts(blobs: Blobs, head: Array, empty: Array, listed: Array) -> Array:
     words = head["words"].astype(np.int64)
     packed = ~empty & (head["version"] == 4)
     sound = (words <= 2) & (head["bits"] - 1 < 63) & (head["count_bytes"] - 1 < 4)
     blobs.require(sound[packed], "the preamble is damaged")
-    listed = blobs.field("u4", 8, ~empty & ~packed & (words > 1)).astype(np.int64)
-    counts = listed + (~empty & ~packed & (words == 1))
+    counts = np.where(empty | packed, 0, np.where(words == 1, 1, listed))
     lengths = 8 * counts
     if packed.any():
         counts += _first_bytes(blobs, 8 * words, head["count_bytes"] * packed)

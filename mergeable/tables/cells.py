@@ -35,7 +35,8 @@ class Cells:
         if format is not None and format.in_struct:
             values = unwrapped(values)
         self._contents = Contents(KeyView(values))
-        if not self._ends().all():  # Some are null, foreign, or written as text.
+        are_compact = self._contents.count == values.size
+        if not are_compact:  # Some are null, foreign, or written as text.
             decoded = as_cells(values, place)
             if decoded is not values:
                 values = decoded
@@ -43,12 +44,12 @@ class Cells:
         self.size = values.size
         self.place = place
         self._values = values
-        self.rows = np.flatnonzero(values.all_kinds())
+        self.rows = np.arange(self.size) if are_compact else np.flatnonzero(values.all_kinds())
         self.nbytes = len(values.data)
         self.templates: list[Any] = []
         self.codes = np.zeros(self.size, np.int32)
         self._foreign = dict[int, Foreign]()
-        others = self.rows[self._ends()[span(self.rows)] == 0]
+        others = self.rows[:0] if are_compact else self.rows[self._ends()[span(self.rows)] == 0]
         foreign = find_foreign(values, others, format, place) if len(others) else []
         if foreign:
             others = others[~np.isin(others, np.concatenate([each.rows for each in foreign]))]

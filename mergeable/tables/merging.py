@@ -96,7 +96,7 @@ def _all_at_once(cells: Cells, filled: Array, runs: Runs, rows: Array, identitie
             ((runs.keep(some), rows[some]) for some in parts), key=lambda p: p[1].min()
         )
     first_rows = [own.min() for _, own in classes]
-    deciding = [own.min() for _, own in classes if filled[own].any()]
+    deciding = [own.min() for _, own in classes if len(classes) == 1 or filled[own].any()]
     groups = FlatGroups(_common_template(cells, first_rows, deciding or first_rows))
     groups.grow(identities)
     for some, own in classes:
