@@ -99,6 +99,7 @@ RECIPES = {
     "DyadicCountMin": (lambda seed: mg.DyadicCountMin(9, 16, 2), NUMBERS),
     "MisraGries": (lambda seed: mg.MisraGries(25), ITEMS[:40]),
     "MisraGries-full": (lambda seed: mg.MisraGries(20), ITEMS),
+    "MisraGries-trimmed": (lambda seed: mg.MisraGries(4), [7, 7, 7, 5, 5, *range(300)] * 3),
     "SparseRecovery": (lambda seed: mg.SparseRecovery(12), [-1, 2**62, 5, 5]),
     "Morris": (lambda seed: mg.Morris(1.1, seed), NUMBERS),
     "KLL": (lambda seed: mg.KLL(8), [x / 4 for x in NUMBERS] * 30),

@@ -26,6 +26,10 @@ class Extras(Field):
 class List(Field):
     def __init__(self, name: str, dtype: DTypeLike, small: bool = False) -> None: ...
 
+@final
+class ExtraList(Field):
+    def __init__(self, name: str, beside: str) -> None: ...
+
 @disjoint_base
 class Rows(Field):
     def __init__(self, name: str, beside: str) -> None: ...

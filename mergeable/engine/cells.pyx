@@ -228,6 +228,67 @@ cdef class List(Field):
             }
 
 
+@cython.final
+cdef class ExtraList(Field):
+    """A varint for each entry of an earlier list. They end a cell, or are absent if all are 0."""
+
+    cdef str beside
+    cdef List entries
+    cdef const uint64_t[:] column  # It is None if all are zero.
+    cdef Py_ssize_t done  # So many numbers have been written or read.
+    cdef Buffer found
+
+    def __init__(self, name, beside):
+        self.name = name
+        self.beside = beside
+        self.column = None
+        self.found = Buffer()
+
+    cdef int take_column(self, dict columns, dict fields) except -1:
+        self.entries = fields[self.beside]
+        if columns.get(self.name) is not None:
+            self.column = columns[self.name].astype(self.entries.dtype, copy=False).view(np.uint64)
+
+    cdef int write(self, Py_ssize_t group, Buffer cell) except -1 nogil:
+        cdef Py_ssize_t first = self.done
+        cdef uint64_t any_bits = 0
+        cdef Py_ssize_t i
+        if self.column is None:
+            return 0
+        self.done += self.entries.size
+        for i in range(first, self.done):
+            any_bits |= self.column[i]
+        for i in range(first, self.done if any_bits else first):
+            cell.put_varint(short_form(self.column[i], self.entries.is_float))
+        return 0
+
+    cdef int prepare_to_read(self, Py_ssize_t count, Py_ssize_t size, dict fields) except -1:
+        self.entries = fields[self.beside]
+
+    cdef int read(self, Cursor* cells, Py_ssize_t count) except -1 nogil:
+        cdef uint64_t varint
+        cdef Py_ssize_t i
+        for i in range(count):
+            if cells[i].at < cells[i].stop:
+                self.catch_up()
+                for _ in range(self.entries.tile_sizes[i]):
+                    next_varint(&cells[i], &varint)
+                    self.found.put_word(short_form(varint, self.entries.is_float))
+            self.done += self.entries.tile_sizes[i]
+        return 0
+
+    cdef int catch_up(self) except -1 nogil:
+        """Add the zeros of the cells so far that had no numbers."""
+        while self.found.length < 8 * self.done:
+            self.found.put_word(0)
+        return 0
+
+    cdef int give_column(self, dict columns) except -1:
+        if self.found.length:
+            self.catch_up()
+            columns[self.name] = self.found.as_array(self.entries.dtype)
+
+
 cdef class Rows(Field):
     """Some bytes for each entry of an earlier list: all their lengths, and then all the bytes."""
 

@@ -61,7 +61,8 @@ def to_frequent_items(
 ) -> bytes:
     """A `MisraGries` with whole weights as a frequent-items sketch of "int64" or "str".
 
-    With `spark`, the count of nulls follows, as `approx_top_k_accumulate` has it.
+    With `spark`, the count of nulls follows, as `approx_top_k_accumulate` has it. The upper
+    bounds stay the same. Each lower bound becomes its upper bound less `max_error`.
 
     >>> data = to_frequent_items(MisraGries().update(["a", "b", "a"]), "str")
     >>> from_frequent_items(data, "str").top(1)
@@ -144,7 +145,8 @@ class FrequentItems(Format):
             raise BadTypeError(
                 "DataSketches counts in whole numbers; use MisraGries(dtype='int64')"
             )
-        bounds, counts, items = flat.in_order()
+        # They have one error for all items, so only the bare counts keep our upper bounds.
+        bounds, items, counts, _ = flat.in_order()
         wanted = Kind.INT if self.item_type == "int64" else Kind.TEXT
         if len(odd := np.flatnonzero(items.all_kinds() != int(wanted))):
             raise BadTypeError(

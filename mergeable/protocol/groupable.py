@@ -56,7 +56,8 @@ class OneGroup(QuickGroup, Sketch):
         return not self._flat.filled().item()
 
     def _cell_header(self) -> bytes:
-        return envelope.pack([_CELL_FORMAT, self._type_name, *self._parameters().values()])
+        version = max(self._format, _CELL_FORMAT)
+        return envelope.pack([version, self._type_name, *self._parameters().values()])
 
     def _of_cell(self, fields: Spans, budget: Budget) -> Self:
         flat = self._flat.without_groups()

@@ -36,6 +36,8 @@ def change(*path, to):
 KMV = mg.KMV(4).update(range(9))
 COUNT_MIN = mg.CountMin(64, 2).update(["a", "b", "a"])
 WORDS = mg.MisraGries(3).update(["a", "b", "a"])
+TRIMMED = mg.MisraGries(2).update(list("aaabbc"))
+FADED = mg.MisraGries(2, "float64").update(list("aaabbc"))
 SAMPLE = mg.Reservoir(3, seed=0).update(range(9), range(9))
 FOREST = mg.SpanningForest().update([(0, 1), (1, 2), (3, 4)])
 RANKS = mg.KLL().update(range(9))
@@ -71,6 +73,12 @@ BUNDLE = mg.Bundle(a=mg.KMV().on("x")).update({"x": [1]})
         (WORDS, change("state", "items", "kinds", to=np.array([1]))),
         (WORDS, change("state", "items", "kinds", to=np.array([99]))),
         (WORDS, change("state", "total", to=9)),
+        (TRIMMED, change("state", "trimmed", to=np.array([1]))),
+        (TRIMMED, change("state", "trimmed", to=np.array([2, 0]))),
+        (TRIMMED, change("state", "trimmed", to=np.array([-1, 1]))),
+        (TRIMMED, change("state", "total", to=4)),
+        (FADED, change("state", "trimmed", to=np.array([1, np.nan]))),
+        (FADED, change("state", "trimmed", to=np.array([1, np.inf]))),
         (SAMPLE, change("state", "total", to=9.0)),
         (RANKS, change("state", "items", to=lambda a: a[1:])),
         (RANKS, change("state", "items", to=lambda a: a + 100)),

@@ -84,7 +84,7 @@ def test_misra_gries_on_a_long_tail(as_text):
 
 def test_a_heavy_item_survives_a_merge():
     both = mg.MisraGries(2).update(["a", "b"], [2, 2]) + mg.MisraGries(2).add("c", 20)
-    assert both.top() == [("c", 18, 18, 20)]
+    assert both.top() == [("c", 20, 20, 20)]
 
 
 def test_the_error_outlives_every_counter():

@@ -79,17 +79,22 @@ def trimmed(counts, k):
 @pytest.mark.parametrize("k", [1, 50, 3000])
 def test_misra_gries_is_the_textbook_algorithm_with_late_trimming(kind, k):
     random = np.random.default_rng(k)
-    sketch, counts, error = mg.MisraGries(k), Counter(), 0
+    sketch, counts, seen, error = mg.MisraGries(k), Counter(), Counter(), 0
     for size in (100_000, 1, 500, 30_000):
         values, weights = draw(random, kind, size), random.integers(1, 5, size).tolist()
         sketch.update(values, weights)
         for i, (value, weight) in enumerate(zip(values, weights, strict=True)):
             counts[value] += weight
+            seen[value] += weight
             if len(counts) == max(4 * k, 8192) or i == size - 1:
                 counts, cut = trimmed(counts, k)
+                seen = Counter({item: seen[item] for item in counts})
                 error += cut
-        assert {hitter.item: hitter.estimate for hitter in sketch.top(None)} == counts
-        assert sketch.estimate(list(counts)).tolist() == list(counts.values())
+        answers = {item: (seen[item], seen[item], count + error) for item, count in counts.items()}
+        assert {hitter.item: hitter[1:] for hitter in sketch.top(None)} == answers
+        batch = zip(sketch.estimate(list(counts)), *sketch.bounds(list(counts)), strict=True)
+        assert list(batch) == list(answers.values())
+        assert all(sketch.top(n) == sketch.top(None)[:n] for n in (0, 1, 7, k // 2))
         assert sketch.max_error == error
 
 
@@ -238,7 +243,7 @@ def test_misra_gries_keeps_items_with_one_hash_apart(make):
 def test_the_short_ways_leave_an_unsettled_summary_to_the_general_way():
     sketch = mg.MisraGries(5).update(["a"] * 200)
     sketch._fold(Block(KeyColumn(Keys.of_objects(list(range(100))))))
-    assert sketch.update(list(range(100, 150))).top() == [("a", 199, 199, 200)]
+    assert sketch.update(list(range(100, 150))).top() == [("a", 200, 200, 200)]
 
 
 @pytest.mark.parametrize("item", [-(2**63), -1, 0, 2**63 - 1, 2**63, 2**64 - 1])

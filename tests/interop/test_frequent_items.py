@@ -55,7 +55,9 @@ def test_bounds_hold_after_merges_on_either_side(size, k):
     exact, own = Counter(first + second), mg.MisraGries(k).update(first)
     here = own + from_frequent_items(theirs(second).serialize(), "str", k=k)
     there = ds.frequent_strings_sketch.deserialize(to_frequent_items(own, "str"))
-    assert {item: there.get_lower_bound(item) for item in counts(own)} == counts(own)
+    for item, _, _, upper in own.top(None):
+        assert there.get_upper_bound(item) == upper
+        assert there.get_lower_bound(item) == upper - own.max_error
     there.merge(theirs(second))
     assert here.total == there.total_weight == 2 * size
     assert mg.deserialize(here.serialize()) == here and len(counts(here)) <= k

@@ -2,6 +2,7 @@
 
 Each item adds its weight to its counter, and gets a new counter if it has none. To trim a summary
 to k counters, the (k + 1)-th largest count is subtracted from all, and those that are spent go.
+The others note what they lost, so each knows the exact weight of its item since that entered.
 
 `Editor.add` and `Editor.trim` are that algorithm. `Editor.add_rows` adds a whole column quickly.
 """
@@ -110,7 +111,7 @@ cdef class Editor:
 
     cdef int add(self, Key key, Weight weight) except -1 nogil:
         """Count one item."""
-        return add_counter(self, Counter(token_of(key), weight), &key)
+        return add_counter(self, Counter(token_of(key), weight, 0), &key)
 
     cdef int add_summary(self, const Summary* other) except -1 nogil:
         """Another summary's counters go in as a stream of weighted items."""
@@ -194,6 +195,7 @@ cdef class Editor:
                 continue
             kept[0] = summary.counters[place]
             kept.count = minus(kept.count, cut, self.is_real)
+            kept.trimmed = plus(kept.trimmed, cut, self.is_real)
             owned += place < self.owned
             if place < self.owned and is_long(kept.item):
                 length = 8 + long_key(summary, kept).length
@@ -268,6 +270,7 @@ cdef inline int add_counter(Editor editor, Counter more, const Key* key) except 
     cdef Counter* counter = find(editor, editor.index, summary.counters, &probe, more.item, key)
     if counter:
         counter.count = plus(counter.count, more.count, editor.is_real)
+        counter.trimmed = plus(counter.trimmed, more.trimmed, editor.is_real)
         return 0
     if is_long(more.item):
         more.item.head = keep_payload(editor, key)
@@ -301,7 +304,7 @@ cdef void add_in_turn(
             counter.count = plus(counter.count, weights[i], is_real)
         else:
             index.slots[probe.slot] = probe.mark ^ size
-            counters[size] = Counter(items[i], weights[i])
+            counters[size] = Counter(items[i], weights[i], 0)
             size += 1
     editor.summary.size = size
 
@@ -331,7 +334,7 @@ cdef void add_in_two_passes(
         place = next_place(index, &probe)
         if_novel = place >> 63  # This has all its bits set, or none.
         index.slots[probe.slot] |= (probe.mark ^ size) & if_novel
-        counters[size] = Counter(items[i], weights[i])
+        counters[size] = Counter(items[i], weights[i], 0)
         repeat[0] = Repeat(i, place)
         size -= if_novel
         repeat += 1 + if_novel

@@ -1,12 +1,12 @@
 """The Misra-Gries sketches of any number of groups. `counting.pyx` has the algorithm itself."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from mergeable.codec.fields import Fields, present
 from mergeable.core import checks
-from mergeable.core.arrays import Array, ranges, run_sums, starts
+from mergeable.core.arrays import Array, ranges, starts
 from mergeable.core.errors import BadValueError
 from mergeable.core.interval import Interval, with_rounding
 from mergeable.engine import cells
@@ -29,8 +29,27 @@ from mergeable.values.keys import Keys
 from mergeable.values.keyview import KeyView
 
 
+class Counters(NamedTuple):
+    """Counters of many groups. Group r's lie from `bounds[r]` to `bounds[r + 1]`."""
+
+    bounds: Array
+    items: Keys
+    counts: Array
+    trimmed: Array  # Each count has lost so much since its item entered.
+
+    def take(self, places: Array, bounds: Array) -> "Counters":
+        return Counters(bounds, self.items.take(places), self.counts[places], self.trimmed[places])
+
+    def stored_trimmed(self) -> Array | None:
+        return self.trimmed if self.trimmed.any() else None
+
+
 class MisraGriesGroups(Flat):
-    """For each group, at most k items with a count each."""
+    """For each group, at most k items with a counter each.
+
+    An item's weight is at least its count plus what trimming took from that, which is the estimate.
+    It is at most the count plus the group's error.
+    """
 
     queries = ("total", "max_error", "estimate", "bounds", "top", "heavy_hitters")
     states: Summaries
@@ -110,24 +129,26 @@ class MisraGriesGroups(Flat):
     @in_both_forms
     def estimate(self, item: object) -> Array:
         wanted, many = query_keys(item)
-        estimates = self.states.counts_of(KeyView(wanted))
+        estimates = self.states.counts_of(KeyView(wanted), with_trimmed=True)
         return estimates if many else estimates[:, 0]
 
     @in_both_forms
     def bounds(self, item: object, confidence: float = 0.95) -> Interval:
         checks.fraction("confidence", confidence, closed=True)
-        lower, upper = self._around(self.estimate(item).T, self.everyone())
-        return Interval(lower.T, upper.T)
+        wanted, many = query_keys(item)
+        estimates = self.states.counts_of(KeyView(wanted), with_trimmed=True)
+        counts = self.states.counts_of(KeyView(wanted), with_trimmed=False)
+        ends = self._around(estimates.T, counts.T, self.everyone())
+        return Interval(*(end.T if many else end[0] for end in ends))
 
-    def _around(self, counts: Array, groups: Array) -> Interval:
-        """Bounds on the weights behind some counts, given the group of each."""
-        bounds = Interval(counts, counts + self.errors[groups])
+    def _around(self, estimates: Array, counts: Array, groups: Array) -> Interval:
+        """Bounds on the weights behind some counters, given the group of each."""
+        bounds = Interval(estimates, counts + self.errors[groups])
         return with_rounding(bounds, self.n[groups]) if self.dtype == "float64" else bounds
 
     def top(self, n: int | None = 10) -> HeavyHitters:
-        bounds, counts, items = self.states.read()
         most = self.k if n is None else min(checks.integer("n", n, 0, 2**63), self.k)
-        return self._heaviest(bounds, counts, items, np.minimum(np.diff(bounds), most))
+        return self._heaviest(Counters(*self.states.read(most)), most)
 
     def heavy_hitters(self, phi: float, guaranteed: bool = False) -> HeavyHitters:
         totals, errors = self.total(), self.max_error()
@@ -139,23 +160,28 @@ class MisraGriesGroups(Flat):
                 f"may be missing. Use phi >= {errors[worst] / totals[worst]:.3g}, k >= 1/phi, "
                 "or guaranteed=True"
             )
-        bounds, counts, items = self.states.read()
-        slack = 0 if guaranteed else np.repeat(errors, np.diff(bounds))
-        heavy = counts + slack > np.repeat(cutoffs, np.diff(bounds))
-        return self._heaviest(bounds, counts, items, run_sums(heavy.astype(np.int64), bounds))
+        held = Counters(*self.states.read(self.states.limit))
+        sizes = np.diff(held.bounds)
+        weights = held.counts + (held.trimmed if guaranteed else np.repeat(errors, sizes))
+        heavy = np.flatnonzero(weights > np.repeat(cutoffs, sizes))
+        return self._heaviest(held.take(heavy, np.searchsorted(heavy, held.bounds)), self.k)
 
-    def _heaviest(self, bounds: Array, counts: Array, items: Keys, sizes: Array) -> HeavyHitters:
-        """So many of each group's heaviest items."""
-        chosen = canonical_order(items, bounds, -counts.view(np.int64))[ranges(bounds[:-1], sizes)]
+    def _heaviest(self, held: Counters, most: int) -> HeavyHitters:
+        """Up to so many of each group's counters, from the highest estimate down."""
+        estimates = held.counts + held.trimmed
+        sizes = np.minimum(np.diff(held.bounds), most)
+        order = canonical_order(held.items, held.bounds, -estimates.view(np.int64))
+        chosen = order[ranges(held.bounds[:-1], sizes)]
+        items = held.items.take(chosen)
         items.styles = styles.NONE.union(*(met for met, _ in self.styles.classes(self.everyone())))
-        ends = self._around(counts[chosen], np.repeat(self.everyone(), sizes))
-        return HeavyHitters(starts(sizes), items.take(chosen), counts[chosen], *ends)
+        estimates = estimates[chosen]
+        ends = self._around(estimates, held.counts[chosen], np.repeat(self.everyone(), sizes))
+        return HeavyHitters(starts(sizes), items, estimates, *ends)
 
-    def in_order(self) -> tuple[Array, Array, Keys]:
-        """As `Summaries.read`, but in an order that depends on the state alone."""
-        bounds, counts, items = self.states.read()
-        order = canonical_order(items, bounds)
-        return bounds, counts[order], items.take(order)
+    def in_order(self) -> Counters:
+        """All counters, in an order that depends on the state alone."""
+        held = Counters(*self.states.read(self.states.limit))
+        return held.take(canonical_order(held.items, held.bounds), held.bounds)
 
     def cell_fields(self) -> list[cells.Field]:
         return [
@@ -165,15 +191,17 @@ class MisraGriesGroups(Flat):
             cells.Tag("styles"),
             cells.List("counts", self.dtype, small=True),
             cells.Items("items", beside="counts"),
+            cells.ExtraList("trimmed", beside="counts"),
         ]
 
     def dump(self) -> dict[str, Any]:
-        bounds, counts, items = self.in_order()
+        held = self.in_order()
         return super().dump() | present(
             total=self.totals.dump(),
             error=self.errors.dump(),
-            counts=dump_lists(np.diff(bounds), counts),
-            items=dump_keys(items) if items.size else None,
+            counts=dump_lists(np.diff(held.bounds), held.counts),
+            trimmed=held.stored_trimmed(),
+            items=dump_keys(held.items) if held.items.size else None,
             styles=self.styles.dump(lambda met: {"styles": styles.dump(met)}),
         )
 
@@ -186,11 +214,13 @@ class MisraGriesGroups(Flat):
         items = load_keys(state.child("items")) if state.has("items") else Keys.of_nulls(0)
         state.require(items.size == len(counts), "counts has the wrong length")
         self.states.check_stored(self, sizes, counts, state)
-        state.reserve(32 * items.size + len(items.data))
+        state.reserve(40 * items.size + len(items.data))
         filled = np.flatnonzero(sizes)
         runs = Runs(filled, sizes[filled])
         self.states.fold(runs, AllRows(inplace.of_keys(items)), counts)
         state.require(self.states.sizes(filled).sum() == items.size, "a value is listed twice")
+        if state.has("trimmed"):
+            self.states.load_trimmed(self, state.array("trimmed", self.dtype, len(counts)), state)
 
 
 def _tokens_of(column: Column) -> Tokens:

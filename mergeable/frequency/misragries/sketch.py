@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self, overload
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mergeable.codec.fields import Fields
+from mergeable.codec.fields import Fields, present
 from mergeable.core import checks
 from mergeable.core.arrays import Array
 from mergeable.core.interval import Interval
@@ -29,18 +29,22 @@ class MisraGries(OneGroup):
     always, and after any tree of merges. With at most `k` distinct items it is exact. Sketches
     of unequal `k` merge to the smaller, and have its bound.
 
+    An estimate is the exact weight that the item has had since it last got a counter. So it is
+    exact for an item that never lost its counter, as the heaviest seldom do.
+
     Args:
         k: The most counters that are stored.
         dtype: "int64" for whole weights, or "float64" for real ones.
 
     >>> words = MisraGries(k=2).update("to be or not to be to".split())
     >>> words.top(1)
-    [HeavyHitter(item='to', estimate=2, lower=2, upper=3)]
+    [HeavyHitter(item='to', estimate=3, lower=3, upper=3)]
 
     Misra and Gries, "Finding repeated elements", 1982; the merge is from Agarwal, Cormode, Huang,
     Phillips, Wei and Yi, "Mergeable summaries", 2012.
     """
 
+    _format = 3
     _usual_query = "top(3)"
     _shrinks: ClassVar = {"k": min}
     _flat: MisraGriesGroups
@@ -124,17 +128,19 @@ class MisraGries(OneGroup):
         return {"total": self.total, "top": [hitter._asdict() for hitter in self.top(10)]}
 
     def _dump(self) -> dict[str, Any]:
-        _, counts, items = self._flat.in_order()
-        items.styles = self._flat.styles.at(0)
+        held = self._flat.in_order()
+        held.items.styles = self._flat.styles.at(0)
         return {
             "total": self.total,
             "error": self.max_error,
-            "items": dump_keys(items),
-            "counts": counts,
-        }
+            "items": dump_keys(held.items),
+            "counts": held.counts,
+        } | present(trimmed=held.stored_trimmed())
 
     def _load(self, state: Fields) -> None:
         numbers = {name: np.array([state.counter(name, self.dtype)]) for name in ("total", "error")}
+        if state.has("trimmed"):
+            numbers["trimmed"] = state.get("trimmed", np.ndarray)
         items = state.get("items", dict)
         counts = one_list(state.get("counts", np.ndarray))
         self._load_columns(state, **numbers, counts=counts, items=items, styles={"tags": [items]})

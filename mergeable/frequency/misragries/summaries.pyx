@@ -8,8 +8,8 @@ from mergeable.core.memory cimport duplicate, release
 from mergeable.engine.pergroup cimport Numbers
 from mergeable.engine.states cimport Counted, States
 from mergeable.engine.tags cimport Tags
-from mergeable.frequency.misragries.counting cimport Editor
-from mergeable.frequency.misragries.summary cimport Counter, Summary, long_key
+from mergeable.frequency.misragries.counting cimport Editor, nth_largest
+from mergeable.frequency.misragries.summary cimport Counter, Summary, long_key, weight_seen
 from mergeable.frequency.misragries.tokens cimport Token, Tokens, is_long, short_key
 from mergeable.frequency.weight cimport (
     Weight,
@@ -30,6 +30,7 @@ from mergeable.values.keys import Keys
 from mergeable.values.styles import style
 
 
+cdef double ROUNDING = 1e-6  # Stored real weights may be off by this share of their total.
 cdef frozenset INT_STYLE = style("int")
 cdef frozenset FLOAT_STYLE = style("float")
 
@@ -150,9 +151,12 @@ cdef class Summaries(States):
         """Multiply a group's real counts, and drop those that become zero."""
         cdef Summary* summary = self.at(group)
         cdef Editor editor = self.take_over()
+        cdef Counter* counter
         cdef Py_ssize_t i
         for i in range(summary.size):
-            summary.counters[i].count = bits_of(float_of(summary.counters[i].count) * factor)
+            counter = &summary.counters[i]
+            counter.count = bits_of(float_of(counter.count) * factor)
+            counter.trimmed = bits_of(float_of(counter.trimmed) * factor)
         editor.open(summary)
         editor.subtract(0, NULL, summary.size)
         editor.close()
@@ -225,7 +229,7 @@ cdef class Summaries(States):
         for group in range(self.count):
             total = totals.integer(group)
             error = errors.integer(group)
-            rounding = 1e-6 * float_of(total) if is_real else 0
+            rounding = ROUNDING * float_of(total) if is_real else 0
             rest = minus(total, error, is_real)
             if sizes[group] > min(owner.n.integer(group), self.k):
                 state.require(False, "too many items")
@@ -242,6 +246,30 @@ cdef class Summaries(States):
             if error <= 0 and as_float(rest, is_real) > rounding:
                 state.require(False, "weight is unaccounted for")
 
+    def load_trimmed(self, Counted owner, trimmed, state):
+        """Tell loaded counters what they lost. Raise unless that suits the totals and errors."""
+        cdef Numbers totals = owner.totals
+        cdef Numbers errors = owner.errors
+        cdef const Weight* given = words_of(trimmed)
+        cdef bint is_real = self.is_real
+        cdef Counter* counter
+        cdef Weight unseen, spare
+        cdef double rounding
+        cdef Py_ssize_t group, i
+        for group in range(self.count):
+            unseen = totals.integer(group)
+            rounding = ROUNDING * float_of(unseen) if is_real else 0
+            for i in range(self.at(group).size):
+                counter = &self.at(group).counters[i]
+                counter.trimmed = given[0]
+                given += 1
+                spare = minus(errors.integer(group), counter.trimmed, is_real)
+                if counter.trimmed < 0 or not as_float(spare, is_real) >= -rounding:
+                    state.require(False, "trimmed is out of range")
+                unseen = minus(unseen, weight_seen(counter, is_real), is_real)
+                if as_float(unseen, is_real) < -rounding:
+                    state.require(False, "the estimates exceed the total")
+
     def sizes(self, const int64_t[::1] groups):
         """How many counters each of the groups has."""
         answers = np.empty(len(groups), np.int64)
@@ -251,7 +279,7 @@ cdef class Summaries(States):
             sizes[r] = self.at(groups[r]).size
         return answers
 
-    def counts_of(self, KeyView wanted not None):
+    def counts_of(self, KeyView wanted not None, bint with_trimmed):
         """A table with a row for each group, and in it the count of each wanted item, or zero."""
         answers = np.zeros((self.count, wanted.size), self.dtype)
         cdef Weight[:, ::1] counts = answers.view(np.int64)
@@ -264,36 +292,56 @@ cdef class Summaries(States):
                 editor.expect(0)
                 for i in range(wanted.size):
                     counter = editor.counter_of(wanted.at(i))
-                    if counter:
+                    if counter and with_trimmed:
+                        counts[group, i] = weight_seen(counter, self.is_real)
+                    elif counter:
                         counts[group, i] = counter.count
         return answers
 
-    def read(self):
-        """Where each group's counters start, and the counts and the items of all, end to end."""
-        cdef int64_t[::1] bounds = np.zeros(self.count + 1, np.int64)
+    def read(self, Py_ssize_t most):
+        """The fields of `Counters`, for the `most` with the highest estimates in each group, and
+        any that tie with those.
+        """
+        cdef Py_ssize_t size = 0
+        cdef Py_ssize_t largest = 0
         cdef Py_ssize_t long_bytes = 0
         cdef Py_ssize_t group, i
         for group in range(self.count):
-            bounds[group + 1] = bounds[group] + self.at(group).size
+            size += self.at(group).size
+            largest = max(largest, self.at(group).size)
             long_bytes += self.at(group).long_bytes
-        cdef Py_ssize_t size = bounds[self.count]
+        cdef int64_t[::1] bounds = np.zeros(self.count + 1, np.int64)
         cdef Weight[::1] counts = np.empty(size, np.int64)
+        cdef Weight[::1] trimmed = np.zeros(size, np.int64)
+        cdef Weight[::1] estimates = np.empty(largest, np.int64)
         cdef KeyList items = KeyList(size, sizeof(Token) * size + long_bytes)
         cdef const Summary* summary
         cdef const Counter* counter
+        cdef Weight least
         cdef uint64_t[2] room
         with nogil:
             for group in range(self.count):
                 prefetch(self.at(min(group + AHEAD, self.count - 1)).counters)
                 summary = self.at(group)
-                for i in range(summary.size):
+                least = 0
+                if 0 < most < summary.size:
+                    for i in range(summary.size):
+                        estimates[i] = weight_seen(&summary.counters[i], self.is_real)
+                    least = nth_largest(&estimates[0], summary.size, most - 1)
+                for i in range(summary.size if most else 0):
                     counter = &summary.counters[i]
+                    if weight_seen(counter, self.is_real) < least:
+                        continue
                     counts[items.size] = counter.count
+                    if counter.trimmed:  # Pages of zeros cost nothing until they are written.
+                        trimmed[items.size] = counter.trimmed
                     if is_long(counter.item):
                         items.append(long_key(summary, counter))
                     else:
                         items.append(short_key(&counter.item, room))
-        return bounds.base, counts.base.view(self.dtype), Keys.of_list(items)
+                bounds[group + 1] = items.size
+        numbers = [each[: items.size].view(self.dtype) for each in (counts.base, trimmed.base)]
+        return bounds.base, Keys.of_list(items), *numbers
 
 
 cdef inline int join_styles(Tags styles, frozenset more) except -1:
