@@ -4,7 +4,7 @@ Arrow's and Polars' readers would change a value to fit the type of its neighbou
 """
 
 cimport cython
-from libc.stdint cimport int32_t, uint8_t, uint32_t
+from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memchr, memcmp, memset, strlen
 
 from mergeable.core.machine cimport copy_bytes, same_bytes
@@ -69,6 +69,7 @@ cdef class Records(Parser):
     cdef int named_depth  # Below this depth no field is wanted or listed.
     cdef Field* known
     cdef Py_ssize_t known_count
+    cdef uint64_t lengths  # Each known name sets the bit of its length, modulo 64.
     cdef int32_t[BUCKETS] buckets  # Each has the first of its fields, or -1.
     cdef uint8_t* scratch  # Names and strings are decoded into this.
     cdef Py_ssize_t scratch_size
@@ -282,6 +283,8 @@ cdef class Records(Parser):
         self, const uint8_t* name, Py_ssize_t length, int depth
     ) except -2 nogil:
         """The number of a field, or -1 if it is neither wanted nor to be listed."""
+        if depth > self.listed_depth and not self.lengths >> length % 64 & 1:
+            return -1
         cdef Py_ssize_t i = self.buckets[hash_bytes(name, length, 0) % BUCKETS]
         while i >= 0:
             if self.known[i].length == length and same_bytes(self.known[i].name, name, length):
@@ -296,6 +299,7 @@ cdef class Records(Parser):
             self.known = <Field*>reallocate(self.known, (2 * i + 1) * sizeof(Field))
         self.known[i] = Field(<uint8_t*>duplicate(name, length), length, bucket[0], False, 0)
         self.known_count += 1
+        self.lengths |= <uint64_t>1 << length % 64
         bucket[0] = i
         return i
 

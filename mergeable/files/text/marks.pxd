@@ -3,8 +3,8 @@
 from libc.stdint cimport UINT64_MAX, uint8_t, uint64_t
 from libc.string cimport memcpy, memset
 
-from mergeable.core.lanes cimport TILE, pop_lowest
-from mergeable.core.machine cimport load64
+from mergeable.core.lanes cimport FAR_AHEAD, TILE, pop_lowest
+from mergeable.core.machine cimport load64, prefetch
 from mergeable.core.memory cimport allocate
 
 ctypedef const uint8_t* Place  # This points into the text, or just past its end.
@@ -37,6 +37,7 @@ cdef inline int find_marks(
     cdef uint8_t[TILE] rest
     cdef Py_ssize_t i
     for i in range((first - start) // TILE, tiles):
+        prefetch(start + i * TILE + FAR_AHEAD)
         words[i] = which_marks(start + i * TILE, a, b, highest)
     memset(rest, 0, TILE)
     memcpy(rest, start + tiles * TILE, (text.stop - start) % TILE)
