@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from mergeable.core.errors import BadValueError, MissingError, SketchError, naming
 from mergeable.core.storage import discreetly
-from mergeable.files.fields.columns import MixedColumn, Rules, to_column
+from mergeable.files.fields.columns import Coded, MixedColumn, Rules, to_column
 from mergeable.files.file import File
 from mergeable.files.names import matches, place_of
 from mergeable.files.notes import Notes
@@ -26,7 +26,7 @@ from mergeable.ingest.columns import Column, from_codes
 from mergeable.ingest.names import no_such_column
 from mergeable.ingest.table import Table
 
-# A block is a number of rows, and for each place an Arrow array, a list or a `Column`.
+# A block is a number of rows, and for each place an Arrow array, a list, `Coded` or a `Column`.
 Arrays = tuple[int, Mapping[Any, Any]]
 Span = range | None  # This has the numbers of some parts of a file. None stands for all of it.
 
@@ -178,6 +178,8 @@ class FileReader(ABC):
             return from_arrow(pa.nulls(size))
         if isinstance(array, Column):
             return array
+        if isinstance(array, Coded):
+            return array.column(rules)
         return MixedColumn(array, rules) if isinstance(array, list) else to_column(array, rules)
 
 

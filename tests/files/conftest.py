@@ -1,4 +1,3 @@
-import polars  # noqa: F401  (Once it is loaded, it decodes large row groups of any file.)
 import pytest
 
 from mergeable.dask import sketch

@@ -4,7 +4,6 @@ import gzip
 import json
 import os
 import pickle
-import sys
 from datetime import UTC, datetime
 
 import numpy as np
@@ -19,7 +18,6 @@ import mergeable as mg
 from mergeable.dask import sketch
 from mergeable.files.opening import open_files
 from mergeable.files.options import Options
-from mergeable.files.parquet import accelerator
 from mergeable.files.parquet import reader as parquet
 from mergeable.files.paths import find_files
 from mergeable.files.reader import Request
@@ -117,39 +115,7 @@ def test_periods_in_a_process_that_has_not_met_any(tmp_path):
     )
 
 
-def test_polars_and_arrow_read_the_same_items(tmp_path, monkeypatch):
-    random = np.random.default_rng(0)
-    ids, gaps = random.integers(0, 2**40, 60_000), random.random(60_000) < 0.1
-    kinds = [
-        pa.int8(),
-        pa.uint64(),
-        pa.float32(),
-        pa.string(),
-        pa.timestamp("ms"),
-        pa.timestamp("ns", "UTC"),
-    ]
-    columns = {str(kind): pa.array(ids, mask=gaps).cast(kind, safe=False) for kind in kinds}
-    columns |= {
-        "^a.*$": pa.array([f"id {i}" for i in ids]),
-        "few": pa.array(ids % 3).cast("string"),
-    }
-    pq.write_table(pa.concat_tables([pa.table(columns)] * 2), tmp_path / "[a]", 60_000)
-    plan = mg.Bundle(**{name: mg.Bundle(a=mg.KMV().on(name), b=TOP.on(name)) for name in columns})
-    read, through_polars = [], accelerator.decode
-
-    def watched(*arguments):
-        read.extend(arrays := through_polars(*arguments))
-        return arrays
-
-    monkeypatch.setattr(accelerator, "decode", watched)
-    monkeypatch.setattr(accelerator, "_WORTH_THE_IMPORT", 0)
-    quick = sketch(tmp_path, plan).compute()
-    monkeypatch.setitem(sys.modules, "polars", None)  # It is then as if not installed.
-    assert quick == sketch(tmp_path, plan).compute()
-    assert len(read) == 2 * 7
-
-
-def test_a_small_job_does_not_import_polars(tmp_path):
+def test_a_job_does_not_import_polars(tmp_path):
     pq.write_table(pa.table({"n": range(60_000)}), tmp_path / "a")
     job = f"mg.dask.sketch({str(tmp_path)!r}, mg.KMV().on('n')).compute()"
     assert python(

@@ -1,14 +1,17 @@
-"""Reads a Parquet file a row group at a time."""
+"""Reads a Parquet file a row group at a time: the usual columns here, and all others by Arrow."""
 
+import math
+from collections import Counter
 from collections.abc import Iterator
-from itertools import accumulate
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
+from mergeable.core.errors import BadValueError
 from mergeable.files.columnar import ColumnarReader, Path, at_path
-from mergeable.files.parquet import accelerator
+from mergeable.files.parquet.chunks import Chunk, UnusualPageError, is_usual, leaf_of
+from mergeable.files.parquet.pages import pages_of
 from mergeable.files.reader import Arrays
 from mergeable.ingest.arrow import from_arrow
 from mergeable.ingest.batches import BLOCK_ROWS
@@ -19,11 +22,10 @@ from mergeable.values.keys import Keys
 if TYPE_CHECKING:
     from pyarrow.parquet import ColumnChunkMetaData, FileMetaData
 
-_BLOCK_ROWS = 2 * BLOCK_ROWS
-# The accelerator takes a row group whole, and reads the footer again for each.
-_FEWEST_ROWS = 50_000
-_MOST_BYTES = 2**28
-_MOST_CHUNKS = 20_000
+# A block has about so many bytes, within these bounds on its rows.
+_BLOCK_BYTES = 2**23
+_FEWEST_ROWS = BLOCK_ROWS
+_MOST_ROWS = 8 * BLOCK_ROWS
 
 
 class ParquetReader(ColumnarReader):
@@ -34,12 +36,14 @@ class ParquetReader(ColumnarReader):
         schema = parquet.schema_arrow
         groups = list(map(parquet.metadata.row_group, range(parquet.num_row_groups)))
         self._sizes = [group.total_byte_size for group in groups]
-        self._first_rows = [0, *accumulate(group.num_rows for group in groups)]
         self._int96 = {column.path for column in parquet.schema if column.physical_type == "INT96"}
-        self._plain = {
-            field.name: field
-            for field in schema
-            if accelerator.is_plain(field) and field.name not in self._int96
+        counts = Counter(schema.names)
+        types = {field.name: field.type for field in schema if counts[field.name] == 1}
+        self._leaves = {
+            (column.name,): leaf
+            for number, column in enumerate(parquet.schema)
+            if column.path == column.name and column.name in types
+            if (leaf := leaf_of(number, column, types[column.name])) is not None
         }
         # Arrow's schema lacks the entries that a writer added to the footer after the first row.
         footer = dict(parquet.metadata.metadata or {})
@@ -50,37 +54,42 @@ class ParquetReader(ColumnarReader):
         import pyarrow.parquet as pq
 
         metadata = pq.read_metadata(source)
-        flat = {path[0] for path in paths if len(path) == 1}
         for group in span:
-            all_chunks = map(metadata.row_group(group).column, range(metadata.num_columns))
-            chunks = {c.path_in_schema: c for c in all_chunks if c.path_in_schema in flat}
-            coded = [name for name, chunk in chunks.items() if _is_coded(chunk)]
-            plain = {n: c for n, c in chunks.items() if n in self._plain and n not in coded}
-            ready = self._through_accelerator(metadata, group, plain)
-            others = [path for path in paths if path not in ready]
+            rows = metadata.row_group(group).num_rows
+            stored = self._usual_chunks(metadata, group, paths)
+            others = [path for path in paths if path not in stored]
+            block_rows = _block_rows(rows, list(stored.values()), bool(others))
+            chunks = {path: self._chunk(source, path, chunk) for path, chunk in stored.items()}
             done = 0
-            for size, arrays in self._through_arrow(source, metadata, group, others, coded):
-                yield size, dict(arrays) | {p: _part(a, done, size) for p, a in ready.items()}
-                done += size
+            try:
+                for size, arrays in self._through_arrow(
+                    source, metadata, group, others, block_rows
+                ):
+                    yield size, dict(arrays) | {path: c.read(size) for path, c in chunks.items()}
+                    done += size
+            except UnusualPageError as error:
+                # Arrow goes on from the same row, or else says what is wrong.
+                blocks = self._through_arrow(source, metadata, group, paths, block_rows)
+                yield from _rest_of(blocks, done, rows, str(error))
 
-    def _through_accelerator(
-        self, metadata: "FileMetaData", group: int, chunks: dict[str, "ColumnChunkMetaData"]
-    ) -> dict[Path, pa.ChunkedArray]:
-        rows = self._rows_in(group)
-        size = sum(chunk.total_uncompressed_size for chunk in chunks.values())
-        is_suited = (
-            self.file.filesystem is None
-            and not self._compressed
-            and len(rows) >= _FEWEST_ROWS
-            and 0 < size + 16 * len(rows) * len(chunks) <= _MOST_BYTES
-            and metadata.num_row_groups * metadata.num_columns <= _MOST_CHUNKS
-            and metadata.num_rows == self._first_rows[-1]  # It finds rows by their numbers.
-        )
-        if not (is_suited and accelerator.pays(size, metadata.num_row_groups - group - 1)):
-            return {}
-        columns = {self.names.index(name): self._plain[name] for name in chunks}
-        arrays = accelerator.decode(self.file.path, columns, rows)
-        return {(name,): array for name, array in arrays.items()}
+    def _usual_chunks(
+        self, metadata: "FileMetaData", group: int, paths: list[Path]
+    ) -> dict[Path, "ColumnChunkMetaData"]:
+        row_group = metadata.row_group(group)
+        leaves = {path: self._leaves[path] for path in paths if path in self._leaves}
+        chunks = {path: row_group.column(leaf.number) for path, leaf in leaves.items()}
+        return {
+            path: chunk
+            for path, chunk in chunks.items()
+            if is_usual(chunk) and chunk.num_values == row_group.num_rows > 0
+        }
+
+    def _chunk(self, source: pa.NativeFile, path: Path, chunk: "ColumnChunkMetaData") -> Chunk:
+        leaf = self._leaves[path]
+        if _is_coded(chunk):
+            leaf = leaf._replace(type=pa.dictionary(pa.int32(), pa.string()))
+        pages = pages_of(source, chunk, leaf.is_optional, self.file.filesystem is not None)
+        return Chunk(pages, leaf, chunk.total_uncompressed_size / chunk.num_values)
 
     def _through_arrow(
         self,
@@ -88,14 +97,17 @@ class ParquetReader(ColumnarReader):
         metadata: "FileMetaData",
         group: int,
         paths: list[Path],
-        coded: list[str],
+        block_rows: int,
     ) -> Iterator[Arrays]:
         import pyarrow.parquet as pq
 
+        row_group = metadata.row_group(group)
         if not paths:
-            rows = self._rows_in(group)
-            yield from ((min(_BLOCK_ROWS, rows.stop - at), {}) for at in rows[::_BLOCK_ROWS])
+            rows = row_group.num_rows
+            yield from ((min(block_rows, rows - at), {}) for at in range(0, rows, block_rows))
             return
+        chunks = map(row_group.column, range(metadata.num_columns))
+        coded = [c.path_in_schema for c in chunks if (c.path_in_schema,) in paths and _is_coded(c)]
 
         def batches(paths: list[Path], unit: str) -> Iterator[pa.RecordBatch]:
             parquet = pq.ParquetFile(
@@ -108,7 +120,7 @@ class ParquetReader(ColumnarReader):
                 pre_buffer=False,
             )
             outermost = {p for p in paths if not any(p[:n] in paths for n in range(1, len(p)))}
-            return parquet.iter_batches(_BLOCK_ROWS, [group], list(map(".".join, outermost)), False)
+            return parquet.iter_batches(block_rows, [group], list(map(".".join, outermost)), False)
 
         int96 = [path for path in paths if ".".join(path) in self._int96]
         in_nanoseconds = batches(int96, "ns") if int96 else iter(())
@@ -118,8 +130,28 @@ class ParquetReader(ColumnarReader):
             arrays |= {path: _finest(arrays[path], at_path(finer, path)) for path in int96}
             yield len(batch), arrays
 
-    def _rows_in(self, group: int) -> range:
-        return range(self._first_rows[group], self._first_rows[group + 1])
+
+def _block_rows(rows: int, chunks: list["ColumnChunkMetaData"], has_others: bool) -> int:
+    """The rows of a row group's blocks, which are all about as long."""
+    if has_others:
+        longest = 2 * BLOCK_ROWS
+    else:  # A row takes four bytes at least, as a code.
+        bytes_a_row = sum(max(chunk.total_uncompressed_size // rows, 4) for chunk in chunks)
+        longest = min(max(_BLOCK_BYTES // max(bytes_a_row, 1), _FEWEST_ROWS), _MOST_ROWS)
+    return max(math.ceil(rows / max(math.ceil(rows / longest), 1)), 1)
+
+
+def _rest_of(blocks: Iterator[Arrays], done: int, rows: int, problem: str) -> Iterator[Arrays]:
+    """The blocks after the first `done` of a row group's rows, in which a page had a problem."""
+    position = 0
+    for size, arrays in blocks:
+        if position >= done:
+            yield size, arrays
+        elif position + size > done:
+            break
+        position += size
+    if position != rows:
+        raise BadValueError(f"cannot be read: {problem}")
 
 
 def _is_coded(chunk: "ColumnChunkMetaData") -> bool:
@@ -128,11 +160,6 @@ def _is_coded(chunk: "ColumnChunkMetaData") -> bool:
     """
     small = chunk.total_uncompressed_size < 3 * chunk.num_values
     return bool(chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page and small)
-
-
-def _part(array: pa.ChunkedArray, start: int, size: int) -> pa.Array:
-    part = array.slice(start, size)
-    return part.chunk(0) if part.num_chunks == 1 else part.combine_chunks()
 
 
 def _finest(microseconds: pa.Array, nanoseconds: pa.Array) -> pa.Array | KeyColumn:

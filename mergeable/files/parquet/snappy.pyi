@@ -1,0 +1,3 @@
+from mergeable.core.arrays import Array
+
+def decompress(data: memoryview, size: int) -> Array: ...

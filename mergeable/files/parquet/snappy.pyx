@@ -1,0 +1,129 @@
+"""Decompresses Snappy, which most Parquet files use. pyarrow's build takes nearly twice as long.
+
+After its size, the data is a series of elements. Each starts with a tag, whose lowest two bits are
+its kind. A literal has its bytes after it. A copy repeats bytes from some distance back in the
+output, and has that distance in the next 1, 2 or 4 bytes.
+"""
+
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.string cimport memcpy
+
+from mergeable.core.machine cimport load32, load64, store64
+from mergeable.files.parquet.cursor cimport Cursor, cursor_over, take, take_number, take_varint
+
+import numpy as np
+
+cdef enum:
+    LITERAL = 0
+    NEAR_COPY = 1  # Its tag also has three bits of the distance.
+    FAR_COPY = 3
+    LONGEST_SHORT = 60  # The tag of a longer literal says how many more bytes have its length.
+    LONGEST_COPY = 64
+    MOST_GROWTH = 22  # Three bytes stand for 64 at most.
+
+# For each tag, these have the length, and the part of the distance that is in the tag.
+cdef uint8_t[256] LENGTHS = [
+    (tag >> 2 & 7) + 4 if tag & 3 == NEAR_COPY else (tag >> 2) + 1 for tag in range(256)
+]
+cdef uint32_t[256] DISTANCES = [tag >> 5 << 8 if tag & 3 == NEAR_COPY else 0 for tag in range(256)]
+
+# For each kind, this keeps the bytes of the distance. A far copy gets none, and so is not usual.
+cdef uint32_t[4] DISTANCE_MASKS = [0, 0xFF, 0xFFFF, 0]
+
+
+cdef struct Output:
+    uint8_t* start
+    uint8_t* at
+    uint8_t* stop
+
+
+def decompress(const uint8_t[::1] data, Py_ssize_t size):
+    """The `size` bytes that some data stands for. Raises `ValueError` or `EOFError` if damaged."""
+    cdef Cursor source = cursor_over(data)
+    if take_varint(&source) != size or not 0 < size <= MOST_GROWTH * data.shape[0]:
+        raise ValueError("a page does not have the size that its header says")
+    result = np.empty(size, np.uint8)
+    cdef uint8_t[::1] room = result
+    cdef Output output = Output(&room[0], &room[0], &room[0] + size)
+    with nogil:
+        while output.at < output.stop:
+            expand_usual(&source, &output)
+            if output.at < output.stop:
+                expand_one(&source, &output)
+    if source.at < source.stop:
+        raise ValueError("a page has too many bytes")
+    return result
+
+
+cdef inline void expand_usual(Cursor* source, Output* output) noexcept nogil:
+    """Expand short literals and copies that do not overlap, while there is room to move too much.
+
+    The processor cannot predict an element's kind, so both are read by the same statements.
+    """
+    cdef const uint8_t* at = source.at
+    cdef const uint8_t* last = source.stop
+    cdef uint8_t* target = output.at
+    cdef uint8_t* start = output.start
+    cdef uint8_t* stop = output.stop
+    cdef uint64_t tag, kind, length, distance, literal_length
+    cdef const uint8_t* origin
+    cdef uint8_t[LONGEST_COPY] moved
+    while last - at > LONGEST_COPY and stop - target >= LONGEST_COPY:
+        tag = at[0]
+        kind = tag & 3
+        length = LENGTHS[tag]
+        distance = DISTANCES[tag] + (load32(at + 1) & DISTANCE_MASKS[kind])
+        literal_length = length & -<uint64_t>(kind == LITERAL)
+        if (distance | literal_length) < length or literal_length > LONGEST_SHORT:
+            break
+        if distance > <uint64_t>(target - start):
+            break
+        origin = <const uint8_t*>target - distance if kind else at + 1
+        at += kind + 1 if kind else (tag >> 2) + 2
+        memcpy(moved, origin, 16)
+        memcpy(target, moved, 16)
+        if length > 16:
+            memcpy(moved, origin + 16, LONGEST_COPY - 16)
+            memcpy(target + 16, moved, LONGEST_COPY - 16)
+        target += length
+    source.at = at
+    output.at = target
+
+
+cdef inline int expand_one(Cursor* source, Output* output) except -1 nogil:
+    """Expand an element of any kind, and touch no byte outside it."""
+    cdef uint8_t tag = take(source, 1)[0]
+    cdef int kind = tag & 3
+    cdef uint64_t length = LENGTHS[tag]
+    cdef uint64_t distance
+    if kind == LITERAL and length > LONGEST_SHORT:
+        length = take_number(source, length - LONGEST_SHORT) + 1
+    if length > <uint64_t>(output.stop - output.at):
+        raise ValueError("a page has too many bytes")
+    if kind == LITERAL:
+        memcpy(output.at, take(source, length), length)
+    else:
+        distance = DISTANCES[tag] + take_number(source, 4 if kind == FAR_COPY else kind)
+        if not 0 < distance <= <uint64_t>(output.at - output.start):
+            raise ValueError("a page copies bytes from before its start")
+        repeat(output.at, distance, length)
+    output.at += length
+    return 0
+
+
+cdef inline void repeat(uint8_t* target, uint64_t distance, uint64_t length) noexcept nogil:
+    """Copy forwards, so that a distance below the length repeats a pattern."""
+    cdef uint8_t* stop = target + length
+    cdef uint8_t* ahead
+    if distance < 8 and length > 16:  # A pattern also repeats at any multiple of its length.
+        ahead = target + 8
+        while target < ahead:
+            target[0] = (target - distance)[0]
+            target += 1
+        distance *= (7 + distance) // distance
+    while distance >= 8 and stop - target >= 8:
+        store64(target, load64(target - distance))
+        target += 8
+    while target < stop:
+        target[0] = (target - distance)[0]
+        target += 1
