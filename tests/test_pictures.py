@@ -28,9 +28,9 @@ def test_a_ddsketch_is_drawn_far_into_its_tail():
 
 
 def test_top_items_show_both_bounds_and_their_text():
-    ax = plot.top(mg.MisraGries(2).update(["$a^$", "b", "c"], [9, 5, 2]))
+    ax = plot.top(mg.MisraGries(2).update(["$a^$", "c", "d"], [9, 2, 2]).add("b", 5))
     ax.figure.canvas.draw()
-    assert [bar.get_width() for bar in ax.patches] == [9, 5, 7, 3]
+    assert [bar.get_width() for bar in ax.patches] == [9, 7, 9, 5]
     assert ax.get_yticklabels()[0].get_text() == "$a^$"
 
 
