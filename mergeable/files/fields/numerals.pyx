@@ -1,8 +1,9 @@
 """Finds the strings that are spelled as Python prints a number, and reads the short ones."""
 
-from libc.stdint cimport INT64_MAX, int32_t, int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport INT64_MAX, int32_t, int64_t, uint8_t, uint64_t
 
 from mergeable.core.machine cimport bits_of, load64
+from mergeable.files.fields.digits cimport ONES, non_digits, number_of
 from mergeable.values.keyview cimport Key
 from mergeable.values.layouts cimport InPlace
 
@@ -21,9 +22,6 @@ cpdef enum Numeral:
 
 cdef enum:
     MOST_DIGITS = 76
-
-cdef extern from *:
-    const uint64_t ONES "0x0101010101010101ULL"  # Each byte is 1.
 
 
 cdef struct Texts:
@@ -89,14 +87,11 @@ cdef inline bint read_short_integer(Key key, const uint8_t* stop, int64_t* word)
     """
     if not 0 < key.length <= 8 or stop - key.payload < 8:
         return False
-    cdef uint64_t digits = (load64(key.payload) ^ ONES * <uint64_t>c"0") << 64 - 8 * key.length
+    cdef uint64_t text = load64(key.payload)
     cdef bint has_leading_zero = (key.payload[0] == c"0") & (key.length > 1)
-    if (digits | digits + ONES * (0x80 - 10)) & ONES * 0x80 or has_leading_zero:
+    if non_digits(text) << 64 - 8 * key.length or has_leading_zero:
         return False
-    # Neighbours are joined into numbers of two digits, then four, and then eight.
-    digits = digits * 10 + (digits >> 8) & <uint64_t>0x00FF00FF00FF00FF
-    digits = digits * 100 + (digits >> 16) & <uint64_t>0x0000FFFF0000FFFF
-    word[0] = <uint32_t>(digits * 10000 + (digits >> 32))
+    word[0] = number_of(text, key.length)
     return True
 
 

@@ -7,8 +7,9 @@ cimport cython
 from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memchr, memcmp, memset, strlen
 
-from mergeable.core.machine cimport copy_bytes, same_bytes
+from mergeable.core.machine cimport copy_bytes, load64, same_bytes, trailing_zeros
 from mergeable.core.memory cimport allocate_zeros, duplicate, reallocate, release
+from mergeable.files.fields.digits cimport non_digits
 from mergeable.files.text.marks cimport Place, find_marks, next_mark, peek
 from mergeable.files.text.parser cimport Parser
 from mergeable.hashing.xxh3 cimport hash_bytes
@@ -69,7 +70,7 @@ cdef class Records(Parser):
     cdef int named_depth  # Below this depth no field is wanted or listed.
     cdef Field* known
     cdef Py_ssize_t known_count
-    cdef uint64_t lengths  # Each known name sets the bit of its length, modulo 64.
+    cdef uint64_t outlines  # This has the `outline` of each known name.
     cdef int32_t[BUCKETS] buckets  # Each has the first of its fields, or -1.
     cdef uint8_t* scratch  # Names and strings are decoded into this.
     cdef Py_ssize_t scratch_size
@@ -240,6 +241,8 @@ cdef class Records(Parser):
 
     cdef inline Place read_digits(self, Place start) except NULL nogil:
         cdef Place at = start
+        if self.text.stop - at >= 8:  # This spares most numbers a loop, whose end is unpredictable.
+            at += trailing_zeros(non_digits(load64(at))) // 8
         while at < self.text.stop and c"0" <= at[0] <= c"9":
             at += 1
         self.expect(at > start)
@@ -283,7 +286,7 @@ cdef class Records(Parser):
         self, const uint8_t* name, Py_ssize_t length, int depth
     ) except -2 nogil:
         """The number of a field, or -1 if it is neither wanted nor to be listed."""
-        if depth > self.listed_depth and not self.lengths >> length % 64 & 1:
+        if depth > self.listed_depth and not self.outlines & outline(name, length):
             return -1
         cdef Py_ssize_t i = self.buckets[hash_bytes(name, length, 0) % BUCKETS]
         while i >= 0:
@@ -299,7 +302,7 @@ cdef class Records(Parser):
             self.known = <Field*>reallocate(self.known, (2 * i + 1) * sizeof(Field))
         self.known[i] = Field(<uint8_t*>duplicate(name, length), length, bucket[0], False, 0)
         self.known_count += 1
-        self.lengths |= <uint64_t>1 << length % 64
+        self.outlines |= outline(name, length)
         bucket[0] = i
         return i
 
@@ -346,6 +349,11 @@ cdef class Records(Parser):
             at = read_escape(escape, end, &code)
             self.met_half_a_pair |= 0xD800 <= code < 0xE000
             offset += write_utf8(self.scratch + offset, code)
+
+
+cdef inline uint64_t outline(const uint8_t* name, Py_ssize_t length) noexcept nogil:
+    """One of 64 bits, which tells most names apart at less cost than their hashes."""
+    return <uint64_t>1 << ((length + 5 * name[0]) & 63 if length else 0)
 
 
 cdef inline bint replaces(const Value* later, const Value* earlier) noexcept nogil:
