@@ -15,8 +15,6 @@ import mergeable as mg
 from benchmarks import data
 from benchmarks.harness import Result
 
-RUNS = 3
-
 
 def processor_seconds(arguments, install):
     """Run Python in a new folder, with a copy of the package that has never been run."""
@@ -49,10 +47,12 @@ class FirstRun:
     peer_name: str
     commands: object
     target: float
+    runs: int = 3
 
     def measure(self):
         sides = self.commands()
-        runs = [[processor_seconds(side, new_install()) for side in sides] for _ in range(RUNS)]
+        install = new_install()
+        runs = [[processor_seconds(side, install) for side in sides] for _ in range(self.runs)]
         ours, theirs = map(min, zip(*runs, strict=True))
         return Result(self.name, "s", ours, self.peer_name, theirs, self.target)
 
@@ -154,7 +154,7 @@ def aggregate(suffix):
 
 def rows():
     yield FirstRun("the README's example", "dask, exact", readme, 0.8)
-    yield FirstRun("load, merge and estimate", "import pandas", stored_sketch, 2)
+    yield FirstRun("load, merge and estimate", "import pandas", stored_sketch, 2, runs=9)
     yield FirstRun("four sketches on two new workers", "dask, exact", two_workers, 2.5)
     yield FirstRun("profile, a million rows of CSV", "DuckDB SUMMARIZE", profile, 0.6)
     for suffix in (".csv", ".parquet"):

@@ -65,10 +65,17 @@ cpdef restore(document):
 
 
 cpdef dict stored_parameters(cls, document):
-    names = parameter_names(cls)
-    cdef dict parameters = {name: value for name, value in cls._optional.items() if name in names}
-    parameters.update(document.get("parameters", dict))
-    document.require(parameters.keys() == set(names), "wrong parameters")
+    cdef dict stored = document.get("parameters", dict)
+    cdef dict parameters = {}
+    cdef Py_ssize_t found = 0
+    for name in <tuple>parameter_names(cls):
+        if name in stored:
+            parameters[name] = stored[name]
+            found += 1
+        else:
+            document.require(name in cls._optional, "wrong parameters")
+            parameters[name] = cls._optional[name]
+    document.require(found == len(stored), "wrong parameters")
     return parameters
 
 
