@@ -1,11 +1,11 @@
-"""A stable sort of 64-bit integers, for kernels.
+"""A stable sort of 64-bit integers, and selection by rank, for kernels.
 
 A range is dealt into about as many buckets as it has values, and each long bucket is dealt again.
 One pass of insertion sort then orders the short buckets.
 """
 
 cimport cython
-from libc.stdint cimport INT64_MIN, int64_t, uint64_t
+from libc.stdint cimport INT64_MIN, int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from mergeable.core.machine cimport bit_length, bits_of
@@ -40,12 +40,29 @@ cdef class Sorter:
         release(self.room)
 
     cdef int sort(self, int64_t* values, int64_t* companions, Py_ssize_t count) except -1 nogil:
-        return sort(self, values, companions, count)
+        return sort_words(self, values, companions, count)
 
     cdef int sort_unsigned(
         self, uint64_t* values, int64_t* companions, Py_ssize_t count
     ) except -1 nogil:
-        return sort(self, values, companions, count)
+        return sort_words(self, values, companions, count)
+
+    cdef int select(
+        self, Range values, int64_t* ranks, Py_ssize_t wanted, int64_t* scratch
+    ) except -1 nogil:
+        """Replace each of so many ranks, which count from 0, by the value that has it.
+
+        The values stay as they are, and `scratch` must have room for them all.
+        """
+        cdef Py_ssize_t i, count = values.count
+        if count > 2 * SHORT:
+            count = narrow(values, ranks, wanted, scratch, self.room_for(min(count, 4096)))
+        else:
+            memcpy(scratch, values.first, 8 * count)
+        self.sort(scratch, NULL, count)
+        for i in range(wanted):
+            ranks[i] = scratch[ranks[i]]
+        return 0
 
     cdef int64_t* room_for(self, Py_ssize_t count) except NULL nogil:
         """Room for a copy of the values, one of their companions, and a cursor for each bucket."""
@@ -55,7 +72,7 @@ cdef class Sorter:
         return self.room
 
 
-cdef inline int sort(
+cdef inline int sort_words(
     Sorter sorter, Word* values, int64_t* companions, Py_ssize_t count
 ) except -1 nogil:
     if count > SHORT:
@@ -128,6 +145,56 @@ cdef bint deal(
             deal(values + first, companions + first if companions else NULL, i - first, room, False)
             first = i
     return True
+
+
+cdef Py_ssize_t narrow(
+    Range values, int64_t* ranks, Py_ssize_t wanted, int64_t* kept, int64_t* room
+) noexcept nogil:
+    """Keep only the values whose buckets have any of the ranks, and return how many those are.
+    The ranks are changed to count among them.
+    """
+    cdef const int64_t* first = values.first
+    cdef Py_ssize_t i, bucket, count = values.count
+    cdef Ruler ruler = ruler_for(
+        values.low, values.high, first[0], first[count // 2], first[count - 1]
+    )
+    cdef uint64_t span = position(ruler, values.high)
+    cdef int shift = max(bit_length(span) - min(bit_length(count // 4), MOST_BITS), 0)
+    cdef Py_ssize_t buckets = (span >> shift) + 1
+    cdef int64_t* firsts = room  # This has the first rank in each bucket, and then the count.
+    cdef int64_t* skipped = firsts + buckets + 1  # So many values below each are not kept.
+    cdef uint8_t* is_kept = <uint8_t*>(skipped + buckets)
+    memset(firsts, 0, 8 * (buckets + 1))
+    memset(is_kept, 0, buckets)
+    for i in range(count):
+        firsts[position(ruler, first[i]) >> shift] += 1
+    sizes_to_starts(firsts, buckets + 1)
+
+    for i in range(wanted):
+        is_kept[bucket_of_rank(firsts, buckets, ranks[i])] = True
+    cdef Py_ssize_t size = 0
+    for bucket in range(buckets):
+        skipped[bucket] = firsts[bucket] - size
+        size += is_kept[bucket] * (firsts[bucket + 1] - firsts[bucket])
+    for i in range(wanted):
+        ranks[i] -= skipped[bucket_of_rank(firsts, buckets, ranks[i])]
+
+    size = 0
+    for i in range(count):
+        kept[size] = first[i]
+        size += is_kept[position(ruler, first[i]) >> shift]
+    return size
+
+
+cdef inline Py_ssize_t bucket_of_rank(
+    const int64_t* firsts, Py_ssize_t count, int64_t rank
+) noexcept nogil:
+    """The last of the buckets that start at or before a rank."""
+    cdef Py_ssize_t bucket = 0
+    while count > 1:
+        bucket += (count >> 1) * (firsts[bucket + (count >> 1)] <= rank)
+        count -= count >> 1
+    return bucket
 
 
 cdef inline Ruler ruler_for(

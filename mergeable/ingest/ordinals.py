@@ -30,6 +30,7 @@ _TICKS: dict[int, tuple[int, ...]] = {
 }
 _SIGN = np.int64(-(2**63))
 _INFINITY = 0x7FF0000000000000
+_GLANCE = 4096  # So many values show whether a column is likely to have negative ones.
 
 
 @dataclass(frozen=True, slots=True)
@@ -207,7 +208,7 @@ def as_ordinals(column: Column, what: str = "values") -> Ordinals:
         else:
             numbers = as_numbers(column, what, allowed="numbers, or times of one kind")
     if numbers.dtype.kind == "f":
-        return Ordinals(float_codes(numbers), Scale(Kind.FLOAT))
+        return Ordinals(_shared_float_codes(numbers), Scale(Kind.FLOAT))
     if numbers.dtype == np.uint64 and numbers.max(initial=0) > INT64_MAX:
         return Ordinals(numbers.view(np.int64) ^ _SIGN, Scale(Kind.UINT))
     return Ordinals(np.ascontiguousarray(numbers, np.int64), Scale(Kind.INT))
@@ -228,6 +229,14 @@ def exact_parts(column: Column) -> list[tuple[Array, Ordinals]]:
         if len(rows := np.flatnonzero(keys.all_kinds() == kind)):
             parts.append((rows, Ordinals(keys.take(rows).words() ^ sign, Scale(kind))))
     return parts
+
+
+def _shared_float_codes(numbers: Array) -> Array:
+    """As `float_codes`. A float without a sign is its own code, so a copy may be spared."""
+    bits = np.ascontiguousarray(numbers, np.float64).view(np.int64)
+    if len(bits) > _GLANCE and bits[:_GLANCE].min() >= 0 and bits.min() >= 0:
+        return bits
+    return float_codes(bits.view(np.float64))
 
 
 def _are_unsigned(keys: Keys, kinds: set[int]) -> bool:

@@ -202,3 +202,37 @@ def test_an_empty_sketch_keeps_its_coins_when_it_is_stored():
     child = mg.KLL().spawn(2)[1]
     loaded = mg.deserialize(child.serialize())
     assert loaded.update(values) == child.update(values) != mg.KLL().update(values)
+
+
+EXACT = {
+    "uniform": RANDOM.integers(-(2**63), 2**63 - 1, 30_000),
+    "skewed": RANDOM.zipf(1.2, 30_000),
+    "few-valued": RANDOM.integers(0, 5, 30_000),
+    "positive floats": RANDOM.lognormal(size=30_000),
+    "floats of both signs": RANDOM.normal(size=30_000).round(2),
+    "one late negative": np.append(RANDOM.lognormal(size=29_999), -1.5),
+}
+
+
+@pytest.mark.parametrize("values", EXACT.values(), ids=EXACT)
+@pytest.mark.parametrize("size", [1, 5, 48, 49, 100, 1000, 30_000])
+def test_an_exact_sketch_selects_the_true_quantiles(values, size):
+    ordered = np.sort(values[-size:])
+    sketch = mg.KLL(10_000).update(values[-size:])
+    for qs in [0.5], [0.999, 1e-9], [0, 0.3, 0.3, 1], np.arange(size + 1) / size, []:
+        places = np.searchsorted(np.arange(1, size + 1) / size, qs)
+        assert sketch.quantile(qs).tolist() == ordered[places].tolist()
+
+
+@pytest.mark.parametrize("groups", [3, 40, 200])
+def test_values_that_go_straight_to_their_groups_give_the_state_of_runs(groups):
+    """The rows of one key go in as a run. The later batches widen scales and overfill."""
+    random = np.random.default_rng(groups)
+    straight, in_runs = mg.Grouped(mg.KLL(24)), mg.Grouped(mg.KLL(24))
+    for size, kind in (100, int), (700, int), (200, float), (50, int), (9000, float), (9, int):
+        values = random.integers(-999, 999, size).astype(kind)
+        keys = random.integers(0, groups, size)
+        straight.update(values, by=keys)
+        for key in np.unique(keys):
+            in_runs.update(values[keys == key], by=keys[keys == key])
+    assert straight.serialize() == in_runs.serialize()

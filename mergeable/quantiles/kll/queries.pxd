@@ -3,6 +3,7 @@
 from libc.math cimport log, sqrt
 from libc.stdint cimport int64_t
 
+from mergeable.core.sorting cimport Range, Sorter
 from mergeable.quantiles.kll.algorithm cimport Kll, read_history
 from mergeable.quantiles.kll.levels cimport level_end, level_start
 
@@ -38,19 +39,61 @@ cdef inline void list_items(const Kll* kll, int64_t* items, int64_t* weights) no
         weights[kll.levels.size] = kll.history.sampler.filled
 
 
-cdef inline int64_t quantile(
-    const Kll* kll, const int64_t* items, const int64_t* ranks, double q
-) noexcept nogil:
-    """The first of the sorted items whose rank, the weight up to and including it, reaches q."""
-    if q == 0 or q == 1:
-        return kll.max if q else kll.min
-    cdef Py_ssize_t low = 0
-    cdef Py_ssize_t high = listed_size(kll) - 1
-    cdef Py_ssize_t middle
-    while low < high:
-        middle = (low + high) // 2
-        if <double>ranks[middle] / kll.total < q:
-            low = middle + 1
-        else:
-            high = middle
-    return items[low]
+cdef inline int64_t rank_reaching(int64_t total, double q) noexcept nogil:
+    """The least weight, from 1 up, whose share of the total reaches q."""
+    cdef int64_t rank = total if q * total >= total else <int64_t>(q * total) + 1
+    while rank > 1 and <double>(rank - 1) / total >= q:
+        rank -= 1
+    while <double>rank / total < q:
+        rank += 1
+    return rank
+
+
+cdef inline int quantiles(
+    const Kll* kll,
+    const double* qs,
+    int64_t* answers,
+    Py_ssize_t count,
+    int64_t* scratch,
+    Sorter sorter,
+) except -1 nogil:
+    """For each q, the first item whose rank, the weight up to and including it, reaches q.
+
+    The sketch must have values. `scratch` has room for twice its `listed_size`.
+    """
+    cdef Py_ssize_t i
+    for i in range(count):
+        answers[i] = rank_reaching(kll.total, qs[i]) - 1
+    if kll.levels.size == kll.total:  # Every item has a weight of 1, so a sort can be spared.
+        sorter.select(Range(kll.levels.items, kll.total, kll.min, kll.max), answers, count, scratch)
+    else:
+        select_by_weight(kll, answers, count, scratch, sorter)
+    for i in range(count):
+        if qs[i] == 0 or qs[i] == 1:
+            answers[i] = kll.max if qs[i] else kll.min
+    return 0
+
+
+cdef inline int select_by_weight(
+    const Kll* kll, int64_t* ranks, Py_ssize_t count, int64_t* scratch, Sorter sorter
+) except -1 nogil:
+    """Replace each rank, which counts from 0, by the item that stands for it."""
+    cdef Py_ssize_t size = listed_size(kll)
+    cdef int64_t* items = scratch
+    cdef int64_t* through = scratch + size  # This is the weight up to and including each item.
+    cdef Py_ssize_t i, low, high, middle
+    list_items(kll, items, through)
+    sorter.sort(items, through, size)
+    for i in range(1, size):
+        through[i] += through[i - 1]
+    for i in range(count):
+        low = 0
+        high = size - 1
+        while low < high:
+            middle = (low + high) // 2
+            if through[middle] <= ranks[i]:
+                low = middle + 1
+            else:
+                high = middle
+        ranks[i] = items[low]
+    return 0

@@ -6,13 +6,13 @@ Where a method takes `groups` and `bounds`, group `groups[r]` gets the entries f
 
 cimport cython
 from cpython.buffer cimport PyBuffer_Release, PyObject_GetBuffer
-from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint64_t
+from libc.stdint cimport INT64_MAX, INT64_MIN, int32_t, int64_t, uint8_t, uint64_t
 
 from mergeable.core.machine cimport AHEAD, prefetch
 from mergeable.core.memory cimport release
 from mergeable.quantiles.kll cimport algorithm, queries, stored
 from mergeable.quantiles.kll.algorithm cimport History
-from mergeable.quantiles.kll.levels cimport release_levels
+from mergeable.quantiles.kll.levels cimport make_room, release_levels
 from mergeable.quantiles.kll.stored cimport HEADER_WORDS, HEIGHT, Header
 from mergeable.quantiles.scales cimport encode_plain, share_scale
 from mergeable.values.keyview cimport INT
@@ -98,6 +98,52 @@ cdef class KllStates(States):
                     sorter,
                 )
                 is_overfull[r] = kll.levels.size > self.max_items
+        return overfull
+
+    def can_hold(self, const int64_t[::1] groups, const int64_t[::1] sizes):
+        """Whether the groups, with so many more values each, would still keep all as they came."""
+        cdef Py_ssize_t r
+        for r in range(groups.shape[0]):
+            if not algorithm.can_hold(self.at(groups[r]), sizes[r], self.max_items):
+                return False
+        return True
+
+    def hold(
+        self,
+        const int64_t[::1] groups,
+        const int64_t[::1] sizes,
+        const int32_t[::1] owners,
+        const int64_t[::1] codes,
+    ):
+        """As `update` where `can_hold` is true, for values that are not in runs. Each goes
+        straight to the group in `owners`.
+        """
+        overfull = np.empty(len(groups), bool)
+        cdef uint8_t[::1] is_overfull = overfull.view(np.uint8)
+        cdef Py_ssize_t r, row, last = codes.shape[0] - 1
+        cdef Kll* klls = self.at(0)
+        cdef Kll* kll
+        cdef int64_t code
+        with nogil:
+            for r in range(groups.shape[0]):
+                make_room(&klls[groups[r]].levels, sizes[r], 0)
+            for r in range(groups.shape[0]):
+                kll = self.seeded_state(groups[r])
+                if not kll.total:
+                    kll.min = INT64_MAX
+                    kll.max = INT64_MIN
+                kll.total += sizes[r]
+                is_overfull[r] = kll.total > self.max_items
+            for row in range(codes.shape[0]):
+                prefetch(klls + owners[min(row + 2 * AHEAD, last)])
+                kll = klls + owners[min(row + AHEAD, last)]
+                prefetch(kll.levels.items + kll.levels.size)
+                kll = klls + owners[row]
+                code = codes[row]
+                kll.levels.items[kll.levels.size] = code
+                kll.levels.size += 1
+                kll.min = min(kll.min, code)
+                kll.max = max(kll.max, code)
         return overfull
 
     def settle(self, const int64_t[::1] groups):
@@ -237,24 +283,19 @@ cdef class KllStates(States):
         """A row of codes for each group. `qs` has one row for all groups, or one for each."""
         codes = np.zeros((self.count, qs.shape[1]), np.int64)
         cdef int64_t[:, ::1] out = codes
-        cdef Py_ssize_t group, i, size = 0
+        cdef Py_ssize_t group, size = 0
         for group in range(self.count):
             size = max(size, self.at(group).levels.size)
-        cdef int64_t[::1] items = np.empty(size + 1, np.int64)
-        cdef int64_t[::1] ranks = np.empty(size + 1, np.int64)
+        cdef int64_t[::1] scratch = np.empty(2 * (size + 1), np.int64)
+        cdef const double* own
         cdef Sorter sorter = Sorter()
-        cdef Kll* kll
         with nogil:
-            for group in range(self.count):
-                kll = self.at(group)
-                size = queries.listed_size(kll)
-                queries.list_items(kll, &items[0], &ranks[0])
-                sorter.sort(&items[0], &ranks[0], size)
-                for i in range(1, size):
-                    ranks[i] += ranks[i - 1]
-                for i in range(qs.shape[1] if size else 0):
-                    out[group, i] = queries.quantile(
-                        kll, &items[0], &ranks[0], qs[min(group, qs.shape[0] - 1), i]
+            for group in range(self.count if qs.shape[1] else 0):
+                prefetch(self.at(min(group + AHEAD // 2, self.count - 1)).levels.items)
+                if self.at(group).total:
+                    own = &qs[min(group, qs.shape[0] - 1), 0]
+                    queries.quantiles(
+                        self.at(group), own, &out[group, 0], qs.shape[1], &scratch[0], sorter
                     )
         return codes
 
