@@ -194,6 +194,17 @@ def test_the_accessors_tails(lazy, dtype):
     assert (abs(groups / truths - 1) < 0.02).all() and groups[3] == truths[3]
 
 
+@pytest.mark.parametrize("groups", [3, 3000])
+def test_by_key_a_frame_in_memory_is_exact_until_it_is_large(groups, monkeypatch):
+    rows = pd.DataFrame({"x": DATA["lognormal"], "k": np.arange(len(DATA["lognormal"])) % groups})
+    truths = [exact(own.to_numpy(), q) for _, own in rows.groupby("k")["x"] for q in (0.5, 0.999)]
+    assert rows.sketch.quantiles([0.5, 0.999], "x", by="k", k=50).tolist() == truths
+    monkeypatch.setattr("mergeable.dask.accessor.quantiles._MOST_HELD", len(rows) - 1)
+    estimates = rows.sketch.quantiles([0.5, 0.999], "x", by="k", k=50).tolist()
+    assert estimates == pytest.approx(truths, rel=0.011)
+    assert (estimates == truths) == (groups == 3000)
+
+
 def test_the_accessors_tails_of_decimals_and_of_ages():
     cents = (DATA["lognormal"] * 100).astype(np.int64)
     decimals = pa.array(cents).cast(pa.decimal128(22, 2))
@@ -255,3 +266,32 @@ def test_each_bucket_holds_exactly_its_values_in_a_fine_grid(batch):
     states = sketch._flat.states
     truth = np.unique(states.keys_of(values, states.scale), return_counts=True)
     np.testing.assert_array_equal(states.buckets()[1:], truth)
+
+
+def runs_to_tally():
+    random = np.random.default_rng(5)
+    positive = random.lognormal(0, 2, 3000)
+    signs = random.integers(-1, 2, 3000)
+    edges = 2.0 ** (np.arange(-200, 200) / 64)
+    yield from (positive, -positive, positive * signs, positive * abs(signs), positive[:40] + 9)
+    yield from (positive * 1e300, positive * 1e-305, positive**30, np.zeros(99))
+    yield np.concatenate([edges, np.nextafter(edges, 0), -np.nextafter(edges, 99)])
+    yield np.append(positive, np.inf)
+    yield np.finfo(float).max / (1 + positive)
+    yield from ((positive * signs * 9).astype(int), (positive * 99).astype("m8[ms]"))
+    yield 2**64 - 1 - (positive * 1e14).astype(np.uint64)
+
+
+@pytest.mark.parametrize("values", list(runs_to_tally()))
+@pytest.mark.parametrize("parameters", [(0.01, 13_000), (0.3, 13_000), (0.001, 50)])
+def test_a_tally_gives_the_buckets_that_single_values_do(values, parameters):
+    """Values with weights are never tallied."""
+    tallied, singly = mg.DDSketch(*parameters), mg.DDSketch(*parameters)
+    for part in values, values[::2]:
+        mg.Sketch.update(tallied, part)
+        singly.update(part, np.full(len(part), 2))
+        mg.Sketch.update(tallied, part)
+    ours, theirs = (sketch._dump()["columns"] for sketch in (tallied, singly))
+    for name in "keys", "weights":
+        assert ours[name]["values"].tolist() == theirs[name]["values"].tolist()
+    assert (tallied.min, tallied.max) == (singly.min, singly.max)

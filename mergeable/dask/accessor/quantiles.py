@@ -16,9 +16,13 @@ from mergeable.frequency.misragries import MisraGries
 from mergeable.ingest.ordinals import ScaledValues
 from mergeable.protocol.sketch import Sketch
 from mergeable.quantiles.ddsketch import DDSketch
+from mergeable.quantiles.kll import KLL
 from mergeable.quantiles.tails import sharpened
 from mergeable.sampling.schema import series
 
+# By key, so many values in memory are kept whole, in 256 MB. Selecting among them is exact, and
+# quicker than compacting each group.
+_MOST_HELD = 2**25
 _STRIDE = 32
 _NUMBERS = {"decimal", "integer", "floating", "mixed-integer-float"}
 _QUANTITIES = _NUMBERS | {"date", "datetime", "timedelta", "empty"}
@@ -31,7 +35,12 @@ class Quantiles(Job):
     tails: bool  # This says whether a DDSketch goes beside each KLL.
 
     def run(self, frame: Any) -> Any:
-        if self.tails and isinstance(frame, pd.DataFrame) and self._groups_seem_small(frame):
+        if not (self.layout.keys and isinstance(frame, pd.DataFrame)):
+            return super().run(frame)
+        if len(frame) * len(self.layout.values) <= _MOST_HELD:
+            exact = replace(self, sketch=KLL(_MOST_HELD // 2), tails=False)
+            return Job.run(exact, frame)
+        if self.tails and self._groups_seem_small(frame):
             plain = replace(self, tails=False)
             part = plain._fold(frame, None, plain._plan(self._by()))
             if not any(ask(part.sketch, f"{name}.rank_error").any() for name in self._names()):
@@ -40,8 +49,6 @@ class Quantiles(Job):
 
     def _groups_seem_small(self, frame: Any) -> bool:
         """Whether KLL is likely to hold all the rows of each, and so to need no help."""
-        if not self.layout.keys or not len(frame):
-            return False
         sample = {i: key.of(frame)[::_STRIDE] for i, key in enumerate(self.layout.keys)}
         commonest = MisraGries(len(frame) // _STRIDE + 1).update(sample).top(1)[0]
         return bool(commonest.estimate * _STRIDE <= 3 * self.sketch._parameters()["k"])

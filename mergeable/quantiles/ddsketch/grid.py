@@ -65,12 +65,12 @@ def _point(keys: Array, scales: Array, step: int, factor: Any) -> Array:
 
 
 @cache
-def tables(scale: int) -> tuple[Array, Array]:
-    """What `key_of` needs to place a float from 1 to 2 by the 52 bits of its fraction.
+def corrections(scale: int) -> Array:
+    """What `index_of` adds to the 52 bits of a float's fraction, so that the first `scale` bits of
+    the sum say in which bucket from 1 to 2 it lies.
 
-    The first table has the fraction at which each bucket starts. The second has, for each value of
-    a fraction's first `scale + 1` bits, the bucket of the least such fraction. The others with
-    those bits are in that bucket or the next.
+    There is one for each value of a fraction's first `scale + 1` bits. The fractions with those
+    bits lie in at most two buckets, and the sum carries exactly where the second starts.
 
     They are worked out in integers, which give the same on every machine, as a logarithm would not.
     """
@@ -83,5 +83,7 @@ def tables(scale: int) -> tuple[Array, Array]:
     for _ in range(2**scale):
         starts.append((power - one) >> (200 - 52))
         power = power * base // one
-    firsts = np.arange(2 ** (scale + 1)) << (51 - scale)
-    return frozen([*starts, 2**52], np.int64), frozen(np.searchsorted(starts, firsts, "right") - 1)
+    cuts = np.arange(2 ** (scale + 1) + 1) << (51 - scale)
+    seconds = np.searchsorted(starts, cuts[:-1], "right")
+    carries = np.minimum(np.array([*starts, 2**52])[seconds], cuts[1:])
+    return frozen((seconds << (52 - scale)) - carries, np.int64)

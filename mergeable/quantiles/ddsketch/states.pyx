@@ -6,10 +6,10 @@ Where a method takes `groups` and `bounds`, group `groups[r]` gets the entries f
 
 cimport cython
 from libc.math cimport INFINITY, fabs
-from libc.stdint cimport INT64_MAX, INT64_MIN, int32_t, int64_t, uint64_t
+from libc.stdint cimport INT64_MAX, INT64_MIN, int32_t, int64_t, uint32_t
 
 from mergeable.core.machine cimport AHEAD, prefetch
-from mergeable.core.memory cimport duplicate, reallocate, release
+from mergeable.core.memory cimport allocate_zeros, duplicate, reallocate, release
 from mergeable.core.sorting cimport Sorter
 from mergeable.engine.pergroup cimport Numbers
 from mergeable.engine.states cimport Counted, States
@@ -25,10 +25,19 @@ from mergeable.quantiles.ddsketch.buckets cimport (
     weight_up_to,
 )
 from mergeable.quantiles.ddsketch.keys cimport Grid, coarser, infinite_key, is_key, key_of
+from mergeable.quantiles.ddsketch.tally cimport (
+    MOST_SLOTS,
+    Extremes,
+    Slots,
+    extremes_of,
+    find_slots,
+    key_of_slot,
+    tally,
+    value_of,
+)
 from mergeable.quantiles.scales cimport encode_plain, share_scale
-from mergeable.values.keyview cimport DURATION, FLOAT, UINT
+from mergeable.values.keyview cimport DURATION, FLOAT
 from mergeable.values.plain cimport MOST_PLAIN, Plain
-from mergeable.values.rules cimport code_float
 
 import numpy as np
 
@@ -38,11 +47,7 @@ from mergeable.quantiles.ddsketch import grid
 cdef enum:
     HINTS = 4096
     TILE = 64
-
-
-cdef struct Extremes:
-    int64_t low
-    int64_t high
+    SLOTS_PER_VALUE = 8  # A run is tallied if that takes at most so many slots for each value.
 
 
 cdef double LARGEST_TOTAL = 1e307  # The short ways leave anything nearer to overflow alone.
@@ -68,6 +73,7 @@ cdef class Adder:
     cdef Sorter sorter
     cdef int32_t hints[HINTS]  # These are guesses at the places of buckets, to save a search.
     cdef bint has_all_hints
+    cdef uint32_t* counts  # These are the slots for `tally`, once one has been needed.
 
     def __cinit__(self):
         self.sorter = Sorter()
@@ -75,6 +81,7 @@ cdef class Adder:
     def __dealloc__(self):
         release(self.keys)
         release(self.weights)
+        release(self.counts)
 
     cdef inline void start(self, const Buckets* buckets, Py_ssize_t count) noexcept nogil:
         """Get ready for so many keys. If they are many, it pays to set all hints first."""
@@ -97,31 +104,48 @@ cdef class Adder:
     cdef int add_values(
         self,
         Buckets* buckets,
-        Grid tables,
+        Grid table,
         const int64_t* codes,
         int kind,
         const double* weights,
         Py_ssize_t count,
-        Extremes* found,
+        Extremes ends,
     ) except -1 nogil:
         """`start`, and `add` each value. A tile's keys are found first, in a loop of their own."""
-        cdef Extremes ends = Extremes(INT64_MAX, INT64_MIN)
+        cdef Slots slots
+        self.start(buckets, count)
+        if not weights and find_slots(&table, ends, kind, SLOTS_PER_VALUE * count, &slots):
+            if self.counts == NULL:
+                self.counts = <uint32_t*>allocate_zeros(MOST_SLOTS * sizeof(uint32_t))
+            tally(table, codes, kind, count, ends, self.counts - slots.first)
+            return self.add_counts(buckets, slots)
+
         cdef int64_t[TILE] keys
         cdef Py_ssize_t done = 0
         cdef Py_ssize_t size, i
-        self.start(buckets, count)
         while done < count:
             size = min(TILE, count - done)
             for i in range(size):
-                keys[i] = key_of(&tables, value_of(codes[done + i], kind))
-                ends.low = min(ends.low, codes[done + i])
-                ends.high = max(ends.high, codes[done + i])
+                keys[i] = key_of(&table, value_of(codes[done + i], kind))
             for i in range(size if buckets.halvings else 0):
                 keys[i] = coarser(keys[i], buckets.halvings)
             for i in range(size):
                 self.add(buckets, keys[i], weights[done + i] if weights else 1)
             done += size
-        found[0] = ends
+        return 0
+
+    cdef int add_counts(self, Buckets* buckets, Slots slots) except -1 nogil:
+        """`add` what was tallied, and leave the counts at zero."""
+        cdef int32_t[MOST_SLOTS] used
+        cdef Py_ssize_t i, size = 0
+        cdef int64_t key
+        for i in range(slots.last - slots.first + 1):
+            used[size] = i
+            size += self.counts[i] != 0
+        for i in range(size):
+            key = coarser(key_of_slot(slots, slots.first + used[i]), buckets.halvings)
+            self.add(buckets, key, self.counts[used[i]])
+            self.counts[used[i]] = 0
         return 0
 
     cdef int add_without_hint(self, Buckets* buckets, int64_t key, double weight) except -1 nogil:
@@ -207,13 +231,6 @@ cdef class Columns:
         return 0
 
 
-cdef inline double value_of(int64_t code, int kind) noexcept nogil:
-    """The number, or the nanoseconds, that a code stands for."""
-    if kind == FLOAT:
-        return code_float(code)
-    return <double><uint64_t>(code ^ INT64_MIN) if kind == UINT else <double>code
-
-
 cdef void release_state(void* state) noexcept nogil:
     release((<Buckets*>state).items)
 
@@ -223,8 +240,7 @@ cdef class DDSketchStates(States):
     cdef double relative_error
     cdef Py_ssize_t max_bins
     cdef Grid grid  # This has the scale of buckets that were never halved.
-    cdef const int64_t[::1] starts  # These two own the grid's tables.
-    cdef const int64_t[::1] guesses
+    cdef const int64_t[::1] corrections  # This owns the grid's table.
     cdef Columns lone_columns  # The short ways keep these, to save looking them up.
 
     def __cinit__(self, double relative_error, Py_ssize_t max_bins):
@@ -233,8 +249,8 @@ cdef class DDSketchStates(States):
         self.relative_error = relative_error
         self.max_bins = max_bins
         scale = grid.scale_for(relative_error)
-        self.starts, self.guesses = grid.tables(scale)
-        self.grid = Grid(scale, &self.starts[0], &self.guesses[0])
+        self.corrections = grid.corrections(scale)
+        self.grid = Grid(scale, &self.corrections[0])
 
     cdef inline Buckets* at(self, Py_ssize_t group) noexcept nogil:
         return <Buckets*>self.structs + group
@@ -262,7 +278,7 @@ cdef class DDSketchStates(States):
         a row of each run's largest.
         """
         cdef int64_t[:, ::1] extremes = np.empty((2, len(groups)), np.int64)
-        cdef Py_ssize_t r, start, last = groups.shape[0] - 1
+        cdef Py_ssize_t r, start, count, last = groups.shape[0] - 1
         cdef const double* own_weights = NULL
         cdef Extremes ends
         cdef Adder adder = Adder()
@@ -275,15 +291,9 @@ cdef class DDSketchStates(States):
                 start = bounds[r]
                 if weights is not None:
                     own_weights = &weights[start]
-                adder.add_values(
-                    buckets,
-                    self.grid,
-                    &codes[start],
-                    kind,
-                    own_weights,
-                    bounds[r + 1] - start,
-                    &ends,
-                )
+                count = bounds[r + 1] - start
+                ends = extremes_of(&codes[start], kind, count)
+                adder.add_values(buckets, self.grid, &codes[start], kind, own_weights, count, ends)
                 adder.finish(buckets, self.max_bins)
                 extremes[0, r] = ends.low
                 extremes[1, r] = ends.high
