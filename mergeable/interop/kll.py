@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mergeable.codec.cursors import Writer
-from mergeable.core.arrays import Array, ranges, run_sums, starts
+from mergeable.core.arrays import Array, ranges, starts
 from mergeable.core.errors import BadTypeError, BadValueError
 from mergeable.ingest.ordinals import Ordinals, float_codes
 from mergeable.interop.blobs import Blobs
@@ -108,37 +108,52 @@ class Kll(Format):
         counts[single] = 1, template.k, 1, 0
         sizes = _level_sizes(blobs, single, counts, template.k)
         first = np.where(single, _HEADER.itemsize, _OFFSETS + 4 * counts["height"].astype(np.int64))
-        items, extremes = self._read_codes(blobs, single, first, sizes.sum(axis=1))
         errors = np.where(counts["height"] > 1, _FACTOR / counts["least_k"] ** _POWER, 0)
-        put_levels(flat.states, groups, sizes.astype(np.int32), items, extremes, errors)
+        self._put_values(flat, groups, blobs, single, first, sizes, errors)
         flat.n[groups] = counts["total"]
         flat.scales.set(groups, flat.INTEGERS if self._holds_integers else flat.FLOATS)
 
-    def _read_codes(
-        self, blobs: Blobs, single: Array, at: Array, held: Array
-    ) -> tuple[Array, Array]:
-        """The items, and a row each of the least and the greatest values, which start `at`.
+    def _put_values(
+        self,
+        flat: KllGroups,
+        groups: Array,
+        blobs: Blobs,
+        single: Array,
+        at: Array,
+        sizes: Array,
+        errors: Array,
+    ) -> None:
+        """Read the least value, the greatest and the items, which start `at`.
 
         A single value is stored only once, and is all three.
         """
-        width = np.dtype(self.item_type).itemsize
-        first = at + np.where(single, 0, 2 * width)
+        dtype = np.dtype(self.item_type)
+        first = at + np.where(single, 0, 2 * dtype.itemsize)
         wrong_type = f"is item_type={self.item_type!r} right?"
-        fitting = first + held * width == blobs.sizes
+        fitting = first + sizes.sum(axis=1) * dtype.itemsize == blobs.sizes
         blobs.require(fitting, f"its length does not suit its items; {wrong_type}")
-        lows = blobs.field(self.item_type, at)
-        highs = blobs.field(self.item_type, np.where(single, at, at + width))
-        items = blobs.lists(self.item_type, first, held)
-        inside = (np.repeat(lows, held) <= items) & (items <= np.repeat(highs, held))
-        blobs.require(inside, f"an item is NaN, or outside the extremes; {wrong_type}")
-        if self._holds_integers:
-            return items.astype(np.int64, copy=False), np.array([lows, highs], np.int64)
-        integers = _look_like_integers(items, held, np.maximum(-lows, highs))
-        other_type = self.item_type.replace("float", "int")
-        blobs.require(
-            ~integers, f"its items look like integers, as of {other_type!r}; {wrong_type}"
+        lows = blobs.field(dtype, at)
+        highs = blobs.field(dtype, np.where(single, at, at + dtype.itemsize))
+        ends = [lows, highs] if self._holds_integers else [float_codes(lows), float_codes(highs)]
+        any_outside, any_subnormal = put_levels(
+            flat.states,
+            groups,
+            sizes.astype(np.int32),
+            blobs.data,
+            blobs.firsts + first,
+            dtype,
+            np.array(ends, np.int64),
+            errors,
         )
-        return float_codes(items), np.array([float_codes(lows), float_codes(highs)])
+        inside = (lows <= highs).all() and not any_outside
+        blobs.require(inside, f"an item is NaN, or outside the extremes; {wrong_type}")
+        if not self._holds_integers:
+            # A few large integers may pass for floats, but the small ones are still subnormal.
+            largest = np.maximum(-lows, highs)
+            all_tiny = (largest > 0) & (largest < _LEAST_PLAUSIBLE[self.item_type])
+            other_type = self.item_type.replace("float", "int")
+            problem = f"its items look like integers, as of {other_type!r}; {wrong_type}"
+            blobs.require(not (all_tiny.any() or any_subnormal), problem)
 
     def write(self, template: KLL, flat: KllGroups) -> tuple[Array, Array]:
         k = template.k
@@ -201,17 +216,6 @@ class Kll(Format):
         if len(large := numbers[np.isinf(items) & np.isfinite(numbers)]):
             raise BadValueError(f"{large[0]} is too large for float32; use float64")
         return items
-
-
-def _look_like_integers(items: Array, held: Array, largest: Array) -> Array:
-    """For each sketch, whether its floats are what integers of the same width would be read as."""
-    all_tiny = (largest > 0) & (largest < _LEAST_PLAUSIBLE[items.dtype.name])
-    # A few large integers may pass for floats, but the small ones are still subnormal.
-    bounds = starts(held)
-    nonzero = items != 0
-    subnormal = nonzero & (np.abs(items) < np.finfo(items.dtype).tiny)
-    subnormals = run_sums(subnormal.astype(np.int64), bounds)
-    return all_tiny | (2 * subnormals > run_sums(nonzero.astype(np.int64), bounds))
 
 
 def _level_sizes(blobs: Blobs, single: Array, counts: Array, k: int) -> Array:
