@@ -5,6 +5,8 @@ A row gives the worst input's growth. Time includes the answer, and should be ne
 
 from functools import cache, partial
 
+import numpy as np
+
 import mergeable as mg
 from benchmarks import hard
 from benchmarks.harness import Figure, fastest
@@ -77,11 +79,48 @@ class Worst(Figure):
         return Figure(self.name, f"times, on {shape}", lambda: ratio, self.limit).measure()
 
 
+@cache
+def windows(groups):
+    """A window of 60 panes for each of so many groups, with about five rows in each pane."""
+    n = 300 * groups
+    ids, keys = np.random.default_rng(0).integers(0, [[10**6], [groups]], (2, n))
+    blank = mg.Grouped(mg.Windowed(mg.HyperLogLog(), n, n // 60))
+    return blank.update(ids, by=keys, at=np.arange(n))
+
+
+READS = {
+    "a lookup": (lambda grouped: grouped[0], FLAT),
+    "one current estimate": (lambda grouped: grouped[0].current().estimate(), FLAT),
+    "all current estimates": (lambda grouped: grouped.to_pandas("current.estimate"), TIME),
+    "all counts": (lambda grouped: grouped.to_pandas("n"), TIME),
+}
+
+
+def read_growth(read):
+    small, large = (fastest(partial(read, windows(groups)), 9) for groups in (1000, 10_000))
+    return large / small
+
+
+def lookup_over_copy():
+    """A lookup gathers a group from all panes. It should cost no more than copying a window."""
+    grouped = windows(1000)
+    return fastest(lambda: grouped[0], 9) / fastest(grouped[0].copy, 9)
+
+
+def window_rows():
+    for name, (read, limit) in READS.items():
+        label = f"Grouped Windowed, {name}, time at ten times the groups"
+        yield Figure(label, "times", partial(read_growth, read), limit)
+    yield Figure("Grouped Windowed, a lookup", "times a lone window's copy", lookup_over_copy, 1)
+
+
 def rows():
+    yield from window_rows()
     families = (OF_VALUES, hard.values, hard.VALUES), (OF_PAIRS, hard.pairs, hard.PAIRS)
     for sketches, make, shapes in families:
         for blank, memory in sketches:
-            name = type(getattr(blank, "sketch", blank)).__name__
+            inner = getattr(blank, "sketch", blank)
+            name = "Grouped KLL" if isinstance(inner, mg.Grouped) else type(inner).__name__
             ratios = cache(partial(growth, blank, make, shapes))
             yield Worst(
                 f"{name}, time at 10n",

@@ -16,6 +16,7 @@ VALUES = {
 
 PAIRS = {
     "sorted": lambda n, random: (np.arange(n), np.arange(n) + 1),
+    "sorted runs": lambda n, random: (random.integers(0, n, n), np.arange(n) // 50),
     "sawtooth": lambda n, random: (np.arange(n) % (n // 30), (np.arange(n) + 1) % (n // 30)),
     "constant": lambda n, random: (np.full(n, 7), np.full(n, 8)),
     "huge offset": lambda n, random: tuple(FAR + random.integers(0, n, (2, n))),
