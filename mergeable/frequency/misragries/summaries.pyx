@@ -341,7 +341,7 @@ cdef class Summaries(States):
                         items.append(short_key(&counter.item, room))
                 bounds[group + 1] = items.size
         numbers = [each[: items.size].view(self.dtype) for each in (counts.base, trimmed.base)]
-        return bounds.base, Keys.of_list(items), *numbers
+        return bounds.base, Keys.of_list(items).without_offsets(), *numbers
 
 
 cdef inline int join_styles(Tags styles, frozenset more) except -1:

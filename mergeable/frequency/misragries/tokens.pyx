@@ -4,11 +4,11 @@ A `Reader` makes the tokens of one layout. `Tokens` gives those of the wanted ro
 """
 
 cimport cython
-from libc.stdint cimport UINT64_MAX, int32_t, int64_t, uint8_t, uint64_t
-from libc.string cimport memset
+from libc.stdint cimport UINT64_MAX, int32_t, int64_t, uint8_t, uint32_t, uint64_t
+from libc.string cimport memcpy, memset
 
-from mergeable.core.lanes cimport TILE, pop_lowest, which_bytes
-from mergeable.core.machine cimport AHEAD, count_bits, load32, load64, prefetch, trailing_zeros
+from mergeable.core.lanes cimport FAR_AHEAD, TILE, pop_lowest, which_bytes
+from mergeable.core.machine cimport AHEAD, count_bits, load32, prefetch, trailing_zeros
 from mergeable.core.memory cimport allocate, release
 from mergeable.hashing.xxh3 cimport hash_bytes
 from mergeable.values.keyview cimport DECIMAL, KIND_COUNT, Key, kind_seed
@@ -23,12 +23,13 @@ from mergeable.values.strings import Strings, Views
 cdef enum:
     FEW = 12  # So many long strings of a tile are hashed one by one, and more all at once.
     MOST_INLINE = 12  # One of Arrow's views holds a string of so many bytes, after its length.
+    TOO_LONG = MOST_SHORT + 1  # Among the lengths of a tile, this stands for any greater one too.
 
 
-# For each length, the bits of sixteen bytes that a string of that length has.
-cdef Token[MOST_SHORT + 1] MASKS
-for _length in range(MOST_SHORT + 1):
-    memset(&MASKS[_length], 0xFF, _length)
+cdef struct Stencil:
+    # This turns the sixteen bytes at the start of a string of some length into its token.
+    uint64_t[2] kept_bits
+    uint64_t[2] added_bits
 
 
 @cython.internal
@@ -99,33 +100,42 @@ cdef class StringReader(Reader):
 
     cdef const uint8_t[::1] data
     cdef int64_t[TILE] starts  # These are where the short strings of a tile lie in `data`.
-    cdef uint8_t[TILE] lengths  # LONG stands for any greater length too.
+    cdef uint8_t[TILE] lengths
+    cdef uint8_t kind  # This and the stencils are set when the first string is read.
+    cdef Stencil[TOO_LONG + 1] stencils
 
-    cdef uint64_t read_spans(
-        self, Py_ssize_t first, uint64_t present, Token* out, int most
-    ) noexcept nogil:
-        """As `read_usual`, from `starts` and `lengths`. A short string has at most `most` bytes."""
+    cdef void learn_kind(self, Py_ssize_t row) noexcept nogil:
         cdef uint64_t[2] room
-        cdef uint8_t kind = self.values.at(first + trailing_zeros(present), room).kind
-        cdef uint64_t short_rows = present & which_bytes(self.lengths, 0, most)
-        cdef uint64_t long_rows = present & which_bytes(self.lengths, MOST_SHORT + 1, LONG)
+        cdef Py_ssize_t length
+        self.kind = self.values.at(row, room).kind
+        for length in range(TOO_LONG):
+            memset(self.stencils[length].kept_bits, 0xFF, length)
+            self.stencils[length].added_bits[1] = label(self.kind, length)
+
+    cdef uint64_t read_spans(self, Py_ssize_t first, uint64_t present, Token* out) noexcept nogil:
+        """As `read_usual`, from `starts` and `lengths`."""
+        cdef uint64_t long_rows = present & which_bytes(self.lengths, TOO_LONG, TOO_LONG)
         cdef const uint8_t* data = &self.data[0]
-        cdef const uint8_t* start
-        cdef Py_ssize_t length, i
-        for i in range(TILE if short_rows else 0):
-            start = data + self.starts[i]
-            length = min(self.lengths[i], MOST_SHORT)
-            out[i].head = load64(start) & MASKS[length].head
-            out[i].tail = load64(start + 8) & MASKS[length].tail | label(kind, length)
+        cdef const Stencil* stencil
+        cdef uint64_t[2] words
+        cdef Py_ssize_t i, j
+        if not self.kind:
+            self.learn_kind(first + trailing_zeros(present))
+        for i in range(TILE if long_rows != present else 0):
+            prefetch(data + self.starts[i] + FAR_AHEAD)
+            stencil = &self.stencils[self.lengths[i]]
+            memcpy(words, data + self.starts[i], sizeof(Token))
+            for j in range(2):
+                words[j] = words[j] & stencil.kept_bits[j] | stencil.added_bits[j]
+            memcpy(&out[i], words, sizeof(Token))
         if count_bits(long_rows) <= FEW:
-            return ~short_rows
-        cdef uint64_t unusual = ~(short_rows | long_rows)
+            return long_rows
         self.tile.first = first
         self.values.hash_tile(&self.tile)
         while long_rows:
             i = pop_lowest(&long_rows)
-            out[i] = long_token(kind, self.tile.hashes[i], first + i)
-        return unusual
+            out[i] = long_token(self.kind, self.tile.hashes[i], first + i)
+        return 0
 
 
 ctypedef fused Offset:
@@ -153,7 +163,7 @@ cdef class OffsetReader(StringReader):
             find_spans(&self.narrow[first], self.starts, self.lengths)
         if self.starts[TILE - 1] + <Py_ssize_t>sizeof(Token) > self.data.shape[0]:
             return present
-        return self.read_spans(first, present, out, MOST_SHORT)
+        return self.read_spans(first, present, out)
 
 
 cdef inline void find_spans(const Offset* edges, int64_t* starts, uint8_t* lengths) noexcept nogil:
@@ -161,7 +171,7 @@ cdef inline void find_spans(const Offset* edges, int64_t* starts, uint8_t* lengt
     for i in range(TILE):
         starts[i] = edges[i]
     for i in range(TILE):
-        lengths[i] = min(edges[i + 1] - edges[i], <Offset>LONG)
+        lengths[i] = min(edges[i + 1] - edges[i], <Offset>TOO_LONG)
 
 
 @cython.final
@@ -177,8 +187,9 @@ cdef class ViewReader(StringReader):
             return present
         for i in range(TILE):
             self.starts[i] = (first + i) * width + 4
-            self.lengths[i] = min(load32(&self.data[(first + i) * width]), <unsigned int>LONG)
-        return self.read_spans(first, present, out, MOST_INLINE)
+            self.lengths[i] = min(load32(&self.data[(first + i) * width]), <uint32_t>TOO_LONG)
+        cdef uint64_t outside = which_bytes(self.lengths, MOST_INLINE + 1, MOST_SHORT)
+        return self.read_spans(first, present, out) | outside
 
 
 cdef Reader reader_of(InPlace values):
