@@ -3,11 +3,15 @@
 This module is compiled for each instruction set.
 """
 
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport UINT64_MAX, int64_t, uint64_t
+from libc.string cimport memcpy, memset
 
+from mergeable.core.lanes cimport TILE, pop_lowest
 from mergeable.core.machine cimport bits_of, float_of
 from mergeable.frequency.weight cimport Weight, as_weight, plus, words_of
 from mergeable.hashing.multiplyshift cimport RowHash, column_of, row_hash, sign_of
+from mergeable.values.keyview cimport KIND_COUNT, kind_seed
+from mergeable.values.layouts cimport InPlace, Tile
 
 import numpy as np
 
@@ -102,6 +106,32 @@ def add_to_rows(table, const uint64_t[::1] hashes, weights, bint is_signed=False
     if hashes.shape[0]:
         with nogil:
             add_hashes(&counters[0, 0], shape, &hashes[0], amounts, 0, hashes.shape[0])
+
+
+def add_column(table, InPlace values not None, uint64_t seed):
+    """Add 1 for each value that is not null. It is hashed a piece at a time, in the cache."""
+    cdef Weight[:, ::1] counters = table.view(np.int64)
+    cdef Shape shape = shape_of(counters.shape[1], counters.shape[0], table.dtype)
+    cdef uint64_t[::1] hashes = np.empty(PIECE, np.uint64)
+    cdef Py_ssize_t count = 0
+    cdef Tile tile
+    memset(&tile, 0, sizeof(Tile))
+    for kind in range(KIND_COUNT):
+        tile.seeds[kind] = kind_seed(seed, kind)
+    with nogil:
+        while tile.first < values.size:
+            values.hash_tile(&tile)
+            if tile.present == UINT64_MAX:
+                memcpy(&hashes[count], tile.hashes, sizeof(tile.hashes))
+                count += TILE
+            else:
+                while tile.present:
+                    hashes[count] = tile.hashes[pop_lowest(&tile.present)]
+                    count += 1
+            tile.first += TILE
+            if count + TILE > PIECE or tile.first >= values.size:
+                add_hashes(&counters[0, 0], shape, &hashes[0], NULL, 0, count)
+                count = 0
 
 
 def signed_counters(table, const uint64_t[::1] hashes):

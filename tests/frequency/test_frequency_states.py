@@ -188,6 +188,17 @@ def test_count_min_counts_a_column_as_it_adds_weights_of_one(width):
         assert np.array_equal(plain._table, mg.CountMin(width, 2).update(values, ones)._table)
 
 
+@DTYPES
+def test_count_min_skips_the_nulls_of_a_long_column(dtype):
+    random = np.random.default_rng(5)
+    values = random.integers(0, 10**9, 200_000)
+    nulls = (random.random(len(values)) < 0.2) & (np.arange(len(values)) > 20_000)
+    nulls[-100:] = True
+    kept, blank = values[~nulls], mg.CountMin(dtype=dtype, seed=3)
+    weighed = blank.empty().update(kept, np.ones(len(kept), dtype))
+    assert np.array_equal(blank.update(pa.array(values, mask=nulls))._table, weighed._table)
+
+
 def test_loaded_count_min_groups_change_apart_from_their_copies():
     """Loaded listings share one array, until they change."""
     random = np.random.default_rng(4)

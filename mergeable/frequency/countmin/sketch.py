@@ -12,6 +12,8 @@ from mergeable.core.interval import Interval
 from mergeable.core.turns import in_turn
 from mergeable.engine.flat import FIRST, first_answer
 from mergeable.frequency.countmin.groups import CountMinGroups, overcount
+from mergeable.frequency.rows import add_column
+from mergeable.ingest.batches import Batch
 from mergeable.ingest.blocks import Block
 from mergeable.protocol.arguments import Values
 from mergeable.protocol.groupable import OneGroup
@@ -97,10 +99,15 @@ class CountMin(CounterTable, OneGroup):
         self._hold(CountMinGroups(self.width, self.depth, self.dtype, self.seed))
 
     def _apply(self, table: Array, block: Block, weights: Array | None) -> None:
+        if weights is None and (values := block.values.in_place()) is not None:
+            return add_column(table, values, self.seed)
         if weights is None:
             block = block.tallied(self.dtype)
             weights = block.weights
         self._flat.apply(table, block, weights)
+
+    def _takes_long_blocks(self, batch: Batch) -> bool:
+        return not batch.sides and batch.values.is_light()
 
     def _shrink_to(self, model: Self) -> None:
         OneGroup._shrink_to(self, model)

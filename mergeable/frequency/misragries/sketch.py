@@ -107,7 +107,7 @@ class MisraGries(OneGroup):
         return self._flat.heavy_hitters(phi, guaranteed).to_list()
 
     def _takes_long_blocks(self, batch: Batch) -> bool:
-        return not batch.sides and batch.values.in_place() is not None
+        return not batch.sides and batch.values.is_light()
 
     def _scale(self, factor: float) -> None:
         """Multiply every real weight so far."""
