@@ -318,7 +318,7 @@ cdef class Summaries(States):
         cdef const Summary* summary
         cdef const Counter* counter
         cdef Weight least
-        cdef uint64_t[2] room
+        cdef uint64_t[3] room
         with nogil:
             for group in range(self.count):
                 prefetch(self.at(min(group + AHEAD, self.count - 1)).counters)

@@ -45,7 +45,7 @@ cdef class Reader:
             self.tile.seeds[kind] = kind_seed(0, kind)
 
     cdef inline Token read_row(self, Py_ssize_t row) noexcept nogil:
-        cdef uint64_t[2] room
+        cdef uint64_t[3] room
         cdef Key key = self.values.at(row, room)
         if is_short(key):
             return short_token(key)
@@ -105,7 +105,7 @@ cdef class StringReader(Reader):
     cdef Stencil[TOO_LONG + 1] stencils
 
     cdef void learn_kind(self, Py_ssize_t row) noexcept nogil:
-        cdef uint64_t[2] room
+        cdef uint64_t[3] room
         cdef Py_ssize_t length
         self.kind = self.values.at(row, room).kind
         for length in range(TOO_LONG):
