@@ -118,6 +118,16 @@ def misra_gries(parts, seed):
     return (sketch.estimate(2) - truth) / SIZE, truth in sketch.bounds(2)
 
 
+def misra_gries_worst(parts, seed):
+    """The error of the item that is furthest off, and whether the bounds held for all."""
+    sketch = built(mg.MisraGries(100), values := zipf(SIZE, seed), parts)
+    items, truth = np.unique(values, return_counts=True)
+    lower, upper = sketch.bounds(items)
+    return (sketch.estimate(items) - truth).min() / SIZE, (
+        (lower <= truth) & (truth <= upper)
+    ).all()
+
+
 def count_sketch(parts, seed):
     sketch, counts = (
         built(mg.CountSketch(400, seed=seed), values := zipf(SIZE, seed), parts),
@@ -299,7 +309,8 @@ OTHERS = {
     "KLL(200), exported and imported": (imported_kll, 0.0133 / 2.576, True),
     "KMV(1024), a quarter in common": (intersection, (4 / 1024) ** 0.5, True),
     "KMV(1024), their Jaccard index": (jaccard, (6 / 1792) ** 0.5, True),
-    "MisraGries(100), of N": (misra_gries, 1 / 101, True),
+    "MisraGries(100), a heavy item, of N": (misra_gries, 1 / 101, True),
+    "MisraGries(100), the worst item, of N": (misra_gries_worst, 1 / 101, True),
     "CountSketch(400), of L2": (count_sketch, 400**-0.5, True),
     "DyadicCountMin(16, 500, 3), of N": (dyadic, 2 * 16 * np.e / 500, True),
     "Reservoir(300), half the rows' weight": (subset_sum, (2 / 300) ** 0.5, True),
