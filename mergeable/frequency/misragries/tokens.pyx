@@ -294,15 +294,18 @@ cdef class Arranged(Tokens):
         self.stop = arranged + size
         cdef const Token* tokens
         cdef Py_ssize_t row = 0
-        cdef Py_ssize_t place, i
+        cdef int64_t[TILE] places
+        cdef Py_ssize_t count, i
         with nogil:
             while row < size:
-                for i in range(given.take(PIECE, &tokens)):
-                    prefetch(&arranged[cursors[numbers[min(row + AHEAD, size - 1)]]] + 1)
-                    place = cursors[numbers[row]]
-                    cursors[numbers[row]] = place + 1
-                    arranged[place] = tokens[i]
-                    row += 1
+                count = given.take(TILE, &tokens)
+                for i in range(count):  # Finding a tile's places first lets them be prefetched.
+                    places[i] = cursors[numbers[row + i]]
+                    cursors[numbers[row + i]] = places[i] + 1
+                    prefetch(&arranged[places[i]] + 1)
+                for i in range(count):
+                    arranged[places[i]] = tokens[i]
+                row += count
 
     def __dealloc__(self):
         release(self.arranged)
