@@ -16,11 +16,12 @@ import pyarrow as pa
 
 from mergeable.core.errors import BadValueError, MissingError, SketchError, naming
 from mergeable.core.storage import discreetly
-from mergeable.files.fields.columns import Coded, MixedColumn, Rules, to_column
+from mergeable.files.fields.columns import MixedColumn, Rules, to_column
 from mergeable.files.file import File
 from mergeable.files.names import matches, place_of
 from mergeable.files.notes import Notes
 from mergeable.files.options import Options
+from mergeable.files.parquet.coded import Coded
 from mergeable.ingest.arrow import from_arrow
 from mergeable.ingest.columns import Column, from_codes
 from mergeable.ingest.names import no_such_column

@@ -14,11 +14,12 @@ from support import counts
 
 import mergeable as mg
 from mergeable.dask import aggregate, sketch
-from mergeable.files.fields.columns import Coded
+from mergeable.files.fields.columns import Rules
 from mergeable.files.opening import open_files
 from mergeable.files.options import Options
 from mergeable.files.parquet import decoding, snappy
 from mergeable.files.parquet import reader as parquet
+from mergeable.files.parquet.coded import Coded
 from mergeable.files.paths import find_files
 from mergeable.files.reader import Request
 
@@ -101,7 +102,9 @@ def by_duckdb(random, table, path):
 
 def as_array(block):
     if isinstance(block, Coded):
-        return block.dictionary.entries.take(pa.array(block.codes, mask=block.missing))
+        column = block.column(Rules())
+        _, codes, missing = column.resolve(np.arange(len(column)))
+        return block.dictionary.entries.take(pa.array(codes, mask=missing))
     block.validate(full=True)
     return block.dictionary_decode() if pa.types.is_dictionary(block.type) else block
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import repeat
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -51,31 +51,6 @@ class Rules:
 
     def without_notes(self) -> "Rules":
         return replace(self, notes=Notes(quiet=True))
-
-
-class Dictionary:
-    """Entries that the codes of several blocks name. They are made into a column only once."""
-
-    def __init__(self, entries: pa.Array) -> None:
-        self.entries = entries
-        self._columns: dict[Any, Column] = {}
-
-    def column(self, rules: Rules) -> Column:
-        if rules.label not in self._columns:
-            self._columns[rules.label] = to_column(self.entries, rules)
-        return self._columns[rules.label]
-
-
-class Coded(NamedTuple):
-    """A block of a column, as codes that are all within their dictionary."""
-
-    type: pa.DataType  # The file states this type.
-    dictionary: Dictionary
-    codes: Array
-    missing: Array | None
-
-    def column(self, rules: Rules) -> Column:
-        return Taken(self.dictionary.column(rules), self.codes, self.missing)
 
 
 def to_column(array: pa.Array, rules: Rules) -> Column:

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from mergeable.core.arrays import Array
-from mergeable.files.fields.columns import Coded, Dictionary
+from mergeable.files.parquet.coded import Coded, Dictionary
 from mergeable.files.parquet.decoding import Runs, Values, spread
 from mergeable.files.parquet.pages import CODECS, Encoding, Page
 from mergeable.values.arrow import array_of
@@ -84,7 +84,7 @@ class Chunk:
 
     def _read(self, rows: int) -> pa.Array | Coded:
         present = np.empty(rows, np.uint8)
-        codes = np.empty(rows + 1, np.uint32)
+        codes = np.empty(rows, np.uint32)
         waiting = 0  # So many codes have not been looked up.
         values = None
         done = 0
@@ -104,7 +104,7 @@ class Chunk:
             self._rows_left -= step
             done += step
         if values is None and self._entries is not None and waiting and self._codes_pay(rows):
-            return self._coded(self._entries, codes, waiting, present)
+            return self._coded(self._entries, codes[:waiting], present)
         array = self._array(self._with_entries(values, rows, codes[:waiting]), present)
         return array.dictionary_encode() if pa.types.is_dictionary(self._leaf.type) else array
 
@@ -142,15 +142,11 @@ class Chunk:
             values.add_entries(self._entries, codes)
         return values
 
-    def _coded(self, entries: Values, codes: Array, count: int, present: Array) -> Coded:
+    def _coded(self, entries: Values, codes: Array, present: Array) -> Coded:
         if self._dictionary is None:
             self._dictionary = Dictionary(self._array(entries, np.ones(entries.count, np.uint8)))
-        missing = None
-        if count < len(present):
-            codes[count] = 0
-            spread(codes, present, count)
-            missing = ~present.view(bool)
-        return Coded(self._leaf.type, self._dictionary, codes[:-1], missing)
+        has_nulls = len(codes) < len(present)
+        return Coded(self._leaf.type, self._dictionary, codes, present if has_nulls else None)
 
     def _array(self, values: Values, present: Array) -> pa.Array:
         rows = len(present)

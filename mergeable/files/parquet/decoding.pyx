@@ -127,13 +127,38 @@ cdef class Runs:
                 codes[i] = packed[bit // 8 + i]
             return
         quick = count if self.bit // 8 + 8 <= size else max(count - 64, 0)
-        for i in range(quick):
-            codes[i] = load64(packed + bit // 8) >> bit % 8 & mask
-            bit += width
+        if width <= 14:  # After a shift of up to 7 bits, a word has 57 left.
+            quick = unpack_words(codes, quick, packed, bit, width, 4)
+        elif width <= 19:
+            quick = unpack_words(codes, quick, packed, bit, width, 3)
+        else:
+            quick = unpack_words(codes, quick, packed, bit, width, 1)
+        bit += quick * width
         for i in range(quick, count):
-            memcpy(last, packed + bit // 8, min(size - bit // 8, <size_t>8))
+            if bit // 8 + 8 <= size:
+                memcpy(last, packed + bit // 8, 8)
+            else:
+                memcpy(last, packed + bit // 8, size - bit // 8)
             codes[i] = load64(last) >> bit % 8 & mask
             bit += width
+
+
+cdef inline Py_ssize_t unpack_words(
+    uint32_t* codes, Py_ssize_t count, const uint8_t* packed, size_t bit, int width, int in_a_word
+) noexcept nogil:
+    """Take several codes from each word that is loaded, and return how many were taken in all."""
+    cdef uint64_t mask = (<uint64_t>1 << width) - 1
+    cdef uint64_t word
+    cdef Py_ssize_t done = 0
+    cdef int i
+    while done + in_a_word <= count:
+        word = load64(packed + bit // 8) >> bit % 8
+        for i in range(in_a_word):
+            codes[done + i] = word & mask
+            word >>= width
+        done += in_a_word
+        bit += in_a_word * width
+    return done
 
 
 cdef inline Py_ssize_t unpack_flags(

@@ -1,0 +1,80 @@
+"""A block of a Parquet column that stays as codes into its dictionary."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from mergeable.core.arrays import Array
+from mergeable.files.fields.columns import Rules, to_column
+from mergeable.files.parquet.decoding import spread
+from mergeable.ingest.codes import occurrences
+from mergeable.ingest.columns import Column, Taken
+
+
+class Dictionary:
+    """Entries that the codes of several blocks name. They are made into a column only once."""
+
+    def __init__(self, entries: pa.Array) -> None:
+        self.entries = entries
+        self._columns: dict[Any, Column] = {}
+
+    def column(self, rules: Rules) -> Column:
+        if rules.label not in self._columns:
+            self._columns[rules.label] = to_column(self.entries, rules)
+        return self._columns[rules.label]
+
+
+class Coded(NamedTuple):
+    """The codes as the pages have them, with none for a null. All are within the dictionary."""
+
+    type: pa.DataType  # The file states this type.
+    dictionary: Dictionary
+    codes: Array
+    present: Array | None  # If there are nulls, this has a byte for each row, which is 0 for those.
+
+    def column(self, rules: Rules) -> Column:
+        return CodedColumn(self.dictionary.column(rules), self.codes, self.present)
+
+
+class CodedColumn(Taken):
+    """A sketch that only counts needs no more than the codes. They are put in their rows, between
+    the nulls, only for one that asks for those.
+    """
+
+    def __init__(self, entries: Column, codes: Array, present: Array | None) -> None:
+        self._base = entries
+        self._codes = codes
+        self._present = present
+
+    def __len__(self) -> int:
+        return len(self._codes if self._present is None else self._present)
+
+    @cached_property
+    def _rows(self) -> Array:  # type: ignore[override]
+        if self._present is None:
+            return self._codes
+        rows = np.empty(len(self) + 1, np.uint32)
+        rows[: len(self._codes)] = self._codes
+        rows[len(self._codes)] = 0
+        spread(rows, self._present, len(self._codes))
+        return rows[:-1]
+
+    @cached_property
+    def _mask(self) -> Array | None:  # type: ignore[override]
+        return None if self._present is None else self._present == 0
+
+    def count_nulls(self) -> int | None:
+        if self._base.count_nulls() != 0:  # An entry can be null too, as NaN is.
+            return super().count_nulls()
+        return len(self) - len(self._codes)
+
+    def tally(self) -> tuple[Column, Array] | None:
+        counts = occurrences(self._codes, len(self._base))
+        if (missing := self._base.missing()) is not None:
+            counts[missing] = 0
+        if counts.all():
+            return self._base, counts
+        used = np.flatnonzero(counts)
+        return self._base.take(used), counts[used]
