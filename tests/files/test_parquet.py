@@ -1,7 +1,10 @@
 """The library's own reader of Parquet pages, against Arrow's. `make fuzz` runs this at length."""
 
+import io
+import itertools
 import os
 from contextlib import suppress
+from types import SimpleNamespace
 
 import duckdb
 import fsspec
@@ -17,9 +20,10 @@ from mergeable.dask import aggregate, sketch
 from mergeable.files.fields.columns import Rules
 from mergeable.files.opening import open_files
 from mergeable.files.options import Options
-from mergeable.files.parquet import decoding, snappy
+from mergeable.files.parquet import chunks, decoding
 from mergeable.files.parquet import reader as parquet
 from mergeable.files.parquet.coded import Coded
+from mergeable.files.parquet.pages import Pages
 from mergeable.files.paths import find_files
 from mergeable.files.reader import Request
 
@@ -73,7 +77,7 @@ def by_pyarrow(random, table, path):
     pq.write_table(
         table,
         path,
-        row_group_size=pick(random, None, 2500),
+        row_group_size=pick(random, None, 400, 2500),
         compression=pick(random, "none", "snappy", "snappy", "zstd", "gzip"),
         use_dictionary=random.random() < 0.8,
         dictionary_pagesize_limit=pick(random, 100, 3000, 2**20),
@@ -87,7 +91,7 @@ def by_pyarrow(random, table, path):
 def by_polars(random, table, path):
     pl.from_arrow(table).write_parquet(
         path,
-        row_group_size=pick(random, None, 2500),
+        row_group_size=pick(random, None, 400, 2500),
         compression=pick(random, "uncompressed", "snappy", "zstd", "gzip"),
         data_page_size=pick(random, 500, None),
     )
@@ -127,17 +131,13 @@ def assert_as_arrow_reads(path):
 @pytest.fixture
 def without_arrow(monkeypatch):
     """A fault in the reader must not be hidden by Arrow's taking over."""
-    through_arrow = parquet.ParquetReader._through_arrow
-
-    def only_counting(self, source, metadata, group, paths, block_rows):
-        assert not paths
-        return through_arrow(self, source, metadata, group, paths, block_rows)
-
-    monkeypatch.setattr(parquet.ParquetReader, "_through_arrow", only_counting)
+    monkeypatch.delattr(parquet.ParquetReader, "_through_arrow")
 
 
 def use_blocks_of(monkeypatch, rows):
-    monkeypatch.setattr(parquet, "_block_rows", lambda *_: rows)
+    monkeypatch.setattr(parquet, "_FEWEST_ROWS", rows)
+    monkeypatch.setattr(parquet, "_MOST_ROWS", rows)
+    monkeypatch.setattr(parquet, "BLOCK_ROWS", rows // 2)
 
 
 @seeds(12)
@@ -173,24 +173,49 @@ def test_rows_stay_in_step_where_arrow_reads_some_columns(tmp_path, monkeypatch,
     assert_as_arrow_reads(tmp_path / "a")
 
 
-def test_arrow_goes_on_from_a_page_that_is_not_understood(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("group_rows", "block_rows"), [(3000, 333), (500, 1000), (500, 10**6)])
+@pytest.mark.parametrize("failing", [0, 1, 5])
+def test_arrow_goes_on_from_a_page_that_is_not_understood(
+    tmp_path, monkeypatch, group_rows, block_rows, failing
+):
     table = pa.table({"a": np.arange(3000), "b": np.arange(3000) % 7})
-    pq.write_table(table, tmp_path / "a", data_page_size=1, write_batch_size=100)
-    pages_of = parquet.pages_of
+    pq.write_table(table, tmp_path / "a", group_rows)
+    calls = itertools.count()
+    read = chunks.ColumnReader.read
 
-    def turning_unknown(*arguments):
-        for number, page in enumerate(pages_of(*arguments)):
-            yield page._replace(encoding=99) if number == 12 else page
+    def failing_once(self, rows):
+        if next(calls) == failing:
+            raise chunks.UnusualPageError("a page has an unknown encoding")
+        return read(self, rows)
 
-    monkeypatch.setattr(parquet, "pages_of", turning_unknown)
-    use_blocks_of(monkeypatch, 333)
+    monkeypatch.setattr(chunks.ColumnReader, "read", failing_once)
+    use_blocks_of(monkeypatch, block_rows)
     assert_as_arrow_reads(tmp_path / "a")
 
 
-def test_a_long_header_and_a_long_string(tmp_path, without_arrow, monkeypatch):
-    monkeypatch.setattr("mergeable.files.parquet.pages._LOCAL_AHEAD", 3)
-    texts = ["z" * 2000, "", None, "x" * 300_000, "a" * 2000]
-    pq.write_table(pa.table({"a": texts}), tmp_path / "a", use_dictionary=False)
+def test_a_footer_that_hides_an_encoding(tmp_path, monkeypatch):
+    table = pa.table({"a": np.arange(3000)})
+    options = {"use_dictionary": False, "column_encoding": "DELTA_BINARY_PACKED"}
+    pq.write_table(table, tmp_path / "a", **options)
+    monkeypatch.setattr(parquet, "is_usual", lambda chunk: True)
+    assert_as_arrow_reads(tmp_path / "a")
+
+
+@pytest.mark.parametrize("dtype", [pa.int64(), pa.string()])
+def test_a_dictionary_that_falls_back_late_stays_as_codes(tmp_path, without_arrow, dtype):
+    ids = np.append(np.arange(9000) % 50, np.arange(1000))
+    table = pa.table({"a": pa.array(ids, mask=ids % 11 == 0).cast(dtype)})
+    pq.write_table(table, tmp_path / "a", dictionary_pagesize_limit=1000, write_batch_size=100)
+    ((block,),) = read_columns(tmp_path / "a")
+    assert isinstance(block, Coded) and len(block.dictionary.entries) > 500
+    assert_as_arrow_reads(tmp_path / "a")
+
+
+def test_long_and_empty_strings_and_an_empty_row_group(tmp_path):
+    table = pa.table({"a": ["z" * 2000, "", None, "x" * 300_000, "a" * 2000]})
+    with pq.ParquetWriter(tmp_path / "a", table.schema, use_dictionary=False) as writer:
+        for part in table, table[:0], table:
+            writer.write_table(part)
     assert_as_arrow_reads(tmp_path / "a")
 
 
@@ -274,9 +299,56 @@ def test_a_code_outside_its_dictionary_is_an_error(tmp_path):
         sketch(path, TOP).compute()
 
 
-def exactly(data):
-    """The sanitizers can find a read past the end of this copy."""
-    return np.frombuffer(data, np.uint8).copy()
+# The next tests write their own pages, to reach what writers seldom do.
+
+PLAIN, RLE, CODES = 0, 3, 8
+
+
+def varint(number):
+    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + varint(number >> 7)
+
+
+def page(body, count, encoding=PLAIN, *, size=None, is_dictionary=False, statistic=b""):
+    """A page of version 1. Each field's first byte has the step to its number, and its type."""
+
+    def integers(*numbers):
+        return b"".join(b"\x15" + varint(2 * number) for number in numbers)
+
+    start = integers(2 * is_dictionary, len(body) if size is None else size, len(body))
+    if is_dictionary:
+        return start + b"\x4c" + integers(count, PLAIN) + b"\0\0" + body
+    statistics = b"\x1c\x18" + varint(len(statistic)) + statistic + b"\0"
+    return start + b"\x2c" + integers(count, encoding, RLE, RLE) + statistics + b"\0\0" + body
+
+
+class ExactFile(io.BytesIO):
+    def read(self, size):
+        """The sanitizers can find a read past the end of this copy."""
+        return np.frombuffer(super().read(size), np.uint8).copy()
+
+
+def decoded(data, rows, width, codec="UNCOMPRESSED", is_optional=False, parts=()):
+    """The values of some pages, without nulls."""
+    chunk = SimpleNamespace(
+        compression=codec,
+        num_values=rows,
+        data_page_offset=0,
+        has_dictionary_page=False,
+        total_compressed_size=len(data),
+        total_uncompressed_size=2**20,
+    )
+    decoder = decoding.Decoder([Pages(ExactFile(data), chunk, is_optional, False)], width)
+    words = []
+    for size in np.diff([0, *parts, rows]):
+        _, values = decoder.read(size)
+        if not isinstance(values, decoding.Values):
+            values = decoder.look_up(values, size)
+        words.append(values.words[: values.count])
+    return np.concatenate(words)
+
+
+def through_snappy(data, size):
+    return decoded(page(bytes(data), size // 4, size=size), size // 4, 4, "SNAPPY").tobytes()
 
 
 @seeds(20)
@@ -284,54 +356,61 @@ def test_snappy_is_decompressed_as_arrow_does_or_refused(seed):
     random = np.random.default_rng(seed)
     pieces = [random.bytes(pick(random, 1, 2, 3, 5, 7, 8, 12, 40, 61, 300)) for _ in range(20)]
     text = b"".join(pick(random, *pieces) * pick(random, 1, 1, 1, 4, 30) for _ in range(100))
+    text = text[len(text) % 4 :]
     data = pa.compress(text, "snappy", asbytes=True)
-    assert snappy.decompress(exactly(data), len(text)).tobytes() == text
+    assert through_snappy(data, len(text)) == text
     for _ in range(100):
         other = damaged(random, data)[: pick(random, None, None, random.integers(len(data)))]
         with suppress(ValueError, EOFError):
-            found = snappy.decompress(exactly(other), len(text)).tobytes()
+            found = through_snappy(other, len(text))
             assert found == pa.decompress(other, len(text), "snappy", asbytes=True)
 
 
 def test_snappy_elements_that_compressors_seldom_write():
-    literal = bytes([63 << 2, 2, 0, 0, 0]) + b"abc"  # Its length takes four bytes.
+    literal = bytes([63 << 2, 3, 0, 0, 0]) + b"xabc"  # Its length takes four bytes.
     far_copy = bytes([63 << 2 | 3, 3, 0, 0, 0])
-    data = bytes([0x83, 0x0A]) + literal + far_copy * 20
-    assert snappy.decompress(exactly(data), 1283).tobytes() == (b"abc" * 500)[:1283]
+    assert (
+        through_snappy(varint(1284) + literal + far_copy * 20, 1284) == (b"x" + b"abc" * 500)[:1284]
+    )
 
 
-@pytest.mark.parametrize("width", range(1, 33))
+@pytest.mark.parametrize("codec", ["SNAPPY", "ZSTD", "GZIP"])
+def test_a_page_that_is_shorter_than_it_says_is_refused(codec):
+    with pytest.raises(ValueError, match="page"):
+        decoded(page(pa.compress(bytes(40), codec, asbytes=True), 20, size=80), 20, 4, codec)
+
+
+def test_a_header_that_is_longer_than_one_read():
+    assert decoded(page(bytes([7, 0, 0, 0]), 1, statistic=bytes(600_000)), 1, 4).tolist() == [7]
+
+
+@pytest.mark.parametrize("width", range(33))
 def test_packed_codes_of_every_width(width):
     """The run has no padding after its last code, and is read in uneven parts."""
-    codes = np.random.default_rng(width).integers(0, 2**width - (width == 32), 203)
+    entries = np.arange(min(2**width, 2**17), dtype="<u4") * 3
+    codes = np.random.default_rng(width).integers(0, len(entries), 203)
     bits = (codes[:, None] >> np.arange(width) & 1).astype(np.uint8)
-    data = bytes([26 << 1 | 1]) + np.packbits(bits, bitorder="little").tobytes()
-    runs = decoding.Runs(exactly(data), width)
-    found = np.empty(203, np.uint32)
-    for part in np.split(found, [3, 90]):
-        runs.read_codes(part, min(2**width, 2**32 - 1))
-    assert found.tolist() == codes.tolist()
+    run = bytes([width, 26 << 1 | 1]) + np.packbits(bits, bitorder="little").tobytes()
+    data = page(entries.tobytes(), len(entries), is_dictionary=True) + page(run, 203, CODES)
+    assert decoded(data, 203, 4, parts=[3, 90]).tolist() == entries[codes].tolist()
 
 
 @seeds(5)
-def test_any_bytes_are_decoded_within_their_bounds_or_refused(seed):
+def test_any_page_is_decoded_within_its_bounds_or_refused(seed):
     random = np.random.default_rng(seed)
-    for _ in range(400):
+
+    def noise():
         size = random.integers(200)
-        data = random.integers(0, pick(random, 4, 30, 256), size) * (random.random(size) < 0.6)
-        data = data.astype(np.uint8)
-        count = int(random.integers(pick(random, 5, 300)))
+        numbers = random.integers(0, pick(random, 4, 30, 256), size) * (random.random(size) < 0.6)
+        return numbers.astype(np.uint8).tobytes()
+
+    for _ in range(400):
+        rows = int(random.integers(1, pick(random, 5, 300)))
+        width = pick(random, 0, 4, 8)
+        is_optional = random.random() < 0.5
+        levels = len(runs := noise()).to_bytes(4, "little") + runs if is_optional else b""
+        data = page(pick(random, noise(), bytes(72)), pick(random, 0, 2, 9), is_dictionary=True)
+        data += page(levels + noise(), rows, pick(random, PLAIN, CODES))
         with suppress(ValueError, EOFError):
-            assert decoding.read_header(data)[1] <= size
-        with suppress(ValueError, EOFError):
-            flags = np.empty(count, np.uint8)
-            assert decoding.Runs(data, 1).read_flags(flags) == flags.sum()
-        with suppress(ValueError, EOFError):
-            codes = np.empty(count, np.uint32)
-            decoding.Runs(data, random.integers(34)).read_codes(codes, 9)
-            assert codes.max(initial=0) < 9
-        with suppress(ValueError, EOFError):
-            width = pick(random, 0, 4, 8)
-            entries = decoding.Values(width, count)
-            assert entries.add_plain(data, count) <= size
-            decoding.Values(width, 3).add_entries(entries, random.integers(0, 4, 3, np.uint32))
+            data = pick(random, data, data, damaged(random, data))
+            assert len(decoded(data, rows, width, is_optional=is_optional)) <= rows

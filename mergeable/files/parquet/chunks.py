@@ -4,16 +4,15 @@ Unlike Arrow's reader, this can leave any of them as codes into their dictionary
 hashes each entry once, and counts the codes.
 """
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from mergeable.core.arrays import Array
 from mergeable.files.parquet.coded import Coded, Dictionary
-from mergeable.files.parquet.decoding import Runs, Values, spread
-from mergeable.files.parquet.pages import CODECS, Encoding, Page
+from mergeable.files.parquet.decoding import Decoder, Values, spread
+from mergeable.files.parquet.pages import CODECS, Pages
 from mergeable.values.arrow import array_of
 from mergeable.values.inplace import NO_NULLS
 
@@ -22,8 +21,9 @@ if TYPE_CHECKING:
 
 _TEXT = pa.string(), pa.large_string(), pa.string_view()
 _WIDTHS = {"BYTE_ARRAY": 0, "INT32": 4, "FLOAT": 4, "INT64": 8, "DOUBLE": 8}
-_ENCODINGS = {*Encoding.__members__, "BIT_PACKED"}  # Spark names this for levels that are absent.
-_ROWS_AN_ENTRY = 4  # Codes pay if a block has at least so many rows for each entry.
+# Spark names BIT_PACKED for levels that a column does not have.
+_ENCODINGS = {"PLAIN", "PLAIN_DICTIONARY", "RLE", "RLE_DICTIONARY", "BIT_PACKED"}
+_ROWS_AN_ENTRY = 2  # Codes pay if a block has at least so many rows for each entry.
 
 
 class Leaf(NamedTuple):
@@ -56,102 +56,59 @@ def is_usual(chunk: "ColumnChunkMetaData") -> bool:
     return chunk.compression in CODECS and _ENCODINGS.issuperset(chunk.encodings)
 
 
+def is_coded(chunk: "ColumnChunkMetaData") -> bool:
+    """Whether strings take so little room that they must be codes throughout. Those are best left
+    as codes, and each distinct string is then hashed once a block.
+    """
+    small = chunk.total_uncompressed_size < 3 * chunk.num_values
+    return bool(chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page and small)
+
+
 class UnusualPageError(Exception):
     """A page is damaged, or has something that is not read here. Arrow can tell which."""
 
 
-class Chunk:
-    """One column of one row group, which is read a block at a time."""
+class ColumnReader:
+    """One column of some row groups, which is read a block at a time."""
 
-    def __init__(self, pages: Iterator[Page], leaf: Leaf, bytes_a_row: float) -> None:
-        self._pages = pages
+    def __init__(
+        self, source: BinaryIO, leaf: Leaf, chunks: list["ColumnChunkMetaData"], is_remote: bool
+    ) -> None:
         self._leaf = leaf
-        self._bytes_a_row = bytes_a_row
-        self._entries: Values | None = None
+        self._type = leaf.type
+        if all(map(is_coded, chunks)) and not pa.types.is_dictionary(leaf.type):
+            self._type = pa.dictionary(pa.int32(), leaf.type)
         self._dictionary: Dictionary | None = None  # This has the entries, once a block needs them.
-
-        # These are what is left of the current page. It has either codes or plain values.
-        self._rows_left = 0
-        self._levels: Runs | None = None
-        self._codes: Runs | None = None
-        self._plain = memoryview(b"")
+        try:
+            pages = [Pages(source, chunk, leaf.is_optional, is_remote) for chunk in chunks]
+        except EOFError as error:
+            raise UnusualPageError(str(error)) from error
+        self._decoder = Decoder(pages, leaf.width)
 
     def read(self, rows: int) -> pa.Array | Coded:
         try:
-            return self._read(rows)
+            present, values = self._decoder.read(rows)
         except (ValueError, EOFError) as error:
             raise UnusualPageError(str(error)) from error
+        is_categorical = pa.types.is_dictionary(self._type)
+        if not isinstance(values, Values):
+            codes_pay = _ROWS_AN_ENTRY * self._decoder.entries.count <= rows
+            if len(values) and (codes_pay or is_categorical):
+                flags = present if len(values) < rows else None
+                return Coded(self._type, self._entries(), values, flags)
+            values = self._decoder.look_up(values, rows)
+        array = self._array(values, rows, present)
+        return array.dictionary_encode() if is_categorical else array
 
-    def _read(self, rows: int) -> pa.Array | Coded:
-        present = np.empty(rows, np.uint8)
-        codes = np.empty(rows, np.uint32)
-        waiting = 0  # So many codes have not been looked up.
-        values = None
-        done = 0
-        while done < rows:
-            while not self._rows_left:
-                self._turn_to(next(self._pages))
-            count = step = min(self._rows_left, rows - done)
-            if self._levels is not None:
-                count = self._levels.read_flags(present[done : done + step])
-            if self._codes is not None:
-                self._codes.read_codes(codes[waiting : waiting + count], self._entry_count())
-                waiting += count
-            else:
-                values = self._with_entries(values, rows, codes[:waiting])
-                waiting = 0
-                self._plain = self._plain[values.add_plain(self._plain, count) :]
-            self._rows_left -= step
-            done += step
-        if values is None and self._entries is not None and waiting and self._codes_pay(rows):
-            return self._coded(self._entries, codes[:waiting], present)
-        array = self._array(self._with_entries(values, rows, codes[:waiting]), present)
-        return array.dictionary_encode() if pa.types.is_dictionary(self._leaf.type) else array
+    def _entries(self) -> Dictionary:
+        entries = self._decoder.entries
+        if self._dictionary is None or len(self._dictionary.entries) < entries.count:
+            self._dictionary = Dictionary(self._array(entries, entries.count, NO_NULLS))
+        return self._dictionary
 
-    def _turn_to(self, page: Page) -> None:
-        if page.is_dictionary:
-            is_plain = page.encoding in (Encoding.PLAIN, Encoding.PLAIN_DICTIONARY)
-            if self._entries is not None or not is_plain or 4 * page.size > len(page.values):
-                raise ValueError("a dictionary is damaged")
-            self._entries = Values(self._leaf.width, page.size)
-            self._entries.add_plain(page.values, page.size)
-            return
-        self._rows_left = page.size
-        self._levels = Runs(page.levels, 1) if self._leaf.is_optional else None
-        if page.encoding == Encoding.PLAIN:
-            self._codes = None
-            self._plain = page.values
-        elif page.encoding in (Encoding.RLE_DICTIONARY, Encoding.PLAIN_DICTIONARY):
-            # The first byte is the width of a code. A page of nulls may lack it.
-            self._codes = Runs(page.values[1:], int.from_bytes(page.values[:1]))
-        else:
-            raise ValueError("a page has an unknown encoding")
-
-    def _entry_count(self) -> int:
-        return 0 if self._entries is None else self._entries.count
-
-    def _codes_pay(self, rows: int) -> bool:
-        is_small = _ROWS_AN_ENTRY * self._entry_count() <= rows
-        return is_small or pa.types.is_dictionary(self._leaf.type)
-
-    def _with_entries(self, values: Values | None, rows: int, codes: Array) -> Values:
-        """A block's values so far, with the entries that some codes name after them."""
-        if values is None:
-            values = Values(self._leaf.width, rows, int(1.1 * rows * self._bytes_a_row))
-        if self._entries is not None:
-            values.add_entries(self._entries, codes)
-        return values
-
-    def _coded(self, entries: Values, codes: Array, present: Array) -> Coded:
-        if self._dictionary is None:
-            self._dictionary = Dictionary(self._array(entries, np.ones(entries.count, np.uint8)))
-        has_nulls = len(codes) < len(present)
-        return Coded(self._leaf.type, self._dictionary, codes, present if has_nulls else None)
-
-    def _array(self, values: Values, present: Array) -> pa.Array:
-        rows = len(present)
+    def _array(self, values: Values, rows: int, present: Array) -> pa.Array:
         dtype = self._leaf.type
-        words = values.words
+        words = values.words[: rows + 1]
         valid = NO_NULLS
         if values.count < rows:
             if self._leaf.width:

@@ -13,13 +13,23 @@ cdef inline Cursor cursor_over(const uint8_t[::1] data) except *:
     return Cursor(start, start + data.shape[0])
 
 
+cdef inline int64_t bytes_left(const Cursor* cursor) noexcept nogil:
+    return cursor.stop - cursor.at
+
+
 cdef inline const uint8_t* take(Cursor* cursor, uint64_t size) except NULL nogil:
     """The place of the next so many bytes, which the cursor then passes."""
-    if size > <uint64_t>(cursor.stop - cursor.at):
+    if size > <uint64_t>bytes_left(cursor):
         with gil:
             raise EOFError("a page ends too soon")
     cursor.at += size
     return cursor.at - size
+
+
+cdef inline Cursor take_cursor(Cursor* cursor, uint64_t size) except *:
+    """A cursor over the next so many bytes, which this one then passes."""
+    cdef const uint8_t* start = take(cursor, size)
+    return Cursor(start, start + size)
 
 
 cdef inline int64_t take_varint(Cursor* cursor) except? -1 nogil:

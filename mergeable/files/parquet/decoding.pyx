@@ -1,16 +1,16 @@
-"""Decodes what a Parquet page holds: its header, its runs of small numbers, and its plain values.
+"""Decodes the plain and dictionary pages of a flat column.
 
-Every size and code is checked. A page that ends too soon raises `EOFError`, and any other fault
-raises `ValueError`.
+Every size and code is checked. The errors are those of pages.pyx.
 """
 
 cimport cython
-from libc.stdint cimport UINT32_MAX, uint8_t, uint32_t, uint64_t
-from libc.string cimport memcpy, memset
+from libc.stdint cimport INT32_MAX, uint8_t, uint32_t, uint64_t
+from libc.string cimport memcpy
 
-from mergeable.core.machine cimport load32, load64, store64
-from mergeable.files.parquet.cursor cimport Cursor, cursor_over, take, take_number, take_varint
-from mergeable.files.parquet.thrift cimport take_struct
+from mergeable.core.machine cimport load32
+from mergeable.files.parquet.cursor cimport Cursor, bytes_left, take, take_number
+from mergeable.files.parquet.pages cimport PLAIN, PLAIN_DICTIONARY, RLE_DICTIONARY, Page, Pages
+from mergeable.files.parquet.runs cimport Runs, read_codes, read_flags, runs_in
 
 import numpy as np
 
@@ -22,269 +22,215 @@ ctypedef fused Word:
     uint64_t
 
 
-def read_header(const uint8_t[::1] data):
-    """The Thrift struct at the start of some bytes, and how many of them it takes."""
-    cdef Cursor cursor = cursor_over(data)
-    fields = take_struct(&cursor, 0)
-    return fields, data.shape[0] - (cursor.stop - cursor.at)
-
-
 @cython.final
-cdef class Runs:
-    """Numbers of `width` bits, in Parquet's hybrid of run lengths and bit packing.
+cdef class Decoder:
+    """One column of some row groups, as a list of their `Pages`. `width` is as for `Values`."""
 
-    Each run either repeats one number, or has some multiple of eight, packed from the lowest bit.
-    """
+    cdef readonly Values entries  # These are the dictionaries so far, end to end.
+    cdef list later_chunks  # The next one is the last in this list.
+    cdef double bytes_a_row
 
-    cdef const uint8_t[::1] data
-    cdef Cursor cursor  # This is after the current run.
-    cdef int width
-    cdef Py_ssize_t left  # The current run has so many more numbers.
-    cdef uint32_t repeated
-    cdef const uint8_t* packed  # This is the start of a packed run, and NULL for a repeating one.
-    cdef size_t bit  # The next packed number starts at this bit.
+    # These describe the current chunk.
+    cdef Pages pages
+    cdef Py_ssize_t first_entry  # Its dictionary starts here among the `entries`,
+    cdef Py_ssize_t entry_count  # and has so many.
+    cdef Py_ssize_t later_rows  # So many are in its later pages.
 
-    def __cinit__(self, const uint8_t[::1] data, int width):
-        if not 0 <= width <= 32:
-            raise ValueError("a code has more than 32 bits")
-        self.data = data
-        self.cursor = cursor_over(data)
-        self.width = width
+    # These are what is left of the current page, which has either codes or plain values.
+    cdef Py_ssize_t rows_left
+    cdef Runs levels
+    cdef bint has_codes
+    cdef Runs codes
+    cdef Cursor plain
 
-    def read_flags(self, uint8_t[::1] flags):
-        """Fill an array from runs of one bit, and return how many of the flags are set."""
+    def __cinit__(self, chunks, int width):
+        cdef Pages pages
+        self.entries = Values(width)
+        self.later_chunks = list(reversed(chunks))
+        for pages in chunks:
+            if pages is None or pages.rows <= 0:
+                raise ValueError("a column has no rows")
+            self.bytes_a_row = max(self.bytes_a_row, <double>pages.full_size / pages.rows)
+
+    def read(self, Py_ssize_t rows):
+        """The next so many rows: a flag for each that is not null, and the values of those.
+
+        If the pages mostly have codes, the values come as an array of codes, and otherwise as
+        `Values`. The flags may be unset if no row is null.
+        """
+        flags = np.empty(rows, np.uint8)
+        all_codes = np.empty(rows, np.uint32)
+        cdef uint8_t[::1] present = flags
+        cdef uint32_t[::1] codes = all_codes
+        cdef Values values = None
+        cdef Py_ssize_t waiting = 0  # So many codes have not been looked up.
         cdef Py_ssize_t done = 0
-        cdef Py_ssize_t ones = 0
-        cdef Py_ssize_t count
-        if self.width != 1:
-            raise ValueError("a flag has one bit")
-        with nogil:
-            while done < flags.shape[0]:
-                count = self.next_part(flags.shape[0] - done)
-                if self.packed:
-                    ones += unpack_flags(&flags[done], count, self.packed, self.bit)
-                    self.bit += count
-                else:
-                    memset(&flags[done], self.repeated, count)
-                    ones += self.repeated * count
-                done += count
-        return ones
+        cdef Py_ssize_t step, count
+        while done < rows:
+            while not self.rows_left:
+                self.turn_page()
+            step = min(self.rows_left, rows - done)
+            count = self.read_runs(step, &present[done], &codes[waiting])
+            if self.has_codes:
+                waiting += count
+            elif waiting > rows // 2:  # Most of the block is codes, so these values get codes too.
+                self.add_as_entries(&codes[waiting], count)
+                waiting += count
+            else:
+                values = self.looked_up(values, rows, &codes[0], waiting)
+                waiting = 0
+                values.add_plain(&self.plain, count)
+            self.rows_left -= step
+            done += step
+        if values is None:
+            return flags, all_codes[:waiting]
+        return flags, self.looked_up(values, rows, &codes[0], waiting)
 
-    def read_codes(self, uint32_t[::1] codes, uint32_t limit):
-        """Fill an array with numbers, which must be below a limit."""
-        cdef Py_ssize_t done = 0
-        cdef Py_ssize_t count
-        with nogil:
-            while done < codes.shape[0]:
-                count = self.next_part(codes.shape[0] - done)
-                if self.packed:
-                    self.unpack(&codes[done], count)
-                else:
-                    fill(&codes[done], count, self.repeated)
-                require_below(&codes[done], count if self.packed else 1, limit)
-                done += count
+    def look_up(self, const uint32_t[::1] codes, Py_ssize_t rows):
+        """The `Values` of some codes, with room for so many rows."""
+        if codes.shape[0] and np.max(codes) >= self.entries.count:
+            raise ValueError("a code is outside its dictionary")
+        return self.looked_up(None, rows, &codes[0] if codes.shape[0] else NULL, codes.shape[0])
 
-    cdef inline Py_ssize_t next_part(self, Py_ssize_t wanted) except -1 nogil:
-        """Take up to so many numbers from one run, and return how many those are."""
-        while not self.left:
-            self.open_run()
-        wanted = min(wanted, self.left)
-        self.left -= wanted
-        return wanted
+    cdef Values looked_up(
+        self, Values values, Py_ssize_t rows, const uint32_t* codes, Py_ssize_t count
+    ):
+        """A block's values so far, if it has any, and then the entries that some codes name."""
+        if values is None:
+            values = Values(self.entries.width)
+            values.reserve(rows, <Py_ssize_t>min(1.1 * rows * self.bytes_a_row, 2.0**28))
+        values.add_named(self.entries, codes, count)
+        return values
 
-    cdef inline int open_run(self) except -1 nogil:
-        cdef uint64_t header = take_varint(&self.cursor)
-        cdef uint64_t size
-        if header > UINT32_MAX:
-            raise ValueError("a run is too long")
-        self.packed = NULL
-        self.left = (header >> 1) * (8 if header & 1 else 1)
-        if header & 1 and self.width:
-            # Some writers leave out the padding at the end of the last run.
-            size = min((header >> 1) * self.width, <uint64_t>(self.cursor.stop - self.cursor.at))
-            if self.cursor.at + size == self.cursor.stop:
-                self.left = 8 * size // self.width
-            self.packed = take(&self.cursor, size)
-            self.bit = 0
-            return 0
-        self.repeated = take_number(&self.cursor, (self.width + 7) // 8)
-        if <uint64_t>self.repeated >> self.width:
-            raise ValueError("a run repeats a number that is too large")
+    cdef int add_as_entries(self, uint32_t* codes, Py_ssize_t count) except -1:
+        cdef Py_ssize_t first = self.add_entries(&self.plain, count)
+        cdef Py_ssize_t i
+        for i in range(count):
+            codes[i] = first + i
         return 0
 
-    cdef inline void unpack(self, uint32_t* codes, Py_ssize_t count) noexcept nogil:
-        cdef const uint8_t* packed = self.packed
-        cdef size_t size = self.cursor.stop - packed
-        cdef size_t width = self.width
-        cdef uint64_t mask = (<uint64_t>1 << width) - 1
-        cdef size_t bit = self.bit
-        cdef Py_ssize_t quick  # So many can be loaded as whole words that end within the page.
-        cdef uint8_t[8] last = [0, 0, 0, 0, 0, 0, 0, 0]
-        cdef Py_ssize_t i
-        self.bit += count * width
-        if width == 8:
-            for i in range(count):
-                codes[i] = packed[bit // 8 + i]
-            return
-        quick = count if self.bit // 8 + 8 <= size else max(count - 64, 0)
-        if width <= 14:  # After a shift of up to 7 bits, a word has 57 left.
-            quick = unpack_words(codes, quick, packed, bit, width, 4)
-        elif width <= 19:
-            quick = unpack_words(codes, quick, packed, bit, width, 3)
-        else:
-            quick = unpack_words(codes, quick, packed, bit, width, 1)
-        bit += quick * width
-        for i in range(quick, count):
-            if bit // 8 + 8 <= size:
-                memcpy(last, packed + bit // 8, 8)
-            else:
-                memcpy(last, packed + bit // 8, size - bit // 8)
-            codes[i] = load64(last) >> bit % 8 & mask
-            bit += width
+    cdef Py_ssize_t add_entries(self, Cursor* plain, Py_ssize_t count) except -1:
+        """Returns the code of the first."""
+        if count > min(bytes_left(plain) // 4, INT32_MAX - self.entries.count):
+            raise ValueError("a page has too many values")
+        self.entries.add_plain(plain, count)
+        return self.entries.count - count
 
+    cdef Py_ssize_t read_runs(self, Py_ssize_t rows, uint8_t* present, uint32_t* codes) except -1:
+        """Read the flags of some rows of the page, and any codes. Returns how many are not null."""
+        cdef Py_ssize_t count = rows
+        with nogil:
+            if self.pages.is_optional:
+                count = read_flags(&self.levels, present, rows)
+            if self.has_codes:
+                read_codes(&self.codes, codes, count, self.first_entry, self.entry_count)
+        return count
 
-cdef inline Py_ssize_t unpack_words(
-    uint32_t* codes, Py_ssize_t count, const uint8_t* packed, size_t bit, int width, int in_a_word
-) noexcept nogil:
-    """Take several codes from each word that is loaded, and return how many were taken in all."""
-    cdef uint64_t mask = (<uint64_t>1 << width) - 1
-    cdef uint64_t word
-    cdef Py_ssize_t done = 0
-    cdef int i
-    while done + in_a_word <= count:
-        word = load64(packed + bit // 8) >> bit % 8
-        for i in range(in_a_word):
-            codes[done + i] = word & mask
-            word >>= width
-        done += in_a_word
-        bit += in_a_word * width
-    return done
+    cdef int turn_page(self) except -1:
+        if not self.later_rows:
+            if not self.later_chunks:
+                raise EOFError("a column has too few rows")
+            self.pages = self.later_chunks.pop()
+            self.later_rows = self.pages.rows
+            self.entry_count = 0
+        cdef Page page = self.pages.next_page()
+        cdef int width
+        if page.is_dictionary:
+            return self.add_dictionary(page)
+        if page.size > self.later_rows:
+            raise ValueError("a page has too many rows")
+        self.has_codes = page.encoding in (RLE_DICTIONARY, PLAIN_DICTIONARY)
+        if self.has_codes:  # The first byte is the width of a code. A page of nulls may lack it.
+            width = take_number(&page.values, min(bytes_left(&page.values), 1))
+            if width > 32:
+                raise ValueError("a code has more than 32 bits")
+            self.codes = runs_in(page.values, width)
+        elif page.encoding != PLAIN:
+            raise ValueError("a page has an unknown encoding")
+        self.plain = page.values
+        self.levels = runs_in(page.levels, 1)
+        self.later_rows -= page.size
+        self.rows_left = page.size
+        return 0
 
-
-cdef inline Py_ssize_t unpack_flags(
-    uint8_t* flags, Py_ssize_t count, const uint8_t* packed, size_t bit
-) noexcept nogil:
-    """Write a byte for each of so many bits, and return how many are set."""
-    cdef uint64_t ones = 0x0101010101010101
-    cdef uint64_t eight
-    cdef Py_ssize_t total = 0
-    cdef size_t stop = bit + count
-    while bit < stop:
-        if bit % 8 == 0 and bit + 8 <= stop:
-            # Byte i of the word keeps bit i, which the addition carries to the byte's top.
-            eight = packed[bit // 8] * ones & <uint64_t>0x8040201008040201
-            eight = (eight + 0x7F * ones) >> 7 & ones
-            store64(flags, eight)
-            total += eight * ones >> 56
-            flags += 8
-            bit += 8
-        else:
-            flags[0] = packed[bit // 8] >> bit % 8 & 1
-            total += flags[0]
-            flags += 1
-            bit += 1
-    return total
-
-
-cdef inline void fill(uint32_t* codes, Py_ssize_t count, uint32_t code) noexcept nogil:
-    for i in range(count):
-        codes[i] = code
-
-
-cdef inline int require_below(
-    const uint32_t* codes, Py_ssize_t count, uint32_t limit
-) except -1 nogil:
-    cdef uint32_t outside = 0
-    for i in range(count):
-        outside |= codes[i] >= limit
-    if outside:
-        raise ValueError("a code is outside its dictionary")
-    return 0
+    cdef int add_dictionary(self, Page page) except -1:
+        if self.entry_count or page.encoding not in (PLAIN, PLAIN_DICTIONARY):
+            raise ValueError("a dictionary is damaged")
+        self.first_entry = self.add_entries(&page.values, page.size)
+        self.entry_count = page.size
+        return 0
 
 
 @cython.final
 cdef class Values:
-    """Up to `capacity` values end to end: numbers of 4 or 8 bytes, or for a width of 0, strings.
+    """Values end to end: numbers of 4 or 8 bytes, or for a width of 0, strings.
 
-    `words` has the numbers, or else the offsets of the strings in `text`, as in Arrow. `text_size`
-    is a guess at how long that will be.
+    `words` has the numbers, or else the offsets of the strings in `text`, as in Arrow. It has room
+    for at least one more.
     """
 
     cdef readonly Py_ssize_t count
-    cdef readonly object words  # This has one more than `capacity`.
+    cdef readonly object words
     cdef readonly object text
     cdef int width
-    cdef Py_ssize_t capacity
 
     # These are the bytes of the two arrays.
     cdef uint8_t[::1] word_bytes
     cdef uint8_t[::1] text_bytes
 
-    def __cinit__(self, int width, Py_ssize_t capacity, Py_ssize_t text_size=0):
-        if width not in (0, 4, 8) or capacity < 0 or text_size < 0:
-            raise ValueError("no such values")
+    def __cinit__(self, int width):
+        if width not in (0, 4, 8):
+            raise ValueError("a value has 4 or 8 bytes, or is a string")
         self.width = width
-        self.capacity = capacity
-        self.words = np.empty(capacity + 1, np.uint32 if width == 4 else np.uint64)
-        self.words[0] = 0
+        self.words = np.zeros(1, np.uint32 if width == 4 else np.uint64)
         self.word_bytes = self.words.view(np.uint8)
-        self.text = np.empty(SLACK + (0 if width else text_size), np.uint8)
+        self.text = np.empty(SLACK, np.uint8)
         self.text_bytes = self.text
 
-    def add_plain(self, const uint8_t[::1] data, Py_ssize_t count):
-        """Add so many values in the plain encoding, and return how many bytes they took."""
-        cdef Cursor cursor = cursor_over(data)
-        self.require_room(count)
-        if self.width:
-            memcpy(self.end(), take(&cursor, count * self.width), count * self.width)
-        else:
-            self.reserve_text(data.shape[0])
-            with nogil:
-                copy_strings(<uint64_t*>self.end(), &self.text_bytes[0], &cursor, count)
-        self.count += count
-        return data.shape[0] - (cursor.stop - cursor.at)
+    cdef int reserve(self, Py_ssize_t count, Py_ssize_t text_size) except -1:
+        """Make room for so many more values, and if they are strings, for so many more bytes."""
+        cdef Py_ssize_t filled = 0 if self.width else (<uint64_t*>self.end())[0]
+        if self.count + count >= len(self.words):
+            self.words = enlarged(self.words, self.count + 1, count)
+            self.word_bytes = self.words.view(np.uint8)
+        if not self.width and filled + text_size + SLACK > self.text_bytes.shape[0]:
+            self.text = enlarged(self.text, filled, text_size + SLACK)
+            self.text_bytes = self.text
+        return 0
 
-    def add_entries(self, Values dictionary not None, const uint32_t[::1] codes):
+    cdef int add_plain(self, Cursor* page, Py_ssize_t count) except -1:
+        self.reserve(count, bytes_left(page))
+        with nogil:
+            if self.width:
+                memcpy(self.end(), take(page, count * self.width), count * self.width)
+            else:
+                copy_strings(<uint64_t*>self.end(), &self.text_bytes[0], page, count)
+        self.count += count
+        return 0
+
+    cdef int add_named(self, Values dictionary, const uint32_t* codes, Py_ssize_t count) except -1:
         """Add the entry that each code names."""
-        cdef Py_ssize_t count = codes.shape[0]
         cdef const void* entries = &dictionary.word_bytes[0]
         cdef Py_ssize_t size = 0
-        if dictionary.width != self.width or dictionary is self:
-            raise ValueError("the dictionary is of another type")
-        self.require_room(count)
         if not count:
-            return
-        with nogil:
-            require_below(&codes[0], count, dictionary.count)
-            if self.width == 4:
-                gather(<uint32_t*>self.end(), <const uint32_t*>entries, &codes[0], count)
-            elif self.width == 8:
-                gather(<uint64_t*>self.end(), <const uint64_t*>entries, &codes[0], count)
-            else:
-                size = total_length(<const uint64_t*>entries, &codes[0], count)
+            return 0
         if not self.width:
-            self.reserve_text(size)
             with nogil:
-                self.gather_strings(dictionary, &codes[0], count)
+                size = total_length(<const uint64_t*>entries, codes, count)
+        self.reserve(count, size)
+        with nogil:
+            if self.width == 4:
+                gather(<uint32_t*>self.end(), <const uint32_t*>entries, codes, count)
+            elif self.width == 8:
+                gather(<uint64_t*>self.end(), <const uint64_t*>entries, codes, count)
+            else:
+                self.gather_strings(dictionary, codes, count)
         self.count += count
+        return 0
 
     cdef inline void* end(self) noexcept nogil:
         """The word of the next value."""
         return &self.word_bytes[self.count * (self.width if self.width else 8)]
-
-    cdef int require_room(self, Py_ssize_t count) except -1:
-        if not 0 <= count <= self.capacity - self.count:
-            raise ValueError("a page has too many values")
-        return 0
-
-    cdef int reserve_text(self, Py_ssize_t more) except -1:
-        cdef Py_ssize_t filled = (<uint64_t*>self.end())[0]
-        if filled + more + SLACK > self.text_bytes.shape[0]:
-            larger = np.empty(2 * filled + more + SLACK, np.uint8)
-            larger[:filled] = self.text[:filled]
-            self.text = larger
-            self.text_bytes = larger
-        return 0
 
     cdef void gather_strings(
         self, Values dictionary, const uint32_t* codes, Py_ssize_t count
@@ -304,6 +250,13 @@ cdef class Values:
             offsets[i + 1] = filled
 
 
+cdef enlarged(array, Py_ssize_t kept, Py_ssize_t more):
+    """A copy of an array's first items, with room for so many more, and as many again."""
+    larger = np.empty(2 * kept + more, array.dtype)
+    larger[:kept] = array[:kept]
+    return larger
+
+
 cdef inline int copy_strings(
     uint64_t* offsets, uint8_t* text, Cursor* page, Py_ssize_t count
 ) except -1 nogil:
@@ -316,7 +269,7 @@ cdef inline int copy_strings(
     for i in range(count):
         length = load32(take(&cursor, 4))
         start = take(&cursor, length)
-        if cursor.stop - cursor.at >= SLACK:
+        if bytes_left(&cursor) >= SLACK:
             copy_in_steps(text + filled, start, length)
         else:
             memcpy(text + filled, start, length)

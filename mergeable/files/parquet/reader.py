@@ -3,15 +3,21 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from itertools import chain
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from mergeable.core.errors import BadValueError
 from mergeable.files.columnar import ColumnarReader, Path, at_path
-from mergeable.files.parquet.chunks import Chunk, UnusualPageError, is_usual, leaf_of
-from mergeable.files.parquet.pages import pages_of
+from mergeable.files.parquet.chunks import (
+    ColumnReader,
+    UnusualPageError,
+    is_coded,
+    is_usual,
+    leaf_of,
+)
 from mergeable.files.reader import Arrays
 from mergeable.ingest.arrow import from_arrow
 from mergeable.ingest.batches import BLOCK_ROWS
@@ -26,6 +32,17 @@ if TYPE_CHECKING:
 _BLOCK_BYTES = 2**23
 _FEWEST_ROWS = BLOCK_ROWS
 _MOST_ROWS = 8 * BLOCK_ROWS
+_MOST_GROUPS = 32  # So many small row groups may make one block.
+
+
+class _Group(NamedTuple):
+    """The wanted columns of a row group."""
+
+    number: int
+    rows: int
+    chunks: dict[Path, "ColumnChunkMetaData"]  # The library reads these,
+    size: int  # which take about so many bytes in memory.
+    others: list[Path]  # Arrow reads these.
 
 
 class ParquetReader(ColumnarReader):
@@ -54,42 +71,60 @@ class ParquetReader(ColumnarReader):
         import pyarrow.parquet as pq
 
         metadata = pq.read_metadata(source)
-        for group in span:
-            rows = metadata.row_group(group).num_rows
-            stored = self._usual_chunks(metadata, group, paths)
-            others = [path for path in paths if path not in stored]
-            block_rows = _block_rows(rows, list(stored.values()), bool(others))
-            chunks = {path: self._chunk(source, path, chunk) for path, chunk in stored.items()}
-            done = 0
-            try:
-                for size, arrays in self._through_arrow(
-                    source, metadata, group, others, block_rows
-                ):
-                    yield size, dict(arrays) | {path: c.read(size) for path, c in chunks.items()}
-                    done += size
-            except UnusualPageError as error:
-                # Arrow goes on from the same row, or else says what is wrong.
-                blocks = self._through_arrow(source, metadata, group, paths, block_rows)
-                yield from _rest_of(blocks, done, rows, str(error))
+        waiting: list[_Group] = []  # These small row groups will make one block together.
+        for number in span:
+            group = self._group(metadata, number, paths)
+            if waiting and not _fit_one_block([*waiting, group]):
+                yield from self._read(source, metadata, waiting, paths)
+                waiting = []
+            waiting.append(group)
+        if waiting:
+            yield from self._read(source, metadata, waiting, paths)
 
-    def _usual_chunks(
-        self, metadata: "FileMetaData", group: int, paths: list[Path]
-    ) -> dict[Path, "ColumnChunkMetaData"]:
-        row_group = metadata.row_group(group)
+    def _group(self, metadata: "FileMetaData", number: int, paths: list[Path]) -> _Group:
+        row_group = metadata.row_group(number)
+        rows = row_group.num_rows
         leaves = {path: self._leaves[path] for path in paths if path in self._leaves}
-        chunks = {path: row_group.column(leaf.number) for path, leaf in leaves.items()}
-        return {
-            path: chunk
-            for path, chunk in chunks.items()
-            if is_usual(chunk) and chunk.num_values == row_group.num_rows > 0
-        }
+        stored = {path: row_group.column(leaf.number) for path, leaf in leaves.items()}
+        chunks = {p: c for p, c in stored.items() if is_usual(c) and c.num_values == rows > 0}
+        others = [path for path in paths if path not in chunks]
+        # A row takes four bytes at least, as a code.
+        size = sum(max(chunk.total_uncompressed_size, 4 * rows) for chunk in chunks.values())
+        return _Group(number, rows, chunks, size, others)
 
-    def _chunk(self, source: pa.NativeFile, path: Path, chunk: "ColumnChunkMetaData") -> Chunk:
-        leaf = self._leaves[path]
-        if _is_coded(chunk):
-            leaf = leaf._replace(type=pa.dictionary(pa.int32(), pa.string()))
-        pages = pages_of(source, chunk, leaf.is_optional, self.file.filesystem is not None)
-        return Chunk(pages, leaf, chunk.total_uncompressed_size / chunk.num_values)
+    def _read(
+        self,
+        source: pa.NativeFile,
+        metadata: "FileMetaData",
+        groups: list[_Group],
+        paths: list[Path],
+    ) -> Iterator[Arrays]:
+        """The blocks of one row group, or the one block of several."""
+        first = groups[0]
+        rows = sum(group.rows for group in groups)
+        block_rows = _block_rows(first) if len(groups) == 1 else rows
+        is_remote = self.file.filesystem is not None
+        if first.others:
+            blocks = self._through_arrow(source, metadata, first.number, first.others, block_rows)
+        else:
+            blocks = ((min(block_rows, rows - at), {}) for at in range(0, rows, block_rows))
+        done = 0
+        try:
+            columns = {
+                path: ColumnReader(
+                    source, self._leaves[path], [group.chunks[path] for group in groups], is_remote
+                )
+                for path in first.chunks
+            }
+            for size, arrays in blocks:
+                yield size, dict(arrays) | {path: c.read(size) for path, c in columns.items()}
+                done += size
+        except UnusualPageError as error:  # Arrow goes on from the same row, or says what is wrong.
+            blocks = chain.from_iterable(
+                self._through_arrow(source, metadata, group.number, paths, block_rows)
+                for group in groups
+            )
+            yield from _rest_of(blocks, done, rows, str(error))
 
     def _through_arrow(
         self,
@@ -101,13 +136,8 @@ class ParquetReader(ColumnarReader):
     ) -> Iterator[Arrays]:
         import pyarrow.parquet as pq
 
-        row_group = metadata.row_group(group)
-        if not paths:
-            rows = row_group.num_rows
-            yield from ((min(block_rows, rows - at), {}) for at in range(0, rows, block_rows))
-            return
-        chunks = map(row_group.column, range(metadata.num_columns))
-        coded = [c.path_in_schema for c in chunks if (c.path_in_schema,) in paths and _is_coded(c)]
+        chunks = map(metadata.row_group(group).column, range(metadata.num_columns))
+        coded = [c.path_in_schema for c in chunks if (c.path_in_schema,) in paths and is_coded(c)]
 
         def batches(paths: list[Path], unit: str) -> Iterator[pa.RecordBatch]:
             parquet = pq.ParquetFile(
@@ -131,14 +161,20 @@ class ParquetReader(ColumnarReader):
             yield len(batch), arrays
 
 
-def _block_rows(rows: int, chunks: list["ColumnChunkMetaData"], has_others: bool) -> int:
+def _fit_one_block(groups: list[_Group]) -> bool:
+    return (
+        len(groups) <= _MOST_GROUPS
+        and all(group.rows > 0 and not group.others for group in groups)
+        and sum(group.rows for group in groups) <= _MOST_ROWS
+        and sum(group.size for group in groups) <= _BLOCK_BYTES // 2
+    )
+
+
+def _block_rows(group: _Group) -> int:
     """The rows of a row group's blocks, which are all about as long."""
-    if has_others:
-        longest = 2 * BLOCK_ROWS
-    else:  # A row takes four bytes at least, as a code.
-        bytes_a_row = sum(max(chunk.total_uncompressed_size // rows, 4) for chunk in chunks)
-        longest = min(max(_BLOCK_BYTES // max(bytes_a_row, 1), _FEWEST_ROWS), _MOST_ROWS)
-    return max(math.ceil(rows / max(math.ceil(rows / longest), 1)), 1)
+    fitting = _BLOCK_BYTES * group.rows // max(group.size, 1)
+    longest = 2 * BLOCK_ROWS if group.others else min(max(fitting, _FEWEST_ROWS), _MOST_ROWS)
+    return max(math.ceil(group.rows / max(math.ceil(group.rows / longest), 1)), 1)
 
 
 def _rest_of(blocks: Iterator[Arrays], done: int, rows: int, problem: str) -> Iterator[Arrays]:
@@ -152,14 +188,6 @@ def _rest_of(blocks: Iterator[Arrays], done: int, rows: int, problem: str) -> It
         position += size
     if position != rows:
         raise BadValueError(f"cannot be read: {problem}")
-
-
-def _is_coded(chunk: "ColumnChunkMetaData") -> bool:
-    """Whether strings take so little room that they must be codes throughout. Those are best left
-    as codes, and each distinct string is then hashed once a block.
-    """
-    small = chunk.total_uncompressed_size < 3 * chunk.num_values
-    return bool(chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page and small)
 
 
 def _finest(microseconds: pa.Array, nanoseconds: pa.Array) -> pa.Array | KeyColumn:

@@ -1,17 +1,16 @@
-"""Decompresses Snappy, which most Parquet files use. pyarrow's build takes nearly twice as long.
+# Decompresses Snappy, which most Parquet files use. pyarrow's build takes nearly twice as long.
+#
+# After its size, the data is a series of elements. Each starts with a tag, whose lowest two bits are
+# its kind. A literal has its bytes after it. A copy repeats bytes from some distance back in the
+# output, and has that distance in the next 1, 2 or 4 bytes.
 
-After its size, the data is a series of elements. Each starts with a tag, whose lowest two bits are
-its kind. A literal has its bytes after it. A copy repeats bytes from some distance back in the
-output, and has that distance in the next 1, 2 or 4 bytes.
-"""
-
+from cpython.bytes cimport PyBytes_FromStringAndSize
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from mergeable.core.machine cimport load32, load64, store64
-from mergeable.files.parquet.cursor cimport Cursor, cursor_over, take, take_number, take_varint
+from mergeable.files.parquet.cursor cimport Cursor, bytes_left, take, take_number, take_varint
 
-import numpy as np
 
 cdef enum:
     LITERAL = 0
@@ -21,14 +20,11 @@ cdef enum:
     LONGEST_COPY = 64
     MOST_GROWTH = 22  # Three bytes stand for 64 at most.
 
-# For each tag, these have the length, and the part of the distance that is in the tag.
-cdef uint8_t[256] LENGTHS = [
-    (tag >> 2 & 7) + 4 if tag & 3 == NEAR_COPY else (tag >> 2) + 1 for tag in range(256)
-]
-cdef uint32_t[256] DISTANCES = [tag >> 5 << 8 if tag & 3 == NEAR_COPY else 0 for tag in range(256)]
 
-# For each kind, this keeps the bytes of the distance. A far copy gets none, and so is not usual.
-cdef uint32_t[4] DISTANCE_MASKS = [0, 0xFF, 0xFFFF, 0]
+cdef struct Tags:
+    # For each tag, these have its length, and the part of the distance that is in it.
+    uint8_t[256] lengths
+    uint32_t[256] distances
 
 
 cdef struct Output:
@@ -37,25 +33,29 @@ cdef struct Output:
     uint8_t* stop
 
 
-def decompress(const uint8_t[::1] data, Py_ssize_t size):
+cdef inline bytes decompress_snappy(Cursor source, Py_ssize_t size):
     """The `size` bytes that some data stands for. Raises `ValueError` or `EOFError` if damaged."""
-    cdef Cursor source = cursor_over(data)
-    if take_varint(&source) != size or not 0 < size <= MOST_GROWTH * data.shape[0]:
+    if take_varint(&source) != size or not 0 < size <= MOST_GROWTH * bytes_left(&source):
         raise ValueError("a page does not have the size that its header says")
-    result = np.empty(size, np.uint8)
-    cdef uint8_t[::1] room = result
-    cdef Output output = Output(&room[0], &room[0], &room[0] + size)
+    cdef bytes result = PyBytes_FromStringAndSize(NULL, size)
+    cdef uint8_t* start = result
+    cdef Output output = Output(start, start, start + size)
+    cdef Tags tags
+    cdef int tag
     with nogil:
+        for tag in range(256):
+            tags.lengths[tag] = (tag >> 2 & 7) + 4 if tag & 3 == NEAR_COPY else (tag >> 2) + 1
+            tags.distances[tag] = tag >> 5 << 8 if tag & 3 == NEAR_COPY else 0
         while output.at < output.stop:
-            expand_usual(&source, &output)
+            expand_usual(&source, &output, &tags)
             if output.at < output.stop:
-                expand_one(&source, &output)
+                expand_one(&source, &output, &tags)
     if source.at < source.stop:
         raise ValueError("a page has too many bytes")
     return result
 
 
-cdef inline void expand_usual(Cursor* source, Output* output) noexcept nogil:
+cdef inline void expand_usual(Cursor* source, Output* output, const Tags* tags) noexcept nogil:
     """Expand short literals and copies that do not overlap, while there is room to move too much.
 
     The processor cannot predict an element's kind, so both are read by the same statements.
@@ -68,11 +68,13 @@ cdef inline void expand_usual(Cursor* source, Output* output) noexcept nogil:
     cdef uint64_t tag, kind, length, distance, literal_length
     cdef const uint8_t* origin
     cdef uint8_t[LONGEST_COPY] moved
+    # For each kind, this keeps the bytes of the distance. A far copy gets none, and so is left.
+    cdef uint32_t[4] masks = [0, 0xFF, 0xFFFF, 0]
     while last - at > LONGEST_COPY and stop - target >= LONGEST_COPY:
         tag = at[0]
         kind = tag & 3
-        length = LENGTHS[tag]
-        distance = DISTANCES[tag] + (load32(at + 1) & DISTANCE_MASKS[kind])
+        length = tags.lengths[tag]
+        distance = tags.distances[tag] + (load32(at + 1) & masks[kind])
         literal_length = length & -<uint64_t>(kind == LITERAL)
         if (distance | literal_length) < length or literal_length > LONGEST_SHORT:
             break
@@ -90,11 +92,11 @@ cdef inline void expand_usual(Cursor* source, Output* output) noexcept nogil:
     output.at = target
 
 
-cdef inline int expand_one(Cursor* source, Output* output) except -1 nogil:
+cdef inline int expand_one(Cursor* source, Output* output, const Tags* tags) except -1 nogil:
     """Expand an element of any kind, and touch no byte outside it."""
     cdef uint8_t tag = take(source, 1)[0]
     cdef int kind = tag & 3
-    cdef uint64_t length = LENGTHS[tag]
+    cdef uint64_t length = tags.lengths[tag]
     cdef uint64_t distance
     if kind == LITERAL and length > LONGEST_SHORT:
         length = take_number(source, length - LONGEST_SHORT) + 1
@@ -103,7 +105,7 @@ cdef inline int expand_one(Cursor* source, Output* output) except -1 nogil:
     if kind == LITERAL:
         memcpy(output.at, take(source, length), length)
     else:
-        distance = DISTANCES[tag] + take_number(source, 4 if kind == FAR_COPY else kind)
+        distance = tags.distances[tag] + take_number(source, 4 if kind == FAR_COPY else kind)
         if not 0 < distance <= <uint64_t>(output.at - output.start):
             raise ValueError("a page copies bytes from before its start")
         repeat(output.at, distance, length)

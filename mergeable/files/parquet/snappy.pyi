@@ -1,3 +1,0 @@
-from mergeable.core.arrays import Array
-
-def decompress(data: memoryview, size: int) -> Array: ...
