@@ -17,5 +17,5 @@ export ASAN_OPTIONS=detect_leaks=0:max_allocation_size_mb=4096:hard_rss_limit_mb
 export UBSAN_OPTIONS=print_stacktrace=1
 export PYTHONMALLOC=malloc PYTHONPATH="$PWD" FUZZ_EXAMPLES="${FUZZ_EXAMPLES:-2000}"
 
-[ $# -gt 0 ] || set -- tests/test_fuzz.py tests/files/test_parsers.py
+[ $# -gt 0 ] || set -- tests/test_fuzz.py tests/files/test_parsers.py tests/files/test_parquet.py
 "$python" -m pytest --capture=no --numprocesses 2 "$@"

@@ -5,13 +5,15 @@ set -euo pipefail
 root="$(cd "$(dirname "$0")/.." && pwd)"
 work="$(mktemp -d)"
 trap 'rm -rf "$work"' EXIT
-cd "$work"
 
-"${PYTHON:-python3}" -m venv lowest
-lowest/bin/python "$root/ci/lowest_versions.py" > constraints.txt
-lowest/bin/pip install --quiet --constraint constraints.txt \
-    "$root[demo,otlp,plot]" datasketches duckdb hypothesis pytest
+# The tests import the package that lies beside them, so a copy of both is built in place.
+mkdir "$work/copy"
+git -C "$root" ls-files -z | (cd "$root" && xargs -0 cp --parents --target-directory "$work/copy")
+cd "$work/copy"
 
-cd "$root"
-"$work/lowest/bin/python" -m pytest --quiet \
-    tests/test_docs.py::test_the_code_on_a_page_runs mergeable tests/cli tests/files/test_formats.py
+"${PYTHON:-python3}" -m venv ../lowest
+../lowest/bin/python ci/lowest_versions.py > ../constraints.txt
+../lowest/bin/pip install --quiet --constraint ../constraints.txt \
+    --editable ".[demo,otlp,plot,polars]" datasketches duckdb hypothesis pytest
+../lowest/bin/python -m pytest --quiet tests/test_docs.py::test_the_code_on_a_page_runs mergeable \
+    tests/cli tests/files/test_formats.py tests/files/test_parquet.py
