@@ -181,8 +181,9 @@ cdef Py_ssize_t narrow(
 
     size = 0
     for i in range(count):
-        kept[size] = first[i]
-        size += is_kept[position(ruler, first[i]) >> shift]
+        if is_kept[position(ruler, first[i]) >> shift]:
+            kept[size] = first[i]
+            size += 1
     return size
 
 

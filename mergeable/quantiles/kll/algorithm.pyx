@@ -72,6 +72,13 @@ cdef bint can_hold(const Kll* kll, Py_ssize_t count, Py_ssize_t max_items) noexc
     return is_untouched and kll.total + count <= OVERFILL * max_items
 
 
+cdef void take_written(Kll* kll, Py_ssize_t count) noexcept nogil:
+    """Where `can_hold` is true: take in values that were written just past the last item."""
+    note_extremes(kll, kll.levels.items + kll.levels.size, count)
+    kll.levels.size += count
+    kll.total += count
+
+
 cdef inline void note_extremes(Kll* kll, const int64_t* values, Py_ssize_t count) noexcept nogil:
     cdef int64_t low = kll.min if kll.total else values[0]
     cdef int64_t high = kll.max if kll.total else values[0]

@@ -6,10 +6,10 @@ Where a method takes `groups` and `bounds`, group `groups[r]` gets the entries f
 
 cimport cython
 from cpython.buffer cimport PyBuffer_Release, PyObject_GetBuffer
-from libc.stdint cimport INT64_MAX, INT64_MIN, int32_t, int64_t, uint8_t, uint64_t
+from libc.stdint cimport INT64_MAX, int32_t, int64_t, uint8_t, uint64_t
 
 from mergeable.core.machine cimport AHEAD, prefetch
-from mergeable.core.memory cimport release
+from mergeable.core.memory cimport allocate, release
 from mergeable.quantiles.kll cimport algorithm, queries, stored
 from mergeable.quantiles.kll.algorithm cimport History
 from mergeable.quantiles.kll.levels cimport make_room, release_levels
@@ -27,6 +27,10 @@ from mergeable.ingest.ordinals import Scale
 MALFORMED = "the levels are malformed"
 OFF_SCALE = "a value is outside its scale"
 
+
+cdef enum:
+    TILE = 64
+
 cdef object INT64 = np.dtype(np.int64)
 cdef Sorter KEPT_SORTER = Sorter()
 
@@ -38,6 +42,26 @@ cdef int64_t* words_of(object array) except? NULL:
     cdef int64_t* words = <int64_t*>buffer.buf
     PyBuffer_Release(&buffer)
     return words
+
+
+cdef void scatter(
+    const int64_t* codes, const int32_t* owners, Py_ssize_t count, int64_t** cursors
+) noexcept nogil:
+    """Write each code at its owner's cursor, and move that on.
+
+    A tile's places are found first, so that their memory is fetched all at once.
+    """
+    cdef int64_t* places[TILE]
+    cdef Py_ssize_t i, size, done = 0
+    while done < count:
+        size = min(TILE, count - done)
+        for i in range(size):
+            places[i] = cursors[owners[done + i]]
+            cursors[owners[done + i]] = places[i] + 1
+            prefetch(places[i])
+        for i in range(size):
+            places[i][0] = codes[done + i]
+        done += size
 
 
 cdef void release_state(void* state) noexcept nogil:
@@ -120,30 +144,23 @@ cdef class KllStates(States):
         """
         overfull = np.empty(len(groups), bool)
         cdef uint8_t[::1] is_overfull = overfull.view(np.uint8)
-        cdef Py_ssize_t r, row, last = codes.shape[0] - 1
-        cdef Kll* klls = self.at(0)
+        cdef Py_ssize_t r, last = groups.shape[0] - 1
+        cdef int64_t** cursors = <int64_t**>allocate(self.count * sizeof(int64_t*))
         cdef Kll* kll
-        cdef int64_t code
-        with nogil:
-            for r in range(groups.shape[0]):
-                make_room(&klls[groups[r]].levels, sizes[r], 0)
-            for r in range(groups.shape[0]):
-                kll = self.seeded_state(groups[r])
-                if not kll.total:
-                    kll.min = INT64_MAX
-                    kll.max = INT64_MIN
-                kll.total += sizes[r]
-                is_overfull[r] = kll.total > self.max_items
-            for row in range(codes.shape[0]):
-                prefetch(klls + owners[min(row + 2 * AHEAD, last)])
-                kll = klls + owners[min(row + AHEAD, last)]
-                prefetch(kll.levels.items + kll.levels.size)
-                kll = klls + owners[row]
-                code = codes[row]
-                kll.levels.items[kll.levels.size] = code
-                kll.levels.size += 1
-                kll.min = min(kll.min, code)
-                kll.max = max(kll.max, code)
+        try:
+            with nogil:
+                for r in range(groups.shape[0]):
+                    kll = self.at(groups[r])
+                    make_room(&kll.levels, sizes[r], 0)
+                    cursors[groups[r]] = kll.levels.items + kll.levels.size
+                scatter(&codes[0], &owners[0], codes.shape[0], cursors)
+                for r in range(groups.shape[0]):
+                    prefetch(cursors[groups[min(r + AHEAD // 2, last)]] - 1)
+                    kll = self.seeded_state(groups[r])
+                    algorithm.take_written(kll, sizes[r])
+                    is_overfull[r] = kll.levels.size > self.max_items
+        finally:
+            release(cursors)
         return overfull
 
     def settle(self, const int64_t[::1] groups):
