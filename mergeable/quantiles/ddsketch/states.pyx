@@ -47,7 +47,8 @@ from mergeable.quantiles.ddsketch import grid
 cdef enum:
     HINTS = 4096
     TILE = 64
-    SLOTS_PER_VALUE = 8  # A run is tallied if that takes at most so many slots for each value.
+    LEAST_TALLIED = 16  # A run of so many values or more is tallied,
+    SLOTS_PER_VALUE = 8  # unless that takes more slots than this for each.
 
 
 cdef double LARGEST_TOTAL = 1e307  # The short ways leave anything nearer to overflow alone.
@@ -111,10 +112,13 @@ cdef class Adder:
         Py_ssize_t count,
         Extremes ends,
     ) except -1 nogil:
-        """`start`, and `add` each value. A tile's keys are found first, in a loop of their own."""
-        cdef Slots slots
+        """`start`, and `add` the values: as a tally, or else one by one. Then a tile's keys are
+        found first, in a loop of their own.
+        """
         self.start(buckets, count)
-        if not weights and find_slots(&table, ends, kind, SLOTS_PER_VALUE * count, &slots):
+        cdef Slots slots
+        cdef bint may_tally = weights == NULL and count >= LEAST_TALLIED
+        if may_tally and find_slots(&table, ends, kind, SLOTS_PER_VALUE * count, &slots):
             if self.counts == NULL:
                 self.counts = <uint32_t*>allocate_zeros(MOST_SLOTS * sizeof(uint32_t))
             tally(table, codes, kind, count, ends, self.counts - slots.first)

@@ -333,18 +333,19 @@ cdef int sort_level(int64_t* items, Py_ssize_t count, Sorter sorter) except -1 n
     those is several times quicker than a general sort.
     """
     cdef Py_ssize_t[MOST_RUNS + 1] bounds  # Run r lies from `bounds[r]` to `bounds[r + 1]`.
-    cdef Py_ssize_t runs = 1
+    cdef Py_ssize_t runs = 0
     cdef Py_ssize_t i, best
     if count < LEAST_MERGED:
         return sorter.sort(items, NULL, count)
     bounds[0] = 0
-    for i in range(1, count):
-        if items[i] < items[i - 1]:
-            if runs == MOST_RUNS:
-                return sorter.sort(items, NULL, count)
-            bounds[runs] = i
-            runs += 1
-    bounds[runs] = count
+    while bounds[runs] < count:
+        if runs == MOST_RUNS:
+            return sorter.sort(items, NULL, count)
+        i = bounds[runs] + 1
+        while i < count and items[i - 1] <= items[i]:
+            i += 1
+        runs += 1
+        bounds[runs] = i
 
     while runs > 1:  # Each step merges the two neighbours that are shortest together.
         best = 0

@@ -8,6 +8,7 @@ cimport cython
 from cpython.buffer cimport PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport INT64_MAX, int32_t, int64_t, uint8_t, uint64_t
 
+from mergeable.core.lanes cimport TILE
 from mergeable.core.machine cimport AHEAD, prefetch
 from mergeable.core.memory cimport allocate, release
 from mergeable.quantiles.kll cimport algorithm, queries, stored
@@ -26,10 +27,6 @@ from mergeable.ingest.ordinals import Scale
 
 MALFORMED = "the levels are malformed"
 OFF_SCALE = "a value is outside its scale"
-
-
-cdef enum:
-    TILE = 64
 
 cdef object INT64 = np.dtype(np.int64)
 cdef Sorter KEPT_SORTER = Sorter()
