@@ -20,9 +20,10 @@ from mergeable.quantiles.kll import KLL
 from mergeable.quantiles.tails import sharpened
 from mergeable.sampling.schema import series
 
-# By key, so many values in memory are kept whole, in 256 MB. Selecting among them is exact, and
-# quicker than compacting each group.
-_MOST_HELD = 2**25
+# By key, so many values in memory are held whole. Selecting among them is exact, and quicker than
+# compacting each group. With more, KLL's sampling can be quicker, unless a DDSketch goes beside it.
+_MOST_HELD = 2**22
+_MOST_HELD_FOR_TAILS = 2**25
 _STRIDE = 32
 _NUMBERS = {"decimal", "integer", "floating", "mixed-integer-float"}
 _QUANTITIES = _NUMBERS | {"date", "datetime", "timedelta", "empty"}
@@ -37,8 +38,9 @@ class Quantiles(Job):
     def run(self, frame: Any) -> Any:
         if not (self.layout.keys and isinstance(frame, pd.DataFrame)):
             return super().run(frame)
-        if len(frame) * len(self.layout.values) <= _MOST_HELD:
-            exact = replace(self, sketch=KLL(_MOST_HELD // 2), tails=False)
+        most = _MOST_HELD_FOR_TAILS if self.tails else _MOST_HELD
+        if len(frame) * len(self.layout.values) <= most:
+            exact = replace(self, sketch=KLL(most // 2), tails=False)  # It holds 3k values.
             return Job.run(exact, frame)
         if self.tails and self._groups_seem_small(frame):
             plain = replace(self, tails=False)
