@@ -10,6 +10,7 @@ from mergeable.compose.composite import unbound
 from mergeable.compose.groups.choice import groups_of
 from mergeable.compose.groups.format1 import load_format1
 from mergeable.compose.groups.keyed import Keyed
+from mergeable.compose.groups.keying import group_keys
 from mergeable.compose.wrapper import Wrapper
 from mergeable.core import checks
 from mergeable.core.arrays import Array, exact_sum
@@ -99,7 +100,7 @@ class Grouped(Wrapper, Mapping[Any, S]):
         if "by" not in sides:
             raise BadValueError("Grouped needs the keys: update(values, by=keys)")
         with naming("by"):
-            keys = sides.pop("by").keys()
+            keys = group_keys(sides.pop("by"))
         checks.fits("the number of values", self._n + len(batch), self._nulls + len(batch))
         staged = self._keyed.stage(keys, Batch(batch.values, sides))
 
@@ -197,7 +198,7 @@ class Grouped(Wrapper, Mapping[Any, S]):
         return "arrivals" if timing == "offsets" else timing
 
     def _block_rows(self) -> int:
-        return grouped_block_rows(len(self))
+        return grouped_block_rows(len(self), self._n)
 
     def _holds_data(self) -> bool:
         return bool(len(self))
@@ -240,11 +241,13 @@ def group_sketches(grouped: Grouped[Any]) -> Iterator[Sketch]:
     return map(grouped._keyed.groups.sketch, grouped._order().tolist())
 
 
-def grouped_block_rows(groups: int) -> int:
-    """How many rows are best taken in at a time, once there are so many groups."""
+def grouped_block_rows(groups: int, seen: int = _FEWEST_ROWS) -> int:
+    """How many rows are best taken in at a time, once there are so many groups and values."""
     if not groups:
         return _FIRST_ROWS
-    return max(_FEWEST_ROWS, min(_RUN_ROWS * groups, _MOST_ROWS), 8 * groups)
+    # Some sketches are quicker once their groups have filled up, so that should not be put off.
+    fewest = min(_FEWEST_ROWS, 8 * max(seen, _FIRST_ROWS))
+    return max(fewest, min(_RUN_ROWS * groups, _MOST_ROWS), 8 * groups)
 
 
 def _briefly(summary: dict[str, Any]) -> dict[str, Any]:

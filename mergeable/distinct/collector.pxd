@@ -24,6 +24,10 @@ cdef class Collector:
     cdef const uint64_t* known_ascending  # The caller may vouch for the hashes that start here.
     cdef Sorter sorter
 
+    # A small set that owns no memory takes what it needs from here, for as long as this lasts.
+    cdef uint64_t* pool
+    cdef Py_ssize_t pool_left
+
     cdef Py_ssize_t collect(
         self, const uint64_t* hashes, Py_ssize_t count, uint64_t limit, Py_ssize_t most
     ) except -1 nogil
@@ -31,6 +35,7 @@ cdef class Collector:
         self, const uint64_t* hashes, Py_ssize_t count, Py_ssize_t most
     ) except -1 nogil
     cdef int add_found(self, Hashes* held, Py_ssize_t most) except -1 nogil
+    cdef int store(self, Hashes* held, Hashes content) except -1 nogil
 
 
 cdef inline bint is_ascending(const uint64_t* hashes, Py_ssize_t count) noexcept nogil:

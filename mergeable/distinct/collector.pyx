@@ -4,10 +4,10 @@ This module is compiled for each instruction set.
 """
 
 cimport cython
-from libc.stdint cimport INT32_MAX, UINT64_MAX, int32_t, uint8_t, uint64_t
+from libc.stdint cimport INT32_MAX, UINT64_MAX, int32_t, uint64_t
 from libc.string cimport memset
 
-from mergeable.core.machine cimport bit_length, copy_bytes, count_bits, multiply_high
+from mergeable.core.machine cimport bit_length, count_bits, multiply_high
 from mergeable.hashing.splitmix cimport random_bits
 
 
@@ -15,6 +15,7 @@ cdef enum:
     HANDFUL = 8  # Up to so many hashes are sorted by a fixed series of swaps.
     FEW = 128  # Up to so many hashes are sorted by comparing each with all.
     LANES = 32  # So many of those are compared at a time.
+    MOST_POOLED = 64  # A set of more hashes has its own memory.
 
 
 @cython.final
@@ -92,9 +93,10 @@ cdef class Collector:
     cdef int add_found(self, Hashes* held, Py_ssize_t most) except -1 nogil:
         """Add the hashes that were found to a set, and keep the smallest `most` of them all."""
         cdef Hashes new = self.found
-        if not (held.count and new.count):
-            new.count = min(new.count, most)
-            return append(held, &new)
+        if not new.count:
+            return 0
+        if not held.count:
+            return self.store(held, Hashes(new.items, min(new.count, most), 0))
 
         most = min(most, <Py_ssize_t>held.count + new.count)
         cdef uint64_t* united = make_room(&self.united, most)
@@ -103,9 +105,21 @@ cdef class Collector:
             count = unite_with_few(held[0], new, united, most)
         else:
             count = unite(held[0], new, united, most)
-        if count > held.count:
-            copy_bytes(<uint8_t*>make_room(held, count), <uint8_t*>united, 8 * count)
-            held.count = count
+        return self.store(held, Hashes(united, count, 0)) if count > held.count else 0
+
+    cdef int store(self, Hashes* held, Hashes content) except -1 nogil:
+        """Replace a set's hashes with a copy of others, which are not in memory that it owns."""
+        cdef Hashes moved = Hashes(NULL, 0, 0)
+        if not held.capacity and content.count <= min(self.pool_left, <Py_ssize_t>MOST_POOLED):
+            held.items = self.pool
+            self.pool += content.count
+            self.pool_left -= content.count
+        elif content.count > held.capacity:
+            make_room(&moved, content.count)
+            clear(held)
+            held[0] = moved
+        copy_hashes(held.items, &content)
+        held.count = content.count
         return 0
 
 

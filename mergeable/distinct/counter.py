@@ -94,7 +94,7 @@ class DistinctCounters(Flat):
         if self.hash != OURS:
             self._fold_encoded(runs, self._encode(block))
         elif len(runs) > 1:
-            self._fold_hashes(runs.groups, runs.bounds, runs.arrange(block.hashes(self.seed)))
+            self._fold_runs(runs, block.hashes(self.seed))
         else:  # With one group, the hashes that could not change it are dropped as they are made.
             group = runs.groups.item()
             for hashes in block.sift(self.seed, lambda: self._sieve(group), self.n.at(group)):
@@ -124,6 +124,10 @@ class DistinctCounters(Flat):
 
     def _encode(self, block: Block) -> Encoded:
         return DIALECTS[self.hash].encode(block.values)
+
+    def _fold_runs(self, runs: Runs, hashes: Array) -> None:
+        """Take in our own hash of each row."""
+        self._fold_hashes(runs.groups, runs.bounds, runs.arrange(hashes))
 
     def _fold_hashes(self, groups: Array, bounds: Array, hashes: Array) -> None:
         """Give each of the groups the hashes that lie between two of the bounds."""

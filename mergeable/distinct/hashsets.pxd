@@ -12,7 +12,7 @@ cdef class HashSets(States):
     cdef bint is_foreign  # The hash is another system's MurmurHash3, and not our XXH3.
     cdef bint is_utf16  # That system hashes text as UTF-16.
     cdef Hashes waiting  # These came by `fold_plain`, and `catch_up` will give them to group 0.
-    cdef object shared  # Small sets that were loaded or copied point into this array at first.
+    cdef list pools  # Small sets that own no memory point into these arrays.
 
     # A subclass defines these four.
     cdef int insert_into(

@@ -14,7 +14,8 @@ import numpy as np
 
 cdef enum:
     MOST_GATHERED = 65536  # A merge inserts what it has gathered once there are so many hashes.
-    SMALL_SET = 16  # Sets that have no more hashes than this on average start in one array.
+    SMALL_SET = 32  # Sets that have no more hashes than this on average share one array, a pool.
+    MANY_RUNS = 256  # An update of fewer groups is not worth a pool.
 
 
 # Each thing that can be wrong with stored hashes has a bit.
@@ -36,6 +37,7 @@ cdef class HashSets(States):
     """
 
     def __cinit__(self, _size, uint64_t seed, str hash):
+        self.pools = []
         self.seed = seed
         self.is_foreign = hash != "xxh3"
         self.is_utf16 = hash == "datasketches-utf16"
@@ -52,6 +54,7 @@ cdef class HashSets(States):
         cdef Collector collector = Collector.__new__(Collector)
         cdef Py_ssize_t last = groups.shape[0] - 1
         cdef Py_ssize_t run, count
+        cdef bint is_pooling = start_pooling(self, collector, last + 1, hashes.shape[0])
         with nogil:
             for run in range(last + 1):
                 prefetch(self.address_of(groups[min(run + 2 * AHEAD, last)]))
@@ -61,6 +64,8 @@ cdef class HashSets(States):
                     self.insert_into(
                         self.address_of(groups[run]), &hashes[bounds[run]], count, collector
                     )
+        if is_pooling:
+            finish_pooling(self, collector)
 
     def merge(
         self,
@@ -202,7 +207,7 @@ cdef class HashSets(States):
         cdef Py_ssize_t start = 0
         cdef Py_ssize_t group
         cdef Hashes stored
-        self.shared = hashes if is_kept else None
+        self.pools = [hashes] if is_kept else []
         with nogil:
             for group in range(self.count):
                 if not 0 <= sizes[group] <= min(every.shape[0] - start, self.most_hashes):
@@ -244,9 +249,7 @@ cdef class HashSets(States):
 
         cdef HashSets twin = type(self)(*self.parameters)
         twin.resize(count)
-        twin.shared = np.empty(total, np.uint64)
-        cdef uint64_t[::1] shared = twin.shared
-        cdef uint64_t* place = &shared[0]
+        cdef uint64_t* place = new_pool(twin, total)
         cdef Hashes* source
         with nogil:
             for i in range(count):
@@ -262,7 +265,7 @@ cdef class HashSets(States):
     @property
     def nbytes(self):
         self.catch_up()
-        return super().nbytes + (0 if self.shared is None else self.shared.nbytes)
+        return super().nbytes + sum([pool.nbytes for pool in self.pools])
 
     cdef int copy_state(self, void* target, const void* source) except -1 nogil:
         self.merge_the_rest(target, self, source)
@@ -286,6 +289,58 @@ cdef class HashSets(States):
 
     cdef bint hash_plain(self, const Plain* values, Py_ssize_t i, uint64_t* hash) except -1:
         raise NotImplementedError
+
+
+# An update that reaches most of many small sets writes them all anew, end to end in one array. That
+# is far quicker than allocating and freeing memory for each.
+
+
+cdef bint start_pooling(
+    HashSets sets, Collector collector, Py_ssize_t run_count, Py_ssize_t hash_count
+) except -1:
+    """Give the collector a pool, if that pays for so many runs with so many hashes in all."""
+    if run_count < max(MANY_RUNS, sets.count // 4):
+        return False
+    cdef Py_ssize_t size = hash_count + sum([len(pool) for pool in sets.pools])
+    if not 0 < size <= SMALL_SET * sets.count:
+        return False
+    collector.pool = new_pool(sets, size)
+    collector.pool_left = size
+    return True
+
+
+cdef int finish_pooling(HashSets sets, Collector collector) except -1:
+    """Leave one pool, with little to spare."""
+    if len(sets.pools) > 1:
+        move_into_pool(sets, collector)
+    cdef Py_ssize_t used = len(sets.pools[0]) - collector.pool_left
+    if collector.pool_left > used // 16:
+        collector.pool = new_pool(sets, used + 1)
+        collector.pool_left = used + 1
+        move_into_pool(sets, collector)
+    return 0
+
+
+cdef int move_into_pool(HashSets sets, Collector collector) except -1:
+    """Copy the sets that point into older pools, and drop those."""
+    cdef uint64_t[::1] pool = sets.pools[len(sets.pools) - 1]
+    cdef size_t start = <size_t>&pool[0]
+    cdef size_t length = 8 * pool.shape[0]
+    cdef Py_ssize_t group
+    cdef Hashes* held
+    with nogil:
+        for group in range(sets.count):
+            held = sets.hashes_of(group)
+            if held.count and not held.capacity and <size_t>held.items - start >= length:
+                collector.store(held, held[0])
+    sets.pools = [pool.base]
+    return 0
+
+
+cdef uint64_t* new_pool(HashSets sets, Py_ssize_t size) except NULL:
+    cdef uint64_t[::1] pool = np.empty(size, np.uint64)
+    sets.pools.append(pool.base)
+    return &pool[0]
 
 
 cdef inline int load_group(

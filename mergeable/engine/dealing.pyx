@@ -2,13 +2,10 @@
 
 from libc.stdint cimport int32_t, int64_t
 
-from mergeable.core.machine cimport AHEAD, prefetch
+from mergeable.core.lanes cimport TILE
+from mergeable.core.machine cimport prefetch
 
 import numpy as np
-
-
-cdef enum:
-    CACHED = 1 << 13  # The ends of so many runs stay in the processor's cache.
 
 
 def count_rows(const int32_t[::1] numbers, int64_t[::1] sizes):
@@ -31,20 +28,20 @@ def deal(
     int64_t[::1] arranged,
 ):
     """Put each row's value at the cursor of its number, and move that cursor on."""
-    cdef Py_ssize_t prefetching_rows = numbers.shape[0] - 4 * AHEAD
-    cdef Py_ssize_t row
-    cdef int64_t place
-    if cursors.shape[0] <= CACHED:
-        prefetching_rows = 0
+    cdef int64_t[TILE] places
+    cdef Py_ssize_t first = 0
+    cdef Py_ssize_t count, i
     with nogil:
-        for row in range(numbers.shape[0]):
-            if row < prefetching_rows:
-                prefetch(&cursors[numbers[row + 4 * AHEAD]])
-                prefetch(&arranged[cursors[numbers[row + 2 * AHEAD]]])
-            place = cursors[numbers[row]]
-            cursors[numbers[row]] = place + 1
-            arranged[place] = column[row]
-            prefetch(&arranged[place] + 8)
+        # A tile's places are all found first, since each store would hold up the search for more.
+        while first < numbers.shape[0]:
+            count = min(TILE, numbers.shape[0] - first)
+            for i in range(count):
+                places[i] = cursors[numbers[first + i]]
+                cursors[numbers[first + i]] = places[i] + 1
+                prefetch(&arranged[places[i]] + 1)
+            for i in range(count):
+                arranged[places[i]] = column[first + i]
+            first += TILE
 
 
 def first_rows(const int32_t[::1] numbers, Py_ssize_t count):

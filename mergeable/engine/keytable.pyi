@@ -2,13 +2,14 @@ from typing import Self, final
 
 from mergeable.codec.fields import Fields
 from mergeable.core.arrays import Array
+from mergeable.values.keylist import KeyList
 from mergeable.values.keys import Keys
 from mergeable.values.styles import Styles
 
 @final
 class KeyTable:
     styles: Styles
-    def __new__(cls) -> Self: ...
+    def __new__(cls, values: KeyList | None = None) -> Self: ...
     @staticmethod
     def load(fields: Fields, *, allow_null: bool = False) -> KeyTable: ...
     def __deepcopy__(self, memo: object) -> KeyTable: ...

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from mergeable.compose.groups.keying import group_keys
 from mergeable.core.errors import BadTypeError, naming
 from mergeable.engine.runs import alike
 from mergeable.ingest.arrow import from_arrow
@@ -36,7 +37,8 @@ class KeyColumns:
                 KeyColumn(text_keys(field)) if name in self.as_text else field
                 for name, field in zip(self.names, chosen.fields, strict=True)
             ]
-            return (fields[0] if len(fields) == 1 else Table(len(table), fields, self.names)).keys()
+            whole = fields[0] if len(fields) == 1 else Table(len(table), fields, self.names)
+            return group_keys(whole)
 
 
 def text_keys(column: Column) -> Keys:

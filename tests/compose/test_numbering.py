@@ -4,10 +4,17 @@ import copy
 import pickle
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pytest
 
+import mergeable as mg
+from mergeable.compose.groups.keying import group_keys
+from mergeable.engine import shortkeys
 from mergeable.engine.keytable import KeyTable
 from mergeable.engine.runs import Runs
+from mergeable.ingest.batches import query_keys
+from mergeable.ingest.containers import open_source
 from mergeable.ingest.numpy import NumpyColumn
 from mergeable.values.keys import Keys
 
@@ -59,3 +66,69 @@ def test_close_integers_need_no_index():
 def test_rows_are_arranged_as_a_stable_sort_would(count):
     numbers = np.random.default_rng(0).integers(0, count, 100_000)
     assert (Runs.of(numbers, count).rows == np.argsort(numbers, kind="stable")).all()
+
+
+@pytest.mark.parametrize("longest", [0, 3, 8, 9, 16, 17, 24, 25])
+@pytest.mark.parametrize("has_nulls", [False, True])
+def test_short_keys_get_the_codes_that_a_dict_gives(longest, has_nulls):
+    """The keys differ only in their last byte or in their length, and the longest come late."""
+    random = np.random.default_rng(longest)
+    names = [b"", *(bytes(size) + bytes([last]) for size in range(longest) for last in range(40))]
+    picks = random.integers(0, len(names), 40_001)
+    picks[:5000] %= 50
+    mask = random.random(len(picks)) < 0.1 if has_nulls else None
+    keys = query_keys(pa.array(names).take(picks)[1:])[0]
+    keys = keys.with_nulls(None if mask is None else mask[1:])
+    assert (shortkeys.encode(keys, 0) is None) == (longest > 24)
+    table = KeyTable()
+    truth = {}
+    check_intern(table, truth, Keys.of_objects([names[-1], "other"]))
+    check_intern(table, truth, keys)
+
+
+def test_words_of_several_kinds_get_the_codes_that_a_dict_gives():
+    values = np.random.default_rng(0).integers(-300, 300, 50_000) / 2
+    values[values == 7] = np.nan
+    keys = NumpyColumn(values, np.arange(len(values)) % 9 == 0).keys()
+    assert shortkeys.encode(keys, 0) is not None
+    check_intern(KeyTable(), {}, keys)
+
+
+@pytest.mark.parametrize("repeating_rows", [0, 5000])
+def test_keys_that_seldom_repeat_get_no_codes(repeating_rows):
+    texts = pa.array(np.arange(50_000).clip(repeating_rows)).cast(pa.string())
+    keys = query_keys(texts)[0]
+    assert shortkeys.encode(keys, 0) is None
+    check_intern(KeyTable(), {}, keys)
+
+
+@pytest.mark.parametrize("days", [3, 10**9])
+def test_composite_keys_are_the_same_when_built_once_for_each_group(days):
+    random = np.random.default_rng(0)
+    size = 140_000
+    rows = {
+        "country": pd.Series(["fr", None, "", "de"]).take(random.integers(0, 4, size)).array,
+        "flag": random.random(size) < 0.5,
+        "day": random.integers(0, days, size) / 2,
+    }
+    table = open_source(pd.DataFrame(rows)).read(size)
+    keys = group_keys(table)
+    assert keys.entries == (24 if days == 3 else size)
+    assert (keys.pairs(), keys.styles) == (table.keys().pairs(), table.keys().styles)
+
+
+@pytest.mark.parametrize("rare_share", [0, 0.05, 0.5])
+def test_groups_that_are_updated_in_place_equal_lone_sketches(rare_share):
+    random = np.random.default_rng(0)
+    blank = mg.HyperLogLog(10)
+    grouped = mg.Grouped(blank)
+    lone = [blank.copy() for _ in range(40)]
+    for size in (3000, 20_001, 999):
+        is_rare = (random.random(size) < rare_share) & (size != 3000)
+        keys = np.where(is_rare, random.integers(5, 40, size), random.integers(0, 5, size))
+        values = np.ma.array(random.integers(0, np.where(keys < 30, 10**9, 9)))
+        values[::7] = np.ma.masked
+        grouped.update(values, by=keys)
+        for key, sketch in enumerate(lone):
+            sketch.update(values[keys == key])
+    assert all(sketch.serialize() == lone[key].serialize() for key, sketch in grouped.items())

@@ -161,3 +161,22 @@ def test_hashes_that_differ_only_in_their_last_bits_are_all_kept(count):
     states.resize(1)
     states.insert(np.array([0]), np.array([0, count]), hashes)
     assert states.hashes().tolist() == sorted(set(hashes.tolist()))
+
+
+@pytest.mark.parametrize("blank", [mg.KMV(20), mg.HyperLogLog(11)], ids=repr)
+def test_many_small_sets_move_between_pools_and_their_own_memory(blank):
+    """Large batches write the sets into one array, and small ones take some out of it."""
+    random = np.random.default_rng(0)
+    grouped = mg.Grouped(blank)
+    batches = []
+    for size, distinct in (2000, 10**9), (30, 10**9), (9000, 3), (1500, 10**9), (3000, 10**9):
+        keys = random.integers(0, 600, size) // random.choice([1, 1, 1, 100], size)
+        batches.append((random.integers(0, distinct, size), keys))
+        before = grouped.copy()
+        stored = before.serialize()
+        grouped.update(batches[-1][0], by=keys)
+        assert before.serialize() == stored
+        assert grouped.nbytes < 2 * len(grouped.serialize()) + 80 * len(grouped)
+    values, keys = map(np.concatenate, zip(*batches, strict=True))
+    for key, sketch in grouped.items():
+        assert sketch.serialize() == blank.copy().update(values[keys == key]).serialize()

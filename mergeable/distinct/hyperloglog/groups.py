@@ -22,10 +22,30 @@ from mergeable.values.murmur import murmur_coupons
 
 _NO_COUPON = 2**64 - 1  # This marks a value that DataSketches does not count.
 _SAME_COUPON = 1 / (3 * 2**26)  # This is the chance that two values have the same coupon.
+# Groups are updated in place if a block has so many rows for each, if at most one row in so many
+# goes to a sparse group, and if the registers of the others take no more than so many bytes.
+_FEWEST_ROWS_IN_PLACE = 8
+_RARELY_SPARSE = 8
+_CACHED_BYTES = 2**22
 
 
 class HyperLogLogs(DistinctCounters):
     states: HyperLogLogStates
+
+    def _fold_runs(self, runs: Runs, hashes: Array) -> None:
+        """A dense group takes a hash at once, so only the rows of sparse ones need sorting."""
+        if not runs.in_order and len(self) <= len(hashes) // _FEWEST_ROWS_IN_PLACE:
+            is_sparse = ~self.states.is_dense()
+            dense_sizes = runs.sizes[~is_sparse[runs.groups]]
+            sparse_rows = len(hashes) - dense_sizes.sum()
+            fits_cache = len(dense_sizes) << self.states.precision <= _CACHED_BYTES
+            if fits_cache and sparse_rows <= len(hashes) // _RARELY_SPARSE:
+                self.states.insert_if_dense(runs.numbers, hashes)
+                if not sparse_rows:
+                    return
+                rows = np.flatnonzero(is_sparse.take(runs.numbers))
+                runs, hashes = runs.keep(rows), hashes[rows]
+        super()._fold_runs(runs, hashes)
 
     def _fold_encoded(self, runs: Runs, values: Encoded) -> None:
         coupons = murmur_coupons(values.keys, self.seed)

@@ -1,4 +1,4 @@
-from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
 
 cdef struct Registers:
@@ -13,6 +13,10 @@ cdef enum:
 
 
 cdef void record(Registers registers, const uint64_t* hashes, Py_ssize_t count) noexcept nogil
+cdef void record_scattered(
+    uint8_t** ranks_of, int precision, const int32_t* groups, const uint64_t* hashes,
+    Py_ssize_t count,
+) noexcept nogil
 cdef void merge_registers(Registers registers, Registers others) noexcept nogil
 cdef uint8_t lowest_rank(Registers registers) noexcept nogil
 cdef void count_ranks(Registers registers, int64_t* counts) noexcept nogil

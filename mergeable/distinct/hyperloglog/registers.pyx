@@ -9,10 +9,11 @@ register, and its first 6 bits are the rank.
 """
 
 from libc.math cimport ldexp, log, sqrt
-from libc.stdint cimport int64_t, uint8_t, uint16_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t
 from libc.string cimport memchr, memset
 
-from mergeable.core.machine cimport bit_length, leading_zeros
+from mergeable.core.lanes cimport TILE
+from mergeable.core.machine cimport bit_length, leading_zeros, prefetch
 
 
 cdef enum:
@@ -34,6 +35,25 @@ cdef void record(Registers registers, const uint64_t* hashes, Py_ssize_t count) 
     for i in range(count):
         index = hashes[i] >> other_bits
         ranks[index] = max(ranks[index], rank_of(hashes[i], registers.precision))
+
+
+cdef void record_scattered(
+    uint8_t** ranks_of, int precision, const int32_t* groups, const uint64_t* hashes,
+    Py_ssize_t count,
+) noexcept nogil:
+    """Take each hash into the registers of its group."""
+    cdef uint8_t* chosen[TILE]
+    cdef Py_ssize_t length, i
+    while count > 0:
+        length = min(count, TILE)
+        for i in range(length):
+            chosen[i] = ranks_of[groups[i]] + (hashes[i] >> (64 - precision))
+            prefetch(chosen[i])
+        for i in range(length):
+            chosen[i][0] = max(chosen[i][0], rank_of(hashes[i], precision))
+        groups += length
+        hashes += length
+        count -= length
 
 
 cdef inline uint8_t rank_of(uint64_t hash, int precision) noexcept nogil:

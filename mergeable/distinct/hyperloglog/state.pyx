@@ -8,15 +8,15 @@ Under DataSketches' hash, the "hashes" here are coupons, which `registers.pyx` d
 """
 
 cimport cython
-from libc.stdint cimport UINT32_MAX, UINT64_MAX, int64_t, uint8_t, uint64_t
+from libc.stdint cimport UINT32_MAX, UINT64_MAX, int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy
 
-from mergeable.core.memory cimport allocate_zeros, duplicate, release
+from mergeable.core.memory cimport allocate, allocate_zeros, duplicate, release
 from mergeable.distinct.collector cimport Collector, Hashes, clear
 from mergeable.distinct.hashsets cimport HashSets
 from mergeable.distinct.hyperloglog.registers cimport (
     COUPON_INDEX_BITS, RANKS, Registers, count_ranks, estimate_from, lowest_rank, merge_registers,
-    pack, record, unpack,
+    pack, record, record_scattered, unpack,
 )
 from mergeable.engine.pergroup cimport Numbers
 from mergeable.hashing.murmur cimport coupon_of
@@ -86,6 +86,18 @@ cdef class HyperLogLogStates(HashSets):
         self.make_dense(state)
         record(self.registers_of(state), hashes, count)
         return 0
+
+    def insert_if_dense(self, const int32_t[::1] groups, const uint64_t[::1] hashes):
+        """Give each of our own hashes to the group beside it, unless that is sparse."""
+        cdef uint8_t[::1] unused = np.zeros(self.register_count, np.uint8)
+        cdef uint8_t** ranks_of = <uint8_t**>allocate(self.count * sizeof(uint8_t*))
+        cdef Py_ssize_t group
+        with nogil:
+            for group in range(self.count):
+                ranks_of[group] = self.at(group).dense if self.at(group).dense else &unused[0]
+            if hashes.shape[0]:
+                record_scattered(ranks_of, self.precision, &groups[0], &hashes[0], hashes.shape[0])
+        release(ranks_of)
 
     cdef int make_dense(self, State* state) except -1 nogil:
         if not state.dense:
