@@ -71,7 +71,7 @@ class Job(ABC):
         with nullcontext() if index is None else naming(f"partition {index}"):
             table = self._columns(frame, index or 0)
             keys = {f"by[{i}]": key.of(frame) for i, key in enumerate(self.layout.keys)}
-            plan = plan.copy() if index is None else plan._child(index)
+            plan = plan if index is None else plan._child(index)
             table |= keys
             dtypes = {name: label_dtype(each.dtype, self.layout) for name, each in table.items()}
             return Part(unbound(plan.update(table)), dtypes)

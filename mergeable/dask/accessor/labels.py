@@ -1,4 +1,4 @@
-"""Labels for the accessor's answers. pandas itself orders the groups and builds their index."""
+"""Labels for the accessor's answers. Except for plain keys, pandas orders and labels the groups."""
 
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -11,7 +11,9 @@ from mergeable.compose.frames import key_series
 from mergeable.core.arrays import Array
 from mergeable.dask.accessor.keys import in_zone, wall_clock_zone
 from mergeable.dask.accessor.selection import Layout
+from mergeable.engine.ordering import canonical_order
 from mergeable.values.keys import Keys
+from mergeable.values.kinds import Kind
 
 
 class Groups(NamedTuple):
@@ -20,11 +22,24 @@ class Groups(NamedTuple):
 
 
 def labelled_groups(keys: Keys, dtypes: list[Any], layout: Layout) -> Groups:
+    if len(dtypes) == 1 and _sort_as_in_pandas(keys, dtypes[0], layout):
+        order = canonical_order(keys)
+        (labels,) = levels_of(keys.take(order), dtypes)
+        return Groups(pd.Index(labels.array, name=layout.keys[0].name, tupleize_cols=False), order)
     from_one = pd.Series(np.arange(1, keys.size + 1))  # A label without rows adds up to zero.
     numbers = from_one.groupby(levels_of(keys, dtypes), **dict(layout.grouping)).sum() - 1
     if len(dtypes) == 1 and (bins := layout.keys[0].bins) is not None:
         numbers = _with_empty_bins(numbers, bins.freq)
     return Groups(numbers.index.set_names([key.name for key in layout.keys]), numbers.to_numpy())
+
+
+def _sort_as_in_pandas(keys: Keys, dtype: Any, layout: Layout) -> bool:
+    """Whether the labels are simply the keys in their canonical order, which is quicker to find."""
+    if not keys.size or not dict(layout.grouping)["sort"] or layout.keys[0].bins is not None:
+        return False
+    if isinstance(dtype, pd.StringDtype):
+        return keys.plain_kind() == Kind.TEXT
+    return isinstance(dtype, np.dtype) and dtype.kind in "iu" and keys.plain_kind() == Kind.INT
 
 
 def levels_of(keys: Keys, dtypes: list[Any]) -> list[Any]:
