@@ -41,6 +41,7 @@ cdef class KeyTable:
     cdef object range_entries
     cdef int64_t lowest
     cdef Py_ssize_t ranged  # The range has its keys with numbers below this.
+    cdef bint has_outliers  # Some of the keys with those numbers are integers outside the range.
 
     def __cinit__(self, KeyList values=None):
         self.values = KeyList() if values is None else values
@@ -67,6 +68,7 @@ cdef class KeyTable:
         twin.range_entries = self.range_entries.copy()
         twin.lowest = self.lowest
         twin.ranged = self.ranged
+        twin.has_outliers = self.has_outliers
         return twin
 
     def __len__(self):
@@ -96,8 +98,10 @@ cdef class KeyTable:
     def find_integer(self, int64_t integer):
         """As `find`, for one integer."""
         cdef uint64_t place = <uint64_t>integer - <uint64_t>self.lowest
-        if place < <uint64_t>len(self.range_entries) and self.ranged == self.values.size:
-            return self.range_entries.item(place) - 1
+        cdef bint is_inside = place < <uint64_t>len(self.range_entries)
+        if len(self.range_entries) and self.ranged == self.values.size:
+            if is_inside or not self.has_outliers:
+                return self.range_entries.item(place) - 1 if is_inside else -1
         return self.index.number_of_integer(integer)
 
     def intern(self, keys):
@@ -177,6 +181,7 @@ cdef class KeyTable:
         self.range_entries = np.zeros(high - low + 1, np.int32)
         self.lowest = low
         self.ranged = 0
+        self.has_outliers = False
         return True
 
     cdef Py_ssize_t look_up_range(
@@ -222,6 +227,8 @@ cdef class KeyTable:
             key = self.values.at(number)
             if key.kind == INT and load64(key.payload) - <uint64_t>self.lowest < length:
                 entries[load64(key.payload) - <uint64_t>self.lowest] = number + 1
+            elif key.kind == INT:
+                self.has_outliers = True
         self.ranged = self.values.size
 
 

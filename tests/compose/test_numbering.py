@@ -59,6 +59,7 @@ def test_close_integers_need_no_index():
     table = KeyTable()
     check_intern(table, {}, NumpyColumn(np.random.default_rng(0).permutation(200_000) - 7).keys())
     table.shrink()
+    assert [table.find_integer(integer) for integer in (-8, 10**6)] == [-1, -1]
     assert table.nbytes < 22 * len(table)
 
 
