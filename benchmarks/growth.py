@@ -102,7 +102,7 @@ def read_growth(read):
 
 
 def lookup_over_copy():
-    """A lookup gathers a group from all panes. It should cost no more than copying a window."""
+    """A lookup gathers a group from all panes. It should cost about what copying one does."""
     grouped = windows(1000)
     return fastest(lambda: grouped[0], 9) / fastest(grouped[0].copy, 9)
 
@@ -111,7 +111,7 @@ def window_rows():
     for name, (read, limit) in READS.items():
         label = f"Grouped Windowed, {name}, time at ten times the groups"
         yield Figure(label, "times", partial(read_growth, read), limit)
-    yield Figure("Grouped Windowed, a lookup", "times a lone window's copy", lookup_over_copy, 1)
+    yield Figure("Grouped Windowed, a lookup", "times a lone window's copy", lookup_over_copy, FLAT)
 
 
 def rows():

@@ -24,6 +24,7 @@ PAIRS = {
     "star": lambda n, random: (np.zeros(n, int), np.arange(n)),
     "hubs": lambda n, random: (10 + np.arange(n) // 3, random.integers(0, 10, n)),
     "skewed": lambda n, random: tuple(random.zipf(1.3, (2, n)) % n),
+    "power law": lambda n, random: tuple((random.random((2, n)) ** 3 * n / 5).astype(int)),
 }
 
 

@@ -13,11 +13,11 @@ Edges are never removed, so a shortcut or a landmark may miss a path but never i
 
 cimport cython
 from libc.math cimport INFINITY
-from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
-from libc.string cimport memset
+from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.string cimport memcpy, memset
 
-from mergeable.core.machine cimport bit_length
-from mergeable.core.memory cimport allocate_zeros, release
+from mergeable.core.machine cimport AHEAD, bit_length, prefetch
+from mergeable.core.memory cimport allocate_zeros, reallocate, release
 from mergeable.graphs.subgraphs cimport Edge, Subgraph
 from mergeable.hashing.splitmix cimport random_bits
 
@@ -30,17 +30,13 @@ cdef enum:
     RADIUS = 3  # A vertex knows of the landmarks up to so many edges away.
 
 cdef struct Vertex:
-    uint32_t first_arc  # Its arcs form a linked list, which arc 0 ends.
+    int64_t first_arc  # Its arcs lie side by side from here, in room for a power of two.
     int32_t degree
     # The other fields belong to the last side of a search that reached the vertex.
-    int64_t mark
     int32_t next_reached
+    int64_t mark
     int32_t hub  # This is the first hub on the way here, or this vertex if there was none.
     int32_t hub_depth
-
-cdef struct Arc:  # An edge has an arc in each direction.
-    int32_t target
-    uint32_t next_arc
 
 cdef struct Shortcut:
     uint64_t hubs
@@ -69,8 +65,12 @@ cdef class Network(Subgraph):
 
     cdef int64_t reach  # It is 1 except during `offer_distant`, so `offer` keeps every new edge.
     cdef int64_t n_marks
+    cdef int32_t* arcs  # An edge has an arc in each direction, which is the vertex that it leads to.
+    cdef Py_ssize_t arcs_used
+    cdef Py_ssize_t arc_room
+    cdef Py_ssize_t n_linked  # So many of the edges have their arcs.
+
     cdef Py_ssize_t n_slots  # This power of two is at least twice the number of edges.
-    cdef Arc* arcs
     cdef uint64_t* edge_table
     cdef Shortcut* shortcuts  # There is one for every eight slots, and a new one evicts an old.
 
@@ -85,11 +85,12 @@ cdef class Network(Subgraph):
 
     def __dealloc__(self):
         self.release_tables()
+        release(self.arcs)
         release(self.nearby)
 
     @property
     def nbytes(self):
-        tables = self.n_slots * (sizeof(Arc) + sizeof(uint64_t) + sizeof(Shortcut) // 8)
+        tables = self.n_slots * (sizeof(uint64_t) + sizeof(Shortcut) // 8) + 4 * self.arc_room
         return Subgraph.nbytes.__get__(self) + tables + self.n_nearby * sizeof(Nearby)
 
     def offer_distant(self, sources, targets, reach):
@@ -125,7 +126,8 @@ cdef class Network(Subgraph):
                 self.choose_landmarks()
         if self.search(u, v, self.reach) != FAR:
             return False
-        self.link(self.n_edges, u, v)
+        self.link(u, v)
+        self.edge_slot(u, v)[0] = pair_of(u, v)
         return True
 
     # The tables
@@ -135,38 +137,50 @@ cdef class Network(Subgraph):
 
     cdef inline int ensure_tables(self) except -1 nogil:
         """Make sure that the tables are built, and have room for one more edge."""
-        cdef Py_ssize_t n_slots, i
+        cdef Py_ssize_t n_slots
+        cdef Edge edge
         if 2 * self.n_edges + 3 <= self.n_slots:
             return 0
+        if self.n_vertices and not self.n_linked:  # A copy comes with the original's vertices.
+            memset(self.vertices, 0, self.n_vertices * sizeof(Vertex))
+        while self.n_linked < self.n_edges:
+            self.link(self.edges[self.n_linked].source, self.edges[self.n_linked].target)
         self.release_tables()
         n_slots = 1LL << bit_length(2 * self.n_edges + 4)
-        self.arcs = <Arc*>allocate_zeros(n_slots * sizeof(Arc))
         self.edge_table = <uint64_t*>allocate_zeros(n_slots * sizeof(uint64_t))
         self.shortcuts = <Shortcut*>allocate_zeros(n_slots // 8 * sizeof(Shortcut))
         self.n_slots = n_slots
-        if self.n_vertices:
-            memset(self.vertices, 0, self.n_vertices * sizeof(Vertex))
-        for i in range(self.n_edges):
-            self.link(i, self.edges[i].source, self.edges[i].target)
+        for edge in self.edges[: self.n_edges]:
+            self.edge_slot(edge.source, edge.target)[0] = pair_of(edge.source, edge.target)
         return 0
 
     cdef void release_tables(self) noexcept nogil:
-        release(self.arcs)
         release(self.edge_table)
         release(self.shortcuts)
-        self.arcs = NULL
         self.edge_table = NULL
         self.shortcuts = NULL
         self.n_slots = 0
 
-    cdef void link(self, Py_ssize_t edge, int32_t u, int32_t v) noexcept nogil:
-        self.add_arc(2 * edge + 1, self.vertex(u), v)
-        self.add_arc(2 * edge + 2, self.vertex(v), u)
-        self.edge_slot(u, v)[0] = pair_of(u, v)
+    cdef int link(self, int32_t u, int32_t v) except -1 nogil:
+        """Give the next edge its two arcs."""
+        cdef Py_ssize_t room = self.arcs_used
+        room += room_to_move(self.vertex(u).degree) + room_to_move(self.vertex(v).degree)
+        if room > self.arc_room:
+            room += room // 2
+            self.arcs = <int32_t*>reallocate(self.arcs, room * sizeof(int32_t))
+            self.arc_room = room
+        self.add_arc(self.vertex(u), v)
+        self.add_arc(self.vertex(v), u)
+        self.n_linked += 1
+        return 0
 
-    cdef inline void add_arc(self, uint32_t arc, Vertex* source, int32_t target) noexcept nogil:
-        self.arcs[arc] = Arc(target, source.first_arc)
-        source.first_arc = arc
+    cdef inline void add_arc(self, Vertex* source, int32_t target) noexcept nogil:
+        cdef Py_ssize_t room = room_to_move(source.degree)
+        if room:
+            memcpy(self.arcs + self.arcs_used, self.arcs + source.first_arc, 4LL * source.degree)
+            source.first_arc = self.arcs_used
+            self.arcs_used += room
+        self.arcs[source.first_arc + source.degree] = target
         source.degree += 1
 
     cdef inline uint64_t* edge_slot(self, int32_t u, int32_t v) noexcept nogil:
@@ -253,21 +267,26 @@ cdef class Network(Subgraph):
         cdef Side before = side[0]
         cdef Vertex* parent = self.vertex(side.frontier)
         cdef Vertex* child
-        cdef Arc arc
-        cdef int64_t _place
+        cdef Vertex* following
+        cdef const int32_t* targets
+        cdef int64_t i, _place
         self.steps_since_choice += side.frontier_arcs
         side.frontier_size = side.frontier_arcs = 0
         for _place in range(before.frontier_size):
-            arc.next_arc = parent.first_arc
-            while arc.next_arc:
-                arc = self.arcs[arc.next_arc]
-                child = self.vertex(arc.target)
+            following = self.vertex(parent.next_reached)
+            prefetch(self.arcs + following.first_arc)
+            targets = self.arcs + parent.first_arc
+            for i in range(min(parent.degree, AHEAD)):
+                prefetch(self.vertex(targets[i]))
+            for i in range(parent.degree):
+                prefetch(self.vertex(targets[min(i + AHEAD, parent.degree - 1)]))
+                child = self.vertex(targets[i])
                 if child.mark == other.mark:
                     self.remember(parent, child, side.depth + 1 + other.depth)
                     return True
                 if not is_final and child.mark != side.mark:
-                    self.arrive(side, arc.target, parent)
-            parent = self.vertex(parent.next_reached)
+                    self.arrive(side, targets[i], parent)
+            parent = following
         side.frontier = self.vertex(before.last).next_reached
         side.depth += 1
         return False
@@ -354,3 +373,10 @@ cdef class Network(Subgraph):
 cdef inline uint64_t pair_of(uint64_t u, uint64_t v) noexcept nogil:
     """A number for two vertices in either order, which is never zero."""
     return (min(u, v) << 32 | max(u, v)) + 1
+
+
+cdef inline Py_ssize_t room_to_move(Py_ssize_t degree) noexcept nogil:
+    """The new room that a vertex's arcs need to take one more, or 0 if they can stay."""
+    if degree < 2:
+        return 0 if degree else 2
+    return 0 if degree & (degree - 1) else 2 * degree
