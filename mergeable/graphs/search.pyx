@@ -65,7 +65,7 @@ cdef class Network(Subgraph):
 
     cdef int64_t reach  # It is 1 except during `offer_distant`, so `offer` keeps every new edge.
     cdef int64_t n_marks
-    cdef int32_t* arcs  # An edge has an arc in each direction, which is the vertex that it leads to.
+    cdef int32_t* arcs  # An edge has an arc each way, held as the vertex that it leads to.
     cdef Py_ssize_t arcs_used
     cdef Py_ssize_t arc_room
     cdef Py_ssize_t n_linked  # So many of the edges have their arcs.

@@ -170,12 +170,12 @@ class WindowedGroups(TimedGroups):
         if self._panes is None:
             return super().sketch(group)
         sketch = self.template._child(self._identities.at(group))
-        key = _as_keys(np.array([group]))
-        add_counts(sketch, self._n.at(group), self._nulls.at(group))
         for start, pane in sorted(self._panes.items()):
-            if (place := pane.table.find(key).item()) >= 0:
-                sketch._panes[start] = part = pane.groups.sketch(place)
-                add_counts(sketch, part.n, part.nulls)
+            if (place := pane.table.find_integer(group)) >= 0:
+                sketch._panes[start] = pane.groups.sketch(place)
+        parts = sketch._panes.values()
+        add_counts(sketch, self._n.at(group), self._nulls.at(group))
+        add_counts(sketch, sum(part._n for part in parts), sum(part._nulls for part in parts))
         sketch._clock = self._clock
         return sketch
 
