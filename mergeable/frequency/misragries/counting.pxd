@@ -28,7 +28,7 @@ cdef class Editor:
 
     cdef Index index
     cdef Py_ssize_t slots_capacity
-    cdef bint is_predictable  # In the last piece, nearly all rows had a counter, or nearly none.
+    cdef bint is_repeating  # In the last piece, nearly all rows had a counter already.
     cdef Weight[PIECE] ones  # These are the weights of rows that have none.
 
     # Most new counters are soon trimmed, so long items are not copied at once. Only the first

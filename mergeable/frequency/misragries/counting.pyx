@@ -132,16 +132,15 @@ cdef class Editor:
         Without `weights`, each weighs 1.
         """
         cdef const Token* items
-        cdef Py_ssize_t size, held, novel
+        cdef Py_ssize_t size, held
         while count:
             size = rows.take(min(count, self.limit - self.summary.size, <Py_ssize_t>PIECE), &items)
             held = self.summary.size
-            if self.is_predictable:
+            if self.is_repeating:
                 add_in_turn(self, items, weights if weights else self.ones, size)
             else:
                 add_in_two_passes(self, items, weights if weights else self.ones, size)
-            novel = self.summary.size - held
-            self.is_predictable = RARE * min(novel, size - novel) < size
+            self.is_repeating = RARE * (self.summary.size - held) < size
             if self.summary.size == self.limit:
                 self.trim()
                 self.reindex()
@@ -284,12 +283,10 @@ cdef inline int add_counter(Editor editor, Counter more, const Key* key) except 
     return 0
 
 
-# These two count a few rows, for which the summary has room.
-
-
 cdef void add_in_turn(
     Editor editor, const Token* items, const Weight* weights, Py_ssize_t count
 ) noexcept nogil:
+    """Count a few rows, for which the summary has room. This is quickest if few are novel."""
     cdef Index index = editor.index
     cdef Counter* counters = editor.summary.counters
     cdef Py_ssize_t size = editor.summary.size
@@ -312,9 +309,9 @@ cdef void add_in_turn(
 cdef void add_in_two_passes(
     Editor editor, const Token* items, const Weight* weights, Py_ssize_t count
 ) noexcept nogil:
-    """The first pass has no branch on whether a row is novel, for data where that is a toss-up.
+    """As `add_in_turn`, but with no branch on whether a row is novel, which is hard to predict.
 
-    It writes each row both as a new counter and as a repeat, and then keeps one of the two.
+    The first pass writes each row both as a new counter and as a repeat, and keeps one of the two.
     """
     cdef Index index = editor.index
     cdef Counter* counters = editor.summary.counters

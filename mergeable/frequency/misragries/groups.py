@@ -1,4 +1,4 @@
-"""The Misra-Gries sketches of any number of groups. `counting.pyx` has the algorithm itself."""
+"""The Misra-Gries sketches of any number of groups. `summaries.pyx` has their counters."""
 
 from typing import Any, NamedTuple, Self
 
