@@ -97,7 +97,9 @@ cdef class Pages:
             take_cursor(&stored, field(&own, REPETITIONS_SIZE_V2))  # Levels are never compressed.
             page.levels = take_cursor(&stored, field(&own, LEVELS_SIZE_V2))
             size -= field(&own, REPETITIONS_SIZE_V2) + field(&own, LEVELS_SIZE_V2)
-            page.values = self.decompressed(stored, size) if own.values[IS_COMPRESSED_V2] else stored
+            page.values = stored
+            if own.values[IS_COMPRESSED_V2]:  # That is so if the field is absent, too.
+                page.values = self.decompressed(stored, size)
         else:
             raise ValueError("a page is of an unknown type")
         page.size = field(&own, VALUE_COUNT)

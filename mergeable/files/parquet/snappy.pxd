@@ -1,8 +1,8 @@
 # Decompresses Snappy, which most Parquet files use. pyarrow's build takes nearly twice as long.
 #
-# After its size, the data is a series of elements. Each starts with a tag, whose lowest two bits are
-# its kind. A literal has its bytes after it. A copy repeats bytes from some distance back in the
-# output, and has that distance in the next 1, 2 or 4 bytes.
+# After its size, the data is a series of elements. Each starts with a tag, whose lowest two bits
+# are its kind. A literal has its bytes after it. A copy repeats bytes from some distance back in
+# the output, and has that distance in the next 1, 2 or 4 bytes.
 
 from cpython.bytes cimport PyBytes_FromStringAndSize
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
