@@ -16,12 +16,32 @@ from dask.delayed import Delayed, delayed
 
 from mergeable.dask.frames import as_frame
 
+_WORTH_NARROWING = 1024  # An array of so many integers travels in the narrowest type that holds it.
+
+
+class _NarrowingPickler(pickle.Pickler):
+    """The shuffle copies each byte many times, and most integers need only a few of theirs."""
+
+    def reducer_override(self, value: Any) -> Any:
+        is_wide = type(value) is np.ndarray and value.dtype == np.int64
+        if is_wide and value.size >= _WORTH_NARROWING:
+            furthest = max(int(value.max()), ~int(value.min()))
+            narrow = np.min_scalar_type(~furthest)
+            if narrow.itemsize < value.itemsize:
+                return np.asarray, (value.astype(narrow), np.int64)
+        return NotImplemented
+
 
 def addressed(parcels: Sequence[Any], source: int) -> Any:
     """A partition of what `shuffled` takes. Parcel i is for partition i, unless it is None."""
     targets = np.flatnonzero([parcel is not None for parcel in parcels])
-    pickles = [pickle.dumps(parcels[i], protocol=5) for i in targets.tolist()]
-    packed = pa.array(pickles, pa.large_binary())
+    stream = pa.BufferOutputStream()
+    bounds = [0]
+    for target in targets.tolist():
+        _NarrowingPickler(stream, protocol=5).dump(parcels[target])
+        bounds.append(stream.tell())
+    buffers = [None, pa.py_buffer(np.array(bounds, np.int64)), stream.getvalue()]
+    packed = pa.Array.from_buffers(pa.large_binary(), len(targets), buffers)
     columns = {"target": targets, "source": np.full(len(targets), source)}
     return pd.DataFrame(columns | {"parcel": pd.arrays.ArrowExtensionArray(packed)})
 

@@ -9,7 +9,6 @@ cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 
 from mergeable.codec.cursors cimport Buffer, Cursor, copy_next, next_size, next_varint
-from mergeable.core.lanes cimport TILE
 from mergeable.core.machine cimport load64, prefetch, swap_bytes
 from mergeable.engine.framing cimport Numbering, opening_of, put_checksum
 from mergeable.values.keyview cimport INT
@@ -41,7 +40,7 @@ cdef class Field:
         """Get ready to read so many cells, which have so many bytes together."""
 
     cdef int read(self, Cursor* cells, Py_ssize_t count) except -1 nogil:
-        """Read this field from each of a tile of cells, and move their cursors past it."""
+        """Read this field from each of up to `STEP` cells, and move their cursors past it."""
 
     cdef int give_column(self, dict columns) except -1:
         """Hand over what has been read. As in `dump`, a column of defaults is left out."""
@@ -83,7 +82,7 @@ cdef class Number(Field):
         self.count = count
 
     cdef int read(self, Cursor* cells, Py_ssize_t count) except -1 nogil:
-        cdef uint64_t[TILE] varints
+        cdef uint64_t[STEP] varints
         cdef Py_ssize_t i
         for i in range(count):
             next_varint(&cells[i], &varints[i])
@@ -143,8 +142,8 @@ cdef class Extras(Field):
             (<Number?>number).count = count
 
     cdef int read(self, Cursor* cells, Py_ssize_t count) except -1 nogil:
-        cdef bint[TILE] are_present
-        cdef uint64_t[TILE] varints
+        cdef bint[STEP] are_present
+        cdef uint64_t[STEP] varints
         cdef Py_ssize_t i, number
         for i in range(count):
             are_present[i] = cells[i].at < cells[i].stop
@@ -170,7 +169,7 @@ cdef class List(Field):
     cdef bint is_float
     cdef bint is_small
     cdef Py_ssize_t size  # The list has so many numbers in the cell that is being written.
-    cdef int64_t[TILE] tile_sizes  # It has so many in each of the cells that are being read.
+    cdef int64_t[STEP] step_sizes  # It has so many in each of the cells that are being read.
     cdef const int64_t[:] sizes  # It is None if all the lists are empty.
     cdef Source values
     cdef Buffer found_sizes
@@ -209,15 +208,15 @@ cdef class List(Field):
         cdef uint64_t varint
         cdef Py_ssize_t i
         for i in range(count):
-            self.tile_sizes[i] = next_size(&cells[i])
-        self.found_sizes.put_bytes(<uint8_t*>self.tile_sizes, 8 * count)
+            self.step_sizes[i] = next_size(&cells[i])
+        self.found_sizes.put_bytes(<uint8_t*>self.step_sizes, 8 * count)
         for i in range(count):
             if self.is_small:
-                for _ in range(self.tile_sizes[i]):
+                for _ in range(self.step_sizes[i]):
                     next_varint(&cells[i], &varint)
                     self.found_values.put_word(short_form(varint, self.is_float))
-            elif self.tile_sizes[i]:
-                copy_next(&cells[i], self.tile_sizes[i] * self.width, self.found_values)
+            elif self.step_sizes[i]:
+                copy_next(&cells[i], self.step_sizes[i] * self.width, self.found_values)
         return 0
 
     cdef int give_column(self, dict columns) except -1:
@@ -271,10 +270,10 @@ cdef class ExtraList(Field):
         for i in range(count):
             if cells[i].at < cells[i].stop:
                 self.catch_up()
-                for _ in range(self.entries.tile_sizes[i]):
+                for _ in range(self.entries.step_sizes[i]):
                     next_varint(&cells[i], &varint)
                     self.found.put_word(short_form(varint, self.entries.is_float))
-            self.done += self.entries.tile_sizes[i]
+            self.done += self.entries.step_sizes[i]
         return 0
 
     cdef int catch_up(self) except -1 nogil:
@@ -326,7 +325,7 @@ cdef class Rows(Field):
         cdef Py_ssize_t i, total, length
         for i in range(count):
             total = 0
-            for _ in range(self.entries.tile_sizes[i]):
+            for _ in range(self.entries.step_sizes[i]):
                 length = next_size(&cells[i])
                 self.found_lengths.put_word(length)
                 total = min(total + length, cells[i].stop - cells[i].at + 1)  # It cannot overflow.
@@ -375,7 +374,7 @@ cdef class Items(Rows):
     cdef int read(self, Cursor* cells, Py_ssize_t count) except -1 nogil:
         cdef Py_ssize_t i
         for i in range(count):
-            copy_next(&cells[i], self.entries.tile_sizes[i], self.found_kinds)
+            copy_next(&cells[i], self.entries.step_sizes[i], self.found_kinds)
         return Rows.read(self, cells, count)
 
     cdef int give_column(self, dict columns) except -1:
@@ -460,29 +459,43 @@ cdef int point_to(object fields, void** pointers) except -1:
     return len(fields)
 
 
-def write_cells(bytes header, list fields, dict columns, Py_ssize_t count):
-    """A cell for each group of a dump: where each starts and the last ends, and their bytes."""
-    cdef void* pointers[MOST_FIELDS]
-    cdef int field_count = point_to(fields, pointers)
-    cdef dict by_name = {field.name: field for field in fields}
-    for field in fields:
-        (<Field>field).take_column(columns, by_name)
+@cython.final
+cdef class CellWriter:
+    """Makes a column of cells with one header, from the dumps of some groups at a time."""
 
-    cdef Buffer opening = opening_of(header)
-    bounds = np.zeros(count + 1, np.int64)
-    cdef int64_t[::1] starts = bounds
-    cdef Buffer cells = Buffer()
-    cdef Py_ssize_t group, start
-    cdef int i
-    with nogil:
-        for group in range(count):
-            start = cells.length
-            cells.put_bytes(opening.memory, opening.length)
-            for i in range(field_count):
-                (<Field>pointers[i]).write(group, cells)
-            put_checksum(cells, start)
-            starts[group + 1] = cells.length
-    return bounds, cells.as_array(np.uint8)
+    cdef Buffer opening
+    cdef Buffer cells
+    cdef Buffer bounds  # These say where each cell starts and the last one ends.
+
+    def __cinit__(self, bytes header):
+        self.opening = opening_of(header)
+        self.cells = Buffer()
+        self.bounds = Buffer()
+        self.bounds.put_word(0)
+
+    def write(self, list fields, dict columns, Py_ssize_t count):
+        """Add a cell for each group of a dump."""
+        cdef void* pointers[MOST_FIELDS]
+        cdef int field_count = point_to(fields, pointers)
+        cdef dict by_name = {field.name: field for field in fields}
+        for field in fields:
+            (<Field>field).take_column(columns, by_name)
+
+        cdef Buffer cells = self.cells
+        cdef Py_ssize_t group, start
+        cdef int i
+        with nogil:
+            for group in range(count):
+                start = cells.length
+                cells.put_bytes(self.opening.memory, self.opening.length)
+                for i in range(field_count):
+                    (<Field>pointers[i]).write(group, cells)
+                put_checksum(cells, start)
+                self.bounds.put_word(cells.length)
+
+    def finish(self):
+        """The cells' bounds and their bytes. Nothing more may be written after this."""
+        return self.bounds.as_array(np.int64), self.cells.as_array(np.uint8)
 
 
 def read_cells(flat, spans, budget):
@@ -502,20 +515,20 @@ def read_cells(flat, spans, budget):
 
     cdef Source data = Source(spans.data, np.uint8)
     cdef Py_ssize_t first = 0
-    cdef Py_ssize_t tile_count, later
-    cdef Cursor[TILE] cells
+    cdef Py_ssize_t step_count, later
+    cdef Cursor[STEP] cells
     with nogil:
         while first < count:
-            tile_count = min(STEP, count - first)
-            for i in range(tile_count):
+            step_count = min(STEP, count - first)
+            for i in range(step_count):
                 cells[i].at = data.cursor.at + places[first + i, 0]
                 cells[i].stop = data.cursor.at + places[first + i, 1]
                 later = min(first + i + 2 * STEP, count - 1)
                 prefetch(data.cursor.at + places[later, 0])
                 prefetch(data.cursor.at + places[later, 1])
             for i in range(field_count):
-                (<Field>pointers[i]).read(cells, tile_count)
-            for i in range(tile_count):
+                (<Field>pointers[i]).read(cells, step_count)
+            for i in range(step_count):
                 if cells[i].at != cells[i].stop:
                     raise FormatError("the cell has bytes left over")
             first += STEP

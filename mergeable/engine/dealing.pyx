@@ -1,6 +1,6 @@
 """The loops of `Runs`: a counting sort of rows by their group."""
 
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from mergeable.core.lanes cimport TILE
 from mergeable.core.machine cimport prefetch
@@ -56,3 +56,15 @@ def first_rows(const int32_t[::1] numbers, Py_ssize_t count):
             found += numbers[row] == found
             row += 1
     return firsts
+
+
+def remainders(const uint64_t[::1] hashes, uint64_t count):
+    """Each hash modulo a positive count, as int32."""
+    numbers = np.empty(hashes.shape[0], np.int32)
+    cdef int32_t[::1] each = numbers
+    cdef bint is_power_of_two = count & (count - 1) == 0
+    cdef Py_ssize_t row
+    with nogil:
+        for row in range(hashes.shape[0]):
+            each[row] = hashes[row] & (count - 1) if is_power_of_two else hashes[row] % count
+    return numbers

@@ -8,8 +8,11 @@ import numpy as np
 from mergeable.compose.groups.keyed import key_hashes
 from mergeable.core.arrays import Array
 from mergeable.core.errors import MissingError
+from mergeable.engine.dealing import remainders
 from mergeable.engine.runs import Runs
 from mergeable.ingest.columns import Column
+from mergeable.ingest.numpy import NumpyColumn
+from mergeable.ingest.table import Table
 from mergeable.tables.sheet import Sheet
 
 
@@ -53,8 +56,34 @@ def divided(sheet: Sheet, count: int) -> list[Sheet]:
     return [Sheet.concatenate([sheet.take(rows)]) for rows in parts]
 
 
+def divided_rows(block: Column, hashes: Array, count: int) -> list[Column]:
+    """For each of `count` partitions, the rows whose hashes belong there."""
+    runs, edges = _runs_by_target(hashes, count)
+    if not isinstance(block, Table) or block.mask is not None:
+        return [block.extract(rows) for rows in np.split(runs.rows, edges)]
+    fields = [_divided_field(field, runs, edges) for field in block.fields]
+    sizes = np.diff(edges, prepend=0, append=len(block)).tolist()
+    return [
+        Table(size, [parts[target] for parts in fields], block.names, block.dtypes)
+        for target, size in enumerate(sizes)
+    ]
+
+
+def _divided_field(field: Column, runs: Runs, edges: Array) -> list[Column]:
+    """Plain numbers are dealt in one pass, where `extract` takes a pass for each target."""
+    numbers = field.native() if type(field) is NumpyColumn and field.missing() is None else None
+    if numbers is None or runs.in_order:
+        return [field.extract(rows) for rows in np.split(runs.rows, edges)]
+    return list(map(NumpyColumn, np.split(runs.arrange(numbers), edges)))
+
+
 def rows_by_target(hashes: Array, count: int) -> list[Array]:
     """For each of `count` partitions, the rows whose hashes belong there."""
-    targets = (hashes % np.uint64(count)).astype(np.int32)
-    rows = Runs.of(targets, count).rows if len(targets) else np.zeros(0, np.int64)
-    return np.split(rows, np.cumsum(np.bincount(targets, minlength=count))[:-1])
+    runs, edges = _runs_by_target(hashes, count)
+    return np.split(runs.rows, edges)
+
+
+def _runs_by_target(hashes: Array, count: int) -> tuple[Runs, Array]:
+    """The runs, and where each target's but the first starts. A target may have no rows."""
+    runs = Runs.of(remainders(hashes, count), count)
+    return runs, runs.bounds[np.searchsorted(runs.groups, np.arange(1, count))]

@@ -21,7 +21,7 @@ from mergeable.ingest.columns import Column, joined
 from mergeable.jobs.describing import Schema, describe
 from mergeable.jobs.graph import Ref, TaskGraph
 from mergeable.jobs.inputs import Input, Partitions, origin, request_for
-from mergeable.jobs.parcels import Census, Parcel, rows_by_target
+from mergeable.jobs.parcels import Census, Parcel, divided_rows
 from mergeable.jobs.sketching import common_absences
 from mergeable.protocol.parts import read_columns
 from mergeable.protocol.sketch import Sketch
@@ -141,8 +141,8 @@ class Aggregation(Rollup):
                 if timekeeper is not None:
                     timekeeper.add(block)
                 block = block if read_columns(self.plan) is None else block.select(builder.fields)
-                for own, some in zip(rows, rows_by_target(hashes, count), strict=True):
-                    own.append((place, block.extract(some)))
+                for own, some in zip(rows, divided_rows(block, hashes, count), strict=True):
+                    own.append((place, some))
         nothing = Sheet.empty(self.schema.columns)
         parcels = [Parcel(nothing, own) for own in rows]
         # Only the first target needs to hear of absent fields.

@@ -20,7 +20,7 @@ from mergeable.frequency.heavy import HeavyHitters
 from mergeable.ingest.ordinals import Scale, ScaledValues
 from mergeable.protocol.sketch import Sketch
 from mergeable.tables.arrow import to_array, whole
-from mergeable.tables.cells import Cells
+from mergeable.tables.cells import Cells, span
 from mergeable.tables.merging import split
 from mergeable.values.kinds import Kind
 
@@ -32,7 +32,8 @@ def answer_cells(cells: Cells, name: str, arguments: tuple[Any, ...]) -> pa.Arra
     if not isinstance(name, str) or name.startswith("_") or name in _NO_QUERIES:
         raise BadTypeError(f"expected the name of a query, such as 'estimate', not {name!r}")
     parts = []
-    for alike in split(cells.rows, cells.codes[cells.rows]):
+    classes = split(cells.rows, cells.codes[span(cells.rows)])
+    for alike in classes:
         parts += [(rows, _answers(cells, rows, name, arguments)) for rows in cells.pieces(alike)]
     if not parts:
         return pa.nulls(cells.size)
@@ -41,6 +42,8 @@ def answer_cells(cells: Cells, name: str, arguments: tuple[Any, ...]) -> pa.Arra
         answers = whole(pa.concat_tables(tables, promote_options="permissive")["answer"])
     except pa.ArrowException as error:
         raise BadTypeError(f"the answers to {name} have no common type: {error}") from None
+    if len(answers) == cells.size and len(classes) == 1:  # They are in the order of the rows.
+        return answers
     places = np.full(cells.size, -1)
     places[np.concatenate([rows for rows, _ in parts])] = np.arange(len(answers))
     return answers.take(pa.array(places, mask=places < 0))

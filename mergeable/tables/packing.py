@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from mergeable.core.arrays import Array
 from mergeable.core.turns import in_turn
-from mergeable.engine.cells import write_cells
+from mergeable.engine.cells import CellWriter
 from mergeable.engine.flat import Flat
 from mergeable.protocol.groupable import OneGroup, flat_of
 from mergeable.tables.pieces import MOST_BYTES, MOST_CELLS
@@ -24,16 +24,12 @@ def is_flat(sketch: Any) -> bool:
 def flat_cells(template: OneGroup, flat: Flat) -> Keys:
     """A compact cell for each group of a `Flat`."""
     step = max(min(MOST_CELLS, MOST_BYTES * len(flat) // max(flat.nbytes, 1)), 1)
-    header = template._cell_header()
-
-    def piece(groups: Array) -> Keys:
+    writer = CellWriter(template._cell_header())
+    for first in range(0, len(flat), step):
+        groups = np.arange(first, min(first + step, len(flat)))
         columns = flat.dump() if len(groups) == len(flat) else flat.dump_of(groups)
-        cells = write_cells(header, flat.cell_fields(), columns, len(groups))
-        return Keys.of_bytes(Kind.BYTES, *cells)
-
-    groups = flat.everyone()
-    pieces = (piece(groups[first : first + step]) for first in range(0, len(groups), step))
-    return end_to_end(pieces, flat.nbytes)
+        writer.write(flat.cell_fields(), columns, len(groups))
+    return Keys.of_bytes(Kind.BYTES, *writer.finish()) if len(flat) else Keys.of_nulls(0)
 
 
 def end_to_end(pieces: Iterable[Keys], expected_bytes: int) -> Keys:
