@@ -3,6 +3,7 @@
 from collections import Counter
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -95,6 +96,19 @@ def test_an_item_that_keeps_its_counter_is_exact_when_shrunk_and_faded():
     assert shrunk.max_error and shrunk.top(1) == [(1, ones + 1, ones + 1, ones + 1)]
     decayed = mg.Decayed(mg.MisraGries(10), half_life=5).update(stream, at=np.zeros(len(stream)))
     assert decayed.max_error and decayed.estimate(1, now=10) == ones / 4
+
+
+@pytest.mark.parametrize("dtype", ["int64", "float64"])
+def test_a_dictionary_with_more_entries_than_can_pile_up(dtype):
+    """Its entries are counted once each, in its own order, and trimmed on the way."""
+    random = np.random.default_rng(2)
+    codes = random.permutation(30_000)[random.zipf(1.05, 500_000) % 30_000]
+    column = pa.DictionaryArray.from_arrays(codes, np.arange(30_000))
+    sketch, exact = mg.MisraGries(100, dtype).update(column), np.bincount(codes, minlength=30_000)
+    lower, upper = sketch.bounds(np.arange(30_000))
+    assert ((lower <= exact) & (exact <= upper)).all()
+    assert 0 < sketch.max_error <= sketch.total / 101 == len(codes) / 101
+    assert [hitter.estimate for hitter in sketch.top(10)] == sorted(exact)[:-11:-1]
 
 
 def test_heavy_hitters_go_by_the_bounds_and_are_listed_by_the_estimates():

@@ -72,12 +72,9 @@ class MisraGriesGroups(Flat):
         runs, block = weighted(runs, block)
         if not len(runs):
             return
-        if len(runs) == 1:
-            # A dictionary's entries can be counted once each, if that trims nothing on the way.
-            entries = block.tallied(self.dtype)
-            if self.states.sizes(runs.groups).item() + len(entries) < self.states.limit:
-                runs = Runs(runs.groups, np.array([len(entries)]))
-                block = entries
+        if len(runs) == 1:  # Then a dictionary's entries can be counted once each.
+            block = block.tallied(self.dtype)
+            runs = Runs(runs.groups, np.array([len(block)]))
         tokens = _tokens_of(block.values)
         if not runs.in_order:
             tokens = Arranged(tokens, runs)
