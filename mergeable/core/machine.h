@@ -36,8 +36,14 @@ static inline uint64_t fold_product(uint64_t a, uint64_t b) { return a * b ^ __u
 
 #else
 
+#if defined(__BMI__) && defined(__LZCNT__) && defined(__x86_64__)
+/* These instructions give 64 for zero by themselves, but gcc would still test for it. */
+static inline int leading_zeros(uint64_t word) { return __builtin_ia32_lzcnt_u64(word); }
+static inline int trailing_zeros(uint64_t word) { return __builtin_ia32_tzcnt_u64(word); }
+#else
 static inline int leading_zeros(uint64_t word) { return word ? __builtin_clzll(word) : 64; }
 static inline int trailing_zeros(uint64_t word) { return word ? __builtin_ctzll(word) : 64; }
+#endif
 static inline uint64_t multiply_high(uint64_t a, uint64_t b) { return (__uint128_t)a * b >> 64; }
 static inline uint64_t fold_product(uint64_t a, uint64_t b) {
     __uint128_t product = (__uint128_t)a * b;

@@ -4,14 +4,13 @@ This module is compiled for each instruction set.
 """
 
 from libc.stdint cimport UINT64_MAX, int64_t, uint64_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
 from mergeable.core.lanes cimport TILE, pop_lowest
 from mergeable.core.machine cimport bits_of, float_of
 from mergeable.frequency.weight cimport Weight, as_weight, plus, words_of
 from mergeable.hashing.multiplyshift cimport RowHash, column_of, row_hash, sign_of
-from mergeable.values.keyview cimport KIND_COUNT, kind_seed
-from mergeable.values.layouts cimport InPlace, Tile
+from mergeable.values.layouts cimport InPlace, Tile, start_tile
 
 import numpy as np
 
@@ -115,9 +114,7 @@ def add_column(table, InPlace values not None, uint64_t seed):
     cdef uint64_t[::1] hashes = np.empty(PIECE, np.uint64)
     cdef Py_ssize_t count = 0
     cdef Tile tile
-    memset(&tile, 0, sizeof(Tile))
-    for kind in range(KIND_COUNT):
-        tile.seeds[kind] = kind_seed(seed, kind)
+    start_tile(&tile, seed)
     with nogil:
         while tile.first < values.size:
             values.hash_tile(&tile)

@@ -3,10 +3,10 @@
 from libc.stdint cimport uint8_t, uint64_t
 
 from mergeable.core.lanes cimport FAR_AHEAD, TILE, pop_lowest, which_bytes
-from mergeable.core.machine cimport load64, prefetch, rotate_left
+from mergeable.core.machine cimport fold_product, load64, prefetch, rotate_left, swap_bytes
 from mergeable.hashing.xxh3 cimport (
-    avalanche, first_stage, hash_0_to_3, hash_4_to_8, second_stage, sum_from_ends, sum_two_words,
-    third_stage
+    avalanche, first_stage, hash_0_to_3, hash_4_to_8, second_stage, secret, sum_from_ends,
+    sum_two_words, third_stage
 )
 
 
@@ -16,9 +16,12 @@ cdef struct Spans:
     uint8_t lengths[TILE]  # 255 stands for any greater length too.
 
 
-cdef inline uint64_t begin_word(uint64_t word, uint64_t seed) noexcept nogil:
-    """The first stage of the hash of a word's eight bytes. `finish_words` does the rest."""
-    return first_stage(rotate_left(word, 32), seed)
+cdef inline uint64_t begin_word(uint64_t word, uint64_t seeded) noexcept nogil:
+    """The first stage of the hash of a word's eight bytes, given a `seeded_secret`.
+
+    For a tile of these, `finish_words` does the rest.
+    """
+    return first_stage(rotate_left(word, 32) ^ seeded)
 
 
 cdef inline void finish_words(uint64_t* tile) noexcept nogil:
@@ -30,12 +33,22 @@ cdef inline void finish_words(uint64_t* tile) noexcept nogil:
         tile[i] = third_stage(tile[i])
 
 
-cdef inline void hash_words_after(uint64_t first, uint64_t* tile, uint64_t seed) noexcept nogil:
-    """Replace each word of a tile with the hash of sixteen bytes: `first`, and then that word."""
+cdef inline void hash_pairs(
+    const uint64_t* firsts, const uint64_t* lasts, uint64_t seed, uint64_t* hashes
+) noexcept nogil:
+    """Hash a tile of inputs that have sixteen bytes, given as two words.
+
+    This is `sum_two_words` in two loops, since only its product cannot be vectorised.
+    """
+    cdef uint64_t[TILE] lows, highs
     cdef Py_ssize_t i
     for i in range(TILE):
-        tile[i] = sum_two_words(first, tile[i], 16, seed)
-    avalanche_tile(tile)
+        lows[i] = firsts[i] ^ ((secret(24) ^ secret(32)) + seed)
+        highs[i] = lasts[i] ^ ((secret(40) ^ secret(48)) - seed)
+        hashes[i] = 16 + swap_bytes(lows[i]) + highs[i]
+    for i in range(TILE):
+        hashes[i] += fold_product(lows[i], highs[i])
+    avalanche_tile(hashes)
 
 
 cdef inline uint64_t hash_spans(

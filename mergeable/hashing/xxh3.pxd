@@ -49,17 +49,19 @@ cdef inline uint64_t hash_4_to_8(
     const uint8_t* data, uint64_t length, uint64_t seed
 ) noexcept nogil:
     cdef uint64_t ends = load32(data + length - 4) | <uint64_t>load32(data) << 32
-    return third_stage(second_stage(first_stage(ends, seed), length))
+    return third_stage(second_stage(first_stage(ends ^ seeded_secret(seed)), length))
 
 
 # The hash of 4 to 8 bytes has three stages. A tile is hashed quickest with a loop for each stage,
 # since the processor can then work on many words at once.
 
 
-cdef inline uint64_t first_stage(uint64_t ends, uint64_t seed) noexcept nogil:
-    """`ends` has the first four bytes in its upper half, and the last four in its lower half."""
-    cdef uint64_t wide_seed = seed ^ (swap_bytes(seed) >> 32 << 32)
-    cdef uint64_t h = ends ^ ((secret(8) ^ secret(16)) - wide_seed)
+cdef inline uint64_t seeded_secret(uint64_t seed) noexcept nogil:
+    """This is laid over the input: the first four bytes in the upper half, and the last four."""
+    return (secret(8) ^ secret(16)) - (seed ^ (swap_bytes(seed) >> 32 << 32))
+
+
+cdef inline uint64_t first_stage(uint64_t h) noexcept nogil:
     return h ^ rotate_left(h, 49) ^ rotate_left(h, 24)
 
 

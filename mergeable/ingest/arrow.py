@@ -25,7 +25,7 @@ def from_arrow(array: pa.Array) -> Column:
     """The column for an Arrow array of any type."""
     dtype = array.type
     if arrow.is_number(dtype):
-        return NumpyColumn(arrow_numbers(array), arrow_missing(array))
+        return NumpyColumn(arrow_numbers(array), valid=arrow.arrow_valid(array))
     if pa.types.is_dictionary(dtype):
         codes = array.indices
         if len(array.dictionary) > 2 * len(array) and not arrow.is_view(dtype.value_type):

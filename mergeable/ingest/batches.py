@@ -18,7 +18,7 @@ from mergeable.values.keys import Keys
 
 # A block has enough rows to hide Python's cost for each block, and few enough to fit the cache.
 BLOCK_ROWS = 2**17
-_LONGER = 8  # A long block has so many times those rows.
+_LONGER = 32  # A long block has so many times those rows.
 
 # glibc returns freed memory to the system, to be faulted in again for the next block, until it
 # has seen a larger allocation freed. This one is never touched, and can halve an update's time.

@@ -1,6 +1,7 @@
 """The column that a NumPy array of numbers or times makes."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from mergeable.core.arrays import Array
 from mergeable.ingest.columns import Column, either, with_nones
 from mergeable.values import inplace
-from mergeable.values.inplace import InPlace
+from mergeable.values.inplace import NO_NULLS, InPlace
 from mergeable.values.keys import Keys
 
 if TYPE_CHECKING:
@@ -16,11 +17,20 @@ if TYPE_CHECKING:
 
 
 class NumpyColumn(Column):
-    """Numbers, timestamps or durations, with an optional mask of nulls."""
+    """Numbers, timestamps or durations, with an optional mask of nulls.
 
-    def __init__(self, array: Array, mask: Array | None = None) -> None:
+    In place of the mask, `valid` may give the bitmap of the other rows, as `InPlace` takes it.
+    """
+
+    def __init__(self, array: Array, mask: Array | None = None, valid: Array = NO_NULLS) -> None:
         self._array = array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
-        self._mask = either(mask, None)
+        self._valid = valid
+        if not len(valid):
+            self._mask = either(mask, None)
+
+    @cached_property
+    def _mask(self) -> Array | None:
+        return inplace.missing_rows(self._valid, len(self))
 
     def __len__(self) -> int:
         return len(self._array)
@@ -63,7 +73,8 @@ class NumpyColumn(Column):
             self.keys()
 
     def _describe(self) -> InPlace:
-        return inplace.of_numbers(self._array, inplace.valid_bits(self._mask))
+        valid = self._valid if len(self._valid) else inplace.valid_bits(self._mask)
+        return inplace.of_numbers(self._array, valid)
 
     def _encode(self) -> Keys:
         return inplace.numpy_keys(self._array, self._mask)

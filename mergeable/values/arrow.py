@@ -29,7 +29,7 @@ _VIEW_KINDS = {pa.string_view().id: Kind.TEXT, pa.binary_view().id: Kind.BYTES}
 def of_arrow(array: pa.Array) -> InPlace | None:
     """The layout of an array that has a value and is not of plain numbers.
 
-    There is none for lists, intervals and decimals of more than 18 digits.
+    There is none for lists, intervals, decimals of many places, and long ones of 256 bits.
     """
     if array.null_count == len(array):
         return None
@@ -42,8 +42,9 @@ def of_arrow(array: pa.Array) -> InPlace | None:
     if pa.types.is_temporal(dtype) and not pa.types.is_interval(dtype):
         return inplace.of_ticks(*arrow_ticks(array), valid)
     if pa.types.is_decimal(dtype):
-        limbs, are_narrow = decimal_limbs(array)
-        return layouts.Decimals(limbs, valid, dtype.scale) if are_narrow else None
+        limbs = decimal_limbs(array)
+        fits = 0 <= dtype.scale <= _MOST_PLACES and (limbs.shape[1] <= 2 or fit_one_word(limbs))
+        return layouts.Decimals(limbs, valid, dtype.scale) if fits else None
     if pa.types.is_fixed_size_binary(dtype):
         return _of_byte_rows(Kind.BYTES, _byte_rows(array), valid)
     if extension_name(dtype) == "arrow.uuid":
@@ -74,14 +75,16 @@ def arrow_keys(array: pa.Array) -> Keys:
 
 
 def _decimal_keys(array: pa.Array) -> Keys:
-    limbs, are_narrow = decimal_limbs(array)
+    if (values := of_arrow(array)) is not None:
+        return keys_of(values, style("decimal"))
+    limbs = decimal_limbs(array)
     places = array.type.scale
-    if are_narrow:
-        return keys_of(layouts.Decimals(limbs, arrow_valid(array), places), style("decimal"))
     # Nulls and wide coefficients go through Python's objects.
     is_left = (limbs[:, 1:] != limbs[:, :1] >> 63).any(axis=1) | (not 0 <= places <= _MOST_PLACES)
     if (missing := arrow_missing(array)) is not None:
         is_left |= missing
+    if is_left.all():
+        return Keys.of_objects(array.to_pylist())
     narrow = keys_of(layouts.Decimals(limbs, valid_bits(is_left), places), style("decimal"))
     rows = np.flatnonzero(is_left)
     return narrow.replaced(rows, Keys.of_objects(array.take(rows).to_pylist()))
@@ -163,12 +166,11 @@ def string_buffers(array: pa.Array) -> tuple[Array, Array]:
     return offsets, _bytes(array, 2)
 
 
-def decimal_limbs(array: pa.Array) -> tuple[Array, bool]:
-    """A row of words for each coefficient, and whether the layout of decimals can take them all."""
+def decimal_limbs(array: pa.Array) -> Array:
+    """The coefficients of an array of decimals, as a row of words each."""
     if array.type.byte_width < 8:
         array = array.cast(pa.decimal128(18, array.type.scale))
-    limbs = _byte_rows(array).view(np.int64)
-    return limbs, 0 <= array.type.scale <= _MOST_PLACES and fit_one_word(limbs)
+    return _byte_rows(array).view(np.int64)
 
 
 def without_views(array: pa.Array, rows: Array | None = None) -> pa.Array:

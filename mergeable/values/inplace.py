@@ -34,6 +34,10 @@ def of_numbers(array: Array, valid: Array = NO_NULLS) -> InPlace:
             return of_numbers(array.astype(np.uint8), valid)
         case "f", 2:
             return of_numbers(array.astype(np.float32), valid)
+        case "f", 8 if array.flags.aligned:
+            if (numbers := layouts.without_nans(array)) is not None:
+                valid = valid & numbers if len(valid) else numbers
+            return layouts.Floats(array, valid)
         case "f", 4 | 8:
             missing = np.isnan(array)
             return layouts.Floats(array, _both(valid, missing) if missing.any() else valid)

@@ -9,7 +9,7 @@ from libc.string cimport memcmp, memcpy, memset
 
 from mergeable.core.machine cimport copy_bytes
 from mergeable.values.keyview cimport NULL_KIND, TUPLE, Key, KeyView
-from mergeable.values.layouts cimport InPlace
+from mergeable.values.layouts cimport ROOM, InPlace
 from mergeable.values.wellformed cimport is_clearly_valid
 
 import numpy as np
@@ -139,7 +139,7 @@ def concatenated(parts):
 def copied(InPlace values not None):
     """The key of each row of a layout."""
     cdef KeyList copies = KeyList(values.size, 16 * values.size)
-    cdef uint64_t[2] room
+    cdef uint64_t[ROOM] room
     cdef Py_ssize_t row
     with nogil:
         for row in range(values.size):

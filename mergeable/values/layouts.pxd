@@ -1,10 +1,16 @@
 # For kernels: a column's values, read and hashed where they lie.
 
 from libc.stdint cimport uint8_t, uint64_t
+from libc.string cimport memset
 
 from mergeable.core.lanes cimport FAR_AHEAD, TILE
 from mergeable.core.machine cimport prefetch
-from mergeable.values.keyview cimport KIND_COUNT, Key
+from mergeable.values.keyview cimport KIND_COUNT, Key, kind_seed
+from mergeable.values.recent cimport Recent
+
+
+cdef enum:
+    ROOM = 3  # A number's payload takes at most so many words.
 
 
 cdef struct Tile:
@@ -15,12 +21,20 @@ cdef struct Tile:
     uint64_t[KIND_COUNT] seeds  # These are the `kind_seed` of each kind.
 
 
+cdef inline void start_tile(Tile* tile, uint64_t seed) noexcept nogil:
+    """Make a tile ready for `hash_tile` under a sketch's seed, at the first row."""
+    cdef uint8_t kind
+    memset(tile, 0, sizeof(Tile))
+    for kind in range(KIND_COUNT):
+        tile.seeds[kind] = kind_seed(seed, kind)
+
+
 cdef class InPlace:
     cdef readonly Py_ssize_t size  # This is the number of rows, nulls included.
     cdef readonly object valid  # A row's bit is set unless it is null. It is empty if none is.
     cdef const uint64_t[::1] bitmap  # These are the words of `valid`.
 
-    # This gives the identity of a row that is not null. `room` is two words for a number's payload.
+    # This gives the identity of a row that is not null. `room` has `ROOM` words for a payload.
     cdef Key at(self, Py_ssize_t row, uint64_t* room) noexcept nogil
 
     # This starts to bring a row that is not null into the cache, for a loop that jumps about.
@@ -31,6 +45,9 @@ cdef class InPlace:
 
     # This is a layout's quick way to hash a full tile. It returns the rows that it could not hash.
     cdef uint64_t hash_usual(self, Tile* tile) noexcept nogil
+
+    # Of a full tile's `present` rows, this finds those that a cache has had before.
+    cdef uint64_t find_repeats(self, const Tile* tile, Recent* recent) noexcept nogil
 
     cdef inline bint has(self, size_t row) noexcept nogil:
         """Whether a row is not null."""

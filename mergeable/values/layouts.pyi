@@ -1,9 +1,13 @@
-from typing import Final, final
+from typing import Final, Self, final
 
 from typing_extensions import disjoint_base
 
 from mergeable.core.arrays import Array
 from mergeable.values.keys import Keys
+
+@final
+class RepeatFilter:
+    def __new__(cls, rows: int) -> Self: ...
 
 @disjoint_base
 class InPlace:
@@ -14,7 +18,13 @@ class InPlace:
     def hashes(self, seed: int) -> Array: ...
     def lowest(self, seed: int, highest: int) -> tuple[Array, Array]: ...
     def sift_into(
-        self, hashes: Array, start: int, stop: int, seed: int, sieve: tuple[int, int]
+        self,
+        hashes: Array,
+        start: int,
+        stop: int,
+        seed: int,
+        sieve: tuple[int, int],
+        cache: RepeatFilter | None,
     ) -> tuple[int, int]: ...
 
 @disjoint_base
@@ -38,6 +48,8 @@ class Ticks(FixedWidth):
 
 @final
 class Floats(FixedWidth): ...
+
+def without_nans(numbers: Array) -> Array | None: ...
 
 @final
 class Decimals(FixedWidth):

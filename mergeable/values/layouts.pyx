@@ -9,22 +9,40 @@ This module is compiled for each instruction set.
 """
 
 cimport cython
-from libc.math cimport fabs
+from libc.math cimport INFINITY, fabs
 from libc.stdint cimport (
     INT64_MAX, UINT64_MAX, int8_t, int16_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 )
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
-from mergeable.core.lanes cimport TILE, pop_lowest, which_below
-from mergeable.core.machine cimport bit_length, bits_of, count_bits, prefetch
-from mergeable.hashing.tiles cimport begin_word, finish_words, hash_words_after
-from mergeable.hashing.xxh3 cimport hash_bytes
-from mergeable.values.keyview cimport (
-    DECIMAL, FLOAT, INT, KIND_COUNT, NULL_KIND, UINT, Key, KeyView, kind_seed
+from mergeable.core.lanes cimport FAR_AHEAD, TILE, pop_lowest, which_below
+from mergeable.core.machine cimport bit_length, bits_of, count_bits, load32, load64, prefetch
+from mergeable.core.memory cimport allocate_zeros, release
+from mergeable.hashing.tiles cimport begin_word, finish_words
+from mergeable.hashing.xxh3 cimport hash_bytes, seeded_secret
+from mergeable.values.decimals cimport Places, hash_decimals, places_of
+from mergeable.values.keyview cimport FLOAT, INT, NULL_KIND, UINT, Key, KeyView
+from mergeable.values.recent cimport FAIR_MISSES, Recent, Stamp, note_misses, repeats, start_recent
+from mergeable.values.rules cimport (
+    decimal_key, float_key, ticks_key, unsigned_key, wide_decimal_key, word_key
 )
-from mergeable.values.rules cimport decimal_key, float_key, ticks_key, unsigned_key, word_key
+from mergeable.values.wide cimport Wide, fits_one_word
 
 import numpy as np
+
+
+@cython.final
+cdef class RepeatFilter:
+    """Owns a `Recent`, which serves one pass over one column."""
+
+    cdef Recent* recent
+
+    def __cinit__(self, Py_ssize_t rows):
+        self.recent = <Recent*>allocate_zeros(sizeof(Recent))
+        start_recent(self.recent, rows)
+
+    def __dealloc__(self):
+        release(self.recent)
 
 
 cdef class InPlace:
@@ -45,24 +63,36 @@ cdef class InPlace:
     def hashes(self, seed):
         """The hash of each value that is not null."""
         hashes = np.empty(self.size + TILE, np.uint64)
-        _, count = self.sift_into(hashes, 0, self.size, seed, (0, 1))
+        _, count = self.sift_into(hashes, 0, self.size, seed, (0, 1), None)
         return hashes[:count]
 
     def sift_into(
-        self, uint64_t[::1] hashes, Py_ssize_t start, Py_ssize_t stop, uint64_t seed, sieve
+        self,
+        uint64_t[::1] hashes,
+        Py_ssize_t start,
+        Py_ssize_t stop,
+        uint64_t seed,
+        sieve,
+        RepeatFilter cache,
     ):
         """Write the hashes that pass a `Sieve`, from the tile at `start` to the one before `stop`.
 
         It ends early if `hashes` has no room for a tile. Returns the next row, and the number kept.
+        With a `cache`, it may leave out a value that has come before.
         """
         cdef uint64_t mask = sieve[0]
         cdef uint64_t limit = sieve[1]
+        cdef Recent* recent = NULL if cache is None else cache.recent
         cdef Py_ssize_t count = 0
         cdef Tile tile
-        start_tile(&tile, start, seed)
+        start_tile(&tile, seed)
+        tile.first = start
         with nogil:
             while tile.first < min(stop, self.size) and count + TILE <= hashes.shape[0]:
-                self.hash_tile(&tile)
+                if recent and recent.credit > 0 and tile.first + TILE <= self.size:
+                    hash_unless_recent(self, &tile, recent)
+                else:
+                    self.hash_tile(&tile)
                 if limit <= mask:
                     tile.present &= which_below(tile.hashes, mask, limit)
                 count += copy_present(&hashes[count], &tile)
@@ -78,7 +108,7 @@ cdef class InPlace:
         cdef Py_ssize_t i
         cdef uint64_t low
         cdef Tile tile
-        start_tile(&tile, 0, seed)
+        start_tile(&tile, seed)
         with nogil:
             while tile.first < self.size:
                 self.hash_tile(&tile)
@@ -95,24 +125,17 @@ cdef class InPlace:
         return found[0, :count], found[1, :count].view(np.int64)
 
     cdef void hash_tile(self, Tile* tile) noexcept nogil:
-        cdef Py_ssize_t beyond_end = max(tile.first + TILE - self.size, 0)
-        cdef uint64_t[2] room
-        cdef Py_ssize_t i
-        cdef Key key
-        tile.present = UINT64_MAX >> beyond_end
-        if self.bitmap.shape[0]:
-            tile.present &= self.bitmap[tile.first // TILE]
-        cdef uint64_t unusual = tile.present if beyond_end else tile.present & self.hash_usual(tile)
-        while unusual:
-            i = pop_lowest(&unusual)
-            key = self.at(tile.first + i, room)
-            tile.hashes[i] = hash_bytes(key.payload, key.length, tile.seeds[key.kind])
+        mark_present(self, tile)
+        if tile.first + TILE <= self.size:
+            hash_each(self, tile, tile.present & self.hash_usual(tile))
+        else:
+            hash_each(self, tile, tile.present)
 
     cdef Key at(self, Py_ssize_t row, uint64_t* room) noexcept nogil:
         return Key(NULL_KIND, <const uint8_t*>room, 0)
 
     cdef void fetch(self, Py_ssize_t row) noexcept nogil:
-        cdef uint64_t[2] room
+        cdef uint64_t[ROOM] room
         cdef Key key = self.at(row, room)
         prefetch(key.payload)
         prefetch(key.payload + key.length - 1)
@@ -120,31 +143,54 @@ cdef class InPlace:
     cdef uint64_t hash_usual(self, Tile* tile) noexcept nogil:
         return UINT64_MAX
 
+    cdef uint64_t find_repeats(self, const Tile* tile, Recent* recent) noexcept nogil:
+        return 0
 
-cdef void start_tile(Tile* tile, Py_ssize_t first, uint64_t seed) noexcept nogil:
-    cdef uint8_t kind
-    memset(tile, 0, sizeof(Tile))
-    tile.first = first
-    for kind in range(KIND_COUNT):
-        tile.seeds[kind] = kind_seed(seed, kind)
+
+cdef inline void mark_present(InPlace values, Tile* tile) noexcept nogil:
+    tile.present = UINT64_MAX >> max(tile.first + TILE - values.size, 0)
+    if values.bitmap.shape[0]:
+        tile.present &= values.bitmap[tile.first // TILE]
+
+
+cdef inline void hash_each(InPlace values, Tile* tile, uint64_t rows) noexcept nogil:
+    """Hash some rows of a tile, one at a time."""
+    cdef uint64_t[ROOM] room
+    cdef Py_ssize_t i
+    cdef Key key
+    while rows:
+        i = pop_lowest(&rows)
+        key = values.at(tile.first + i, room)
+        tile.hashes[i] = hash_bytes(key.payload, key.length, tile.seeds[key.kind])
+
+
+cdef inline void hash_unless_recent(InPlace values, Tile* tile, Recent* recent) noexcept nogil:
+    """As `hash_tile` for a full tile, but the rows that a cache knows count as not present."""
+    mark_present(values, tile)
+    tile.present &= ~values.find_repeats(tile, recent)
+    note_misses(recent, tile.present)
+    if count_bits(tile.present) <= FAIR_MISSES:
+        hash_each(values, tile, tile.present)
+    else:
+        hash_each(values, tile, tile.present & values.hash_usual(tile))
 
 
 cdef inline Py_ssize_t copy_present(uint64_t* target, const Tile* tile) noexcept nogil:
     """Copy the hashes that have a bit, and return how many. `target` has room for a whole tile."""
     cdef uint64_t left = tile.present
-    cdef Py_ssize_t count = 0
-    cdef bint is_any_left
+    cdef Py_ssize_t done = 0
+    cdef Py_ssize_t i
     if left == UINT64_MAX:
         memcpy(target, tile.hashes, 8 * TILE)
         return TILE
     while True:
-        # A sieve seldom keeps more than four, so the processor foresees the end of this loop.
-        for _ in range(4):
-            is_any_left = left != 0
-            target[count] = tile.hashes[pop_lowest(&left) % TILE]
-            count += is_any_left
+        # A sieve seldom keeps more than four, so the processor foresees the end of this loop. All
+        # four are written, since a write to a place that is not yet known holds up later reads.
+        for i in range(4):
+            target[done + i] = tile.hashes[pop_lowest(&left) % TILE]
+        done += 4
         if not left:
-            return count
+            return count_bits(tile.present)
 
 
 @cython.final
@@ -181,6 +227,25 @@ cdef class FixedWidth(InPlace):
     cdef void fetch(self, Py_ssize_t row) noexcept nogil:
         prefetch(self.address(row))
 
+    cdef uint64_t find_repeats(self, const Tile* tile, Recent* recent) noexcept nogil:
+        """A row's own bytes are its stamp."""
+        cdef const uint8_t* rows = <const uint8_t*>self.rows_of(tile)
+        cdef Py_ssize_t width = self.width
+        cdef Stamp[TILE] stamps
+        cdef Py_ssize_t i
+        if width >= 16:
+            return repeats(recent, <const Stamp*>rows, tile.present) if width == 16 else 0
+        if width == 8:
+            for i in range(TILE):
+                stamps[i] = Stamp(load64(rows + 8 * i), 0)
+        elif width == 4:
+            for i in range(TILE):
+                stamps[i] = Stamp(load32(rows + 4 * i), 0)
+        else:
+            for i in range(TILE):
+                stamps[i] = Stamp(rows[width * i], rows[width * i + width - 1])
+        return repeats(recent, stamps, tile.present)
+
 
 @cython.final
 cdef class Integers(FixedWidth):
@@ -199,10 +264,10 @@ cdef class Integers(FixedWidth):
 
     cdef uint64_t hash_usual(self, Tile* tile) noexcept nogil:
         cdef const uint64_t* words = self.as_words(self.rows_of(tile), TILE, tile.hashes)
-        cdef uint64_t seed = tile.seeds[self.kind]
+        cdef uint64_t seeded = seeded_secret(tile.seeds[self.kind])
         cdef Py_ssize_t i
         for i in range(TILE):
-            tile.hashes[i] = begin_word(words[i], seed)
+            tile.hashes[i] = begin_word(words[i], seeded)
         finish_words(tile.hashes)
         return 0
 
@@ -235,11 +300,11 @@ cdef class Unsigned(FixedWidth):
 
     cdef uint64_t hash_usual(self, Tile* tile) noexcept nogil:
         cdef const int64_t* words = <const int64_t*>self.rows_of(tile)
-        cdef uint64_t small_seed = tile.seeds[INT]
-        cdef uint64_t large_seed = tile.seeds[UINT]
+        cdef uint64_t if_small = seeded_secret(tile.seeds[INT])
+        cdef uint64_t if_large = seeded_secret(tile.seeds[UINT])
         cdef Py_ssize_t i
         for i in range(TILE):
-            tile.hashes[i] = begin_word(words[i], large_seed if words[i] < 0 else small_seed)
+            tile.hashes[i] = begin_word(words[i], if_large if words[i] < 0 else if_small)
         finish_words(tile.hashes)
         return 0
 
@@ -264,12 +329,12 @@ cdef class Ticks(FixedWidth):
         cdef const uint64_t* counts = <const uint64_t*>self.rows_of(tile)
         cdef uint64_t scale = self.scale
         cdef uint64_t near = 1ULL << 63 - bit_length(scale)
-        cdef uint64_t seed = tile.seeds[self.kind]
+        cdef uint64_t seeded = seeded_secret(tile.seeds[self.kind])
         cdef uint64_t[TILE] shifted
         cdef uint64_t all_bits = 0
         cdef Py_ssize_t i
         for i in range(TILE):
-            tile.hashes[i] = begin_word(counts[i] * scale, seed)
+            tile.hashes[i] = begin_word(counts[i] * scale, seeded)
             shifted[i] = counts[i] + near
             all_bits |= shifted[i]
         finish_words(tile.hashes)
@@ -294,8 +359,8 @@ cdef class Floats(FixedWidth):
         cdef double[TILE] wide
         cdef double limit = 1ULL << 51
         cdef double rounder = 3 * limit
-        cdef uint64_t whole_seed = tile.seeds[INT]
-        cdef uint64_t other_seed = tile.seeds[FLOAT]
+        cdef uint64_t if_whole = seeded_secret(tile.seeds[INT])
+        cdef uint64_t if_other = seeded_secret(tile.seeds[FLOAT])
         cdef uint64_t word, is_whole
         cdef uint64_t any_large = 0
         cdef Py_ssize_t i
@@ -308,58 +373,63 @@ cdef class Floats(FixedWidth):
             any_large |= <uint64_t>(fabs(numbers[i]) >= limit)
             word = bits_of(numbers[i] + rounder) - bits_of(rounder)
             word = word if is_whole else bits_of(numbers[i])
-            tile.hashes[i] = begin_word(word, whole_seed if is_whole else other_seed)
+            tile.hashes[i] = begin_word(word, if_whole if is_whole else if_other)
         finish_words(tile.hashes)
         return ~which_below(<uint64_t*>numbers, INT64_MAX, bits_of(limit)) if any_large else 0
 
 
+def without_nans(const double[::1] numbers):
+    """The bitmap of the numbers that are not NaN, or None if none is NaN."""
+    cdef Py_ssize_t size = numbers.shape[0]
+    valid = np.zeros((size + TILE - 1) // TILE, np.uint64)
+    cdef uint64_t[::1] words = valid
+    cdef uint64_t in_every_tile = UINT64_MAX
+    cdef const uint64_t* bits
+    cdef Py_ssize_t number, i
+    with nogil:
+        for number in range(size // TILE):
+            bits = <const uint64_t*>&numbers[number * TILE]
+            for i in range(0, TILE, 8):
+                prefetch(<const uint8_t*>(bits + i) + FAR_AHEAD)
+            words[number] = which_below(bits, INT64_MAX, bits_of(INFINITY) + 1)
+            in_every_tile &= words[number]
+        for i in range(size - size % TILE, size):
+            words[i // TILE] |= <uint64_t>(numbers[i] == numbers[i]) << i % TILE
+            in_every_tile &= UINT64_MAX if numbers[i] == numbers[i] else 0
+    return None if in_every_tile == UINT64_MAX else valid
+
+
 @cython.final
 cdef class Decimals(FixedWidth):
-    """Decimals as a row of words each. The first word must hold the whole coefficient."""
+    """Decimals as a row of words each. Of four words, the first must hold the coefficient."""
 
-    cdef int places
+    cdef Places places
 
     def __init__(self, words, valid, int places):
         FixedWidth.__init__(self, words, valid)
-        self.places = places
+        self.places = places_of(places)
 
     cdef Key at(self, Py_ssize_t row, uint64_t* room) noexcept nogil:
-        return decimal_key((<const int64_t*>self.address(row))[0], self.places, room)
+        cdef const uint64_t* words = <const uint64_t*>self.address(row)
+        if self.width == 8 or fits_one_word(Wide(words[0], words[1])):
+            return decimal_key(words[0], self.places.count, room)
+        return wide_decimal_key(Wide(words[0], words[1]), self.places.count, room)
 
     cdef uint64_t hash_usual(self, Tile* tile) noexcept nogil:
-        """The usual coefficient is a multiple of neither 10 nor `5**places`. Then it has no zero
-        to drop, and no float equals the number, so the payload is the exponent and the coefficient.
-        """
+        """The usual coefficient fits one word."""
         cdef const uint64_t* words = <const uint64_t*>self.rows_of(tile)
-        cdef Py_ssize_t stride = self.width // 8
-        cdef uint64_t whole_seed = tile.seeds[INT]
+        cdef uint64_t[TILE] coefficients, excess
+        cdef uint64_t any_excess = 0
         cdef Py_ssize_t i
-        for i in range(TILE):
-            tile.hashes[i] = words[i * stride]
-        if not self.places:
+        if self.width == 16:
             for i in range(TILE):
-                tile.hashes[i] = begin_word(tile.hashes[i], whole_seed)
-            finish_words(tile.hashes)
-            return 0
-        cdef uint64_t unusual = multiples(tile.hashes, 1, 1)
-        unusual |= multiples(tile.hashes, 0, self.places)
-        hash_words_after(-self.places, tile.hashes, tile.seeds[DECIMAL])
-        return unusual
-
-
-cdef inline uint64_t multiples(const uint64_t* numbers, int twos, int fives) noexcept nogil:
-    """A bit for each int64 of a tile that is a multiple of `2**twos * 5**fives`. `twos` is 0 or 1.
-
-    Modulo 2^64, a power of five has an inverse. A product with that takes each multiple to its
-    quotient, and so takes every other number beyond the greatest quotient.
-    """
-    cdef uint64_t inverse = 1
-    cdef uint64_t greatest = INT64_MAX
-    cdef uint64_t[TILE] shifted
-    cdef Py_ssize_t i
-    for _ in range(fives):
-        inverse *= 0xCCCCCCCCCCCCCCCDULL
-        greatest //= 5
-    for i in range(TILE):
-        shifted[i] = numbers[i] * inverse + greatest | (numbers[i] & twos) << 63
-    return which_below(shifted, UINT64_MAX, 2 * greatest + 1)
+                coefficients[i] = words[2 * i]
+                excess[i] = words[2 * i + 1] + (words[2 * i] >> 63)
+                any_excess |= excess[i]
+        else:
+            for i in range(TILE):
+                coefficients[i] = words[i * (self.width // 8)]
+        cdef uint64_t wide = ~which_below(excess, UINT64_MAX, 1) if any_excess else 0
+        return wide | hash_decimals(
+            coefficients, tile.present & ~wide, &self.places, tile.seeds, tile.hashes
+        )

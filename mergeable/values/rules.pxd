@@ -1,11 +1,14 @@
 # The rules that decide which item a number or a time is, whatever holds it. Each writes the payload
-# into `room`, which has one word, or two for a decimal or for ticks.
+# into `room`, which has one word, two for a decimal or for ticks, or three for a wide decimal.
 
-from libc.math cimport fabs
+from libc.math cimport fabs, ldexp
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint64_t
 
-from mergeable.core.machine cimport bit_length, bits_of, float_of, multiply_high
+from mergeable.core.machine cimport bits_of, float_of, multiply_high
 from mergeable.values.keyview cimport DECIMAL, FLOAT, INT, NULL_KIND, UINT, Key
+from mergeable.values.wide cimport (
+    Wide, divide_by_five, divide_by_ten, fits_one_word, negated, significant_bits, write_signed
+)
 
 
 cdef inline uint8_t float_identity(double number, uint64_t* payload) noexcept nogil:
@@ -58,18 +61,40 @@ cdef inline Key decimal_key(int64_t coefficient, int places, uint64_t* room) noe
     return Key(DECIMAL, <const uint8_t*>room, 16)
 
 
+cdef inline Key wide_decimal_key(Wide coefficient, int places, uint64_t* room) noexcept nogil:
+    """As `decimal_key`, for a coefficient in two's complement that is not zero."""
+    cdef bint is_negative = coefficient.high >> 63
+    cdef Wide size = negated(coefficient) if is_negative else coefficient
+    while places and divide_by_ten(&size):
+        places -= 1
+    coefficient = negated(size) if is_negative else size
+    if fits_one_word(coefficient):
+        return decimal_key(coefficient.low, places, room)
+    if places == 0 and coefficient.high == 0:
+        return word_key(UINT, coefficient.low, room)
+
+    cdef Wide numerator = size
+    cdef int fives = 0
+    cdef double number
+    while fives < places and divide_by_five(&numerator):
+        fives += 1
+    if fives == places and significant_bits(numerator) <= 53:
+        number = ldexp(ldexp(numerator.high, 64) + numerator.low, -places)
+        return word_key(FLOAT, bits_of(-number if is_negative else number), room)
+
+    while divide_by_ten(&size):
+        places -= 1
+    room[0] = <int64_t>-places
+    cdef Py_ssize_t length = write_signed(negated(size) if is_negative else size, room + 1)
+    return Key(DECIMAL, <const uint8_t*>room, 8 + length)
+
+
 cdef inline Key ticks_key(
     uint8_t kind, int64_t count, uint64_t scale, uint64_t* room
 ) noexcept nogil:
     """The identity of a time of `count * scale` ticks, which may take more than eight bytes."""
-    cdef int64_t sign = count >> 63
-    cdef int64_t low = <uint64_t>count * scale
-    cdef int64_t high = multiply_high(count, scale) - (scale & <uint64_t>sign)
-    if high == low >> 63:
-        return word_key(kind, low, room)
-    room[0] = low
-    room[1] = high
-    return Key(kind, <const uint8_t*>room, 9 + bit_length(high ^ sign) // 8)
+    cdef uint64_t high = multiply_high(count, scale) - (scale if count < 0 else 0)
+    return Key(kind, <const uint8_t*>room, write_signed(Wide(count * scale, high), room))
 
 
 cdef inline int64_t float_code(double number) noexcept nogil:

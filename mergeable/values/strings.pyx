@@ -5,13 +5,15 @@ This module is compiled for each instruction set.
 
 cimport cython
 from libc.stdint cimport UINT32_MAX, int32_t, int64_t, uint8_t, uint32_t, uint64_t
+from libc.string cimport memcpy, memset
 
-from mergeable.core.lanes cimport TILE, pop_lowest, which_below, which_bytes
-from mergeable.core.machine cimport copy_bytes, trailing_zeros
+from mergeable.core.lanes cimport FAR_AHEAD, TILE, pop_lowest, which_below, which_bytes
+from mergeable.core.machine cimport copy_bytes, prefetch, trailing_zeros
 from mergeable.core.memory cimport allocate, release
 from mergeable.hashing.tiles cimport Spans, hash_spans
 from mergeable.values.keyview cimport Key
 from mergeable.values.layouts cimport FixedWidth, InPlace, Tile, aligned
+from mergeable.values.recent cimport Recent, Stamp, repeats
 
 import numpy as np
 
@@ -26,6 +28,7 @@ cdef class Strings(InPlace):
 
     # These point into the two arrays. Of the two kinds of offsets, one is empty.
     cdef const uint8_t* base
+    cdef const uint8_t* end
     cdef const int32_t[::1] narrow
     cdef const int64_t[::1] wide
 
@@ -35,6 +38,7 @@ cdef class Strings(InPlace):
         self.offsets = aligned(offsets)
         self.data = data
         self.base = address_of(data)
+        self.end = self.base + <Py_ssize_t>data.nbytes
         if offsets.itemsize == 8:
             self.wide = self.offsets
         else:
@@ -54,6 +58,18 @@ cdef class Strings(InPlace):
             find_spans(&spans, self.base, &self.narrow[tile.first])
         return hash_spans(&spans, tile.present, tile.seeds[self.kind], tile.hashes)
 
+    cdef uint64_t find_repeats(self, const Tile* tile, Recent* recent) noexcept nogil:
+        """Only a string of up to fifteen bytes has a stamp."""
+        cdef Stamp[TILE] stamps
+        cdef uint64_t stamped
+        if self.end - self.start_of(tile.first + TILE) < <Py_ssize_t>sizeof(Stamp):
+            return 0
+        if self.wide.shape[0]:
+            stamped = find_stamps(stamps, self.base, &self.wide[tile.first])
+        else:
+            stamped = find_stamps(stamps, self.base, &self.narrow[tile.first])
+        return repeats(recent, stamps, tile.present & stamped)
+
 
 ctypedef fused Offset:
     int32_t
@@ -68,6 +84,41 @@ cdef inline void find_spans(Spans* spans, const uint8_t* data, const Offset* edg
     for i in range(TILE):
         length = edges[i + 1] - edges[i]
         spans.lengths[i] = length if length < 255 else 255
+
+
+cdef struct Stencil:
+    # This makes sixteen bytes into the stamp of the string that they start with.
+    uint64_t[2] kept
+    uint64_t[2] added
+
+
+cdef Stencil[17] STENCILS  # There is one for each length, and one for any that is too long.
+for length in range(16):
+    memset(STENCILS[length].kept, 0xFF, length)
+    STENCILS[length].added[1] = length << 56
+
+
+cdef inline uint64_t find_stamps(
+    Stamp* stamps, const uint8_t* data, const Offset* edges
+) noexcept nogil:
+    """A stamp has a string's bytes, then zeros, and its length last. Returns the rows with one.
+
+    This reads sixteen bytes from the start of each string.
+    """
+    cdef uint8_t[TILE] lengths
+    cdef uint64_t[2] words
+    cdef const Stencil* stencil
+    cdef Py_ssize_t i
+    for i in range(0, TILE, 4):
+        prefetch(data + edges[0] + FAR_AHEAD + 16 * i)
+    for i in range(TILE):
+        lengths[i] = min(edges[i + 1] - edges[i], <Offset>16)
+    for i in range(TILE):
+        stencil = &STENCILS[lengths[i]]
+        memcpy(words, data + edges[i], 16)
+        stamps[i].low = words[0] & stencil.kept[0] | stencil.added[0]
+        stamps[i].high = words[1] & stencil.kept[1] | stencil.added[1]
+    return which_bytes(lengths, 0, 15)
 
 
 cdef enum:

@@ -17,7 +17,7 @@ import xxhash
 import mergeable as mg
 from mergeable.ingest.batches import query_column
 from mergeable.values import identity, scalars
-from mergeable.values.hashing import Sieve, hash_keys, sift
+from mergeable.values.hashing import OPEN, Sieve, hash_keys, sift
 from mergeable.values.kinds import Kind
 
 SIZE = 700
@@ -43,6 +43,20 @@ def scattered_views(texts):
     return pa.chunked_array(pl.from_arrow(pa.concat_arrays(halves)).gather(order)).chunk(0)
 
 
+def wide_coefficients(scale):
+    """Numbers around the ends of the integers, of the floats and of each length of payload."""
+    factors = [1, 3, 2**53 - 1, 2**53 + 1, *map(abs, WORDS[:40].tolist())]
+    powers = [2**a * 5**b for a in (0, 1, 11, 40, 63, 64, 70, 126) for b in (0, 1, 20, scale)]
+    numbers = [factor * power for factor in factors for power in powers]
+    numbers += [(2**bits + step) * 10**scale for bits in (63, 64) for step in (-1, 0, 1)]
+    ends = [2**bits + step for bits in range(63, 127, 8) for step in (-1, 0, 1)]
+    numbers = [n for n in numbers[::-1] if n < 10**38][:300]
+    numbers = [sign * n for n in ends + numbers for sign in (1, -1)]
+    numbers = (numbers + WORDS.tolist())[:SIZE]
+    RANDOM.shuffle(numbers)
+    return pa.array([Decimal(f"{n}e-{scale}") for n in numbers], pa.decimal128(38, scale))
+
+
 def coefficients(scale):
     """The ends of int64, and multiples of each power of five and of ten."""
     ends = [0, 1, -1, 2**63 - 1, -(2**63), 5**27, -(5**27), 2**63 - 3, 2 - 2**63]
@@ -66,7 +80,10 @@ ARRAYS = {
     **{str(kind): decimals(kind) for kind in (pa.decimal128(18, 0), pa.decimal128(18, 2))},
     **{str(kind): decimals(kind) for kind in (pa.decimal256(40, 5), pa.decimal128(30, 27))},
     **{f"{a} to {b} bytes": pa.array(strings(a, b)) for a, b in [(0, 300), (36, 36), (10, 128)]},
+    "0 to 15 bytes": pa.array(strings(0, 15)),
     **{f"{scale} places": coefficients(scale) for scale in (1, 3, 18, 27)},
+    **{f"wide, {scale} places": wide_coefficients(scale) for scale in (0, 2, 18, 27)},
+    "decimal64": decimals(pa.decimal64(18, 3)),
     "every length": pa.array([RANDOM.bytes(length) for length in range(SIZE)]),
     "short views": pa.array(strings(0, 12), pa.string_view()),
     "long views": pa.array([RANDOM.bytes(length) for length in range(SIZE)], pa.binary_view()),
@@ -123,6 +140,33 @@ def test_sifting_keeps_just_the_hashes_that_pass(mask, share):
     sieve = Sieve(mask, round(share * (mask + 1)))
     kept = [h for piece in sift(values, 3, lambda: sieve, 11) for h in piece.tolist()]
     assert kept == [h for h in values.hashes(3).tolist() if h & mask < sieve.limit]
+
+
+@pytest.mark.parametrize("name", ARRAYS)
+def test_sifting_leaves_out_only_repeats(name):
+    """Each value first lies under a null, and the last ones are rare."""
+    picks = np.random.default_rng(4).integers(0, 150, 40_000)
+    picks[-3000::10] = np.arange(300)
+    if "views" in name:
+        array = pa.chunked_array(pl.from_arrow(ARRAYS[name]).gather(picks)).chunk(0)
+    else:
+        array = ARRAYS[name].take(picks)
+    valid = np.packbits(np.arange(len(picks)) % 5000 >= 1000, bitorder="little")
+    array = pa.Array.from_buffers(
+        array.type, len(array), [pa.py_buffer(valid), *array.buffers()[1:]]
+    )
+    values = query_column(array)[0].in_place()
+    kept = [h for piece in sift(values, 3, lambda: OPEN, 0) for h in piece.tolist()]
+    assert set(kept) == set(values.hashes(3).tolist())
+    if name in ("i8", "f4", "u1", "short views", "decimal128(18, 2)", "0 to 15 bytes"):
+        assert len(kept) < len(array) / 5
+
+
+def test_short_strings_that_differ_only_in_length_are_not_repeats():
+    items = [b"\0" * length for length in range(40)] + [b"a" * 15 + b"b", b"a" * 16]
+    column = pa.array([b"x"] * 20_000 + items + [b"x"] * 20_000 + items[::-1])
+    for kind in (pa.binary(), pa.large_binary(), pa.binary_view()):
+        assert mg.KMV().update(column.cast(kind)).estimate() == len(items) + 1
 
 
 def test_other_processors_get_the_same_hashes():

@@ -76,7 +76,7 @@ def _end_to_end(numbers: Array) -> Keys:
 
 def _shortest(decimals: pa.Array) -> Keys:
     """Each coefficient in two's complement, highest byte first, in as few bytes as hold it."""
-    digits = decimal_limbs(decimals)[0].view(np.int8)[:, ::-1].copy()
+    digits = decimal_limbs(decimals).view(np.int8)[:, ::-1].copy()
     needed = np.ones(digits.shape, bool)
     # A leading byte is not needed if it only repeats the sign of the next.
     needed[:, :-1] = digits[:, :-1] != digits[:, 1:] >> 7

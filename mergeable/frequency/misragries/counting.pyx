@@ -27,6 +27,7 @@ from mergeable.frequency.misragries.tokens cimport (
 from mergeable.frequency.weight cimport Weight, as_weight, minus, plus
 from mergeable.hashing.splitmix cimport random_bits
 from mergeable.values.keyview cimport Key, same_key
+from mergeable.values.layouts cimport ROOM
 
 
 cdef enum:
@@ -255,7 +256,7 @@ cdef inline bint has_item(
 cdef bint has_long_item(
     Editor editor, const Counter* counter, int64_t row, const Key* key
 ) noexcept nogil:
-    cdef uint64_t[3] room, held_room
+    cdef uint64_t[ROOM] room, held_room
     cdef Key wanted = key[0] if key else editor.values.at(row, room)
     if <int64_t>counter.item.head < 0:
         return same_key(wanted, editor.values.at(~counter.item.head, held_room))
@@ -347,7 +348,7 @@ cdef void add_in_two_passes(
 
 cdef int copy_items(Editor editor) except -1 nogil:
     """Have every counter own its item."""
-    cdef uint64_t[3] room
+    cdef uint64_t[ROOM] room
     cdef Token* item
     cdef Key key
     cdef Py_ssize_t place

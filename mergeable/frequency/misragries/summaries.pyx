@@ -22,6 +22,7 @@ from mergeable.frequency.weight cimport (
 )
 from mergeable.values.keylist cimport KeyList
 from mergeable.values.keyview cimport INT, TEXT, KeyView
+from mergeable.values.layouts cimport ROOM
 from mergeable.values.plain cimport Plain, plain_key
 
 import numpy as np
@@ -318,7 +319,7 @@ cdef class Summaries(States):
         cdef const Summary* summary
         cdef const Counter* counter
         cdef Weight least
-        cdef uint64_t[3] room
+        cdef uint64_t[ROOM] room
         with nogil:
             for group in range(self.count):
                 prefetch(self.at(min(group + AHEAD, self.count - 1)).counters)

@@ -11,8 +11,8 @@ from mergeable.core.lanes cimport FAR_AHEAD, TILE, pop_lowest, which_bytes
 from mergeable.core.machine cimport AHEAD, count_bits, load32, prefetch, trailing_zeros
 from mergeable.core.memory cimport allocate, release
 from mergeable.hashing.xxh3 cimport hash_bytes
-from mergeable.values.keyview cimport DECIMAL, KIND_COUNT, Key, kind_seed
-from mergeable.values.layouts cimport FixedWidth, InPlace, Tile
+from mergeable.values.keyview cimport DECIMAL, Key
+from mergeable.values.layouts cimport ROOM, FixedWidth, InPlace, Tile, start_tile
 
 import numpy as np
 
@@ -41,11 +41,10 @@ cdef class Reader:
 
     def __cinit__(self, InPlace values):
         self.values = values
-        for kind in range(KIND_COUNT):
-            self.tile.seeds[kind] = kind_seed(0, kind)
+        start_tile(&self.tile, 0)
 
     cdef inline Token read_row(self, Py_ssize_t row) noexcept nogil:
-        cdef uint64_t[3] room
+        cdef uint64_t[ROOM] room
         cdef Key key = self.values.at(row, room)
         if is_short(key):
             return short_token(key)
@@ -105,7 +104,7 @@ cdef class StringReader(Reader):
     cdef Stencil[TOO_LONG + 1] stencils
 
     cdef void learn_kind(self, Py_ssize_t row) noexcept nogil:
-        cdef uint64_t[3] room
+        cdef uint64_t[ROOM] room
         cdef Py_ssize_t length
         self.kind = self.values.at(row, room).kind
         for length in range(TOO_LONG):

@@ -56,8 +56,8 @@ def _from_instants(array: pd.arrays.DatetimeArray, dtype: pa.DataType) -> Column
 
 def _from_extension(array: Any) -> Column:
     # pandas has no public way to a nullable array's numbers that does not copy them.
-    if isinstance(array, _MASKED_ARRAYS) and isinstance(getattr(array, "_data", None), np.ndarray):
-        return NumpyColumn(array._data, array.isna())
+    if isinstance(array, _MASKED_ARRAYS) and vars(array).keys() >= {"_data", "_mask"}:
+        return NumpyColumn(array._data, array._mask)
     if hasattr(array, "__arrow_array__"):
         return from_arrow(pa.array(array))
     return from_numpy(np.asarray(array))
