@@ -63,6 +63,8 @@ def _inferred(values: Keys) -> pa.Array:
             return cells_to_arrow(values).cast(pa.large_string())
     if np.isin(kinds, (Kind.NULL, Kind.BYTES)).all() and kinds.any():
         return cells_to_arrow(values)
+    if values.size and (kinds == Kind.UUID).all():  # Older pyarrow cannot infer this type.
+        return pa.ExtensionArray.from_storage(pa.uuid(), cells_to_arrow(values).cast(pa.binary(16)))
     if np.isin(kinds, (Kind.NULL, Kind.DATE)).all() and kinds.any():
         days = np.zeros(values.size, np.int32)
         days[kinds > 0] = Keys.concatenate([values]).data.view(np.int64)
