@@ -31,9 +31,6 @@ cdef class Collector:
     cdef Py_ssize_t collect(
         self, const uint64_t* hashes, Py_ssize_t count, uint64_t limit, Py_ssize_t most
     ) except -1 nogil
-    cdef bint are_clearly_more(
-        self, const uint64_t* hashes, Py_ssize_t count, Py_ssize_t most
-    ) except -1 nogil
     cdef int add_found(self, Hashes* held, Py_ssize_t most) except -1 nogil
     cdef int store(self, Hashes* held, Hashes content) except -1 nogil
 

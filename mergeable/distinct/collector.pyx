@@ -7,7 +7,7 @@ cimport cython
 from libc.stdint cimport INT32_MAX, UINT64_MAX, int32_t, uint64_t
 from libc.string cimport memset
 
-from mergeable.core.machine cimport bit_length, count_bits, multiply_high
+from mergeable.core.machine cimport bit_length, multiply_high
 from mergeable.hashing.splitmix cimport random_bits
 
 
@@ -68,27 +68,6 @@ cdef class Collector:
             self.sorter.sort_unsigned(slots, NULL, found)
         self.found = Hashes(slots, found, 0)
         return read
-
-    cdef bint are_clearly_more(
-        self, const uint64_t* hashes, Py_ssize_t count, Py_ssize_t most
-    ) except -1 nogil:
-        """Whether a quick look at the first hashes shows that over `most` of them are distinct.
-
-        Each sets the bit that its own lowest bits choose, so no more bits are set than that.
-        """
-        if count <= most:
-            return False
-        cdef Py_ssize_t word_count = 1 << bit_length(most // 8)
-        self.table.count = 0
-        cdef uint64_t* words = make_room(&self.table, word_count)
-        cdef Py_ssize_t set_bits = 0
-        cdef Py_ssize_t i
-        memset(words, 0, 8 * word_count)
-        for i in range(min(count, most + most // 4 + 8)):
-            words[(hashes[i] >> 6) & (word_count - 1)] |= 1ULL << (hashes[i] & 63)
-        for i in range(word_count):
-            set_bits += count_bits(words[i])
-        return set_bits > most + 1  # One might be `UINT64_MAX`, which no set holds.
 
     cdef int add_found(self, Hashes* held, Py_ssize_t most) except -1 nogil:
         """Add the hashes that were found to a set, and keep the smallest `most` of them all."""

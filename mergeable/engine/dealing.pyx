@@ -10,15 +10,15 @@ import numpy as np
 
 def count_rows(const int32_t[::1] numbers, int64_t[::1] sizes):
     """Count the rows of each number into `sizes`. Returns whether the numbers never fall."""
-    cdef bint has_fallen = False
-    cdef int32_t previous = 0
+    cdef Py_ssize_t count = numbers.shape[0]
+    cdef Py_ssize_t ordered = 1  # The numbers of so many rows are known not to fall.
     cdef Py_ssize_t row
     with nogil:
-        for row in range(numbers.shape[0]):
+        while ordered < count and numbers[ordered - 1] <= numbers[ordered]:
+            ordered += 1
+        for row in range(count):
             sizes[numbers[row]] += 1
-            has_fallen |= numbers[row] < previous
-            previous = numbers[row]
-    return not has_fallen
+    return ordered >= count
 
 
 def deal(

@@ -3,6 +3,7 @@
 cimport cython
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
+from mergeable.core.lanes cimport FAR_AHEAD
 from mergeable.core.machine cimport AHEAD, load64, prefetch
 from mergeable.engine.keyindex cimport CACHED, MOST_KEYS, KeyIndex, too_many
 from mergeable.values.keylist cimport KeyList
@@ -201,6 +202,10 @@ cdef class KeyTable:
                 if length > CACHED:
                     place = integers[min(row + 2 * AHEAD, last)] - lowest
                     prefetch(&entries[min(place, length - 1)])
+                else:
+                    row += number_known(
+                        &integers[row], last - row, lowest, &entries[0], length, &numbers[row]
+                    )
                 integer = integers[row]
                 place = integer - lowest
                 if place >= length:
@@ -241,6 +246,26 @@ def table_of(keys):
         table.index.number(keys, True)
     table.shrink()
     return table
+
+
+cdef Py_ssize_t number_known(
+    const int64_t* integers,
+    Py_ssize_t count,
+    uint64_t lowest,
+    const int32_t* entries,
+    uint64_t length,
+    int32_t* numbers,
+) noexcept nogil:
+    """Number integers up to the first that has no entry in a range, and return how many it did."""
+    cdef uint64_t place
+    cdef Py_ssize_t i
+    for i in range(count):
+        prefetch(<const char*>(integers + i) + FAR_AHEAD)
+        place = integers[i] - lowest
+        if place >= length or not entries[place]:
+            return i
+        numbers[i] = entries[place] - 1
+    return count
 
 
 cdef object renumber(int32_t[::1] codes, const int32_t[::1] numbers):

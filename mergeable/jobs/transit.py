@@ -13,8 +13,8 @@ from mergeable.protocol.parts import walk
 class InTransit:
     """A task's result, which is never changed or stored.
 
-    Flat groups travel as their buffers, without copies. The byte format would first sort them,
-    which takes twice their memory on the worker that sends and on the one that receives.
+    Flat groups travel as their columns, in the order that they have. The byte format would first
+    sort them by key, and then copy all their bytes into one envelope and out of it again.
     """
 
     sketch: Any

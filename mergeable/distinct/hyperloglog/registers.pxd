@@ -19,6 +19,7 @@ cdef void record_scattered(
 ) noexcept nogil
 cdef void merge_registers(Registers registers, Registers others) noexcept nogil
 cdef uint8_t lowest_rank(Registers registers) noexcept nogil
+cdef Py_ssize_t count_set(Registers registers) noexcept nogil
 cdef void count_ranks(Registers registers, int64_t* counts) noexcept nogil
 cdef double estimate_from(Registers registers, const int64_t* counts) noexcept nogil
 cdef Py_ssize_t pack(Registers registers, uint8_t* data) noexcept nogil

@@ -229,6 +229,20 @@ cdef uint8_t lowest_rank(Registers registers) noexcept nogil:
     return lowest
 
 
+cdef Py_ssize_t count_set(Registers registers) noexcept nogil:
+    """How many registers some hash has chosen."""
+    cdef Py_ssize_t length = min(size_of(registers), COUNTED)
+    cdef Py_ssize_t zeros = 0
+    cdef Py_ssize_t i
+    if length < CHUNK:
+        for i in range(length):
+            zeros += registers.ranks[i] == 0
+    else:
+        for i in range(size_of(registers) // length):
+            zeros += count_equal(registers.ranks + i * length, length, 0)
+    return size_of(registers) - zeros
+
+
 cdef inline uint8_t highest_of(const uint8_t* ranks, Py_ssize_t count) noexcept nogil:
     cdef uint8_t highest = 0
     cdef Py_ssize_t i

@@ -15,8 +15,8 @@ from mergeable.core.memory cimport allocate, allocate_zeros, duplicate, release
 from mergeable.distinct.collector cimport Collector, Hashes, clear
 from mergeable.distinct.hashsets cimport HashSets
 from mergeable.distinct.hyperloglog.registers cimport (
-    COUPON_INDEX_BITS, RANKS, Registers, count_ranks, estimate_from, lowest_rank, merge_registers,
-    pack, record, record_scattered, unpack,
+    COUPON_INDEX_BITS, RANKS, Registers, count_ranks, count_set, estimate_from, lowest_rank,
+    merge_registers, pack, record, record_scattered, unpack,
 )
 from mergeable.engine.pergroup cimport Numbers
 from mergeable.hashing.murmur cimport coupon_of
@@ -77,15 +77,38 @@ cdef class HyperLogLogStates(HashSets):
         self, void* address, const uint64_t* hashes, Py_ssize_t count, Collector collector
     ) except -1 nogil:
         cdef State* state = <State*>address
-        if not state.dense and not collector.are_clearly_more(hashes, count, self.most_hashes):
+        cdef Py_ssize_t done = 0
+        if not state.dense and count > self.most_hashes:
+            done = self.try_dense(state, hashes, count)
+        if not state.dense:
             # If `collect` stops early, then the new hashes alone are too many.
             if collector.collect(hashes, count, UINT64_MAX, self.most_hashes) == count:
                 collector.add_found(&state.sparse, state.sparse.count + count)
                 if state.sparse.count <= self.most_hashes:
                     return 0
-        self.make_dense(state)
-        record(self.registers_of(state), hashes, count)
+            self.make_dense(state)
+        record(self.registers_of(state), hashes + done, count - done)
         return 0
+
+    cdef Py_ssize_t try_dense(
+        self, State* state, const uint64_t* hashes, Py_ssize_t count
+    ) except -1 nogil:
+        """Record the first of many hashes on trial, which may spare sorting them.
+
+        Each register that they set took a different hash. If those are too many for a sparse state,
+        then it stays dense. It returns how many hashes it has then taken.
+        """
+        cdef Py_ssize_t tried = min(count, self.most_hashes + self.most_hashes // 4 + 8)
+        state.dense = <uint8_t*>allocate_zeros(self.register_count)
+        record(self.registers_of(state), hashes, tried)
+        # One hash might be `UINT64_MAX`, which a sparse state would not count.
+        if count_set(self.registers_of(state)) <= self.most_hashes + 1:
+            release(state.dense)
+            state.dense = NULL
+            return 0
+        record(self.registers_of(state), state.sparse.items, state.sparse.count)
+        clear(&state.sparse)
+        return tried
 
     def insert_if_dense(self, const int32_t[::1] groups, const uint64_t[::1] hashes):
         """Give each of our own hashes to the group beside it, unless that is sparse."""
