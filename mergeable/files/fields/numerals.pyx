@@ -2,7 +2,8 @@
 
 from libc.stdint cimport INT64_MAX, int32_t, int64_t, uint8_t, uint64_t
 
-from mergeable.core.machine cimport bits_of, load64
+from mergeable.core.lanes cimport FAR_AHEAD
+from mergeable.core.machine cimport bits_of, load64, prefetch
 from mergeable.files.fields.digits cimport ONES, non_digits, number_of
 from mergeable.values.keyview cimport Key
 from mergeable.values.layouts cimport InPlace
@@ -35,6 +36,25 @@ cdef struct Texts:
 cdef double[16] POWERS_OF_TEN = [
     1, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15
 ]
+
+
+def are_all_text(InPlace strings not None, bint decimal_comma):
+    """Whether it is quickly seen that no row is a number. Most columns of strings are so."""
+    if not (isinstance(strings, Strings) and len(strings.data)):
+        return False
+    cdef Texts texts = texts_of(strings.offsets, strings.data)
+    cdef Py_ssize_t size = strings.size
+    cdef Py_ssize_t row = 0
+    cdef int64_t word
+    cdef Key key
+    with nogil:
+        while row < size:
+            key = key_at(&texts, row)
+            prefetch(key.payload + FAR_AHEAD)
+            if not has_letters(key) and read_number(key, decimal_comma, &word) != TEXT:
+                break
+            row += 1
+    return row == size
 
 
 def classify(InPlace strings not None, bint decimal_comma):

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mergeable.core.arrays import Array
-from mergeable.files.fields.numerals import Numeral, classify
+from mergeable.files.fields.numerals import Numeral, are_all_text, classify
 from mergeable.files.fields.parsing import keeping, strings, taken
 from mergeable.values import styles
 from mergeable.values.arrow import (
@@ -36,7 +36,11 @@ class Spellings:
         self._texts = texts
         self._as_text = of_arrow(texts)
         self._found: set[Numeral] = set()  # These are the numerals that occur, nulls aside.
-        if self._as_text is not None:
+        if self._as_text is None:
+            return
+        if are_all_text(self._as_text, decimal_comma):
+            self._found = {Numeral.TEXT}
+        else:
             self._numerals, self._words, self._found = classify(self._as_text, decimal_comma)
 
     def in_place(self) -> InPlace | None:

@@ -28,10 +28,11 @@ from mergeable.values.keys import Keys
 if TYPE_CHECKING:
     from pyarrow.parquet import ColumnChunkMetaData, FileMetaData
 
-# A block has about so many bytes, within these bounds on its rows.
-_BLOCK_BYTES = 2**23
+# A column of a block has about so many bytes, within these bounds on its rows.
+_BLOCK_BYTES = 2**22
 _FEWEST_ROWS = BLOCK_ROWS
 _MOST_ROWS = 8 * BLOCK_ROWS
+_COLUMNS_AT_FULL_SIZE = 8  # More columns than this share the bytes of so many.
 _MOST_GROUPS = 32  # So many small row groups may make one block.
 
 
@@ -40,8 +41,8 @@ class _Group(NamedTuple):
 
     number: int
     rows: int
-    chunks: dict[Path, "ColumnChunkMetaData"]  # The library reads these,
-    size: int  # which take about so many bytes in memory.
+    chunks: dict[Path, "ColumnChunkMetaData"]  # The library reads these.
+    size: int  # The largest of them takes about so many bytes in memory.
     others: list[Path]  # Arrow reads these.
 
 
@@ -89,7 +90,8 @@ class ParquetReader(ColumnarReader):
         chunks = {p: c for p, c in stored.items() if is_usual(c) and c.num_values == rows > 0}
         others = [path for path in paths if path not in chunks]
         # A row takes four bytes at least, as a code.
-        size = sum(max(chunk.total_uncompressed_size, 4 * rows) for chunk in chunks.values())
+        sizes = [max(chunk.total_uncompressed_size, 4 * rows) for chunk in chunks.values()]
+        size = max([*sizes, sum(sizes) // _COLUMNS_AT_FULL_SIZE])
         return _Group(number, rows, chunks, size, others)
 
     def _read(
@@ -166,7 +168,7 @@ def _fit_one_block(groups: list[_Group]) -> bool:
         len(groups) <= _MOST_GROUPS
         and all(group.rows > 0 and not group.others for group in groups)
         and sum(group.rows for group in groups) <= _MOST_ROWS
-        and sum(group.size for group in groups) <= _BLOCK_BYTES // 2
+        and sum(group.size for group in groups) <= _BLOCK_BYTES
     )
 
 

@@ -1,4 +1,4 @@
-# Decompresses Snappy, which most Parquet files use. pyarrow's build takes nearly twice as long.
+# Decompresses Snappy, which most Parquet files use. pyarrow's build takes twice as long.
 #
 # After its size, the data is a series of elements. Each starts with a tag, whose lowest two bits
 # are its kind. A literal has its bytes after it. A copy repeats bytes from some distance back in
@@ -56,40 +56,57 @@ cdef inline bytes decompress_snappy(Cursor source, Py_ssize_t size):
 
 
 cdef inline void expand_usual(Cursor* source, Output* output, const Tags* tags) noexcept nogil:
-    """Expand short literals and copies that do not overlap, while there is room to move too much.
-
-    The processor cannot predict an element's kind, so both are read by the same statements.
-    """
+    """Expand short literals and copies that do not overlap, while there is room to move more."""
+    if bytes_left(source) <= LONGEST_COPY or output.stop - output.at <= LONGEST_COPY:
+        return
     cdef const uint8_t* at = source.at
-    cdef const uint8_t* last = source.stop
+    cdef const uint8_t* last_tag = source.stop - LONGEST_COPY - 1
     cdef uint8_t* target = output.at
-    cdef uint8_t* start = output.start
-    cdef uint8_t* stop = output.stop
-    cdef uint64_t tag, kind, length, distance, literal_length
+    cdef uint8_t* first_target = output.start
+    cdef uint8_t* last_target = output.stop - LONGEST_COPY
+    cdef uint64_t tag, length, distance
     cdef const uint8_t* origin
-    cdef uint8_t[LONGEST_COPY] moved
     # For each kind, this keeps the bytes of the distance. A far copy gets none, and so is left.
     cdef uint32_t[4] masks = [0, 0xFF, 0xFFFF, 0]
-    while last - at > LONGEST_COPY and stop - target >= LONGEST_COPY:
+    while at <= last_tag and target <= last_target:
         tag = at[0]
-        kind = tag & 3
-        length = tags.lengths[tag]
-        distance = tags.distances[tag] + (load32(at + 1) & masks[kind])
-        literal_length = length & -<uint64_t>(kind == LITERAL)
-        if (distance | literal_length) < length or literal_length > LONGEST_SHORT:
-            break
-        if distance > <uint64_t>(target - start):
-            break
-        origin = <const uint8_t*>target - distance if kind else at + 1
-        at += kind + 1 if kind else (tag >> 2) + 2
-        memcpy(moved, origin, 16)
-        memcpy(target, moved, 16)
-        if length > 16:
-            memcpy(moved, origin + 16, LONGEST_COPY - 16)
-            memcpy(target + 16, moved, LONGEST_COPY - 16)
+        if tag & 3 == LITERAL:
+            length = (tag >> 2) + 1
+            if length > LONGEST_SHORT:
+                break
+            origin = at + 1
+            at = origin + length
+        else:
+            length = tags.lengths[tag]
+            distance = tags.distances[tag] + (load32(at + 1) & masks[tag & 3])
+            if not length <= distance <= <uint64_t>(target - first_target):
+                break
+            origin = target - distance
+            at += (tag & 3) + 1
+        move_at_least(target, origin, length)
         target += length
     source.at = at
     output.at = target
+
+
+cdef inline void move_at_least(
+    uint8_t* target, const uint8_t* origin, uint64_t length
+) noexcept nogil:
+    """Move 8, 16 or 64 bytes. Those after the first `length` may overlap the target."""
+    if length <= 8:
+        store64(target, load64(origin))
+        return
+    move_16(target, origin)
+    if length > 16:
+        move_16(target + 16, origin + 16)
+        move_16(target + 32, origin + 32)
+        move_16(target + 48, origin + 48)
+
+
+cdef inline void move_16(uint8_t* target, const uint8_t* origin) noexcept nogil:
+    cdef uint8_t[16] moved
+    memcpy(moved, origin, 16)
+    memcpy(target, moved, 16)
 
 
 cdef inline int expand_one(Cursor* source, Output* output, const Tags* tags) except -1 nogil:
