@@ -4,9 +4,13 @@ from libc.stdint cimport uint8_t, uint64_t
 
 from mergeable.core.lanes cimport FAR_AHEAD, TILE, pop_lowest, which_bytes
 from mergeable.core.machine cimport fold_product, load64, prefetch, rotate_left, swap_bytes
+from mergeable.hashing.vectors cimport (
+    LANES, Vector, add_lanes, load_vector, multiply_lanes, rotate_lanes, shift_lanes, spread,
+    store_vector, xor_lanes
+)
 from mergeable.hashing.xxh3 cimport (
-    avalanche, first_stage, hash_0_to_3, hash_4_to_8, second_stage, secret, sum_from_ends,
-    sum_two_words, third_stage
+    PRIME_MX2, avalanche, first_stage, hash_0_to_3, hash_4_to_8, second_stage, secret,
+    seeded_secret, sum_from_ends, sum_two_words, third_stage
 )
 
 
@@ -16,21 +20,34 @@ cdef struct Spans:
     uint8_t lengths[TILE]  # 255 stands for any greater length too.
 
 
-cdef inline uint64_t begin_word(uint64_t word, uint64_t seeded) noexcept nogil:
-    """The first stage of the hash of a word's eight bytes, given a `seeded_secret`.
+cdef inline uint64_t word_secret(uint64_t seed) noexcept nogil:
+    """What a seed lays over a word, with exclusive or, before the word is hashed."""
+    return rotate_left(seeded_secret(seed), 32)
 
-    For a tile of these, `finish_words` does the rest.
+
+cdef inline uint64_t hash_covered(uint64_t covered) noexcept nogil:
+    """The hash of a word's eight bytes, given the word with its `word_secret` laid over it."""
+    return third_stage(second_stage(first_stage(rotate_left(covered, 32)), 8))
+
+
+cdef inline void hash_words(const uint64_t* words, uint64_t cover, uint64_t* hashes) noexcept nogil:
+    """`hash_covered` of `word ^ cover`, for a tile. The hashes may take the place of the words.
+
+    Each stage has its own loop, so that the processor can work on many vectors at once.
     """
-    return first_stage(rotate_left(word, 32) ^ seeded)
-
-
-cdef inline void finish_words(uint64_t* tile) noexcept nogil:
-    """Turn a tile of the results of `begin_word` into their hashes."""
+    cdef Vector h, rotations
     cdef Py_ssize_t i
-    for i in range(TILE):
-        tile[i] = second_stage(tile[i], 8)
-    for i in range(TILE):
-        tile[i] = third_stage(tile[i])
+    for i in range(TILE // LANES):
+        h = xor_lanes(load_vector(words + LANES * i), spread(cover))
+        # These three are the first stage's rotations by 0, 49 and 24, each after one by 32.
+        rotations = xor_lanes(rotate_lanes(h, 32), rotate_lanes(h, 17))
+        store_vector(hashes + LANES * i, xor_lanes(rotations, rotate_lanes(h, 56)))
+    for i in range(TILE // LANES):
+        h = multiply_lanes(load_vector(hashes + LANES * i), PRIME_MX2)
+        store_vector(hashes + LANES * i, xor_lanes(h, add_lanes(shift_lanes(h, 35), spread(8))))
+    for i in range(TILE // LANES):
+        h = multiply_lanes(load_vector(hashes + LANES * i), PRIME_MX2)
+        store_vector(hashes + LANES * i, xor_lanes(h, shift_lanes(h, 28)))
 
 
 cdef inline void hash_pairs(

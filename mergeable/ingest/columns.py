@@ -206,7 +206,7 @@ class Taken(Column):
 
     def _find_missing(self) -> Array | None:
         inner = self._base.missing()
-        return either(self._mask, None if inner is None else inner[self._rows])
+        return either(self._mask, None if inner is None else inner.take(self._rows))
 
     def values_at(self, rows: Array) -> list[Any]:
         mask = None if self._mask is None else self._mask[rows]
@@ -228,7 +228,7 @@ class Taken(Column):
 
     def native(self) -> Array | None:
         numbers = self._base.native()
-        return None if numbers is None else numbers[self._rows]
+        return None if numbers is None else numbers.take(self._rows)
 
     def quantities(self) -> Column:
         return self._on(self._base.quantities())

@@ -8,8 +8,7 @@ from libc.stdint cimport INT64_MAX, UINT64_MAX, int64_t, uint64_t
 
 from mergeable.core.lanes cimport TILE, pop_lowest, which_below
 from mergeable.core.machine cimport bits_of
-from mergeable.hashing.tiles cimport begin_word, finish_words, hash_pairs
-from mergeable.hashing.xxh3 cimport second_stage, seeded_secret, third_stage
+from mergeable.hashing.tiles cimport hash_covered, hash_pairs, hash_words, word_secret
 from mergeable.values.keyview cimport DECIMAL, FLOAT, INT
 
 
@@ -46,12 +45,8 @@ cdef inline uint64_t hash_decimals(
     uint64_t* hashes,
 ) noexcept nogil:
     """Hash the `wanted` rows, and return those that it could not."""
-    cdef uint64_t seeded = seeded_secret(seeds[INT])
-    cdef Py_ssize_t i
     if not places.count:
-        for i in range(TILE):
-            hashes[i] = begin_word(coefficients[i], seeded)
-        finish_words(hashes)
+        hash_words(coefficients, word_secret(seeds[INT]), hashes)
         return 0
 
     # An integer or a float can equal the number only if the fives of the denominator all cancel.
@@ -100,11 +95,11 @@ cdef inline uint64_t hash_binary(
     uint64_t* hashes,
 ) noexcept nogil:
     """Hash rows whose fives cancel, and return those that may have too many bits for a float."""
-    cdef uint64_t if_whole = seeded_secret(seeds[INT])
-    cdef uint64_t if_other = seeded_secret(seeds[FLOAT])
+    cdef uint64_t if_whole = word_secret(seeds[INT])
+    cdef uint64_t if_other = word_secret(seeds[FLOAT])
     cdef uint64_t fraction_bits = (1ULL << places.count) - 1
     cdef uint64_t too_long = 0
-    cdef uint64_t whole, other, is_other, begun
+    cdef uint64_t whole, other, is_other
     cdef int64_t numerator
     cdef Py_ssize_t i
     while rows:
@@ -113,8 +108,7 @@ cdef inline uint64_t hash_binary(
         whole = numerator >> places.count
         other = bits_of(numerator * places.halves)
         is_other = numerator & fraction_bits != 0
-        begun = begin_word(choose(is_other, other, whole), choose(is_other, if_other, if_whole))
-        hashes[i] = third_stage(second_stage(begun, 8))
+        hashes[i] = hash_covered(choose(is_other, other ^ if_other, whole ^ if_whole))
         too_long |= (is_other & (<uint64_t>numerator + (1ULL << 53) >> 54 != 0)) << i
     return too_long
 

@@ -18,8 +18,8 @@ from libc.string cimport memcpy
 from mergeable.core.lanes cimport FAR_AHEAD, TILE, pop_lowest, which_below
 from mergeable.core.machine cimport bit_length, bits_of, count_bits, load32, load64, prefetch
 from mergeable.core.memory cimport allocate_zeros, release
-from mergeable.hashing.tiles cimport begin_word, finish_words
-from mergeable.hashing.xxh3 cimport hash_bytes, seeded_secret
+from mergeable.hashing.tiles cimport hash_words, word_secret
+from mergeable.hashing.xxh3 cimport hash_bytes
 from mergeable.values.decimals cimport Places, hash_decimals, places_of
 from mergeable.values.keyview cimport FLOAT, INT, NULL_KIND, UINT, Key, KeyView
 from mergeable.values.recent cimport FAIR_MISSES, Recent, Stamp, note_misses, repeats, start_recent
@@ -264,11 +264,7 @@ cdef class Integers(FixedWidth):
 
     cdef uint64_t hash_usual(self, Tile* tile) noexcept nogil:
         cdef const uint64_t* words = self.as_words(self.rows_of(tile), TILE, tile.hashes)
-        cdef uint64_t seeded = seeded_secret(tile.seeds[self.kind])
-        cdef Py_ssize_t i
-        for i in range(TILE):
-            tile.hashes[i] = begin_word(words[i], seeded)
-        finish_words(tile.hashes)
+        hash_words(words, word_secret(tile.seeds[self.kind]), tile.hashes)
         return 0
 
     cdef inline const uint64_t* as_words(
@@ -300,12 +296,12 @@ cdef class Unsigned(FixedWidth):
 
     cdef uint64_t hash_usual(self, Tile* tile) noexcept nogil:
         cdef const int64_t* words = <const int64_t*>self.rows_of(tile)
-        cdef uint64_t if_small = seeded_secret(tile.seeds[INT])
-        cdef uint64_t if_large = seeded_secret(tile.seeds[UINT])
+        cdef uint64_t if_small = word_secret(tile.seeds[INT])
+        cdef uint64_t if_large = word_secret(tile.seeds[UINT])
         cdef Py_ssize_t i
         for i in range(TILE):
-            tile.hashes[i] = begin_word(words[i], if_large if words[i] < 0 else if_small)
-        finish_words(tile.hashes)
+            tile.hashes[i] = words[i] ^ (if_large if words[i] < 0 else if_small)
+        hash_words(tile.hashes, 0, tile.hashes)
         return 0
 
 
@@ -329,16 +325,18 @@ cdef class Ticks(FixedWidth):
         cdef const uint64_t* counts = <const uint64_t*>self.rows_of(tile)
         cdef uint64_t scale = self.scale
         cdef uint64_t near = 1ULL << 63 - bit_length(scale)
-        cdef uint64_t seeded = seeded_secret(tile.seeds[self.kind])
         cdef uint64_t[TILE] shifted
         cdef uint64_t all_bits = 0
         cdef Py_ssize_t i
         for i in range(TILE):
-            tile.hashes[i] = begin_word(counts[i] * scale, seeded)
+            tile.hashes[i] = counts[i] * scale
+            all_bits |= counts[i] + near
+        hash_words(tile.hashes, word_secret(tile.seeds[self.kind]), tile.hashes)
+        if all_bits < 2 * near:
+            return 0
+        for i in range(TILE):
             shifted[i] = counts[i] + near
-            all_bits |= shifted[i]
-        finish_words(tile.hashes)
-        return 0 if all_bits < 2 * near else ~which_below(shifted, UINT64_MAX, 2 * near)
+        return ~which_below(shifted, UINT64_MAX, 2 * near)
 
 
 @cython.final
@@ -359,8 +357,8 @@ cdef class Floats(FixedWidth):
         cdef double[TILE] wide
         cdef double limit = 1ULL << 51
         cdef double rounder = 3 * limit
-        cdef uint64_t if_whole = seeded_secret(tile.seeds[INT])
-        cdef uint64_t if_other = seeded_secret(tile.seeds[FLOAT])
+        cdef uint64_t if_whole = word_secret(tile.seeds[INT])
+        cdef uint64_t if_other = word_secret(tile.seeds[FLOAT])
         cdef uint64_t word, is_whole
         cdef uint64_t any_large = 0
         cdef Py_ssize_t i
@@ -370,11 +368,10 @@ cdef class Floats(FixedWidth):
             numbers = wide
         for i in range(TILE):
             is_whole = numbers[i] + rounder - rounder == numbers[i]
-            any_large |= <uint64_t>(fabs(numbers[i]) >= limit)
+            any_large |= -<uint64_t>(fabs(numbers[i]) >= limit)
             word = bits_of(numbers[i] + rounder) - bits_of(rounder)
-            word = word if is_whole else bits_of(numbers[i])
-            tile.hashes[i] = begin_word(word, if_whole if is_whole else if_other)
-        finish_words(tile.hashes)
+            tile.hashes[i] = word ^ if_whole if is_whole else bits_of(numbers[i]) ^ if_other
+        hash_words(tile.hashes, 0, tile.hashes)
         return ~which_below(<uint64_t*>numbers, INT64_MAX, bits_of(limit)) if any_large else 0
 
 

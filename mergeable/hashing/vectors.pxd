@@ -1,0 +1,25 @@
+# Arithmetic on a vector of words, each in a lane of its own.
+#
+# AVX2 has no instruction that multiplies or rotates words, and compilers build those from more
+# instructions than they need. So there a vector has four lanes. Elsewhere it has one, and the
+# compiler vectorises the loop as it sees fit.
+
+from libc.stdint cimport uint64_t
+
+
+cdef extern from "mergeable/hashing/vectors.h" nogil:
+    enum:
+        LANES
+
+    ctypedef struct Vector:
+        pass
+
+    Vector load_vector(const uint64_t* words)
+    void store_vector(uint64_t* words, Vector vector)
+    Vector spread(uint64_t word)  # This has the word in every lane.
+
+    Vector xor_lanes(Vector a, Vector b)
+    Vector add_lanes(Vector a, Vector b)
+    Vector multiply_lanes(Vector a, uint64_t b)
+    Vector shift_lanes(Vector a, int bits)  # This shifts to the right.
+    Vector rotate_lanes(Vector a, int bits)  # This rotates to the left, by 1 to 63 bits.
