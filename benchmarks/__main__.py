@@ -1,5 +1,6 @@
 """Runs each suite in a process of its own, since Polars fixes its threads when it is imported."""
 
+import gc
 import importlib
 import os
 import subprocess
@@ -32,6 +33,7 @@ NOT_IN_THE_RELEASE = "first", "growth"
 
 
 def report(suite, words):
+    gc.freeze()  # The collection before each timing then passes over the imported modules.
     if "released" in words:
         results = released.results(suite, [word for word in words if word != "released"])
     else:
