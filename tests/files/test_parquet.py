@@ -166,6 +166,7 @@ def test_every_value_is_as_arrow_reads_it(
 def test_rows_stay_in_step_where_arrow_reads_some_columns(tmp_path, monkeypatch, options):
     dtypes = [pa.int64(), pa.float64(), pa.uint32(), pa.timestamp("us"), *TEXTS]
     table = random_table(np.random.default_rng(0), 3000, dtypes)
+    table = table.append_column("seconds", pa.array(np.arange(3000, dtype="i4")).cast("time32[s]"))
     table = table.append_column("flag", pa.array(np.arange(3000) % 3 == 0))
     table = table.append_column("list", pa.array([[n] for n in range(3000)]))
     pq.write_table(table, tmp_path / "a", 2000, **options)
@@ -262,6 +263,21 @@ def test_sketches_of_codes_are_those_of_the_rows(tmp_path, without_arrow, is_rem
     )
     cells = aggregate(path, mg.Bundle(n=mg.KMV().on("x")), by="t").compute()
     assert sorted(cells["t"]) == sorted(set(table["t"].to_pylist()))
+
+
+def test_an_entry_that_no_row_names_is_no_error(tmp_path, without_arrow):
+    def write(codes):
+        column = pa.DictionaryArray.from_arrays(pa.array(codes), ["unknown", "5", "6"])
+        pq.write_table(pa.table({"a": column}), tmp_path / "a")
+
+    write([2, 1, None, 2, None])
+    assert counts(sketch(tmp_path, TOP, types={"a": "int"}).compute()) == {5: 1, 6: 2}
+    quantiles = sketch(tmp_path, mg.KLL()).compute()
+    assert (quantiles.quantile(0.5), quantiles.n, quantiles.nulls) == (6, 3, 2)
+    write([2, 1, None, 0])
+    for plan, types in (TOP, {"a": "int"}), (mg.KLL(), {}):
+        with pytest.raises(ValueError, match="'unknown' is not a"):
+            sketch(tmp_path, plan, types=types).compute()
 
 
 def damaged(random, data):

@@ -7,7 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from mergeable.core.arrays import Array
+from mergeable.core.errors import BadValueError
 from mergeable.files.fields.columns import Rules, to_column
+from mergeable.files.fields.parsing import taken
 from mergeable.files.parquet.decoding import spread
 from mergeable.ingest.codes import occurrences
 from mergeable.ingest.columns import Column, Taken
@@ -27,7 +29,10 @@ class Dictionary:
 
 
 class Coded(NamedTuple):
-    """The codes as the pages have them, with none for a null. All are within the dictionary."""
+    """The codes as the pages have them, with none for a null.
+
+    There is at least one, and all are within the dictionary.
+    """
 
     type: pa.DataType  # The file states this type.
     dictionary: Dictionary
@@ -35,7 +40,12 @@ class Coded(NamedTuple):
     present: Array | None  # If there are nulls, this has a byte for each row, which is 0 for those.
 
     def column(self, rules: Rules) -> Column:
-        return CodedColumn(self.dictionary.column(rules), self.codes, self.present)
+        try:
+            return CodedColumn(self.dictionary.column(rules), self.codes, self.present)
+        except BadValueError:  # An entry that no row names need not fit a forced type.
+            used, codes = np.unique(self.codes, return_inverse=True)
+            entries = to_column(taken(self.dictionary.entries, used), rules)
+            return CodedColumn(entries, codes, self.present)
 
 
 class CodedColumn(Taken):
@@ -57,13 +67,19 @@ class CodedColumn(Taken):
             return self._codes
         rows = np.empty(len(self) + 1, np.uint32)
         rows[: len(self._codes)] = self._codes
-        rows[len(self._codes)] = 0
+        rows[len(self._codes)] = self._codes[-1]
         spread(rows, self._present, len(self._codes))
         return rows[:-1]
 
     @cached_property
     def _mask(self) -> Array | None:  # type: ignore[override]
         return None if self._present is None else self._present == 0
+
+    def quantities(self) -> Column:
+        try:
+            return super().quantities()
+        except BadValueError:  # An entry that no row names need not be a number.
+            return self.extract(np.arange(len(self))).quantities()
 
     def count_nulls(self) -> int | None:
         if self._base.count_nulls() != 0:  # An entry can be null too, as NaN is.

@@ -16,6 +16,7 @@ import numpy as np
 
 cdef enum:
     SLACK = 64  # A string is copied in steps of so many bytes, which may go past its end.
+    MOST_GUESSED = 1 << 28  # At most so many bytes are reserved on the word of a footer.
 
 ctypedef fused Word:
     uint32_t
@@ -45,12 +46,16 @@ cdef class Decoder:
 
     def __cinit__(self, chunks, int width):
         cdef Pages pages
+        cdef double total_size = 0
         self.entries = Values(width)
         self.later_chunks = list(reversed(chunks))
         for pages in chunks:
             if pages is None or pages.rows <= 0:
                 raise ValueError("a column has no rows")
+            total_size += pages.full_size
             self.bytes_a_row = max(self.bytes_a_row, <double>pages.full_size / pages.rows)
+        if len(chunks) > 1:  # These are small, and their dictionaries are best not moved.
+            self.entries.reserve(0, <Py_ssize_t>min(max(total_size, 0.0), MOST_GUESSED))
 
     def read(self, Py_ssize_t rows):
         """The next so many rows: a flag for each that is not null, and the values of those.
@@ -98,7 +103,7 @@ cdef class Decoder:
         """A block's values so far, if it has any, and then the entries that some codes name."""
         if values is None:
             values = Values(self.entries.width)
-            values.reserve(rows, <Py_ssize_t>min(1.1 * rows * self.bytes_a_row, 2.0**28))
+            values.reserve(rows, <Py_ssize_t>min(1.1 * rows * self.bytes_a_row, MOST_GUESSED))
         values.add_named(self.entries, codes, count)
         return values
 

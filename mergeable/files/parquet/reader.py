@@ -29,10 +29,10 @@ if TYPE_CHECKING:
     from pyarrow.parquet import ColumnChunkMetaData, FileMetaData
 
 # A column of a block has about so many bytes, within these bounds on its rows.
-_BLOCK_BYTES = 2**22
+_BLOCK_BYTES = 2**23
 _FEWEST_ROWS = BLOCK_ROWS
 _MOST_ROWS = 8 * BLOCK_ROWS
-_COLUMNS_AT_FULL_SIZE = 8  # More columns than this share the bytes of so many.
+_COLUMNS_AT_FULL_SIZE = 4  # More columns than this share the bytes of so many.
 _MOST_GROUPS = 32  # So many small row groups may make one block.
 
 
@@ -168,7 +168,7 @@ def _fit_one_block(groups: list[_Group]) -> bool:
         len(groups) <= _MOST_GROUPS
         and all(group.rows > 0 and not group.others for group in groups)
         and sum(group.rows for group in groups) <= _MOST_ROWS
-        and sum(group.size for group in groups) <= _BLOCK_BYTES
+        and sum(group.size for group in groups) <= _BLOCK_BYTES // 2
     )
 
 
