@@ -13,7 +13,7 @@ from mergeable.compose.groups.keyed import Keyed
 from mergeable.compose.groups.keying import group_keys
 from mergeable.compose.wrapper import Wrapper
 from mergeable.core import checks
-from mergeable.core.arrays import Array, exact_sum
+from mergeable.core.arrays import INT64_MAX, Array, exact_sum
 from mergeable.core.errors import BadValueError, MissingError, SketchError, naming
 from mergeable.core.turns import in_turn
 from mergeable.engine.keytable import KeyTable
@@ -181,6 +181,8 @@ class Grouped(Wrapper, Mapping[Any, S]):
         return answers_by_key(self._keyed.table.keys(), self._keyed.groups, query, arguments)
 
     def _find(self, key: Any) -> int:
+        if type(key) is int and abs(key) <= INT64_MAX:
+            return self._keyed.table.find_integer(key)
         return int(self._keyed.table.find(ObjectColumn([key]).keys())[0])
 
     def _order(self) -> Array:
