@@ -2,6 +2,7 @@ from typing import Any, Self, TypeVar, final
 
 import numpy as np
 from numpy.typing import DTypeLike
+from typing_extensions import disjoint_base
 
 from mergeable.codec.fields import Fields
 from mergeable.core.arrays import Array
@@ -9,6 +10,7 @@ from mergeable.engine.runs import Runs
 
 _Part = TypeVar("_Part", bound=PerGroup)
 
+@disjoint_base
 class PerGroup:
     @property
     def nbytes(self) -> int: ...

@@ -19,8 +19,9 @@ _MOST_DISTINCT = 0.93  # So large a share of those differ if there are about 200
 
 def group_keys(column: Column) -> Keys:
     """The same values as `column.keys()`."""
-    is_composite = isinstance(column, Table) and len(column.fields) > 1 and column.mask is None
-    if is_composite and len(column) >= 4 * _TRIAL_ROWS:
+    if not isinstance(column, Table) or len(column.fields) < 2 or column.mask is not None:
+        return column.keys()
+    if len(column) >= 4 * _TRIAL_ROWS:
         with suppress(SketchError):  # The usual way says which field is at fault.
             fields = [field.keys() for field in column.fields]
             trial = [field.take(np.arange(_TRIAL_ROWS)) for field in fields]
