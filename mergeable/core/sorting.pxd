@@ -7,13 +7,6 @@ ctypedef fused Word:
     uint64_t
 
 
-cdef struct Range:
-    const int64_t* first
-    Py_ssize_t count
-    int64_t low  # No value is below this,
-    int64_t high  # and none is above this.
-
-
 @cython.final
 cdef class Sorter:
     cdef int64_t* room
@@ -22,8 +15,5 @@ cdef class Sorter:
     cdef int sort(self, int64_t* values, int64_t* companions, Py_ssize_t count) except -1 nogil
     cdef int sort_unsigned(
         self, uint64_t* values, int64_t* companions, Py_ssize_t count
-    ) except -1 nogil
-    cdef int select(
-        self, Range values, int64_t* ranks, Py_ssize_t wanted, int64_t* scratch
     ) except -1 nogil
     cdef int64_t* room_for(self, Py_ssize_t count) except NULL nogil

@@ -200,7 +200,7 @@ def test_by_key_a_frame_in_memory_is_exact_until_it_is_large(groups, monkeypatch
     truths = [exact(own.to_numpy(), q) for _, own in rows.groupby("k")["x"] for q in (0.5, 0.999)]
     assert rows.sketch.quantiles([0.5, 0.999], "x", by="k", k=50).tolist() == truths
     assert rows.sketch.quantiles(0.5, "x", by="k", k=50).tolist() == truths[::2]
-    monkeypatch.setattr("mergeable.dask.accessor.quantiles._MOST_HELD_FOR_TAILS", len(rows) - 1)
+    monkeypatch.setattr("mergeable.dask.accessor.quantiles._MOST_EXACT", len(rows) - 1)
     estimates = rows.sketch.quantiles([0.5, 0.999], "x", by="k", k=50).tolist()
     assert estimates == pytest.approx(truths, rel=0.011)
     assert (estimates == truths) == (groups == 3000)

@@ -225,14 +225,14 @@ def test_an_exact_sketch_selects_the_true_quantiles(values, size):
 
 
 @pytest.mark.parametrize("groups", [3, 40, 200])
-def test_values_that_go_straight_to_their_groups_give_the_state_of_runs(groups):
-    """The rows of one key go in as a run. The later batches widen scales and overfill."""
+def test_mixed_keys_give_the_state_of_one_key_at_a_time(groups):
+    """The later batches widen scales and overfill."""
     random = np.random.default_rng(groups)
-    straight, in_runs = mg.Grouped(mg.KLL(24)), mg.Grouped(mg.KLL(24))
+    mixed, apart = mg.Grouped(mg.KLL(24)), mg.Grouped(mg.KLL(24))
     for size, kind in (100, int), (700, int), (200, float), (50, int), (9000, float), (9, int):
         values = random.integers(-999, 999, size).astype(kind)
         keys = random.integers(0, groups, size)
-        straight.update(values, by=keys)
+        mixed.update(values, by=keys)
         for key in np.unique(keys):
-            in_runs.update(values[keys == key], by=keys[keys == key])
-    assert straight.serialize() == in_runs.serialize()
+            apart.update(values[keys == key], by=keys[keys == key])
+    assert mixed.serialize() == apart.serialize()

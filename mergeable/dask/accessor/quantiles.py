@@ -1,5 +1,6 @@
 """The accessor's `quantiles` as a job."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,22 +9,30 @@ import pandas as pd
 
 from mergeable.compose.bundle import Bundle
 from mergeable.compose.frames import scaled_series
+from mergeable.compose.groups.keying import group_keys
 from mergeable.core.arrays import Array, ranges
-from mergeable.core.errors import BadValueError
+from mergeable.core.errors import BadValueError, SketchError
 from mergeable.dask.accessor.jobs import Job, Part, ask
-from mergeable.dask.accessor.labels import Groups, in_dtype, with_level
+from mergeable.dask.accessor.labels import (
+    Groups,
+    in_dtype,
+    label_dtype,
+    labelled_groups,
+    with_level,
+)
+from mergeable.engine.keytable import KeyTable
 from mergeable.frequency.misragries import MisraGries
+from mergeable.ingest.batches import query_column
 from mergeable.ingest.ordinals import ScaledValues
 from mergeable.protocol.sketch import Sketch
 from mergeable.quantiles.ddsketch import DDSketch
-from mergeable.quantiles.kll import KLL
+from mergeable.quantiles.exact import exact_quantiles
 from mergeable.quantiles.tails import sharpened
 from mergeable.sampling.schema import series
 
-# By key, so many values in memory are held whole. Selecting among them is exact, and quicker than
-# compacting each group. With more, KLL's sampling can be quicker, unless a DDSketch goes beside it.
-_MOST_HELD = 2**22
-_MOST_HELD_FOR_TAILS = 2**25
+# By key, up to so many rows in memory are answered exactly. Selection is quicker than sketching,
+# but its memory grows with the rows.
+_MOST_EXACT = 2**25
 _STRIDE = 32
 _NUMBERS = {"decimal", "integer", "floating", "mixed-integer-float"}
 _QUANTITIES = _NUMBERS | {"date", "datetime", "timedelta", "empty"}
@@ -38,16 +47,31 @@ class Quantiles(Job):
     def run(self, frame: Any) -> Any:
         if not (self.layout.keys and isinstance(frame, pd.DataFrame)):
             return super().run(frame)
-        most = _MOST_HELD_FOR_TAILS if self.tails else _MOST_HELD
-        if len(frame) * len(self.layout.values) <= most:
-            exact = replace(self, sketch=KLL(most // 2), tails=False)  # It holds 3k values.
-            return Job.run(exact, frame)
+        if 0 < len(frame) <= _MOST_EXACT:
+            with suppress(SketchError):  # The sketches then report it, with the column's name.
+                return self._exactly(frame)
         if self.tails and self._groups_seem_small(frame):
             plain = replace(self, tails=False)
             part = plain._fold(frame, None, plain._plan(self._by()))
             if not any(ask(part.sketch, f"{name}.rank_error").any() for name in self._names()):
                 return plain._finish(part)
         return super().run(frame)
+
+    def _exactly(self, frame: Any) -> Any:
+        keys = {f"by[{i}]": key.of(frame) for i, key in enumerate(self.layout.keys)}
+        table = KeyTable()
+        owners = table.intern(group_keys(query_column(keys)[0]))
+        columns = replace(self, tails=False)._columns(frame, 0)
+        answers = [
+            exact_quantiles(query_column(column)[0], owners, len(table), self.qs)
+            for column in columns.values()
+        ]
+        key_dtypes = [label_dtype(key.dtype, self.layout) for key in keys.values()]
+        groups = labelled_groups(table.keys(), key_dtypes, self.layout)
+        return self._labelled(answers, self._dtypes(frame), set(self._unfit(frame)), groups)
+
+    def _dtypes(self, frame: Any) -> dict[str, Any]:
+        return {name: each.dtype for name, each in super()._columns(frame, 0).items()}
 
     def _groups_seem_small(self, frame: Any) -> bool:
         """Whether KLL is likely to hold all the rows of each, and so to need no help."""
@@ -58,7 +82,7 @@ class Quantiles(Job):
     def _fold(self, frame: Any, index: int | None, plan: Sketch) -> Part:
         part = super()._fold(frame, index, plan)
         part.unfit = set(self._unfit(frame))
-        part.dtypes |= {name: each.dtype for name, each in super()._columns(frame, 0).items()}
+        part.dtypes |= self._dtypes(frame)
         return part
 
     def _unfit(self, frame: Any) -> list[int]:
@@ -100,13 +124,23 @@ class Quantiles(Job):
         return super()._merge(*parts)
 
     def _present(self, part: Part, groups: Groups | None) -> Any:
+        answers = [self._answers(part.sketch, name) for name in self._names()]
+        return self._labelled(answers, part.dtypes, part.unfit, groups)
+
+    def _labelled(
+        self,
+        by_column: list[ScaledValues],
+        dtypes: dict[str, Any],
+        unfit: set[int],
+        groups: Groups | None,
+    ) -> Any:
         numbers = np.zeros(1, np.int64) if groups is None else groups.numbers
         columns, kept = [], []
         for i, (name, place) in enumerate(zip(self._names(), self.layout.values, strict=True)):
-            answers = self._answers(part.sketch, name)
+            answers = by_column[i]
             blank = not any(scale.kind for scale, _ in answers.scales)
-            if place not in part.unfit and not (blank and place in self.layout.unsure):
-                columns.append(_decoded(self._listed(answers, numbers), part.dtypes[name]))
+            if place not in unfit and not (blank and place in self.layout.unsure):
+                columns.append(_decoded(self._listed(answers, numbers), dtypes[name]))
                 kept.append(i)
         if not columns:
             raise BadValueError("there is no column of numbers or times to answer for")

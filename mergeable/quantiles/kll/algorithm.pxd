@@ -66,8 +66,6 @@ cdef int update(
     Py_ssize_t max_items,
     Sorter sorter,
 ) except -1 nogil
-cdef bint can_hold(const Kll* kll, Py_ssize_t count, Py_ssize_t max_items) noexcept nogil
-cdef void take_written(Kll* kll, Py_ssize_t count) noexcept nogil
 cdef int merge(
     Kll* kll, const Kll* other, bint is_last, Py_ssize_t max_items, Sorter sorter
 ) except -1 nogil

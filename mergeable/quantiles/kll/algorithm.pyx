@@ -66,19 +66,6 @@ cdef int update(
     return 0
 
 
-cdef bint can_hold(const Kll* kll, Py_ssize_t count, Py_ssize_t max_items) noexcept nogil:
-    """Whether every value so far is on level 0, and `update` would only append so many more."""
-    cdef bint is_untouched = kll.history == NULL and kll.levels.size == kll.total
-    return is_untouched and kll.total + count <= OVERFILL * max_items
-
-
-cdef void take_written(Kll* kll, Py_ssize_t count) noexcept nogil:
-    """Where `can_hold` is true: take in values that were written just past the last item."""
-    note_extremes(kll, kll.levels.items + kll.levels.size, count)
-    kll.levels.size += count
-    kll.total += count
-
-
 cdef inline void note_extremes(Kll* kll, const int64_t* values, Py_ssize_t count) noexcept nogil:
     cdef int64_t low = kll.min if kll.total else values[0]
     cdef int64_t high = kll.max if kll.total else values[0]

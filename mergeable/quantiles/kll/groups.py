@@ -44,13 +44,9 @@ class KllGroups(QuantileGroups):
         if not len(runs):
             return
         self._widen(runs.groups, values)
-        codes = self._codes_by_group(runs, values)
-        is_plain = block.weights is None and not runs.in_order
-        if is_plain and self.states.can_hold(runs.groups, runs.sizes):
-            overfull = self.states.hold(runs.groups, runs.sizes, runs.numbers, codes)
-        else:
-            weights = None if block.weights is None else runs.arrange(block.weights)
-            overfull = self.states.update(runs.groups, runs.bounds, runs.arrange(codes), weights)
+        codes = self._arranged_codes(runs, values)
+        weights = None if block.weights is None else runs.arrange(block.weights)
+        overfull = self.states.update(runs.groups, runs.bounds, codes, weights)
         self._overfill(runs.groups[overfull])
 
     def _cut_back(self, groups: Array) -> None:
@@ -82,12 +78,12 @@ class KllGroups(QuantileGroups):
                 some = groups[places]
                 self._rescale(some, scale, self._smallest(some, scale).join(values))
 
-    def _codes_by_group(self, runs: Runs, values: Ordinals) -> Array:
-        """The values, each on the scale of its group."""
-        codes = np.ascontiguousarray(values.codes)
+    def _arranged_codes(self, runs: Runs, values: Ordinals) -> Array:
+        """The values run by run, each on the scale of its group."""
+        codes = runs.arrange(values.codes)
         for scale, places in self.scales.classes(runs.groups):
             if scale != values.scale:
-                rows = runs.rows[ranges(runs.bounds[places], runs.sizes[places])]
+                rows = ranges(runs.bounds[places], runs.sizes[places])
                 codes = codes.copy()
                 codes[rows] = values.scale.convert(codes[rows], scale)
         return codes

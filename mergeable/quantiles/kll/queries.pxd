@@ -3,9 +3,11 @@
 from libc.math cimport log, sqrt
 from libc.stdint cimport int64_t
 
-from mergeable.core.sorting cimport Range, Sorter
+from mergeable.core.rulers cimport Range
+from mergeable.core.sorting cimport Sorter
 from mergeable.quantiles.kll.algorithm cimport Kll, read_history
 from mergeable.quantiles.kll.levels cimport level_end, level_start
+from mergeable.quantiles.selecting cimport rank_of, select
 
 
 cdef inline double hoeffding_factor(double confidence) noexcept nogil:
@@ -39,16 +41,6 @@ cdef inline void list_items(const Kll* kll, int64_t* items, int64_t* weights) no
         weights[kll.levels.size] = kll.history.sampler.filled
 
 
-cdef inline int64_t rank_reaching(int64_t total, double q) noexcept nogil:
-    """The least weight, from 1 up, whose share of the total reaches q."""
-    cdef int64_t rank = total if q * total >= total else <int64_t>(q * total) + 1
-    while rank > 1 and <double>(rank - 1) / total >= q:
-        rank -= 1
-    while <double>rank / total < q:
-        rank += 1
-    return rank
-
-
 cdef inline int quantiles(
     const Kll* kll,
     const double* qs,
@@ -61,11 +53,12 @@ cdef inline int quantiles(
 
     The sketch must have values. `scratch` has room for twice its `listed_size`.
     """
+    cdef Range items = Range(kll.levels.items, kll.levels.size, kll.min, kll.max)
     cdef Py_ssize_t i
     for i in range(count):
-        answers[i] = rank_reaching(kll.total, qs[i]) - 1
+        answers[i] = rank_of(qs[i], kll.total)
     if kll.levels.size == kll.total:  # Every item has a weight of 1, so a sort can be spared.
-        sorter.select(Range(kll.levels.items, kll.total, kll.min, kll.max), answers, count, scratch)
+        select(items, answers, count, scratch, sorter)
     else:
         select_by_weight(kll, answers, count, scratch, sorter)
     for i in range(count):

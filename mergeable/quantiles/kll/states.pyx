@@ -6,14 +6,13 @@ Where a method takes `groups` and `bounds`, group `groups[r]` gets the entries f
 
 cimport cython
 from cpython.buffer cimport PyBuffer_Release, PyObject_GetBuffer
-from libc.stdint cimport INT64_MAX, int32_t, int64_t, uint8_t, uint64_t
+from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint64_t
 
-from mergeable.core.lanes cimport TILE
 from mergeable.core.machine cimport AHEAD, prefetch
-from mergeable.core.memory cimport allocate, release
+from mergeable.core.memory cimport release
 from mergeable.quantiles.kll cimport algorithm, queries, stored
 from mergeable.quantiles.kll.algorithm cimport History
-from mergeable.quantiles.kll.levels cimport make_room, release_levels
+from mergeable.quantiles.kll.levels cimport release_levels
 from mergeable.quantiles.kll.stored cimport HEADER_WORDS, HEIGHT, Header
 from mergeable.quantiles.scales cimport encode_plain, share_scale
 from mergeable.values.keyview cimport INT
@@ -39,26 +38,6 @@ cdef int64_t* words_of(object array) except? NULL:
     cdef int64_t* words = <int64_t*>buffer.buf
     PyBuffer_Release(&buffer)
     return words
-
-
-cdef void scatter(
-    const int64_t* codes, const int32_t* owners, Py_ssize_t count, int64_t** cursors
-) noexcept nogil:
-    """Write each code at its owner's cursor, and move that on.
-
-    A tile's places are found first, so that their memory is fetched all at once.
-    """
-    cdef int64_t* places[TILE]
-    cdef Py_ssize_t i, size, done = 0
-    while done < count:
-        size = min(TILE, count - done)
-        for i in range(size):
-            places[i] = cursors[owners[done + i]]
-            cursors[owners[done + i]] = places[i] + 1
-            prefetch(places[i])
-        for i in range(size):
-            places[i][0] = codes[done + i]
-        done += size
 
 
 cdef void release_state(void* state) noexcept nogil:
@@ -119,45 +98,6 @@ cdef class KllStates(States):
                     sorter,
                 )
                 is_overfull[r] = kll.levels.size > self.max_items
-        return overfull
-
-    def can_hold(self, const int64_t[::1] groups, const int64_t[::1] sizes):
-        """Whether the groups, with so many more values each, would still keep all as they came."""
-        cdef Py_ssize_t r
-        for r in range(groups.shape[0]):
-            if not algorithm.can_hold(self.at(groups[r]), sizes[r], self.max_items):
-                return False
-        return True
-
-    def hold(
-        self,
-        const int64_t[::1] groups,
-        const int64_t[::1] sizes,
-        const int32_t[::1] owners,
-        const int64_t[::1] codes,
-    ):
-        """As `update` where `can_hold` is true, for values that are not in runs. Each goes
-        straight to the group in `owners`.
-        """
-        overfull = np.empty(len(groups), bool)
-        cdef uint8_t[::1] is_overfull = overfull.view(np.uint8)
-        cdef Py_ssize_t r, last = groups.shape[0] - 1
-        cdef int64_t** cursors = <int64_t**>allocate(self.count * sizeof(int64_t*))
-        cdef Kll* kll
-        try:
-            with nogil:
-                for r in range(groups.shape[0]):
-                    kll = self.at(groups[r])
-                    make_room(&kll.levels, sizes[r], 0)
-                    cursors[groups[r]] = kll.levels.items + kll.levels.size
-                scatter(&codes[0], &owners[0], codes.shape[0], cursors)
-                for r in range(groups.shape[0]):
-                    prefetch(cursors[groups[min(r + AHEAD // 2, last)]] - 1)
-                    kll = self.seeded_state(groups[r])
-                    algorithm.take_written(kll, sizes[r])
-                    is_overfull[r] = kll.levels.size > self.max_items
-        finally:
-            release(cursors)
         return overfull
 
     def settle(self, const int64_t[::1] groups):
