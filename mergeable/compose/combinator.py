@@ -37,23 +37,28 @@ class Combinator(HasParts, Sketch):
         return False
 
 
+@in_turn
 def blank_like(sketch: S) -> S:
     """A private empty sketch for dask or a combinator to start from.
 
     An unseeded sampler's entropy is fixed here, so that a retried task repeats itself.
     """
-    return as_template(sketch).empty()
+    return _require_empty(sketch).empty()
 
 
 @in_turn
 def as_template(sketch: S) -> S:
     """A copy of a sketch, which must be empty."""
+    return _require_empty(sketch).copy()
+
+
+def _require_empty(sketch: S) -> S:
     if require_sketch(sketch)._holds_data():
         raise BadValueError(
             f"a template must be empty, but this {type(sketch).__name__} already holds data; "
             "pass its empty(), and merge the result with it afterwards"
         )
-    return sketch.copy()
+    return sketch
 
 
 def merge_kind(sketch: Sketch, timing: Timing) -> MergeKind:

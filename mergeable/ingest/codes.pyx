@@ -70,7 +70,7 @@ def note_rows(codes, missing, int64_t first, int64_t[::1] rows):
     cdef const uint8_t[::1] is_missing = None if missing is None else missing.view(np.uint8)
     cdef Py_ssize_t steps = wide.shape[0] // STEP if missing is None else 0
     cdef bint has_nulls = missing is not None
-    cdef uint32_t mask = min(rows.shape[0], 1ULL << 32) - 1
+    cdef uint32_t mask = min(<int64_t>rows.shape[0], 1LL << 32) - 1
     cdef uint32_t all_bits = 0
     cdef uint32_t code
     cdef Py_ssize_t step, i
