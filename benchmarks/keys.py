@@ -7,7 +7,8 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 
-import mergeable.dask  # noqa: F401 (It registers the accessor.)
+import mergeable as mg
+import mergeable.dask  # This registers the accessor.
 from benchmarks import data, peers
 from benchmarks.harness import Peers, Race
 
@@ -114,6 +115,11 @@ def quantile(q, case):
     return ours, Peers(ways, partial(case.relative_error, exact))
 
 
+def sketched_quantile(blank, q, case):
+    """The accessor selects a pandas frame's quantiles exactly. This is the way that dask takes."""
+    return blank.on("x", by=case.by).update(case.frame).to_pandas("quantile", q)
+
+
 def top(case):
     def in_pandas():
         return case.grouped()["item"].value_counts().groupby(level=case.by).head(TOP)
@@ -145,9 +151,15 @@ JOBS = {
     "top": top,
     "sample": sample,
 }
+SKETCHED = {"median": (mg.KLL(), 0.5), "p99.9": (mg.DDSketch(), 0.999)}
 
 
 def rows():
     for case in (Case(*keys) for keys in KEYS):
         for job, sides in JOBS.items():
-            yield Race(f"{job}, {case.label}", *sides(case), N, 1 if job == "sample" else 2)
+            ours, others = sides(case)
+            yield Race(f"{job}, {case.label}", ours, others, N, 1 if job == "sample" else 2)
+            if job in SKETCHED:
+                blank, q = SKETCHED[job]
+                name = f"{job} by {type(blank).__name__}, {case.label}"
+                yield Race(name, partial(sketched_quantile, blank, q, case), others, N, 2)

@@ -69,7 +69,7 @@ class SketchAccessor:
 
         Each is a value of the column, never one between two, unless some of `qs` is in the outer
         tenths. Then a `DDSketch` keeps those of numbers and durations within 1.1% of the truth.
-        By key, a pandas object of a few million values is held whole, and the answers are exact.
+        By key, a pandas object of up to 2^25 rows needs no sketch, and its answers are exact.
         """
         chosen = Selection(self._data, columns, by, grouping, quantities=True)
         fractions, many = query_fractions("qs", qs)
