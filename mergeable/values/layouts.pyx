@@ -181,7 +181,8 @@ cdef inline Py_ssize_t copy_present(uint64_t* target, const Tile* tile) noexcept
     cdef Py_ssize_t done = 0
     cdef Py_ssize_t i
     if left == UINT64_MAX:
-        memcpy(target, tile.hashes, 8 * TILE)
+        for i in range(0, TILE, 8):  # gcc makes one long copy with a slow instruction.
+            memcpy(target + i, tile.hashes + i, 64)
         return TILE
     while True:
         # A sieve seldom keeps more than four, so the processor foresees the end of this loop. All
