@@ -19,6 +19,7 @@ from mergeable.values.arrow import arrow_missing, arrow_numbers
 from mergeable.values.inplace import InPlace
 from mergeable.values.keys import Keys
 from mergeable.values.scalars import unsupported
+from mergeable.values.styles import Styles
 
 
 def from_arrow(array: pa.Array) -> Column:
@@ -97,6 +98,9 @@ class ArrowColumn(Column):
         if (missing := self.missing()) is not None:
             sizes[missing] = 0
         return from_arrow(lists.flatten()), sizes
+
+    def styles_of_type(self) -> Styles | None:
+        return arrow.arrow_styles(self._array.type) if type(self) is ArrowColumn else None
 
     def _find_missing(self) -> Array | None:
         return arrow_missing(self._array)

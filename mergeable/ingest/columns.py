@@ -66,8 +66,15 @@ class Column(ABC):
 
     def styles(self) -> Styles:
         """Those of `keys`, in a column that has no nulls."""
-        one_will_do = self.in_place() is not None  # Then they follow from the type.
-        return (self.extract(np.zeros(1, np.int64)) if one_will_do else self).keys().styles
+        if self.in_place() is None:
+            return self.keys().styles
+        if (styles := self.styles_of_type()) is not None:
+            return styles
+        return self.extract(np.zeros(1, np.int64)).keys().styles
+
+    def styles_of_type(self) -> Styles | None:
+        """All values that are `in_place` have the same styles. These are they, if the type says."""
+        return None
 
     def count_nulls(self) -> int | None:
         """If that is quicker than `keys`, raise what it would, and count the nulls."""
@@ -295,6 +302,9 @@ class Present(Taken):
 
     def tally(self) -> tuple[Column, Array] | None:
         return self._base.tally()
+
+    def styles_of_type(self) -> Styles | None:
+        return self._base.styles_of_type()
 
     def _describe(self) -> InPlace | None:
         return self._base.in_place()

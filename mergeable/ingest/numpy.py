@@ -11,6 +11,7 @@ from mergeable.ingest.columns import Column, either, with_nones
 from mergeable.values import inplace
 from mergeable.values.inplace import NO_NULLS, InPlace
 from mergeable.values.keys import Keys
+from mergeable.values.styles import Styles
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -62,6 +63,9 @@ class NumpyColumn(Column):
 
     def is_flat_array(self) -> bool:
         return True
+
+    def styles_of_type(self) -> Styles:
+        return inplace.numpy_styles(self._array)
 
     def _find_missing(self) -> Array | None:
         if self._array.dtype.kind == "f" and len(self) and np.isnan(self._array.min()):

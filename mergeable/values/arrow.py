@@ -14,7 +14,7 @@ from mergeable.values.kinds import Kind
 from mergeable.values.numbers import fit_one_word
 from mergeable.values.scalars import unsupported
 from mergeable.values.strings import Strings, Views
-from mergeable.values.styles import NONE, style
+from mergeable.values.styles import NONE, Styles, style
 
 _MOST_PLACES = 27  # The layout of decimals takes at most so many places.
 _STRING_KINDS = {
@@ -70,8 +70,13 @@ def arrow_keys(array: pa.Array) -> Keys:
         return Keys.of_tuples(len(array), fields, Kind.INTERVAL).with_nulls(arrow_missing(array))
     if (values := of_arrow(without_views(array) if is_view(dtype) else array)) is None:
         raise unsupported(f"{dtype} (Arrow)")
-    zone = getattr(dtype, "tz", None)
-    return keys_of(values, style(zone) if zone else NONE)
+    return keys_of(values, arrow_styles(dtype))
+
+
+def arrow_styles(dtype: pa.DataType) -> Styles:
+    """The styles of the values of a type that `of_arrow` takes."""
+    label = "decimal" if pa.types.is_decimal(dtype) else getattr(dtype, "tz", None)
+    return style(label) if label else NONE
 
 
 def _decimal_keys(array: pa.Array) -> Keys:

@@ -100,7 +100,11 @@ def _as_words(values: InPlace, missing: Array | None) -> tuple[Kind | Array, Arr
 
 def numpy_keys(array: Array, missing: Array | None = None) -> Keys:
     """The keys of an array that `of_numbers` takes, given which of its rows are masked."""
-    return keys_of(of_numbers(array, valid_bits(missing)), _STYLES.get(array.dtype.kind, NONE))
+    return keys_of(of_numbers(array, valid_bits(missing)), numpy_styles(array))
+
+
+def numpy_styles(array: Array) -> Styles:
+    return _STYLES.get(array.dtype.kind, NONE)
 
 
 def valid_bits(missing: Array | None) -> Array:

@@ -169,6 +169,12 @@ def test_short_strings_that_differ_only_in_length_are_not_repeats():
         assert mg.KMV().update(column.cast(kind)).estimate() == len(items) + 1
 
 
+@pytest.mark.parametrize("name", ARRAYS)
+def test_the_styles_of_a_type_are_those_of_its_keys(name):
+    column = query_column(with_gaps(ARRAYS[name]))[0]
+    assert column.styles_of_type() == column.keys().styles
+
+
 def test_other_processors_get_the_same_hashes():
     settings = {"MERGEABLE_CPU": "baseline"}
     command = [sys.executable, "-m", "pytest", __file__, "-k", "xxhashs"]
