@@ -117,7 +117,9 @@ def quantile(q, case):
 
 def sketched_quantile(blank, q, case):
     """The accessor selects a pandas frame's quantiles exactly. This is the way that dask takes."""
-    return blank.on("x", by=case.by).update(case.frame).to_pandas("quantile", q)
+    keys = case.by if len(case.by) > 1 else case.by[0]
+    answers = blank.on("x", by=keys).update(case.frame).to_pandas("quantile", q)
+    return answers.rename_axis(case.by)
 
 
 def top(case):
