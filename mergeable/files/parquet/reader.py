@@ -13,6 +13,7 @@ from mergeable.core.errors import BadValueError
 from mergeable.files.columnar import ColumnarReader, Path, at_path
 from mergeable.files.parquet.chunks import (
     ColumnReader,
+    Leaf,
     UnusualPageError,
     is_coded,
     is_usual,
@@ -57,7 +58,7 @@ class ParquetReader(ColumnarReader):
         self._int96 = {column.path for column in parquet.schema if column.physical_type == "INT96"}
         counts = Counter(schema.names)
         types = {field.name: field.type for field in schema if counts[field.name] == 1}
-        self._leaves = {
+        self._leaves: dict[Path, Leaf] = {
             (column.name,): leaf
             for number, column in enumerate(parquet.schema)
             if column.path == column.name and column.name in types
