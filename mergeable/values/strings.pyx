@@ -93,6 +93,7 @@ cdef struct Stencil:
 
 
 cdef Stencil[17] STENCILS  # There is one for each length, and one for any that is too long.
+cdef uint64_t length
 for length in range(16):
     memset(STENCILS[length].kept, 0xFF, length)
     STENCILS[length].added[1] = length << 56

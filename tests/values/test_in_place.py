@@ -125,6 +125,15 @@ def test_hashes_are_xxhashs(name, gaps):
         assert values.count_nulls() == len(array) - len(expected)
 
 
+@pytest.mark.parametrize("row", [0, 63, 64, 127, 128, 129])
+def test_a_lone_nan_is_a_null_wherever_it_lies(row):
+    numbers = np.append(np.arange(128.0), [np.inf, -np.inf])
+    numbers[row] = -np.nan
+    values = query_column(numbers)[0].in_place()
+    assert values.count_nulls() == 1
+    assert len(set(values.hashes(0).tolist())) == 129
+
+
 @pytest.mark.parametrize("dtype", ["i2", "i8", "u8", "f8", "M8[s]"])
 def test_an_array_need_not_be_aligned(dtype):
     array = (WORDS >> 30).astype(dtype)
