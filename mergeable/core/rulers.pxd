@@ -45,12 +45,12 @@ cdef inline Ruler ruler_of(Range values) noexcept nogil:
     cdef int64_t a = values.first[0]
     cdef int64_t b = values.first[values.count // 2]
     cdef int64_t c = values.first[values.count - 1]
-    cdef int64_t doubling = 1LL << 52  # A float's code grows by this when the float doubles.
+    cdef uint64_t doubling = 1ULL << 52  # A float's code grows by this when the float doubles.
     cdef uint64_t nearest = min(size_of(a) - 1, size_of(b) - 1, size_of(c) - 1)  # Zeros wrap.
     cdef uint64_t farthest = max(size_of(low), size_of(high))
     if low <= 0 <= high and 512 * doubling < nearest < farthest < nearest + 64 * doubling:
         # These look like the codes of floats, of which few but zero itself are near zero.
-        gap = <int64_t>nearest - 8 * doubling
+        gap = <int64_t>(nearest - 8 * doubling)
         return Ruler(gap, position(Ruler(gap, 0, 0), low), 0)
 
     cdef uint64_t span = <uint64_t>high - <uint64_t>low

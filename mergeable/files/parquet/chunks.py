@@ -26,7 +26,7 @@ _ENCODINGS = {"PLAIN", "PLAIN_DICTIONARY", "RLE", "RLE_DICTIONARY", "BIT_PACKED"
 _ROWS_AN_ENTRY = 2  # Codes pay if a block has at least so many rows for each entry.
 
 
-class Leaf(NamedTuple):
+class SimpleColumn(NamedTuple):
     """A column that can be read here."""
 
     number: int  # This is its place among the chunks of a row group.
@@ -35,7 +35,7 @@ class Leaf(NamedTuple):
     is_optional: bool
 
 
-def leaf_of(number: int, column: "ColumnSchema", dtype: pa.DataType) -> Leaf | None:
+def as_simple(number: int, column: "ColumnSchema", dtype: pa.DataType) -> SimpleColumn | None:
     """A top-level column, if its stored values are those of its Arrow type as they are."""
     width = _WIDTHS.get(column.physical_type)
     if width is None or column.max_repetition_level or column.max_definition_level > 1:
@@ -48,7 +48,7 @@ def leaf_of(number: int, column: "ColumnSchema", dtype: pa.DataType) -> Leaf | N
         suits = max(dtype.byte_width, 4) == width
     else:
         suits = pa.types.is_temporal(dtype) and dtype.byte_width == width
-    return Leaf(number, dtype, width, bool(column.max_definition_level)) if suits else None
+    return SimpleColumn(number, dtype, width, bool(column.max_definition_level)) if suits else None
 
 
 def is_usual(chunk: "ColumnChunkMetaData") -> bool:
@@ -72,18 +72,22 @@ class ColumnReader:
     """One column of some row groups, which is read a block at a time."""
 
     def __init__(
-        self, source: BinaryIO, leaf: Leaf, chunks: list["ColumnChunkMetaData"], is_remote: bool
+        self,
+        source: BinaryIO,
+        simple: SimpleColumn,
+        chunks: list["ColumnChunkMetaData"],
+        is_remote: bool,
     ) -> None:
-        self._leaf = leaf
-        self._type = leaf.type
-        if all(map(is_coded, chunks)) and not pa.types.is_dictionary(leaf.type):
-            self._type = pa.dictionary(pa.int32(), leaf.type)
+        self._column = simple
+        self._type = simple.type
+        if all(map(is_coded, chunks)) and not pa.types.is_dictionary(simple.type):
+            self._type = pa.dictionary(pa.int32(), simple.type)
         self._dictionary: Dictionary | None = None  # This has the entries, once a block needs them.
         try:
-            pages = [Pages(source, chunk, leaf.is_optional, is_remote) for chunk in chunks]
+            pages = [Pages(source, chunk, simple.is_optional, is_remote) for chunk in chunks]
         except EOFError as error:
             raise UnusualPageError(str(error)) from error
-        self._decoder = Decoder(pages, leaf.width)
+        self._decoder = Decoder(pages, simple.width)
 
     def read(self, rows: int) -> pa.Array | Coded:
         try:
@@ -107,15 +111,15 @@ class ColumnReader:
         return self._dictionary
 
     def _array(self, values: Values, rows: int, present: Array) -> pa.Array:
-        dtype = self._leaf.type
+        dtype = self._column.type
         words = values.words[: rows + 1]
         valid = NO_NULLS
         if values.count < rows:
-            if self._leaf.width:
+            if self._column.width:
                 words[values.count] = 0
             spread(words, present, values.count)
             valid = np.packbits(present, bitorder="little")
-        if self._leaf.width:
+        if self._column.width:
             return array_of(dtype, rows, valid, words.astype(f"u{dtype.byte_width}", copy=False))
         text = values.text[: words[rows]]
         if dtype in (pa.large_string(), pa.string_view()) or len(text) >= 2**31:

@@ -13,11 +13,11 @@ from mergeable.core.errors import BadValueError
 from mergeable.files.columnar import ColumnarReader, Path, at_path
 from mergeable.files.parquet.chunks import (
     ColumnReader,
-    Leaf,
+    SimpleColumn,
     UnusualPageError,
+    as_simple,
     is_coded,
     is_usual,
-    leaf_of,
 )
 from mergeable.files.reader import Arrays
 from mergeable.ingest.arrow import from_arrow
@@ -58,11 +58,11 @@ class ParquetReader(ColumnarReader):
         self._int96 = {column.path for column in parquet.schema if column.physical_type == "INT96"}
         counts = Counter(schema.names)
         types = {field.name: field.type for field in schema if counts[field.name] == 1}
-        self._leaves: dict[Path, Leaf] = {
-            (column.name,): leaf
+        self._simple: dict[Path, SimpleColumn] = {
+            (column.name,): simple
             for number, column in enumerate(parquet.schema)
             if column.path == column.name and column.name in types
-            if (leaf := leaf_of(number, column, types[column.name])) is not None
+            if (simple := as_simple(number, column, types[column.name])) is not None
         }
         # Arrow's schema lacks the entries that a writer added to the footer after the first row.
         footer = dict(parquet.metadata.metadata or {})
@@ -86,8 +86,8 @@ class ParquetReader(ColumnarReader):
     def _group(self, metadata: "FileMetaData", number: int, paths: list[Path]) -> _Group:
         row_group = metadata.row_group(number)
         rows = row_group.num_rows
-        leaves = {path: self._leaves[path] for path in paths if path in self._leaves}
-        stored = {path: row_group.column(leaf.number) for path, leaf in leaves.items()}
+        simple = {path: self._simple[path] for path in paths if path in self._simple}
+        stored = {path: row_group.column(column.number) for path, column in simple.items()}
         chunks = {p: c for p, c in stored.items() if is_usual(c) and c.num_values == rows > 0}
         others = [path for path in paths if path not in chunks]
         # A row takes four bytes at least, as a code.
@@ -115,7 +115,7 @@ class ParquetReader(ColumnarReader):
         try:
             columns = {
                 path: ColumnReader(
-                    source, self._leaves[path], [group.chunks[path] for group in groups], is_remote
+                    source, self._simple[path], [group.chunks[path] for group in groups], is_remote
                 )
                 for path in first.chunks
             }
