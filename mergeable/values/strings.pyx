@@ -5,7 +5,6 @@ This module is compiled for each instruction set.
 
 cimport cython
 from libc.stdint cimport UINT32_MAX, int32_t, int64_t, uint8_t, uint32_t, uint64_t
-from libc.string cimport memcpy, memset
 
 from mergeable.core.lanes cimport FAR_AHEAD, TILE, pop_lowest, which_below, which_bytes
 from mergeable.core.machine cimport copy_bytes, prefetch, trailing_zeros
@@ -14,6 +13,7 @@ from mergeable.hashing.tiles cimport Spans, hash_spans
 from mergeable.values.keyview cimport Key
 from mergeable.values.layouts cimport FixedWidth, InPlace, Tile, aligned
 from mergeable.values.recent cimport Recent, Stamp, repeats
+from mergeable.values.stencil cimport Stencil, apply_stencil, cut_stencil
 
 import numpy as np
 
@@ -86,17 +86,10 @@ cdef inline void find_spans(Spans* spans, const uint8_t* data, const Offset* edg
         spans.lengths[i] = length if length < 255 else 255
 
 
-cdef struct Stencil:
-    # This makes sixteen bytes into the stamp of the string that they start with.
-    uint64_t[2] kept
-    uint64_t[2] added
-
-
 cdef Stencil[17] STENCILS  # There is one for each length, and one for any that is too long.
 cdef uint64_t length
 for length in range(16):
-    memset(STENCILS[length].kept, 0xFF, length)
-    STENCILS[length].added[1] = length << 56
+    cut_stencil(&STENCILS[length], length, length << 56)
 
 
 cdef inline uint64_t find_stamps(
@@ -107,18 +100,13 @@ cdef inline uint64_t find_stamps(
     This reads sixteen bytes from the start of each string.
     """
     cdef uint8_t[TILE] lengths
-    cdef uint64_t[2] words
-    cdef const Stencil* stencil
     cdef Py_ssize_t i
     for i in range(0, TILE, 4):
         prefetch(data + edges[0] + FAR_AHEAD + 16 * i)
     for i in range(TILE):
         lengths[i] = min(edges[i + 1] - edges[i], <Offset>16)
     for i in range(TILE):
-        stencil = &STENCILS[lengths[i]]
-        memcpy(words, data + edges[i], 16)
-        stamps[i].low = words[0] & stencil.kept[0] | stencil.added[0]
-        stamps[i].high = words[1] & stencil.kept[1] | stencil.added[1]
+        apply_stencil(&STENCILS[lengths[i]], data + edges[i], &stamps[i])
     return which_bytes(lengths, 0, 15)
 
 

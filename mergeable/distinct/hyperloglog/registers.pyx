@@ -32,6 +32,13 @@ cdef void record(Registers registers, const uint64_t* hashes, Py_ssize_t count) 
             index = hashes[i] & (size_of(registers) - 1)
             ranks[index] = max(ranks[index], <uint8_t>(hashes[i] >> COUPON_INDEX_BITS))
         return
+    # Few of so many hashes raise a register, so the processor predicts the test well.
+    if count >= 4 * size_of(registers):
+        for i in range(count):
+            index = hashes[i] >> other_bits
+            if leading_zeros(hashes[i] << registers.precision) >= ranks[index]:
+                ranks[index] = rank_of(hashes[i], registers.precision)
+        return
     for i in range(count):
         index = hashes[i] >> other_bits
         ranks[index] = max(ranks[index], rank_of(hashes[i], registers.precision))

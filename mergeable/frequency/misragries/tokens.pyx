@@ -5,7 +5,6 @@ A `Reader` makes the tokens of one layout. `Tokens` gives those of the wanted ro
 
 cimport cython
 from libc.stdint cimport UINT64_MAX, int32_t, int64_t, uint8_t, uint32_t, uint64_t
-from libc.string cimport memcpy, memset
 
 from mergeable.core.lanes cimport FAR_AHEAD, TILE, pop_lowest, which_bytes
 from mergeable.core.machine cimport AHEAD, count_bits, load32, prefetch, trailing_zeros
@@ -13,6 +12,7 @@ from mergeable.core.memory cimport allocate, release
 from mergeable.hashing.xxh3 cimport hash_bytes
 from mergeable.values.keyview cimport DECIMAL, Key
 from mergeable.values.layouts cimport ROOM, FixedWidth, InPlace, Tile, start_tile
+from mergeable.values.stencil cimport Stencil, apply_stencil, cut_stencil
 
 import numpy as np
 
@@ -24,12 +24,6 @@ cdef enum:
     FEW = 12  # So many long strings of a tile are hashed one by one, and more all at once.
     MOST_INLINE = 12  # One of Arrow's views holds a string of so many bytes, after its length.
     TOO_LONG = MOST_SHORT + 1  # Among the lengths of a tile, this stands for any greater one too.
-
-
-cdef struct Stencil:
-    # This turns the sixteen bytes at the start of a string of some length into its token.
-    uint64_t[2] kept_bits
-    uint64_t[2] added_bits
 
 
 @cython.internal
@@ -108,25 +102,18 @@ cdef class StringReader(Reader):
         cdef Py_ssize_t length
         self.kind = self.values.at(row, room).kind
         for length in range(TOO_LONG):
-            memset(self.stencils[length].kept_bits, 0xFF, length)
-            self.stencils[length].added_bits[1] = label(self.kind, length)
+            cut_stencil(&self.stencils[length], length, label(self.kind, length))
 
     cdef uint64_t read_spans(self, Py_ssize_t first, uint64_t present, Token* out) noexcept nogil:
         """As `read_usual`, from `starts` and `lengths`."""
         cdef uint64_t long_rows = present & which_bytes(self.lengths, TOO_LONG, TOO_LONG)
         cdef const uint8_t* data = &self.data[0]
-        cdef const Stencil* stencil
-        cdef uint64_t[2] words
-        cdef Py_ssize_t i, j
+        cdef Py_ssize_t i
         if not self.kind:
             self.learn_kind(first + trailing_zeros(present))
         for i in range(TILE if long_rows != present else 0):
             prefetch(data + self.starts[i] + FAR_AHEAD)
-            stencil = &self.stencils[self.lengths[i]]
-            memcpy(words, data + self.starts[i], sizeof(Token))
-            for j in range(2):
-                words[j] = words[j] & stencil.kept_bits[j] | stencil.added_bits[j]
-            memcpy(&out[i], words, sizeof(Token))
+            apply_stencil(&self.stencils[self.lengths[i]], data + self.starts[i], &out[i])
         if count_bits(long_rows) <= FEW:
             return long_rows
         self.tile.first = first
