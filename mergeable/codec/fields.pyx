@@ -180,6 +180,7 @@ cdef bint ascend_below(positions, int64_t limit) except -1:
 
 
 @cython.final
+@cython.internal
 cdef class Cast:
     """What must be checked before stored numbers of one type become another type."""
 

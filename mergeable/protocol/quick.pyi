@@ -9,7 +9,6 @@ class Quick(Shared):
     def add(self, value: Any, weight: Any = 1) -> Self: ...
     def update(self, values: Any, weights: Any = None) -> Self: ...
 
-@disjoint_base
 class QuickGroup(Quick):
     _n: int
     _nulls: int
