@@ -23,6 +23,8 @@ from mergeable.ingest.batches import Batch
 from mergeable.ingest.objects import ObjectColumn
 from mergeable.protocol.arguments import ColumnName, ColumnNames, Values
 from mergeable.protocol.documents import document_of
+from mergeable.protocol.groupable import OneGroup
+from mergeable.protocol.parts import leaves
 from mergeable.protocol.sizes import Models, Path
 from mergeable.protocol.sketch import S, Sketch
 from mergeable.protocol.steps import Commit, Staged, in_sequence
@@ -200,7 +202,9 @@ class Grouped(Wrapper, Mapping[Any, S]):
         return "arrivals" if timing == "offsets" else timing
 
     def _block_rows(self) -> int:
-        return grouped_block_rows(len(self), self._n)
+        if all(isinstance(leaf, OneGroup) for leaf in leaves(self)):
+            return grouped_block_rows(len(self), self._n)
+        return grouped_block_rows(len(self))  # Other sketches pay for each group in each block.
 
     def _holds_data(self) -> bool:
         return bool(len(self))
