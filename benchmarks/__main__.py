@@ -40,6 +40,7 @@ def report(suite, words):
         results = (row.measure() for row in chosen_rows(suite, words))
     for result in results:
         print(result, flush=True)
+    gc.unfreeze()  # DataSketches reports any object that is left at the exit.
 
 
 def main(words):
