@@ -8,12 +8,15 @@ spare the search from following them all:
 - The landmarks are the 64 largest hubs, and each vertex knows which of them are near it. In a
   skewed graph, most short paths pass through one.
 
+In a large graph, each visit to a vertex misses the cache. So the last two steps of a search with a
+limited reach only scan lists of arcs, and compare them through a bit for each vertex.
+
 Edges are never removed, so a shortcut or a landmark may miss a path but never invents one.
 """
 
 cimport cython
 from libc.math cimport INFINITY
-from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from mergeable.core.machine cimport AHEAD, bit_length, prefetch
@@ -28,6 +31,7 @@ cdef enum:
     FAR = 0x7FFFFFFF  # No path is this long.
     HUB = 16  # A vertex with more edges than this is a hub.
     RADIUS = 3  # A vertex knows of the landmarks up to so many edges away.
+    ARCS_PER_VISIT = 16  # Scanning so many arcs costs as much as a visit to a vertex, or a lookup.
 
 cdef struct Vertex:
     int64_t first_arc  # Its arcs lie side by side from here, in room for a power of two.
@@ -65,6 +69,8 @@ cdef class Network(Subgraph):
 
     cdef int64_t reach  # It is 1 except during `offer_distant`, so `offer` keeps every new edge.
     cdef int64_t n_marks
+    cdef uint8_t* flags  # This has a bit for each vertex. All are clear between steps.
+    cdef Py_ssize_t flag_bytes
     cdef int32_t* arcs  # An edge has an arc each way, held as the vertex that it leads to.
     cdef Py_ssize_t arcs_used
     cdef Py_ssize_t arc_room
@@ -86,12 +92,14 @@ cdef class Network(Subgraph):
     def __dealloc__(self):
         self.release_tables()
         release(self.arcs)
+        release(self.flags)
         release(self.nearby)
 
     @property
     def nbytes(self):
         tables = self.n_slots * (sizeof(uint64_t) + sizeof(Shortcut) // 8) + 4 * self.arc_room
-        return Subgraph.nbytes.__get__(self) + tables + self.n_nearby * sizeof(Nearby)
+        by_vertex = self.flag_bytes + self.n_nearby * sizeof(Nearby)
+        return Subgraph.nbytes.__get__(self) + tables + by_vertex
 
     def offer_distant(self, sources, targets, reach):
         """Keep each edge whose ends are more than `reach` edges apart."""
@@ -119,6 +127,7 @@ cdef class Network(Subgraph):
 
     cdef bint accept(self, int32_t u, int32_t v) except -1 nogil:
         self.ensure_tables()
+        prefetch(self.edge_table + self.first_slot(pair_of(u, v)))
         # Choosing landmarks takes a few passes over the graph, so it waits until the graph has
         # changed and searches have cost as much.
         if self.steps_since_choice > 4 * (self.n_vertices + self.n_edges):
@@ -139,6 +148,10 @@ cdef class Network(Subgraph):
         """Make sure that the tables are built, and have room for one more edge."""
         cdef Py_ssize_t n_slots
         cdef Edge edge
+        if 8 * self.flag_bytes < self.n_vertices:
+            self.flags = <uint8_t*>reallocate(self.flags, self.n_vertices // 4 + 1)
+            self.flag_bytes = self.n_vertices // 4 + 1
+            memset(self.flags, 0, self.flag_bytes)
         if 2 * self.n_edges + 3 <= self.n_slots:
             return 0
         if self.n_vertices and not self.n_linked:  # A copy comes with the original's vertices.
@@ -183,10 +196,13 @@ cdef class Network(Subgraph):
         self.arcs[source.first_arc + source.degree] = target
         source.degree += 1
 
+    cdef inline uint64_t first_slot(self, uint64_t pair) noexcept nogil:
+        return random_bits(pair, 0) & (self.n_slots - 1)
+
     cdef inline uint64_t* edge_slot(self, int32_t u, int32_t v) noexcept nogil:
         """The slot that has an edge, or the empty one where it would go."""
         cdef uint64_t pair = pair_of(u, v)
-        cdef uint64_t slot = random_bits(pair, 0) & (self.n_slots - 1)
+        cdef uint64_t slot = self.first_slot(pair)
         while self.edge_table[slot] and self.edge_table[slot] != pair:
             slot = (slot + 1) & (self.n_slots - 1)
         return &self.edge_table[slot]
@@ -233,18 +249,23 @@ cdef class Network(Subgraph):
         cdef Side[2] sides
         cdef Side* side = self.begin(&sides[0], u)
         cdef Side* other = self.begin(&sides[1], v)
-        cdef int64_t length
+        cdef int64_t length, cost_of_visits
         for length in range(1, reach + 1):
             if side.frontier_arcs > other.frontier_arcs:
                 side, other = other, side
             if reach < FAR and side.frontier_arcs > HUB and self.know_path(side, other, reach):
                 return reach
-            if 4 * side.frontier_size * other.frontier_size < side.frontier_arcs:
+            if ARCS_PER_VISIT * side.frontier_size * other.frontier_size < side.frontier_arcs:
                 if self.frontiers_touch(side, other):
                     return length
                 if length == reach:
                     break
-            if self.advance(side, other, length == reach):
+            if length == reach:
+                return length if self.arcs_touch(side, other) else FAR
+            cost_of_visits = 2 * ARCS_PER_VISIT * side.frontier_arcs
+            if length == reach - 1 and other.frontier_arcs <= cost_of_visits:
+                return reach if self.arcs_touch(side, other) or self.arcs_meet(side, other) else FAR
+            if self.advance(side, other):
                 return length
             if not side.frontier_size:
                 break
@@ -253,6 +274,7 @@ cdef class Network(Subgraph):
     cdef inline Side* begin(self, Side* side, int32_t end) noexcept nogil:
         cdef Vertex* vertex = self.vertex(end)
         self.n_marks += 1
+        prefetch(self.arcs + vertex.first_arc)
         vertex.mark = self.n_marks
         vertex.hub = end
         vertex.hub_depth = 0
@@ -262,19 +284,16 @@ cdef class Network(Subgraph):
         )
         return side
 
-    cdef bint advance(self, Side* side, const Side* other, bint is_final) noexcept nogil:
+    cdef bint advance(self, Side* side, const Side* other) noexcept nogil:
         """Move a side's frontier one edge on. Return whether that meets the other side."""
         cdef Side before = side[0]
         cdef Vertex* parent = self.vertex(side.frontier)
         cdef Vertex* child
-        cdef Vertex* following
         cdef const int32_t* targets
         cdef int64_t i, _place
         self.steps_since_choice += side.frontier_arcs
         side.frontier_size = side.frontier_arcs = 0
         for _place in range(before.frontier_size):
-            following = self.vertex(parent.next_reached)
-            prefetch(self.arcs + following.first_arc)
             targets = self.arcs + parent.first_arc
             for i in range(min(parent.degree, AHEAD)):
                 prefetch(self.vertex(targets[i]))
@@ -284,9 +303,9 @@ cdef class Network(Subgraph):
                 if child.mark == other.mark:
                     self.remember(parent, child, side.depth + 1 + other.depth)
                     return True
-                if not is_final and child.mark != side.mark:
+                if child.mark != side.mark:
                     self.arrive(side, targets[i], parent)
-            parent = following
+            parent = self.vertex(parent.next_reached)
         side.frontier = self.vertex(before.last).next_reached
         side.depth += 1
         return False
@@ -294,6 +313,7 @@ cdef class Network(Subgraph):
     cdef inline void arrive(self, Side* side, int32_t number, const Vertex* parent) noexcept nogil:
         cdef Vertex* child = self.vertex(number)
         cdef bint is_past_hub = self.is_hub(parent.hub)
+        prefetch(self.arcs + child.first_arc)
         child.mark = side.mark
         child.hub = parent.hub if is_past_hub else number
         child.hub_depth = parent.hub_depth if is_past_hub else side.depth + 1
@@ -302,6 +322,65 @@ cdef class Network(Subgraph):
         side.n_reached += 1
         side.frontier_size += 1
         side.frontier_arcs += child.degree
+
+    # The last steps
+
+    cdef bint arcs_touch(self, const Side* side, const Side* other) noexcept nogil:
+        """Whether an edge joins the two frontiers, found by scanning one side's arcs."""
+        cdef int32_t meeting = 0
+        self.flag_frontier(other, True)
+        cdef Vertex* parent = self.scan_for_flag(side, &meeting)
+        self.flag_frontier(other, False)
+        if parent:
+            self.remember(parent, self.vertex(meeting), side.depth + 1 + other.depth)
+        return parent != NULL
+
+    cdef bint arcs_meet(self, const Side* side, const Side* other) noexcept nogil:
+        """Whether the two frontiers have a neighbour in common. No neighbour is visited."""
+        cdef int32_t meeting = 0
+        self.flag_neighbours(side, True)
+        cdef Vertex* theirs = self.scan_for_flag(other, &meeting)
+        self.flag_neighbours(side, False)
+        if theirs and self.is_hub(theirs.hub):
+            self.set_flag(meeting, True)
+            self.remember(self.scan_for_flag(side, &meeting), theirs, side.depth + 2 + other.depth)
+            self.set_flag(meeting, False)
+        return theirs != NULL
+
+    cdef inline void set_flag(self, int32_t number, bint value) noexcept nogil:
+        """Set a vertex's flag. Clearing one clears those next to it, which are all to go."""
+        self.flags[number >> 3] = self.flags[number >> 3] | 1 << (number & 7) if value else 0
+
+    cdef inline void flag_frontier(self, const Side* side, bint value) noexcept nogil:
+        cdef int32_t number = side.frontier
+        cdef int64_t _place
+        for _place in range(side.frontier_size):
+            self.set_flag(number, value)
+            number = self.vertex(number).next_reached
+
+    cdef inline void flag_neighbours(self, const Side* side, bint value) noexcept nogil:
+        cdef Vertex* parent = self.vertex(side.frontier)
+        cdef int32_t target
+        cdef int64_t _place
+        for _place in range(side.frontier_size):
+            for target in (self.arcs + parent.first_arc)[: parent.degree]:
+                self.set_flag(target, value)
+            parent = self.vertex(parent.next_reached)
+
+    cdef Vertex* scan_for_flag(self, const Side* side, int32_t* found) noexcept nogil:
+        """A vertex of the frontier with a flagged neighbour, which goes into `found`; or NULL."""
+        cdef Vertex* parent = self.vertex(side.frontier)
+        cdef const uint8_t* flags = self.flags
+        cdef int32_t target
+        cdef int64_t _place
+        self.steps_since_choice += side.frontier_arcs // ARCS_PER_VISIT
+        for _place in range(side.frontier_size):
+            for target in (self.arcs + parent.first_arc)[: parent.degree]:
+                if flags[target >> 3] >> (target & 7) & 1:
+                    found[0] = target
+                    return parent
+            parent = self.vertex(parent.next_reached)
+        return NULL
 
     cdef bint frontiers_touch(self, const Side* side, const Side* other) noexcept nogil:
         """Whether an edge joins the two frontiers, found by looking up each pair."""
