@@ -87,7 +87,7 @@ cdef class Fields:
         """The class of a stored name, if it came along with the document."""
         return self.budget.classes.get(name) if self.budget.classes else None
 
-    def has(self, name):
+    cpdef has(self, name):
         """Whether the field is there and not nil."""
         return self.content.get(name) is not None
 
@@ -140,8 +140,8 @@ cdef class Fields:
 
     def sparse(self, name, dtype, length):
         """An array of `length` elements that was stored through `sparse`."""
-        cdef Fields stored = self.nested(name, self.content.get(name))
-        if stored.content.get("at") is None:
+        cdef Fields stored = self.child(name)
+        if not stored.has("at"):
             return stored.array("values", dtype, length)
         at = stored.array("at", INT64)
         stored.require(ascend_below(at, length), "positions are out of order or range")
@@ -151,7 +151,7 @@ cdef class Fields:
         array[at] = values
         return array
 
-    def child(self, name):
+    cpdef child(self, name):
         """A field that is itself a map."""
         return self.nested(name, self.content.get(name))
 

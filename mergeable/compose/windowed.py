@@ -79,6 +79,11 @@ class Windowed(Wrapper, Timed, Generic[S]):
         """Fold one value into the pane of its time."""
         return update(self, [value], **one_row(weight, at, by))
 
+    def _child(self, index: int) -> Self:
+        child = self.copy()  # This is quicker than parsing the window and the step again.
+        child._inner = self._inner._child(index)
+        return child
+
     def _stage_rows(self, batch: Batch) -> Staged:
         checks.fits("the number of values", self._n + len(batch), self._nulls + len(batch))
         clock, batch, divided, untimed = self._grid.divide(

@@ -170,12 +170,15 @@ class WindowedGroups(TimedGroups):
         if self._panes is None:
             return super().sketch(group)
         sketch = self.template._child(self._identities.at(group))
-        for start, pane in sorted(self._panes.items()):
+        n = self._n.at(group)
+        nulls = self._nulls.at(group)
+        for start in sorted(self._panes):
+            pane = self._panes[start]
             if (place := pane.table.find_integer(group)) >= 0:
-                sketch._panes[start] = pane.groups.sketch(place)
-        parts = sketch._panes.values()
-        add_counts(sketch, self._n.at(group), self._nulls.at(group))
-        add_counts(sketch, sum(part._n for part in parts), sum(part._nulls for part in parts))
+                sketch._panes[start] = part = pane.groups.sketch(place)
+                n += part._n
+                nulls += part._nulls
+        add_counts(sketch, n, nulls)
         sketch._clock = self._clock
         return sketch
 
