@@ -55,7 +55,7 @@ class Block:
 
     def sift(self, seed: int, sieve: Callable[[], Sieve], seen: int) -> Iterator[Array]:
         """For a sketch that ignores repeats: the hashes that pass its sieve; see `hashing.sift`."""
-        column = self.tallied().values
+        column = self.values.occurring() or self.values
         return sift(column.in_place() or inplace.of_keys(column.keys()), seed, sieve, seen)
 
     def lowest_hashes(self, seed: int, highest: int) -> tuple[Array, Array]:
@@ -127,7 +127,7 @@ def make_block(batch: Batch, takes: Takes, rule: Weights, timed: bool, owner: st
     is_simple = takes is Takes.ITEMS and not batch.sides
     if is_simple and (nulls := batch.values.count_nulls()) is not None:
         size = len(batch) - nulls
-        return Block(Present(batch.values, size) if nulls else batch.values) if size else None
+        return Block(batch.values.without_nulls(size) if nulls else batch.values) if size else None
 
     values, missing = _checked(batch.values, takes)
     batch = Batch(values, {name: side.quantities() for name, side in batch.sides.items()})

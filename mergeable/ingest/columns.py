@@ -88,6 +88,14 @@ class Column(ABC):
         """For a column of codes, the entries that occur, nulls aside, and how often."""
         return None
 
+    def occurring(self) -> "Column | None":
+        """As `tally`, without the counts."""
+        return None if (tally := self.tally()) is None else tally[0]
+
+    def without_nulls(self, size: int) -> "Present":
+        """The values that are not null, of which there are `size`."""
+        return Present(self, size)
+
     def take(self, rows: Array) -> "Column":
         """The values at the given positions."""
         return Taken(self, rows)
@@ -302,6 +310,9 @@ class Present(Taken):
 
     def tally(self) -> tuple[Column, Array] | None:
         return self._base.tally()
+
+    def occurring(self) -> Column | None:
+        return self._base.occurring()
 
     def styles_of_type(self) -> Styles | None:
         return self._base.styles_of_type()
