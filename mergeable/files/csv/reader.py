@@ -3,6 +3,7 @@
 import re
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -14,6 +15,7 @@ from mergeable.files.reader import Request
 from mergeable.files.text.encodings import is_utf8, require_utf8
 from mergeable.files.text.reader import Head, Parsed, TextReader
 from mergeable.files.text.window import QUOTE_HINT, LineError, Window
+from mergeable.values.arrow import string_buffers
 
 _MOST_TRIES = 200  # After a cut, so many lines are tried as the start of a record.
 
@@ -71,9 +73,11 @@ class DelimitedReader(TextReader):
 
     def _column(self, records: Records, index: int, text: memoryview) -> pa.Array:
         strings = records.strings(index)
-        if not is_utf8(strings):
+        # With a sign, all bytes that are not ASCII are low too.
+        lowest = string_buffers(strings)[1].view(np.int8).min(initial=127)
+        if lowest < 0 and not is_utf8(strings):
             require_utf8(text)
-        must_trim = self.options.trim and records.may_be_padded(index)
+        must_trim = self.options.trim and lowest <= ord(" ") and records.may_be_padded(index)
         return pc.utf8_trim_whitespace(strings) if must_trim else strings
 
     def record_start(self, window: Window) -> int | None:

@@ -3,7 +3,7 @@
 from libc.stdint cimport INT64_MAX, int32_t, int64_t, uint8_t, uint64_t
 
 from mergeable.core.lanes cimport FAR_AHEAD
-from mergeable.core.machine cimport bits_of, load64, prefetch
+from mergeable.core.machine cimport bits_of, load64, prefetch, trailing_zeros
 from mergeable.files.fields.digits cimport ONES, non_digits, number_of
 from mergeable.values.keyview cimport Key
 from mergeable.values.layouts cimport InPlace
@@ -48,6 +48,8 @@ def are_all_text(InPlace strings not None, bint decimal_comma):
     cdef int64_t word
     cdef Key key
     with nogil:
+        while row < size and starts_as_text(&texts, row):
+            row += 1
         while row < size:
             key = key_at(&texts, row)
             prefetch(key.payload + FAR_AHEAD)
@@ -79,10 +81,10 @@ def classify(InPlace strings not None, bint decimal_comma):
             key = key_at(&texts, row) if texts.data else strings.at(row, room)
             if has_letters(key):
                 numeral = TEXT
-            elif texts.stop and read_short_integer(key, texts.stop, &word_of[row]):
-                numeral = INTEGER
             else:
-                numeral = read_number(key, decimal_comma, &word_of[row])
+                numeral = read_short(key, texts.stop, &word_of[row]) if texts.stop else TEXT
+                if numeral == TEXT:
+                    numeral = read_number(key, decimal_comma, &word_of[row])
             numeral_of[row] = numeral
             found |= 1 << numeral
     return numerals, words, {<Numeral>n for n in range(LONG_FLOAT + 1) if found >> n & 1}
@@ -100,19 +102,37 @@ cdef inline Key key_at(const Texts* texts, Py_ssize_t row) noexcept nogil:
     return Key(0, texts.data + start, stop - start)
 
 
-cdef inline bint read_short_integer(Key key, const uint8_t* stop, int64_t* word) noexcept nogil:
-    """Read up to eight digits with no loop, whose end the processor would fail to predict.
+cdef inline bint starts_as_text(const Texts* texts, Py_ssize_t row) noexcept nogil:
+    """The quickest test, for columns of words. An empty string may give either answer."""
+    cdef const uint8_t* start = key_at(texts, row).payload
+    prefetch(start + FAR_AHEAD)
+    return start == texts.stop or not (c"0" <= start[0] <= c"9" or start[0] == c"-")
 
-    Returns False for any other string, and for one whose memory ends too soon, at `stop`.
+
+cdef inline Numeral read_short(Key key, const uint8_t* stop, int64_t* word) noexcept nogil:
+    """Read up to eight bytes of digits, with or without a dot. This has no loop, whose end the
+    processor would fail to predict.
+
+    Any other string gives `TEXT`, although it may be a number. So does one that is near `stop`.
     """
     if not 0 < key.length <= 8 or stop - key.payload < 8:
-        return False
+        return TEXT
     cdef uint64_t text = load64(key.payload)
-    cdef bint has_leading_zero = (key.payload[0] == c"0") & (key.length > 1)
-    if non_digits(text) << 64 - 8 * key.length or has_leading_zero:
-        return False
-    word[0] = number_of(text, key.length)
-    return True
+    cdef int length = key.length
+    cdef int point = min(trailing_zeros(non_digits(text)) // 8, length)
+    if (key.payload[0] == c"0") & (point > 1):
+        return TEXT
+    if point == length:
+        word[0] = number_of(text, length)
+        return INTEGER
+    if not 0 < point < length - 1 or key.payload[point] != c"." or key.payload[length - 1] == c"0":
+        return TEXT
+    cdef uint64_t before_point = (<uint64_t>1 << 8 * point) - 1
+    cdef uint64_t digits = text & before_point | text >> 8 & ~before_point
+    if non_digits(digits) << 64 - 8 * (length - 1):
+        return TEXT
+    word[0] = bits_of(number_of(digits, length - 1) / POWERS_OF_TEN[length - 1 - point])
+    return FLOAT
 
 
 cdef inline bint has_letters(Key key) noexcept nogil:

@@ -91,17 +91,16 @@ class ColumnReader:
 
     def read(self, rows: int) -> pa.Array | Coded:
         try:
-            present, values = self._decoder.read(rows)
+            valid, values = self._decoder.read(rows)
         except (ValueError, EOFError) as error:
             raise UnusualPageError(str(error)) from error
         is_categorical = pa.types.is_dictionary(self._type)
         if not isinstance(values, Values):
             codes_pay = _ROWS_AN_ENTRY * self._decoder.entries.count <= rows
             if len(values) and (codes_pay or is_categorical):
-                flags = present if len(values) < rows else None
-                return Coded(self._type, self._entries(), values, flags)
+                return Coded(self._type, self._entries(), values, valid, rows)
             values = self._decoder.look_up(values, rows)
-        array = self._array(values, rows, present)
+        array = self._array(values, rows, valid)
         return array.dictionary_encode() if is_categorical else array
 
     def _entries(self) -> Dictionary:
@@ -110,15 +109,15 @@ class ColumnReader:
             self._dictionary = Dictionary(self._array(entries, entries.count, NO_NULLS))
         return self._dictionary
 
-    def _array(self, values: Values, rows: int, present: Array) -> pa.Array:
+    def _array(self, values: Values, rows: int, valid: Array) -> pa.Array:
         dtype = self._column.type
         words = values.words[: rows + 1]
-        valid = NO_NULLS
-        if values.count < rows:
+        if values.count == rows:
+            valid = NO_NULLS
+        else:
             if self._column.width:
                 words[values.count] = 0
-            spread(words, present, values.count)
-            valid = np.packbits(present, bitorder="little")
+            spread(words, valid, rows, values.count)
         if self._column.width:
             return array_of(dtype, rows, valid, words.astype(f"u{dtype.byte_width}", copy=False))
         text = values.text[: words[rows]]

@@ -10,7 +10,7 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import BadValueError
 from mergeable.files.fields.columns import Rules, to_column
 from mergeable.files.fields.parsing import taken
-from mergeable.files.parquet.decoding import spread
+from mergeable.files.parquet.decoding import spread, which_named
 from mergeable.ingest.codes import occurrences
 from mergeable.ingest.columns import Column, Taken
 
@@ -37,15 +37,16 @@ class Coded(NamedTuple):
     type: pa.DataType  # The file states this type.
     dictionary: Dictionary
     codes: Array
-    present: Array | None  # If there are nulls, this has a byte for each row, which is 0 for those.
+    valid: Array  # If there are fewer codes than rows, this bitmap says which rows have them.
+    rows: int
 
     def column(self, rules: Rules) -> Column:
         try:
-            return CodedColumn(self.dictionary.column(rules), self.codes, self.present)
+            return CodedColumn(self.dictionary.column(rules), self.codes, self.valid, self.rows)
         except BadValueError:  # An entry that no row names need not fit a forced type.
             used, codes = np.unique(self.codes, return_inverse=True)
             entries = to_column(taken(self.dictionary.entries, used), rules)
-            return CodedColumn(entries, codes, self.present)
+            return CodedColumn(entries, codes.astype(np.uint32), self.valid, self.rows)
 
 
 class CodedColumn(Taken):
@@ -53,27 +54,30 @@ class CodedColumn(Taken):
     the nulls, only for one that asks for those.
     """
 
-    def __init__(self, entries: Column, codes: Array, present: Array | None) -> None:
+    def __init__(self, entries: Column, codes: Array, valid: Array, size: int) -> None:
         self._base = entries
         self._codes = codes
-        self._present = present
+        self._valid = valid
+        self._size = size
 
     def __len__(self) -> int:
-        return len(self._codes if self._present is None else self._present)
+        return self._size
 
     @cached_property
     def _rows(self) -> Array:  # type: ignore[override]
-        if self._present is None:
+        if len(self._codes) == len(self):
             return self._codes
         rows = np.empty(len(self) + 1, np.uint32)
         rows[: len(self._codes)] = self._codes
         rows[len(self._codes)] = self._codes[-1]
-        spread(rows, self._present, len(self._codes))
+        spread(rows, self._valid, len(self), len(self._codes))
         return rows[:-1]
 
     @cached_property
     def _mask(self) -> Array | None:  # type: ignore[override]
-        return None if self._present is None else self._present == 0
+        if len(self._codes) == len(self):
+            return None
+        return np.unpackbits(~self._valid, count=len(self), bitorder="little").view(bool)
 
     def quantities(self) -> Column:
         try:
@@ -94,3 +98,9 @@ class CodedColumn(Taken):
             return self._base, counts
         used = np.flatnonzero(counts)
         return self._base.take(used), counts[used]
+
+    def occurring(self) -> Column | None:
+        is_named = which_named(self._codes, len(self._base))
+        if (missing := self._base.missing()) is not None:
+            is_named &= ~missing
+        return self._base if is_named.all() else self._base.take(np.flatnonzero(is_named))

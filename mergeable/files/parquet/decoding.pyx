@@ -5,18 +5,21 @@ Every size and code is checked. The errors are those of pages.pyx.
 
 cimport cython
 from libc.stdint cimport INT32_MAX, uint8_t, uint32_t, uint64_t
-from libc.string cimport memcpy
+from libc.string cimport memchr, memcpy
 
-from mergeable.core.machine cimport load32
+from mergeable.core.lanes cimport FAR_AHEAD
+from mergeable.core.machine cimport bit_length, load32, prefetch
 from mergeable.files.parquet.cursor cimport Cursor, bytes_left, take, take_number
 from mergeable.files.parquet.pages cimport PLAIN, PLAIN_DICTIONARY, RLE_DICTIONARY, Page, Pages
-from mergeable.files.parquet.runs cimport Runs, read_codes, read_flags, runs_in
+from mergeable.files.parquet.runs cimport Runs, read_bits, read_codes, runs_in
 
 import numpy as np
 
 cdef enum:
     SLACK = 64  # A string is copied in steps of so many bytes, which may go past its end.
     MOST_GUESSED = 1 << 28  # At most so many bytes are reserved on the word of a footer.
+    STRETCH = 1 << 12  # After so many codes, `which_named` looks whether it may stop.
+    STEP = 8  # A loop takes so many codes at a time, which the compiler unrolls.
 
 ctypedef fused Word:
     uint32_t
@@ -58,14 +61,14 @@ cdef class Decoder:
             self.entries.reserve(0, <Py_ssize_t>min(max(total_size, 0.0), MOST_GUESSED))
 
     def read(self, Py_ssize_t rows):
-        """The next so many rows: a flag for each that is not null, and the values of those.
+        """The next so many rows: a bitmap of those that are not null, and the values of those.
 
         If the pages mostly have codes, the values come as an array of codes, and otherwise as
-        `Values`. The flags may be unset if no row is null.
+        `Values`. The bitmap may be clear if no row is null.
         """
-        flags = np.empty(rows, np.uint8)
+        bitmap = np.zeros(rows // 8 + 8, np.uint8)
         all_codes = np.empty(rows, np.uint32)
-        cdef uint8_t[::1] present = flags
+        cdef uint8_t[::1] valid = bitmap
         cdef uint32_t[::1] codes = all_codes
         cdef Values values = None
         cdef Py_ssize_t waiting = 0  # So many codes have not been looked up.
@@ -75,7 +78,7 @@ cdef class Decoder:
             while not self.rows_left:
                 self.turn_page()
             step = min(self.rows_left, rows - done)
-            count = self.read_runs(step, &present[done], &codes[waiting])
+            count = self.read_runs(step, &valid[0], done, &codes[waiting])
             if self.has_codes:
                 waiting += count
             elif waiting > rows // 2:  # Most of the block is codes, so these values get codes too.
@@ -88,8 +91,8 @@ cdef class Decoder:
             self.rows_left -= step
             done += step
         if values is None:
-            return flags, all_codes[:waiting]
-        return flags, self.looked_up(values, rows, &codes[0], waiting)
+            return bitmap, all_codes[:waiting]
+        return bitmap, self.looked_up(values, rows, &codes[0], waiting)
 
     def look_up(self, const uint32_t[::1] codes, Py_ssize_t rows):
         """The `Values` of some codes, with room for so many rows."""
@@ -121,12 +124,14 @@ cdef class Decoder:
         self.entries.add_plain(plain, count)
         return self.entries.count - count
 
-    cdef Py_ssize_t read_runs(self, Py_ssize_t rows, uint8_t* present, uint32_t* codes) except -1:
-        """Read the flags of some rows of the page, and any codes. Returns how many are not null."""
+    cdef Py_ssize_t read_runs(
+        self, Py_ssize_t rows, uint8_t* valid, Py_ssize_t first_row, uint32_t* codes
+    ) except -1:
+        """Read the levels of some rows of the page, and any codes. Returns how many have values."""
         cdef Py_ssize_t count = rows
         with nogil:
             if self.pages.is_optional:
-                count = read_flags(&self.levels, present, rows)
+                count = read_bits(&self.levels, valid, first_row, rows)
             if self.has_codes:
                 read_codes(&self.codes, codes, count, self.first_entry, self.entry_count)
         return count
@@ -274,6 +279,8 @@ cdef inline int copy_strings(
     for i in range(count):
         length = load32(take(&cursor, 4))
         start = take(&cursor, length)
+        prefetch(start + FAR_AHEAD)
+        prefetch(text + filled + FAR_AHEAD)
         if bytes_left(&cursor) >= SLACK:
             copy_in_steps(text + filled, start, length)
         else:
@@ -310,32 +317,60 @@ cdef inline uint64_t total_length(
     return total
 
 
-def spread(words, const uint8_t[::1] present, Py_ssize_t count):
-    """Move the first `count` words to the rows that are present, in place. Pages leave nulls out.
+def which_named(const uint32_t[::1] codes, Py_ssize_t count):
+    """Which of so many entries have a code. This reads no further once all of them have."""
+    cdef uint32_t mask = (1ULL << bit_length(count)) - 1  # This keeps any code within the flags.
+    flags = np.zeros(<size_t>mask + 1, np.uint8)
+    cdef uint8_t[::1] view = flags
+    cdef uint8_t* named = &view[0]
+    cdef uint8_t* unnamed = named  # This is the first entry that has had no code, or NULL.
+    cdef const uint32_t* at = &codes[0] if codes.shape[0] else NULL
+    cdef Py_ssize_t left = codes.shape[0]
+    cdef Py_ssize_t _step, i
+    with nogil:
+        while unnamed and left >= STRETCH:
+            for _step in range(STRETCH // STEP):
+                for i in range(STEP):
+                    named[at[i] & mask] = True
+                at += STEP
+            left -= STRETCH
+            unnamed = <uint8_t*>memchr(unnamed, False, named + count - unnamed)
+        for i in range(left if unnamed else 0):
+            named[at[i] & mask] = True
+    return flags[:count].view(bool)
+
+
+def spread(words, const uint8_t[::1] valid, Py_ssize_t rows, Py_ssize_t count):
+    """Move the first `count` words to the rows that a bitmap has, in place. Pages leave nulls out.
 
     A null gets the word of the next value, or else the one after them all. So the offsets of
     strings stay in order, and a code stays within its dictionary.
     """
     cdef uint8_t[::1] data = words.view(np.uint8)
-    cdef Py_ssize_t rows = present.shape[0]
     cdef int width = words.itemsize
-    if width not in (4, 8) or len(words) <= rows or not 0 <= count <= rows:
+    if width not in (4, 8) or not 0 <= count <= rows < min(len(words), 8 * valid.shape[0]):
         raise ValueError("the words do not fit the rows")
     with nogil:
-        if rows and width == 4:
-            spread_words(<uint32_t*>&data[0], &present[0], rows, count)
-        elif rows:
-            spread_words(<uint64_t*>&data[0], &present[0], rows, count)
+        if width == 4:
+            spread_words(<uint32_t*>&data[0], &valid[0], rows, count)
+        else:
+            spread_words(<uint64_t*>&data[0], &valid[0], rows, count)
 
 
 cdef inline void spread_words(
-    Word* words, const uint8_t* present, Py_ssize_t row, Py_ssize_t source
+    Word* words, const uint8_t* valid, size_t row, size_t source
 ) noexcept nogil:
+    cdef size_t eight_rows
+    cdef int i
     words[row] = words[source]
-    while row > 0 and source > 0:
-        row -= 1
-        source -= present[row] != 0
-        words[row] = words[source]
-    while row > 0:
-        row -= 1
-        words[row] = words[0]
+    while row:
+        if row % 8 == 0 and source >= 8:
+            row -= 8
+            eight_rows = valid[row // 8]
+            for i in range(7, -1, -1):
+                source -= eight_rows >> i & 1
+                words[row + i] = words[source]
+        else:
+            row -= 1
+            source -= valid[row // 8] >> row % 8 & (source > 0)
+            words[row] = words[source]

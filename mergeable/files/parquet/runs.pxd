@@ -1,10 +1,15 @@
 # Parquet's hybrid of run lengths and bit packing, in which a page has its codes and its levels.
 
 from libc.stdint cimport UINT32_MAX, uint8_t, uint32_t, uint64_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
-from mergeable.core.machine cimport load64, store64
+from mergeable.core.lanes cimport FAR_AHEAD
+from mergeable.core.machine cimport count_bits, load64, prefetch, store64
 from mergeable.files.parquet.cursor cimport Cursor, bytes_left, take, take_number, take_varint
+
+
+cdef enum:
+    WHOLE_BITS = 56  # A word has room for so many bits, wherever in its first byte they start.
 
 
 cdef struct Runs:
@@ -21,19 +26,31 @@ cdef inline Runs runs_in(Cursor cursor, int width) noexcept nogil:
     return Runs(cursor, width, 0, 0, NULL, 0)
 
 
-cdef inline Py_ssize_t read_flags(Runs* runs, uint8_t* flags, Py_ssize_t wanted) except -1 nogil:
-    """Read so many numbers of one bit, and return how many of them are 1."""
+cdef inline Py_ssize_t read_bits(
+    Runs* runs, uint8_t* bitmap, size_t place, Py_ssize_t wanted
+) except -1 nogil:
+    """Read so many numbers of one bit into a bitmap, from a place on. Returns how many are 1.
+
+    The bitmap must be clear from that place, and have eight bytes to spare.
+    """
+    cdef uint64_t pending = bitmap[place // 8]  # These are the bits of the byte that is not full.
+    cdef uint64_t bits
     cdef Py_ssize_t ones = 0
     cdef Py_ssize_t count
     while wanted:
-        count = next_part(runs, wanted)
+        count = next_part(runs, min(wanted, <Py_ssize_t>WHOLE_BITS))
+        bits = (<uint64_t>1 << count) - 1
         if runs.packed:
-            ones += unpack_flags(flags, count, runs.packed, runs.bit)
+            bits &= packed_bits(runs, runs.bit)
             runs.bit += count
+            ones += count_bits(bits)
         else:
-            memset(flags, runs.repeated, count)
-            ones += runs.repeated * count
-        flags += count
+            bits *= runs.repeated
+            ones += count * runs.repeated
+        pending |= bits << place % 8
+        store64(bitmap + place // 8, pending)
+        pending >>= (place % 8 + count) // 8 * 8
+        place += count
         wanted -= count
     return ones
 
@@ -94,13 +111,22 @@ cdef inline int open_run(Runs* runs) except -1 nogil:
     return 0
 
 
+cdef inline uint64_t packed_bits(const Runs* runs, size_t bit) noexcept nogil:
+    """At least `WHOLE_BITS` of a packed run, from a bit on. Any beyond the page are 0."""
+    cdef const uint8_t* start = runs.packed + bit // 8
+    cdef uint64_t word = 0
+    if runs.cursor.stop - start >= 8:
+        return load64(start) >> bit % 8
+    memcpy(&word, start, runs.cursor.stop - start)
+    return word >> bit % 8
+
+
 cdef inline void unpack_codes(Runs* runs, uint32_t* codes, Py_ssize_t count) noexcept nogil:
     cdef const uint8_t* packed = runs.packed
     cdef size_t size = runs.cursor.stop - packed
     cdef int width = runs.width
     cdef size_t bit = runs.bit
     cdef Py_ssize_t done, i
-    cdef uint8_t[8] last
     runs.bit += count * width
     if width == 8:
         for i in range(count):
@@ -108,18 +134,15 @@ cdef inline void unpack_codes(Runs* runs, uint32_t* codes, Py_ssize_t count) noe
         return
     # Near the end of the page, a whole word could not be loaded.
     cdef Py_ssize_t safe = count if runs.bit // 8 + 8 <= size else max(count - 64, 0)
-    if width <= 14:  # After a shift of up to 7 bits, a word has 57 left.
+    # A word is shifted by up to 7 bits. From the start of a byte, four codes shift it by 4 at most.
+    if width <= 14 or (width <= 16 and bit % 8 == 0):
         done = unpack_words(codes, safe, packed, bit, width, 4)
     elif width <= 19:
         done = unpack_words(codes, safe, packed, bit, width, 3)
     else:
         done = unpack_words(codes, safe, packed, bit, width, 1)
-    memset(last, 0, 8)
-    bit += done * width
     for i in range(done, count):
-        memcpy(last, packed + bit // 8, min(size - bit // 8, <size_t>8))
-        unpack_words(&codes[i], 1, last, bit % 8, width, 1)
-        bit += width
+        codes[i] = packed_bits(runs, bit + i * width) & (<uint64_t>1 << width) - 1
 
 
 cdef inline Py_ssize_t unpack_words(
@@ -131,6 +154,7 @@ cdef inline Py_ssize_t unpack_words(
     cdef Py_ssize_t done = 0
     cdef int i
     while done + in_a_word <= count:
+        prefetch(<const char*>(codes + done) + FAR_AHEAD)
         word = load64(packed + bit // 8) >> bit % 8
         for i in range(in_a_word):
             codes[done + i] = word & mask
@@ -138,28 +162,3 @@ cdef inline Py_ssize_t unpack_words(
         done += in_a_word
         bit += in_a_word * width
     return done
-
-
-cdef inline Py_ssize_t unpack_flags(
-    uint8_t* flags, Py_ssize_t count, const uint8_t* packed, size_t bit
-) noexcept nogil:
-    """Write a byte for each of so many bits, and return how many are set."""
-    cdef uint64_t ones = 0x0101010101010101
-    cdef uint64_t eight
-    cdef Py_ssize_t total = 0
-    cdef size_t stop = bit + count
-    while bit < stop:
-        if bit % 8 == 0 and bit + 8 <= stop:
-            # Byte i of the word keeps bit i, which the addition carries to the byte's top.
-            eight = packed[bit // 8] * ones & <uint64_t>0x8040201008040201
-            eight = (eight + 0x7F * ones) >> 7 & ones
-            store64(flags, eight)
-            total += eight * ones >> 56
-            flags += 8
-            bit += 8
-        else:
-            flags[0] = packed[bit // 8] >> bit % 8 & 1
-            total += flags[0]
-            flags += 1
-            bit += 1
-    return total

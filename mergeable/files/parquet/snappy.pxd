@@ -17,14 +17,16 @@ cdef enum:
     NEAR_COPY = 1  # Its tag also has three bits of the distance.
     FAR_COPY = 3
     LONGEST_SHORT = 60  # The tag of a longer literal says how many more bytes have its length.
-    LONGEST_COPY = 64
+    MARGIN = 128  # A literal and a copy touch fewer bytes than this, however much they move.
     MOST_GROWTH = 22  # Three bytes stand for 64 at most.
 
 
 cdef struct Tags:
-    # For each tag, these have its length, and the part of the distance that is in it.
+    # For each tag, these have its length, the part of the distance that is in it, and a mask for
+    # the part that follows it. A literal and a far copy have no mask.
     uint8_t[256] lengths
     uint32_t[256] distances
+    uint32_t[256] masks
 
 
 cdef struct Output:
@@ -46,6 +48,7 @@ cdef inline bytes decompress_snappy(Cursor source, Py_ssize_t size):
         for tag in range(256):
             tags.lengths[tag] = (tag >> 2 & 7) + 4 if tag & 3 == NEAR_COPY else (tag >> 2) + 1
             tags.distances[tag] = tag >> 5 << 8 if tag & 3 == NEAR_COPY else 0
+            tags.masks[tag] = 0 if tag & 3 == FAR_COPY else (1 << 8 * (tag & 3)) - 1
         while output.at < output.stop:
             expand_usual(&source, &output, &tags)
             if output.at < output.stop:
@@ -56,34 +59,38 @@ cdef inline bytes decompress_snappy(Cursor source, Py_ssize_t size):
 
 
 cdef inline void expand_usual(Cursor* source, Output* output, const Tags* tags) noexcept nogil:
-    """Expand short literals and copies that do not overlap, while there is room to move more."""
-    if bytes_left(source) <= LONGEST_COPY or output.stop - output.at <= LONGEST_COPY:
+    """Expand short literals and copies that do not overlap, while there is room to move more.
+
+    Each round takes a copy, and any literal before it. A far copy or a second literal gets the
+    distance 0, and so is left to `expand_one`.
+    """
+    if bytes_left(source) < MARGIN or output.stop - output.at < MARGIN:
         return
     cdef const uint8_t* at = source.at
-    cdef const uint8_t* last_tag = source.stop - LONGEST_COPY - 1
+    cdef const uint8_t* last_tag = source.stop - MARGIN
     cdef uint8_t* target = output.at
     cdef uint8_t* first_target = output.start
-    cdef uint8_t* last_target = output.stop - LONGEST_COPY
+    cdef uint8_t* last_target = output.stop - MARGIN
     cdef uint64_t tag, length, distance
-    cdef const uint8_t* origin
-    # For each kind, this keeps the bytes of the distance. A far copy gets none, and so is left.
-    cdef uint32_t[4] masks = [0, 0xFF, 0xFFFF, 0]
     while at <= last_tag and target <= last_target:
         tag = at[0]
         if tag & 3 == LITERAL:
             length = (tag >> 2) + 1
             if length > LONGEST_SHORT:
                 break
-            origin = at + 1
-            at = origin + length
+            move_at_least(target, at + 1, length)
+            at += 1 + length
+            target += length
+            tag = at[0]
+        length = tags.lengths[tag]
+        distance = tags.distances[tag] + (load32(at + 1) & tags.masks[tag])
+        if not length <= distance <= <uint64_t>(target - first_target):
+            break
+        if length <= 8:  # A wider load would more often have to wait for a recent store.
+            store64(target, load64(target - distance))
         else:
-            length = tags.lengths[tag]
-            distance = tags.distances[tag] + (load32(at + 1) & masks[tag & 3])
-            if not length <= distance <= <uint64_t>(target - first_target):
-                break
-            origin = target - distance
-            at += (tag & 3) + 1
-        move_at_least(target, origin, length)
+            move_at_least(target, target - distance, length)
+        at += 1 + (tag & 3)
         target += length
     source.at = at
     output.at = target
@@ -92,10 +99,7 @@ cdef inline void expand_usual(Cursor* source, Output* output, const Tags* tags) 
 cdef inline void move_at_least(
     uint8_t* target, const uint8_t* origin, uint64_t length
 ) noexcept nogil:
-    """Move 8, 16 or 64 bytes. Those after the first `length` may overlap the target."""
-    if length <= 8:
-        store64(target, load64(origin))
-        return
+    """Move 16 or 64 bytes. Those after the first `length` may overlap the target."""
     move_16(target, origin)
     if length > 16:
         move_16(target + 16, origin + 16)
