@@ -139,8 +139,10 @@ class ParquetReader(ColumnarReader):
     ) -> Iterator[Arrays]:
         import pyarrow.parquet as pq
 
-        chunks = map(metadata.row_group(group).column, range(metadata.num_columns))
-        coded = [c.path_in_schema for c in chunks if (c.path_in_schema,) in paths and is_coded(c)]
+        # pyarrow aborts when asked for a chunk that it cannot describe, such as an encrypted one.
+        wanted = [n for n, column in enumerate(metadata.schema) if (column.path,) in paths]
+        chunks = map(metadata.row_group(group).column, wanted)
+        coded = [chunk.path_in_schema for chunk in chunks if is_coded(chunk)]
 
         def batches(paths: list[Path], unit: str) -> Iterator[pa.RecordBatch]:
             parquet = pq.ParquetFile(
