@@ -106,7 +106,7 @@ def test_a_fault_names_the_file_and_the_cause(read, content, message):
 def by_the_rule(field):
     """The rule in plain Python."""
     digits = field.removesuffix(".0")
-    if digits.lstrip("-").isdigit() and (str(int(digits)) == digits or field == "-0.0"):
+    if digits.removeprefix("-").isdigit() and (str(int(digits)) == digits or field == "-0.0"):
         return int(digits)
     try:
         number = float(field)
@@ -134,6 +134,19 @@ def by_the_rule(field):
 def test_a_field_is_a_number_only_if_spelled_as_one(fields):
     assert Spellings(pa.array(fields)).keys().to_list() == list(map(by_the_rule, fields))
     assert [field_value(field) for field in fields] == list(map(by_the_rule, fields))
+
+
+def test_every_short_field_of_digits_and_marks_follows_the_rule():
+    random = np.random.default_rng(0)
+    letters = random.choice(list("0001234567899..-/:é"), (20_000, 9))
+    fields = ["".join(row[: 1 + i % 9]) for i, row in enumerate(letters)]
+    assert Spellings(pa.array(fields)).keys().to_list() == list(map(by_the_rule, fields))
+
+
+@pytest.mark.parametrize("last", ["0", "9", "-1", "1.5", "/1", ""])
+def test_a_number_is_found_after_words(last):
+    fields = ["a", "", "/b", "é", last]
+    assert Spellings(pa.array(fields)).keys().to_list() == list(map(by_the_rule, fields))
 
 
 def test_an_id_is_one_item_in_every_file(tmp_path):

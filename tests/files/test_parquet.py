@@ -245,7 +245,10 @@ def test_sketches_of_codes_are_those_of_the_rows(tmp_path, without_arrow, is_rem
         pairs=TOP.on("word", "id"),
         weighted=mg.CountMin().on("word", weights="id"),
         quantiles=mg.DDSketch().on("x"),
-        by_key=mg.Grouped(mg.KMV()).on("word", by="id"),
+        **{
+            f"{name} by key": mg.Grouped(mg.KMV()).on(name, by="t" if name == "id" else "id")
+            for name in table.column_names
+        },
     )
     result = sketch(path, plan).compute()
     truth = plan.copy().update(table)
@@ -263,6 +266,16 @@ def test_sketches_of_codes_are_those_of_the_rows(tmp_path, without_arrow, is_rem
     )
     cells = aggregate(path, mg.Bundle(n=mg.KMV().on("x")), by="t").compute()
     assert sorted(cells["t"]) == sorted(set(table["t"].to_pylist()))
+
+
+@pytest.mark.parametrize("last_new", [50, 4095, 4096, 8191, 9999, None])
+def test_an_entry_counts_however_late_a_row_names_it(tmp_path, without_arrow, last_new):
+    codes = np.arange(10_000) % 40 + 1
+    if last_new is not None:
+        codes[last_new] = 0
+    column = pa.DictionaryArray.from_arrays(codes, [f"word {n}" for n in range(41)])
+    pq.write_table(pa.table({"a": column}), tmp_path / "a")
+    assert sketch(tmp_path, mg.KMV()).compute().estimate() == len(set(codes))
 
 
 def test_an_entry_that_no_row_names_is_no_error(tmp_path, without_arrow):
@@ -306,6 +319,15 @@ def test_a_damaged_file_is_read_or_refused_by_name(tmp_path, seed):
             assert {each.n + each.nulls for each in result.values()} == {len(table)}
 
 
+def test_a_column_that_is_not_wanted_may_have_an_unknown_codec(tmp_path):
+    path = tmp_path / "a"
+    pq.write_table(pa.table({"flag": [True, False], "other": [1, 2]}), path, compression="snappy")
+    codec = b"other\x15\x02"  # In the footer, a chunk's codec comes after its name.
+    assert path.read_bytes().count(codec) == 1
+    path.write_bytes(path.read_bytes().replace(codec, codec[:-1] + b"\x7e"))
+    assert sketch(path, mg.KMV().on("flag")).compute().estimate() == 2
+
+
 def test_a_code_outside_its_dictionary_is_an_error(tmp_path):
     pq.write_table(pa.table({"a": [5, 6] * 4 + [7] * 99}), path := tmp_path / "a", compression=None)
     run = bytes([0xC6, 0x01, 2])  # This says 99 times the code 2.
@@ -343,8 +365,7 @@ class ExactFile(io.BytesIO):
         return np.frombuffer(super().read(size), np.uint8).copy()
 
 
-def decoded(data, rows, width, codec="UNCOMPRESSED", is_optional=False, parts=()):
-    """The values of some pages, without nulls."""
+def decoder_of(data, rows, width, codec="UNCOMPRESSED", is_optional=False):
     chunk = SimpleNamespace(
         compression=codec,
         num_values=rows,
@@ -353,7 +374,12 @@ def decoded(data, rows, width, codec="UNCOMPRESSED", is_optional=False, parts=()
         total_compressed_size=len(data),
         total_uncompressed_size=2**20,
     )
-    decoder = decoding.Decoder([Pages(ExactFile(data), chunk, is_optional, False)], width)
+    return decoding.Decoder([Pages(ExactFile(data), chunk, is_optional, False)], width)
+
+
+def decoded(data, rows, width, codec="UNCOMPRESSED", is_optional=False, parts=()):
+    """The values of some pages, without nulls."""
+    decoder = decoder_of(data, rows, width, codec, is_optional)
     words = []
     for size in np.diff([0, *parts, rows]):
         _, values = decoder.read(size)
@@ -408,7 +434,37 @@ def test_packed_codes_of_every_width(width):
     bits = (codes[:, None] >> np.arange(width) & 1).astype(np.uint8)
     run = bytes([width, 26 << 1 | 1]) + np.packbits(bits, bitorder="little").tobytes()
     data = page(entries.tobytes(), len(entries), is_dictionary=True) + page(run, 203, CODES)
-    assert decoded(data, 203, 4, parts=[3, 90]).tolist() == entries[codes].tolist()
+    for parts in [], [3, 90]:
+        assert decoded(data, 203, 4, parts=parts).tolist() == entries[codes].tolist()
+
+
+@seeds(5)
+def test_levels_in_runs_of_any_kind_and_length(seed):
+    """The rows are read in parts that start anywhere in a run, and anywhere in a byte."""
+    random = np.random.default_rng(seed)
+    runs = b""
+    levels = []
+    for length in random.integers(1, 150, 60).tolist():
+        if random.random() < 0.5:
+            levels += [int(random.integers(2))] * length
+            runs += varint(length << 1) + bytes(levels[-1:])
+        else:
+            packed = random.integers(0, 256, length // 8 + 1, np.uint8)
+            levels += np.unpackbits(packed, bitorder="little").tolist()
+            runs += varint(len(packed) << 1 | 1) + packed.tobytes()
+    body = len(runs).to_bytes(4, "little") + runs + bytes(4 * sum(levels))
+    decoder = decoder_of(page(body, len(levels)), len(levels), 4, is_optional=True)
+    for part in np.split(levels, np.unique(random.integers(1, len(levels), 20))):
+        valid, values = decoder.read(len(part))
+        assert np.unpackbits(valid, count=len(part), bitorder="little").tolist() == part.tolist()
+        assert values.count == part.sum()
+
+
+@pytest.mark.parametrize("codes", [b"", b"\0", b"\7"])
+def test_a_page_of_nulls_needs_no_codes(codes):
+    levels = bytes([2, 0, 0, 0, 9 << 1, 0])
+    data = page(b"", 0, is_dictionary=True) + page(levels + codes, 9, CODES)
+    assert not len(decoded(data, 9, 8, is_optional=True))
 
 
 @seeds(5)

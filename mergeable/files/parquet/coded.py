@@ -10,9 +10,10 @@ from mergeable.core.arrays import Array
 from mergeable.core.errors import BadValueError
 from mergeable.files.fields.columns import Rules, to_column
 from mergeable.files.fields.parsing import taken
-from mergeable.files.parquet.decoding import spread, which_named
+from mergeable.files.parquet.decoding import gathered, spread, which_named
 from mergeable.ingest.codes import occurrences
-from mergeable.ingest.columns import Column, Taken
+from mergeable.ingest.columns import Column, Present, Taken
+from mergeable.values.inplace import NO_NULLS
 
 
 class Dictionary:
@@ -90,6 +91,16 @@ class CodedColumn(Taken):
             return super().count_nulls()
         return len(self) - len(self._codes)
 
+    def without_nulls(self, size: int) -> Present:
+        if self._base.count_nulls() != 0:
+            return super().without_nulls(size)
+        return _PresentCodes(self, CodedColumn(self._base, self._codes, NO_NULLS, size))
+
+    def hashes(self, seed: int) -> Array:
+        if len(self._base) > len(self) or self._base.count_nulls() != 0:
+            return super().hashes(seed)
+        return gathered(self._base.hashes(seed), self._codes)
+
     def tally(self) -> tuple[Column, Array] | None:
         counts = occurrences(self._codes, len(self._base))
         if (missing := self._base.missing()) is not None:
@@ -104,3 +115,17 @@ class CodedColumn(Taken):
         if (missing := self._base.missing()) is not None:
             is_named &= ~missing
         return self._base if is_named.all() else self._base.take(np.flatnonzero(is_named))
+
+
+class _PresentCodes(Present):
+    """The values of a `CodedColumn` without its nulls, which are its codes as they lie."""
+
+    def __init__(self, with_nulls: CodedColumn, codes: CodedColumn) -> None:
+        super().__init__(with_nulls, len(codes))
+        self._codes = codes
+
+    def hashes(self, seed: int) -> Array:
+        return self._codes.hashes(seed)
+
+    def resolve(self, rows: Array) -> tuple[Column, Array, Array | None]:
+        return self._codes.resolve(rows)

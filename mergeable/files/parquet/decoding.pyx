@@ -19,7 +19,7 @@ cdef enum:
     SLACK = 64  # A string is copied in steps of so many bytes, which may go past its end.
     MOST_GUESSED = 1 << 28  # At most so many bytes are reserved on the word of a footer.
     STRETCH = 1 << 12  # After so many codes, `which_named` looks whether it may stop.
-    STEP = 8  # A loop takes so many codes at a time, which the compiler unrolls.
+    STEP = 16  # A loop takes so many codes at a time, which the compiler unrolls.
 
 ctypedef fused Word:
     uint32_t
@@ -96,9 +96,7 @@ cdef class Decoder:
 
     def look_up(self, const uint32_t[::1] codes, Py_ssize_t rows):
         """The `Values` of some codes, with room for so many rows."""
-        if codes.shape[0] and np.max(codes) >= self.entries.count:
-            raise ValueError("a code is outside its dictionary")
-        return self.looked_up(None, rows, &codes[0] if codes.shape[0] else NULL, codes.shape[0])
+        return self.looked_up(None, rows, checked(codes, self.entries.count), codes.shape[0])
 
     cdef Values looked_up(
         self, Values values, Py_ssize_t rows, const uint32_t* codes, Py_ssize_t count
@@ -317,6 +315,26 @@ cdef inline uint64_t total_length(
     return total
 
 
+cdef const uint32_t* checked(const uint32_t[::1] codes, Py_ssize_t count) except? NULL:
+    """The address of some codes, which must all name one of so many entries."""
+    if not codes.shape[0]:
+        return NULL
+    if np.max(codes) >= count:
+        raise ValueError("a code is outside its dictionary")
+    return &codes[0]
+
+
+def gathered(const uint64_t[::1] entries, const uint32_t[::1] codes):
+    """The entry that each code names. NumPy's `take` would first widen the codes."""
+    words = np.empty(codes.shape[0], np.uint64)
+    cdef uint64_t[::1] target = words
+    cdef const uint32_t* first_code = checked(codes, entries.shape[0])
+    if first_code:
+        with nogil:
+            gather(&target[0], &entries[0], first_code, codes.shape[0])
+    return words
+
+
 def which_named(const uint32_t[::1] codes, Py_ssize_t count):
     """Which of so many entries have a code. This reads no further once all of them have."""
     cdef uint32_t mask = (1ULL << bit_length(count)) - 1  # This keeps any code within the flags.
@@ -330,6 +348,7 @@ def which_named(const uint32_t[::1] codes, Py_ssize_t count):
     with nogil:
         while unnamed and left >= STRETCH:
             for _step in range(STRETCH // STEP):
+                prefetch(<const char*>at + FAR_AHEAD)
                 for i in range(STEP):
                     named[at[i] & mask] = True
                 at += STEP

@@ -23,6 +23,7 @@ cdef enum:
     LARGE_PAGE = 1 << 16
     AFTER_LARGE = 1 << 13
     AFTER_SMALL = 1 << 18
+    SMALL_REST = 1 << 19  # It takes all the rest of a chunk, if that is no more than this.
 
 # The next numbers are those in `parquet.thrift`, in Parquet's specification.
 
@@ -128,7 +129,8 @@ cdef class Pages:
         """Hold so many bytes or more, if the chunk has them."""
         cdef int64_t start = self.fetched - bytes_left(&self.held)
         cdef int64_t size = self.stop - start
-        if not self.is_remote:  # A remote file costs a request for each read, so all comes at once.
+        # A remote file costs a request for each read, so all comes at once.
+        if size > SMALL_REST and not self.is_remote:
             size = min(size, least + (AFTER_LARGE if least >= LARGE_PAGE else AFTER_SMALL))
         self.source.seek(start)
         data = self.source.read(size)

@@ -71,19 +71,21 @@ cdef inline void expand_usual(Cursor* source, Output* output, const Tags* tags) 
     cdef uint8_t* target = output.at
     cdef uint8_t* first_target = output.start
     cdef uint8_t* last_target = output.stop - MARGIN
-    cdef uint64_t tag, length, distance
+    cdef uint64_t tag = at[0]
+    cdef uint64_t length, distance
+    cdef uint32_t following  # These are the four bytes after a copy's tag.
     while at <= last_tag and target <= last_target:
-        tag = at[0]
         if tag & 3 == LITERAL:
             length = (tag >> 2) + 1
             if length > LONGEST_SHORT:
                 break
             move_at_least(target, at + 1, length)
+            tag = at[1 + length]
             at += 1 + length
             target += length
-            tag = at[0]
+        following = load32(at + 1)
         length = tags.lengths[tag]
-        distance = tags.distances[tag] + (load32(at + 1) & tags.masks[tag])
+        distance = tags.distances[tag] + (following & tags.masks[tag])
         if not length <= distance <= <uint64_t>(target - first_target):
             break
         if length <= 8:  # A wider load would more often have to wait for a recent store.
@@ -92,6 +94,7 @@ cdef inline void expand_usual(Cursor* source, Output* output, const Tags* tags) 
             move_at_least(target, target - distance, length)
         at += 1 + (tag & 3)
         target += length
+        tag = <uint8_t>(following >> 8 * (tag & 3))  # This comes sooner than a load would.
     source.at = at
     output.at = target
 
