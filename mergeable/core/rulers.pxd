@@ -25,11 +25,12 @@ cdef struct Ruler:
 
 
 cdef inline Range range_of(const int64_t* first, Py_ssize_t count) noexcept nogil:
-    cdef Range values = Range(first, count, first[0], first[0])
-    cdef int64_t value
-    for value in first[:count]:
-        values.low = min(values.low, value)
-        values.high = max(values.high, value)
+    """The range of one or more values. Taking them in pairs halves the wait for each comparison."""
+    cdef Range values = Range(first, count, first[count - 1], first[count - 1])
+    cdef Py_ssize_t i
+    for i in range(count // 2):
+        values.low = min(values.low, min(first[2 * i], first[2 * i + 1]))
+        values.high = max(values.high, max(first[2 * i], first[2 * i + 1]))
     return values
 
 
