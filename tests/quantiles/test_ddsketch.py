@@ -296,3 +296,32 @@ def test_a_tally_gives_the_buckets_that_single_values_do(values, parameters):
     for name in "keys", "weights":
         assert ours[name]["values"].tolist() == theirs[name]["values"].tolist()
     assert (tallied.min, tallied.max) == (singly.min, singly.max)
+
+
+@pytest.mark.parametrize("max_bins", [16, 2048])
+@pytest.mark.parametrize("groups", [3, 400])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda x: x,
+        lambda x: (x - 2).round(1),
+        lambda x: -x,
+        lambda x: (100 * x).astype(int) + 1,
+        lambda x: (3 * x).astype(int) - 4,
+        lambda x: np.where(x > 5, np.nan, x),
+        lambda x: np.where(x > 20, np.inf, x),
+    ],
+)
+def test_tallies_by_key_give_the_state_of_weighted_rows(change, groups, max_bins):
+    """Rows with weights are added one by one. Few keys are tallied in place, and many in short
+    runs. The later batches lack a key, and meet buckets that exist.
+    """
+    random = np.random.default_rng(groups)
+    tallied, weighed = (mg.Grouped(mg.DDSketch(max_bins=max_bins)) for _ in range(2))
+    for first_key in 0, 1, 1:
+        values = change(random.lognormal(size=9000))
+        keys = random.integers(first_key, groups, len(values))
+        tallied.update(values, by=keys)
+        weighed.update(np.append(values, 1), np.append(np.ones(9000), 0), by=np.append(keys, 1))
+    for query in ("total",), ("min",), ("max",), ("error",), ("quantile", np.linspace(0, 1, 301)):
+        assert tallied.to_pandas(*query).equals(weighed.to_pandas(*query))

@@ -23,6 +23,11 @@ def relative_error(scale: Any) -> Any:
     return np.tanh(math.log(2) * 0.5 ** (scale + 1.0))
 
 
+# For each scale from the coarsest on, these have a bucket's width in doublings, and its error.
+_WIDTHS = 0.5 ** np.arange(COARSEST, FINEST + 1)
+_ERRORS = relative_error(np.arange(COARSEST, FINEST + 1))
+
+
 @lru_cache(64)
 def scale_for(error: float) -> int:
     """The coarsest scale, from 0 up, that keeps within a relative error."""
@@ -54,13 +59,13 @@ def edges(keys: Array, scales: Array) -> tuple[Array, Array]:
 
 def middle(keys: Array, scales: Array) -> Array:
     """The point of each bucket that is off by the least share of any of its values."""
-    return _point(keys, scales, 0, 1 + relative_error(scales))
+    return _point(keys, scales, 0, 1 + _ERRORS[scales - COARSEST])
 
 
 def _point(keys: Array, scales: Array, step: int, factor: Any) -> Array:
     """A factor times each bucket's edge: that nearer to zero for step 0, or the other for 1."""
     with np.errstate(over="ignore"):
-        size = np.exp2((np.abs(keys) - _OFFSET + step) * 0.5**scales) * factor
+        size = np.exp2((np.abs(keys) - _OFFSET + step) * _WIDTHS[scales - COARSEST]) * factor
     return np.sign(keys) * np.where(np.abs(keys) == INFINITE, np.inf, size)
 
 

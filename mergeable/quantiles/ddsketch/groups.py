@@ -55,10 +55,13 @@ class DDSketchGroups(QuantileGroups):
         if not len(runs):
             return
         codes, units = block.ordinals()
-        weights = None if block.weights is None else runs.arrange(block.weights)
-        ends = self.states.update(
-            runs.groups, runs.bounds, runs.arrange(codes), units.kind, weights
-        )
+        ends = None
+        if block.weights is None and not runs.in_order:
+            ends = self.states.update_in_place(runs, np.ascontiguousarray(codes), units.kind)
+        if ends is None:
+            weights = None if block.weights is None else runs.arrange(block.weights)
+            arranged = runs.arrange(codes)
+            ends = self.states.update(runs.groups, runs.bounds, arranged, units.kind, weights)
         self.totals.add(runs.groups, run_totals(runs, block.weights))
         self.extend(runs.groups, units, *ends)
 

@@ -2,6 +2,7 @@ from typing import Self, final
 
 from mergeable.core.arrays import Array
 from mergeable.engine.pergroup import Numbers
+from mergeable.engine.runs import Runs
 from mergeable.engine.states import Counted, States
 
 @final
@@ -16,6 +17,7 @@ class DDSketchStates(States):
     def update(
         self, groups: Array, bounds: Array, codes: Array, kind: int, weights: Array | None
     ) -> Array: ...
+    def update_in_place(self, runs: Runs, codes: Array, kind: int) -> Array | None: ...
     def put_buckets(
         self, groups: Array, bounds: Array, keys: Array, weights: Array, scales: Array
     ) -> None: ...

@@ -8,8 +8,10 @@ cimport cython
 from libc.math cimport INFINITY, fabs
 from libc.stdint cimport INT64_MAX, INT64_MIN, int32_t, int64_t, uint32_t
 
+from mergeable.core.lanes cimport TILE
 from mergeable.core.machine cimport AHEAD, prefetch
 from mergeable.core.memory cimport allocate_zeros, duplicate, reallocate, release
+from mergeable.core.rulers cimport Range, range_of
 from mergeable.core.sorting cimport Sorter
 from mergeable.engine.pergroup cimport Numbers
 from mergeable.engine.states cimport Counted, States
@@ -29,10 +31,11 @@ from mergeable.quantiles.ddsketch.tally cimport (
     MOST_SLOTS,
     Extremes,
     Slots,
-    extremes_of,
     find_slots,
     key_of_slot,
+    list_used,
     tally,
+    tally_by_group,
     value_of,
 )
 from mergeable.quantiles.scales cimport encode_plain, share_scale
@@ -46,9 +49,13 @@ from mergeable.quantiles.ddsketch import grid
 
 cdef enum:
     HINTS = 4096
-    TILE = 64
-    LEAST_TALLIED = 16  # A run of so many values or more is tallied,
-    SLOTS_PER_VALUE = 8  # unless that takes more slots than this for each.
+    LEAST_TALLIED = 4  # A run of so many values or more is tallied,
+    SLOTS_PER_VALUE = 64  # unless that takes more slots than this for each.
+    # A visit to all of a sketch's buckets pays if there is a value for every so many of them.
+    BUCKETS_PER_VALUE = 16
+    # Rows are tallied where they lie if there are so many for each group,
+    LEAST_ROWS_IN_PLACE = 256
+    MOST_SLOTS_IN_PLACE = 1 << 20  # and all groups together need at most so many slots.
 
 
 cdef double LARGEST_TOTAL = 1e307  # The short ways leave anything nearer to overflow alone.
@@ -87,7 +94,7 @@ cdef class Adder:
     cdef inline void start(self, const Buckets* buckets, Py_ssize_t count) noexcept nogil:
         """Get ready for so many keys. If they are many, it pays to set all hints first."""
         self.waiting = 0
-        self.has_all_hints = 16 * count > buckets.size
+        self.has_all_hints = BUCKETS_PER_VALUE * count > buckets.size
         self.renew_hints(buckets)
 
     cdef inline void renew_hints(self, const Buckets* buckets) noexcept nogil:
@@ -103,34 +110,30 @@ cdef class Adder:
         return 0
 
     cdef int add_values(
-        self,
-        Buckets* buckets,
-        Grid table,
-        const int64_t* codes,
-        int kind,
-        const double* weights,
-        Py_ssize_t count,
-        Extremes ends,
+        self, Buckets* buckets, Grid table, Range codes, int kind, const double* weights
     ) except -1 nogil:
-        """`start`, and `add` the values: as a tally, or else one by one. Then a tile's keys are
-        found first, in a loop of their own.
+        """Add values as a tally, or else one by one. Then a tile's keys are found first, in a loop
+        of their own.
         """
-        self.start(buckets, count)
+        cdef Py_ssize_t count = codes.count
+        cdef int32_t[MOST_SLOTS] used
         cdef Slots slots
-        cdef bint may_tally = weights == NULL and count >= LEAST_TALLIED
-        if may_tally and find_slots(&table, ends, kind, SLOTS_PER_VALUE * count, &slots):
+        cdef bint are_many = count >= LEAST_TALLIED and BUCKETS_PER_VALUE * count > buckets.size
+        cdef bint may_tally = are_many and weights == NULL
+        if may_tally and find_slots(table, codes, kind, SLOTS_PER_VALUE * count, &slots):
             if self.counts == NULL:
                 self.counts = <uint32_t*>allocate_zeros(MOST_SLOTS * sizeof(uint32_t))
-            tally(table, codes, kind, count, ends, self.counts - slots.first)
-            return self.add_counts(buckets, slots)
+            count = tally(slots, codes, self.counts, used)
+            return self.add_counts(buckets, slots, self.counts, used, count)
 
+        self.start(buckets, count)
         cdef int64_t[TILE] keys
         cdef Py_ssize_t done = 0
         cdef Py_ssize_t size, i
         while done < count:
             size = min(TILE, count - done)
             for i in range(size):
-                keys[i] = key_of(&table, value_of(codes[done + i], kind))
+                keys[i] = key_of(&table, value_of(codes.first[done + i], kind))
             for i in range(size if buckets.halvings else 0):
                 keys[i] = coarser(keys[i], buckets.halvings)
             for i in range(size):
@@ -138,18 +141,42 @@ cdef class Adder:
             done += size
         return 0
 
-    cdef int add_counts(self, Buckets* buckets, Slots slots) except -1 nogil:
-        """`add` what was tallied, and leave the counts at zero."""
-        cdef int32_t[MOST_SLOTS] used
-        cdef Py_ssize_t i, size = 0
+    cdef int add_counts(
+        self, Buckets* buckets, Slots slots, uint32_t* counts, const int32_t* used, Py_ssize_t size
+    ) except -1 nogil:
+        """Add the counts of so many slots in use, and leave those at zero. It needs no `start`."""
+        cdef Py_ssize_t i, place = 0, new = 0
         cdef int64_t key
-        for i in range(slots.last - slots.first + 1):
-            used[size] = i
-            size += self.counts[i] != 0
+        cdef double weight
+        self.reserve(size)
         for i in range(size):
-            key = coarser(key_of_slot(slots, slots.first + used[i]), buckets.halvings)
-            self.add(buckets, key, self.counts[used[i]])
-            self.counts[used[i]] = 0
+            key = coarser(key_of_slot(slots, used[i]), buckets.halvings)
+            weight = counts[used[i]]
+            counts[used[i]] = 0
+            while place < buckets.size and buckets.items[place].key < key:
+                place += 1
+            if place < buckets.size and buckets.items[place].key == key:
+                buckets.items[place].weight += weight
+            else:
+                new = self.list_new(new, key, weight)
+        return insert(buckets, self.keys, self.weights, new)
+
+    cdef inline Py_ssize_t list_new(
+        self, Py_ssize_t listed, int64_t key, double weight
+    ) noexcept nogil:
+        """Add weight to a list of so many new buckets, none above this key. Returns its length."""
+        if listed and self.keys[listed - 1] == key:
+            self.weights[listed - 1] += weight
+            return listed
+        self.keys[listed] = key
+        self.weights[listed] = weight
+        return listed + 1
+
+    cdef inline int reserve(self, Py_ssize_t count) except -1 nogil:
+        if count > self.capacity:
+            self.keys = <int64_t*>reallocate(self.keys, count * sizeof(int64_t))
+            self.weights = <double*>reallocate(self.weights, count * sizeof(double))
+            self.capacity = count
         return 0
 
     cdef int add_without_hint(self, Buckets* buckets, int64_t key, double weight) except -1 nogil:
@@ -166,10 +193,7 @@ cdef class Adder:
 
     cdef int wait(self, Buckets* buckets, int64_t key, double weight) except -1 nogil:
         cdef Py_ssize_t most = max(buckets.size, 256)
-        if self.waiting == self.capacity:
-            self.keys = <int64_t*>reallocate(self.keys, most * sizeof(int64_t))
-            self.weights = <double*>reallocate(self.weights, most * sizeof(double))
-            self.capacity = most
+        self.reserve(most)
         self.keys[self.waiting] = key
         self.weights[self.waiting] = weight
         self.waiting += 1
@@ -184,12 +208,7 @@ cdef class Adder:
         self.waiting = 0
         self.sorter.sort(self.keys, <int64_t*>self.weights, waiting)
         for i in range(waiting):
-            if count and self.keys[count - 1] == self.keys[i]:
-                self.weights[count - 1] += self.weights[i]
-            else:
-                self.keys[count] = self.keys[i]
-                self.weights[count] = self.weights[i]
-                count += 1
+            count = self.list_new(count, self.keys[i], self.weights[i])
         return insert(buckets, self.keys, self.weights, count)
 
     cdef inline int finish(self, Buckets* buckets, Py_ssize_t max_bins) except -1 nogil:
@@ -282,9 +301,9 @@ cdef class DDSketchStates(States):
         a row of each run's largest.
         """
         cdef int64_t[:, ::1] extremes = np.empty((2, len(groups)), np.int64)
-        cdef Py_ssize_t r, start, count, last = groups.shape[0] - 1
+        cdef Py_ssize_t r, last = groups.shape[0] - 1
         cdef const double* own_weights = NULL
-        cdef Extremes ends
+        cdef Range run
         cdef Adder adder = Adder()
         cdef Buckets* buckets
         with nogil:
@@ -292,16 +311,44 @@ cdef class DDSketchStates(States):
                 prefetch(self.at(groups[min(r + AHEAD, last)]))
                 prefetch(self.at(groups[min(r + AHEAD // 2, last)]).items)
                 buckets = self.at(groups[r])
-                start = bounds[r]
                 if weights is not None:
-                    own_weights = &weights[start]
-                count = bounds[r + 1] - start
-                ends = extremes_of(&codes[start], kind, count)
-                adder.add_values(buckets, self.grid, &codes[start], kind, own_weights, count, ends)
+                    own_weights = &weights[bounds[r]]
+                run = range_of(&codes[bounds[r]], bounds[r + 1] - bounds[r])
+                adder.add_values(buckets, self.grid, run, kind, own_weights)
                 adder.finish(buckets, self.max_bins)
-                extremes[0, r] = ends.low
-                extremes[1, r] = ends.high
+                extremes[0, r] = run.low
+                extremes[1, r] = run.high
         return np.asarray(extremes)
+
+    def update_in_place(self, runs, const int64_t[::1] codes, int kind):
+        """As `update` without weights, for rows that have not been arranged. If the groups are too
+        many for that, or the values too spread out, it changes nothing and returns None.
+        """
+        cdef Py_ssize_t most = min(codes.shape[0], MOST_SLOTS_IN_PLACE) // self.count
+        if codes.shape[0] < LEAST_ROWS_IN_PLACE * self.count:
+            return None
+        cdef Range values
+        cdef Slots slots
+        cdef bint is_suited
+        with nogil:
+            values = range_of(&codes[0], codes.shape[0])
+            is_suited = find_slots(self.grid, values, kind, most, &slots)
+        if not is_suited:
+            return None
+
+        cdef const int32_t[::1] owners = runs.numbers
+        cdef uint32_t[:, ::1] counts = np.zeros((self.count, slots.count), np.uint32)
+        cdef int64_t[:, ::1] extremes = np.tile([INT64_MAX, INT64_MIN], (self.count, 1))
+        cdef int32_t[MOST_SLOTS] used
+        cdef Py_ssize_t group, size
+        cdef Adder adder = Adder()
+        with nogil:
+            tally_by_group(slots, values, &owners[0], &counts[0, 0], <Extremes*>&extremes[0, 0])
+            for group in range(self.count):
+                size = list_used(&counts[group, 0], slots.count, used)
+                adder.add_counts(self.at(group), slots, &counts[group, 0], used, size)
+                adder.finish(self.at(group), self.max_bins)
+        return np.asarray(extremes)[runs.groups].T
 
     def put_buckets(
         self,
