@@ -7,8 +7,8 @@ in these are then gathered and sorted.
 from libc.stdint cimport int32_t, uint8_t, uint64_t
 from libc.string cimport memcpy, memset
 
-from mergeable.core.lanes cimport TILE
-from mergeable.core.machine cimport prefetch, trailing_zeros
+from mergeable.core.lanes cimport TILE, pop_lowest
+from mergeable.core.machine cimport prefetch
 from mergeable.core.rulers cimport MOST_BUCKETS, Ruler, position, range_of, ruler_of, shift_for
 
 import numpy as np
@@ -76,12 +76,9 @@ def quantiles_by_group(values, owners, Py_ssize_t groups, const double[::1] qs):
     share_rows = np.zeros((groups + 1, 2), np.int32)
     cdef int32_t[:, ::1] share_view = share_rows
     cdef Share* shares = <Share*>&share_view[0, 0]
-    cdef const int32_t[::1] buckets = buckets_by_group(values, owners, groups, shares)
-    cdef int32_t[::1] counts = np.zeros(shares[groups].first, np.int32)
+    cdef const int32_t[::1] buckets, counts
+    buckets, counts = buckets_by_group(values, owners, groups, shares)
     cdef Py_ssize_t i, group, first, count = buckets.shape[0]
-    with nogil:
-        for i in range(count):
-            counts[buckets[i]] += 1
 
     cdef int32_t[::1] sizes = np.add.reduceat(counts.base, share_rows[:groups, 0], dtype=np.int32)
     cdef int64_t[:, ::1] ranks = np.zeros((groups, qs.shape[0]), np.int64)
@@ -118,7 +115,7 @@ def quantiles_by_group(values, owners, Py_ssize_t groups, const double[::1] qs):
 
 
 cdef buckets_by_group(values, owners, Py_ssize_t groups, Share* shares):
-    """Give each group its share of the buckets, and return each value's bucket.
+    """Give each group its share of the buckets, and return each value's bucket and their sizes.
 
     A group gets about one bucket for every `ROWS_PER_BUCKET` rows. Its buckets span a sample of all
     values, and any value that lies outside goes to the first or the last.
@@ -127,23 +124,30 @@ cdef buckets_by_group(values, owners, Py_ssize_t groups, Share* shares):
     cdef Range spanned = range_of(&sample[0], sample.shape[0])
     cdef Ruler ruler = ruler_of(spanned)
     cdef uint64_t span = position(ruler, spanned.high)
-    cdef const Py_ssize_t[::1] wanted = np.bincount(owners[::ROWS_PER_BUCKET], minlength=groups)
+    cdef const int32_t[::1] numbers = owners
+    cdef int32_t[::1] wanted = np.zeros(groups, np.int32)
     cdef Py_ssize_t i
+    with nogil:
+        for i in range((numbers.shape[0] - 1) // ROWS_PER_BUCKET + 1):
+            wanted[numbers[i * ROWS_PER_BUCKET]] += 1
     for i in range(groups):
         shares[i].shift = shift_for(span, min(wanted[i], SAMPLE - 1))
         shares[i + 1].first = shares[i].first + (span >> shares[i].shift) + 1
 
     cdef const int64_t[::1] codes = values
-    cdef const int32_t[::1] numbers = owners
     cdef int32_t[::1] buckets = np.empty(codes.shape[0], np.int32)
+    cdef int32_t[::1] sizes = np.zeros(shares[groups].first, np.int32)
     cdef int64_t value
+    cdef Py_ssize_t bucket
     cdef Share share
     with nogil:
         for i in range(codes.shape[0]):
             value = max(spanned.low, min(codes[i], spanned.high))
             share = shares[numbers[i]]
-            buckets[i] = share.first + (position(ruler, value) >> share.shift)
-    return buckets
+            bucket = share.first + (position(ruler, value) >> share.shift)
+            buckets[i] = bucket
+            sizes[bucket] += 1
+    return buckets, sizes
 
 
 cdef inline uint64_t marked(
@@ -164,8 +168,7 @@ cdef inline void gather_tile(
     cdef int64_t[TILE] places, chosen
     cdef Py_ssize_t i, count = 0
     while bits:
-        i = trailing_zeros(bits)
-        bits &= bits - 1
+        i = pop_lowest(&bits)
         places[count] = cursors[owners[i]]
         chosen[count] = values[i]
         cursors[owners[i]] += 1
