@@ -193,9 +193,12 @@ class Kll(Format):
 
     def _values(self, flat: KllGroups, codes: Array, sizes: Array) -> Array:
         """So many codes of each group, as items."""
+        classes = flat.scales.classes(flat.everyone())
+        if len(classes) == 1 and len(codes):
+            return self._as_items(Ordinals(codes, classes[0][0])).astype(self.item_type, copy=False)
         values = np.empty(len(codes), self.item_type)
         firsts = starts(sizes)
-        for scale, groups in flat.scales.classes(flat.everyone()):
+        for scale, groups in classes:
             if len(places := ranges(firsts[groups], sizes[groups])):
                 values[places] = self._as_items(Ordinals(codes[places], scale))
         return values

@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from support import build, merge_randomly, refused, split_randomly
 
 import mergeable as mg
+from mergeable.engine.runs import Runs
+from mergeable.protocol.groupable import flat_of
 
 QS = np.linspace(0.01, 0.99, 99)
 RANDOM = np.random.default_rng(0)
@@ -236,3 +238,66 @@ def test_mixed_keys_give_the_state_of_one_key_at_a_time(groups):
         for key in np.unique(keys):
             apart.update(values[keys == key], by=keys[keys == key])
     assert mixed.serialize() == apart.serialize()
+
+
+DRAWS = {
+    "lognormal": lambda random, shape: random.lognormal(size=shape),
+    "both signs": lambda random, shape: random.normal(size=shape),
+    "long tail with ties": lambda random, shape: random.zipf(1.1, shape),
+    "clusters": lambda random, shape: random.integers(0, 150, shape) << 40 | noise(random, shape),
+    "one outlier": lambda random, shape: noise(random, shape) << 40 * (np.arange(shape[1]) == 9),
+    "ascending": lambda random, shape: np.sort(noise(random, shape)),
+    "alternating": lambda random, shape: np.arange(shape[1]) % 2 << 30 | noise(random, shape),
+}
+
+
+def noise(random, shape):
+    return random.integers(0, 2**20, shape)
+
+
+def assert_calibrated(sketches, streams, limit):
+    """Ranks are unbiased, and their spread is at most what the sketches state."""
+    scores = []
+    for sketch, values in zip(sketches, np.sort(streams), strict=True):
+        assert (sketch.min, sketch.max, sketch.total) == (values[0], values[-1], len(values))
+        assert 0 < sketch.rank_error() < limit
+        assert mg.deserialize(sketch.serialize()) == sketch
+        points = values[(QS * len(values)).astype(int)]
+        errors = sketch.rank(points) - np.searchsorted(values, points, "right") / len(values)
+        scores.append(errors * math.sqrt(2 * math.log(200)) / sketch.rank_error())
+    assert abs(np.mean(scores)) < 3.5 * np.std(np.mean(scores, axis=1)) / math.sqrt(len(scores))
+    assert np.std(scores) < 1
+
+
+@pytest.mark.parametrize("draw", DRAWS.values(), ids=DRAWS)
+@pytest.mark.parametrize(
+    ("k", "size"), [(200, 1201), (200, 1207), (200, 2403), (200, 21_000), (24, 40_000)]
+)
+def test_thinned_and_sampled_batches_keep_the_stated_error(draw, k, size):
+    streams = draw(np.random.default_rng(size), (30, size))
+    assert_calibrated([mg.KLL(k).update(values) for values in streams], streams, 2.6 / k)
+
+
+def test_thinning_equal_values_is_exact():
+    assert mg.KLL().update(np.full(50_000, 7)).rank_error() == 0
+
+
+def merged_at_once(parts):
+    """As a sketch table merges the cells of a key, but without storing the parts."""
+    total = parts[0].copy()
+    others = flat_of(total).without_groups()
+    others.resize(len(parts) - 1)
+    for group, part in enumerate(parts[1:]):
+        others.merge(Runs(np.array([group]), np.array([1])), flat_of(part))
+    flat_of(total).merge(Runs.one(len(others)), others)
+    return total
+
+
+@pytest.mark.parametrize("draw", DRAWS.values(), ids=DRAWS)
+@pytest.mark.parametrize(("parts", "size"), [(40, 70), (40, 300), (8, 4001)])
+def test_many_parts_that_merge_at_once_keep_the_stated_error(draw, parts, size):
+    streams = draw(np.random.default_rng(size), (10, parts * size))
+    built = [build(mg.KLL(24), np.split(values, parts)) for values in streams]
+    totals = list(map(merged_at_once, built))
+    assert_calibrated(totals, streams, 2.6 / 24)
+    assert merged_at_once([mg.deserialize(part.serialize()) for part in built[0]]) == totals[0]

@@ -47,6 +47,13 @@ cdef struct Kll:
     History* history  # NULL stands for all zeros, which keeps the many small sketches small.
 
 
+# These are the sketches that a merge takes in: those at so many places in an array.
+cdef struct Others:
+    const Kll* array
+    const int64_t* places
+    Py_ssize_t count
+
+
 cdef inline History read_history(const Kll* kll) noexcept nogil:
     return kll.history[0] if kll.history else History(0, 0, 0, 0, 0, Sampler(0, 0, 0, 0))
 
@@ -66,9 +73,7 @@ cdef int update(
     Py_ssize_t max_items,
     Sorter sorter,
 ) except -1 nogil
-cdef int merge(
-    Kll* kll, const Kll* other, bint is_last, Py_ssize_t max_items, Sorter sorter
-) except -1 nogil
+cdef int merge(Kll* kll, Others others, Py_ssize_t max_items, Sorter sorter) except -1 nogil
 cdef int settle(Kll* kll, Py_ssize_t max_items, Sorter sorter) except -1 nogil
 cdef int compact(Kll* kll, Py_ssize_t limit, Sorter sorter) except -1 nogil
 cdef int copy(Kll* empty, const Kll* source) except -1 nogil

@@ -4,6 +4,9 @@ New values go to level 0. When the sketch has too many items, one level is compa
 and every other item moves up a level, where it counts twice. A coin says whether those are the odd
 or the even ones, so a rank is as likely to rise as to fall, by at most the level's weight.
 
+Many values that come at once are thinned, which does the work of several compactions: they are put
+roughly in order, and one is picked at random from each window of 2^h neighbours, for level h.
+
 Once the stream is long, the lowest levels would add nothing but work. A sampler takes their place.
 """
 
@@ -11,12 +14,15 @@ from libc.math cimport pow, sqrt
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcpy
 
-from mergeable.core.machine cimport bit_length
+from mergeable.core.machine cimport bit_length, fold_product
+from mergeable.core.memory cimport allocate, release
+from mergeable.core.rulers cimport Range, range_of
+from mergeable.core.sorting cimport RoughOrder
 from mergeable.hashing.splitmix cimport random_bits
 from mergeable.quantiles.kll.levels cimport (
-    append,
+    copy_levels,
+    extend,
     halve,
-    join_levels,
     level_size,
     level_start,
     push,
@@ -28,6 +34,11 @@ cdef enum:
     # Until it settles, a sketch may hold so many times `max_items`. Compacting longer levels less
     # often is both cheaper and more accurate.
     OVERFILL = 4
+    LEAST_THINNED = 2  # Values are thinned if they are more than so many times `max_items`,
+    MOST_THINNED = 32  # and up to so many times at once, which keeps the work in the cache.
+    LONGEST_PIECE = 1 << 24  # Whatever `max_items` is, no more are taken at once.
+    MOST_UNSURE = 4  # In a thinning, at most so many windows can err about any one rank.
+    QUICK_LEVEL = 3  # A sampler that has reached this level is quicker than thinning.
     MOST_RUNS = 8  # A level of up to so many ascending runs is sorted by merging them,
     LEAST_MERGED = 32  # unless it has fewer items than this.
 
@@ -50,31 +61,50 @@ cdef int update(
 
     The sketch may be left overfull, so call `settle` after the last batch.
     """
-    cdef Py_ssize_t limit = OVERFILL * max_items
-    cdef Py_ssize_t i = 0
-    note_extremes(kll, values, count)
-    if weights:
-        for i in range(count):
-            insert(kll, values[i], weights[i], max_items, limit, sorter)
-        return 0
-    while i < count:
-        if sampling_level(kll, max_items):
-            i += sample(kll, values + i, count - i, is_repeated=False)
+    cdef Py_ssize_t i, done = 0
+    cdef Range piece
+    if not kll.total:
+        kll.min = values[0]
+        kll.max = values[0]
+    while done < count:
+        piece = range_of(values + done, min(count - done, piece_size(max_items)))
+        kll.min = min(kll.min, piece.low)
+        kll.max = max(kll.max, piece.high)
+        if weights:
+            for i in range(done, done + piece.count):
+                insert(kll, values[i], weights[i], max_items, sorter)
         else:
-            i += fill_level_0(kll, values + i, count - i, max_items)
-        compact(kll, limit, sorter)
+            take_piece(kll, piece, max_items, sorter)
+        done += piece.count
     return 0
 
 
-cdef inline void note_extremes(Kll* kll, const int64_t* values, Py_ssize_t count) noexcept nogil:
-    cdef int64_t low = kll.min if kll.total else values[0]
-    cdef int64_t high = kll.max if kll.total else values[0]
-    cdef Py_ssize_t i
-    for i in range(count):
-        low = min(low, values[i])
-        high = max(high, values[i])
-    kll.min = low
-    kll.max = high
+cdef inline Py_ssize_t piece_size(Py_ssize_t max_items) noexcept nogil:
+    return min(MOST_THINNED * max_items, LONGEST_PIECE)
+
+
+cdef inline int take_piece(
+    Kll* kll, Range piece, Py_ssize_t max_items, Sorter sorter
+) except -1 nogil:
+    """Take in values of weight 1, each stretch of them in the way that suits it."""
+    cdef Py_ssize_t taken
+    cdef int level
+    while piece.count:
+        level = sampling_level(kll, max_items)
+        if level and (kll.history.sampler.filled or not piece.count >> level):
+            taken = sample(kll, piece.first, piece.count, is_repeated=False)
+        elif level < QUICK_LEVEL and piece.count > LEAST_THINNED * max_items:
+            taken = piece.count
+            kll.total += taken
+            thin(kll, piece, 0, max_items, sorter)
+        elif level:
+            taken = sample_whole_windows(kll, piece.first, piece.count >> level)
+        else:
+            taken = fill_level_0(kll, piece.first, piece.count, max_items)
+        compact(kll, OVERFILL * max_items, sorter)
+        piece.first += taken
+        piece.count -= taken
+    return 0
 
 
 cdef inline Py_ssize_t fill_level_0(
@@ -84,13 +114,13 @@ cdef inline Py_ssize_t fill_level_0(
     count = min(count, max(OVERFILL * max_items + 1 - kll.levels.size, 1))
     if may_sample(kll):
         count = min(count, sampling_threshold(max_items) - kll.total)
-    append(&kll.levels, values, count)
+    memcpy(extend(&kll.levels, 0, count), values, count * sizeof(int64_t))
     kll.total += count
     return count
 
 
 cdef int insert(
-    Kll* kll, int64_t value, int64_t weight, Py_ssize_t max_items, Py_ssize_t limit, Sorter sorter
+    Kll* kll, int64_t value, int64_t weight, Py_ssize_t max_items, Sorter sorter
 ) except -1 nogil:
     """Take in one value of any weight. Each bit of the weight becomes an item on its own level,
     except for the part that belongs in a window of the sampler.
@@ -106,8 +136,60 @@ cdef int insert(
             push(&kll.levels, value, level)
             kll.total += 1LL << level
             weight -= 1LL << level
-        compact(kll, limit, sorter)
+        compact(kll, OVERFILL * max_items, sorter)
     return 0
+
+
+# Thinning
+
+
+cdef int thin(
+    Kll* kll, Range items, int level, Py_ssize_t max_items, Sorter sorter
+) except -1 nogil:
+    """Take in many items that each weigh 2^level, as at most `max_items` on a higher level and a
+    few that are left over. The caller counts their weight.
+
+    A pick can err about a rank only if its window has items on both sides of that rank. Such a
+    window overlaps the bucket in which the rank falls, so short buckets keep the error small.
+    """
+    cdef int rise = bit_length(items.count // (max_items + 1))
+    cdef Py_ssize_t window = 1LL << rise
+    cdef Py_ssize_t windows = items.count >> rise
+    cdef Py_ssize_t left = items.count - windows * window
+    if left:
+        memcpy(extend(&kll.levels, level, left), items.first, left * sizeof(int64_t))
+    items.first += left
+    items.count -= left
+
+    cdef History* history = writable_history(kll)
+    cdef uint64_t bits = draw(kll, quick_digest(items.first, items.count))
+    cdef RoughOrder order
+    sorter.sort_roughly(items, (MOST_UNSURE - 1) * window, &order)
+    pick(order.values, windows, rise, bits, extend(&kll.levels, level + rise, windows))
+
+    cdef bint may_err = order.longest > 1 or order.values[0] != order.values[items.count - 1]
+    cdef Py_ssize_t unsure = (order.longest + window - 2) // window + 1
+    cdef double half_weight = 1LL << (level + rise - 1)
+    note_origin(history, may_err, bits)
+    if may_err:
+        history.variance += unsure * half_weight * half_weight
+    return 0
+
+
+cdef void pick(
+    const int64_t* values, Py_ssize_t windows, int rise, uint64_t key, int64_t* picks
+) noexcept nogil:
+    """Pick one value at random from each of so many windows of 2^rise."""
+    cdef uint64_t bits = 0
+    cdef int unused = 0  # So many of those are still fresh.
+    cdef Py_ssize_t i
+    for i in range(windows):
+        if unused < rise:
+            bits = random_bits(key, i)
+            unused = 64
+        picks[i] = values[(i << rise) + (bits & ((1ULL << rise) - 1))]
+        bits >>= rise
+        unused -= rise
 
 
 # Sampling
@@ -162,6 +244,20 @@ cdef inline int64_t sample(
     return count
 
 
+cdef Py_ssize_t sample_whole_windows(
+    Kll* kll, const int64_t* values, Py_ssize_t windows
+) except -1 nogil:
+    """While no window is open, sample one or more at once. Returns how many values that took."""
+    cdef int level = kll.history.sampler.level
+    cdef int64_t window = 1LL << level
+    cdef int64_t* picks = extend(&kll.levels, level, windows)
+    pick(values, windows, level, draw(kll, values[0]), picks)
+    draw(kll, quick_digest(picks, windows))  # Streams that differ anywhere soon pick differently.
+    kll.history.variance += windows * (window / 2.0) * (window / 2.0)
+    kll.total += windows * window
+    return windows * window
+
+
 # Compacting
 
 
@@ -205,14 +301,16 @@ cdef int compact_level(Kll* kll, int level, Sorter sorter) except -1 nogil:
     cdef Py_ssize_t count = level_size(&kll.levels, level)
     sort_level(items, count, sorter)
     cdef uint64_t bits = draw(kll, digest(items, count))
-    cdef int coin = 0
-    if items[0] != items[count - 1]:
-        coin = toss(history, level, bits)
-        if history.origin <= STILL_EXACT:
-            history.origin = origin_from(bits)
-    elif history.origin == NEVER_COMPACTED:
-        history.origin = STILL_EXACT
+    cdef bint may_err = items[0] != items[count - 1]
+    cdef int coin = toss(history, level, bits) if may_err else 0
+    note_origin(history, may_err, bits)
     return halve(&kll.levels, level, leaves_first=bits >> 1 & 1, coin=coin)
+
+
+cdef inline void note_origin(History* history, bint may_err, uint64_t bits) noexcept nogil:
+    """Note a compaction or a thinning, and the random bits that it drew."""
+    if history.origin <= STILL_EXACT:
+        history.origin = origin_from(bits) if may_err else STILL_EXACT
 
 
 cdef inline int toss(History* history, int level, uint64_t bits) noexcept nogil:
@@ -248,6 +346,15 @@ cdef uint64_t digest(const int64_t* items, Py_ssize_t count) noexcept nogil:
     return total
 
 
+cdef uint64_t quick_digest(const int64_t* values, Py_ssize_t count) noexcept nogil:
+    """A weaker hash at half the cost, for where every value of a stream goes through it."""
+    cdef uint64_t total = 0
+    cdef int64_t value
+    for value in values[:count]:
+        total += fold_product(value ^ 0x9E3779B97F4A7C15ULL, value ^ 0xBF58476D1CE4E5B9ULL)
+    return total
+
+
 cdef int64_t origin_from(uint64_t bits) noexcept nogil:
     """A random origin, which is always above `STILL_EXACT`."""
     return bits >> 1 | 2
@@ -256,35 +363,92 @@ cdef int64_t origin_from(uint64_t bits) noexcept nogil:
 # Merging
 
 
-cdef int merge(
-    Kll* kll, const Kll* other, bint is_last, Py_ssize_t max_items, Sorter sorter
-) except -1 nogil:
-    """Take in another sketch. Call `settle` after the last of several.
+cdef int merge(Kll* kll, Others others, Py_ssize_t max_items, Sorter sorter) except -1 nogil:
+    """Take in other sketches, as many at a time as make a piece, and settle."""
+    cdef Others some
+    cdef Py_ssize_t size
+    while others.count:
+        some = Others(others.array, others.places, 1)
+        if kll.total:
+            size = other_at(others, 0).levels.size
+            while some.count < others.count:
+                size += other_at(others, some.count).levels.size
+                if size > piece_size(max_items):
+                    break
+                some.count += 1
+            merge_piece(kll, some, max_items, sorter)
+        elif other_at(others, 0).total:
+            copy(kll, other_at(others, 0))
+        others.places += some.count
+        others.count -= some.count
+    return settle(kll, max_items, sorter)
 
-    Unless `is_last`, the sketch may stay overfull for the next merge.
 
-    The levels are joined. The other's open window comes in as a value of that weight, and since
+cdef inline const Kll* other_at(Others others, Py_ssize_t i) noexcept nogil:
+    return others.array + others.places[i]
+
+
+cdef int merge_piece(Kll* kll, Others others, Py_ssize_t max_items, Sorter sorter) except -1 nogil:
+    """The levels are joined. Another's open window comes in as a value of that weight, and since
     its candidate may not be a fair pick yet, the weight counts as slack.
     """
-    if not other.total:
-        return 0
-    if not kll.total:
-        return copy(kll, other)
-    cdef Py_ssize_t limit = max_items if is_last else OVERFILL * max_items
-    cdef Sampler window = read_history(other).sampler
-    if other.history:
-        join_errors(writable_history(kll), other.history)
-    join_levels(&kll.levels, &other.levels)
-    kll.total += other.total - window.filled
-    kll.min = min(kll.min, other.min)
-    kll.max = max(kll.max, other.max)
-    kll.random_state += other.random_state
-    if kll.levels.size > limit:
-        compact(kll, max_items, sorter)
-    insert(kll, window.candidate, window.filled, max_items, limit, sorter)
+    cdef const Kll* other
+    cdef Py_ssize_t i
+    cdef int level, top = 0
+    for i in range(others.count):
+        other = other_at(others, i)
+        if other.total:
+            if other.history:
+                join_errors(writable_history(kll), other.history)
+            kll.total += other.total - read_history(other).sampler.filled
+            kll.min = min(kll.min, other.min)
+            kll.max = max(kll.max, other.max)
+            kll.random_state += other.random_state
+            top = max(top, other.levels.top)
+    for level in range(top, -1, -1):
+        join_level(kll, others, level, max_items, sorter)
+    compact(kll, OVERFILL * max_items, sorter)
+
+    cdef Sampler window
     if kll.history:
+        for i in range(others.count):
+            window = read_history(other_at(others, i)).sampler
+            insert(kll, window.candidate, window.filled, max_items, sorter)
         kll.history.slack = min(kll.history.slack, <uint64_t>kll.total)
     return 0
+
+
+cdef int join_level(
+    Kll* kll, Others others, int level, Py_ssize_t max_items, Sorter sorter
+) except -1 nogil:
+    """Take in the others' items on one level, and thin them if they are many."""
+    cdef Py_ssize_t i, size, count = 0
+    for i in range(others.count):
+        count += size_at(other_at(others, i), level)
+    if not count:
+        return 0
+    cdef bint is_thinned = count > LEAST_THINNED * max_items
+    cdef int64_t* gathered = <int64_t*>allocate(count * sizeof(int64_t)) if is_thinned else NULL
+    cdef int64_t* end = gathered if is_thinned else extend(&kll.levels, level, count)
+    cdef const Levels* theirs
+    try:
+        for i in range(others.count):
+            theirs = &other_at(others, i).levels
+            size = size_at(other_at(others, i), level)
+            if size:
+                memcpy(end, theirs.items + level_start(theirs, level), size * sizeof(int64_t))
+                if is_thinned:  # Thinning heeds the order, which storing a sketch does not keep.
+                    sort_level(end, size, sorter)
+                end += size
+        if is_thinned:
+            thin(kll, Range(gathered, count, kll.min, kll.max), level, max_items, sorter)
+    finally:
+        release(gathered)
+    return 0
+
+
+cdef inline Py_ssize_t size_at(const Kll* kll, int level) noexcept nogil:
+    return level_size(&kll.levels, level) if level <= kll.levels.top else 0
 
 
 cdef void join_errors(History* ours, const History* theirs) noexcept nogil:
@@ -304,7 +468,7 @@ cdef void join_errors(History* ours, const History* theirs) noexcept nogil:
 cdef int copy(Kll* empty, const Kll* source) except -1 nogil:
     if source.history:
         writable_history(empty)[0] = source.history[0]
-    join_levels(&empty.levels, &source.levels)
+    copy_levels(&empty.levels, &source.levels)
     empty.total = source.total
     empty.min = source.min
     empty.max = source.max

@@ -65,12 +65,17 @@ cdef inline int lay_out(Levels* empty, const int32_t* sizes, int height) except 
     return 0
 
 
-cdef inline int append(Levels* levels, const int64_t* items, Py_ssize_t count) except -1 nogil:
-    """Put one or more items on level 0."""
-    make_room(levels, count, 0)
-    memcpy(levels.items + levels.size, items, count * sizeof(int64_t))
+cdef inline int64_t* extend(Levels* levels, int level, Py_ssize_t count) except NULL nogil:
+    """Make a level longer by one or more items, and return where the caller must write them."""
+    make_room(levels, count, level)
+    cdef Py_ssize_t end = level_end(levels, level)
+    cdef int lower
+    if end < levels.size:
+        memmove(levels.items + end + count, levels.items + end, 8 * (levels.size - end))
+    for lower in range(level):
+        levels.starts[lower] += count
     levels.size += count
-    return 0
+    return levels.items + end
 
 
 cdef inline int push(Levels* levels, int64_t item, int level) except -1 nogil:
@@ -115,23 +120,13 @@ cdef inline int halve(Levels* levels, int level, bint leaves_first, int coin) ex
     return 0
 
 
-cdef inline int join_levels(Levels* levels, const Levels* other) except -1 nogil:
-    """Add another sketch's items to the same levels here. Working from level 0, which lies last,
-    never overwrites an item that has yet to move.
-    """
-    cdef Py_ssize_t ours, theirs
-    cdef int64_t* place
-    cdef int level
-    make_room(levels, other.size, other.top)
-    for level in range(other.top + 1 if other.size else 0):
-        ours = level_size(levels, level)
-        theirs = level_size(other, level)
-        place = levels.items + level_start(levels, level) + level_start(other, level)
-        memmove(place, levels.items + level_start(levels, level), ours * sizeof(int64_t))
-        memcpy(place + ours, other.items + level_start(other, level), theirs * sizeof(int64_t))
-    for level in range(other.top):
-        levels.starts[level] += other.starts[level]
-    levels.size += other.size
+cdef inline int copy_levels(Levels* empty, const Levels* source) except -1 nogil:
+    make_room(empty, source.size, source.top)
+    empty.size = source.size
+    if source.size:
+        memcpy(empty.items, source.items, source.size * sizeof(int64_t))
+    if source.top:
+        memcpy(empty.starts, source.starts, source.top * sizeof(int32_t))
     return 0
 
 

@@ -11,7 +11,7 @@ from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint64_t
 from mergeable.core.machine cimport AHEAD, prefetch
 from mergeable.core.memory cimport release
 from mergeable.quantiles.kll cimport algorithm, queries, stored
-from mergeable.quantiles.kll.algorithm cimport History
+from mergeable.quantiles.kll.algorithm cimport History, Others
 from mergeable.quantiles.kll.levels cimport release_levels
 from mergeable.quantiles.kll.stored cimport HEADER_WORDS, HEIGHT, Header
 from mergeable.quantiles.scales cimport encode_plain, share_scale
@@ -117,17 +117,14 @@ cdef class KllStates(States):
         """Take in the other's groups that `sources` lists."""
         cdef Py_ssize_t r, i, last = sources.shape[0] - 1
         cdef Sorter sorter = Sorter()
-        cdef Kll* kll
+        cdef Others others
         with nogil:
             for r in range(groups.shape[0]):
-                kll = self.at(groups[r])
                 for i in range(bounds[r], bounds[r + 1]):
                     prefetch(other.at(sources[min(i + AHEAD, last)]))
                     prefetch(other.at(sources[min(i + AHEAD // 2, last)]).levels.items)
-                    algorithm.merge(
-                        kll, other.at(sources[i]), i + 1 == bounds[r + 1], self.max_items, sorter
-                    )
-                algorithm.settle(kll, self.max_items, sorter)
+                others = Others(other.at(0), &sources[bounds[r]], bounds[r + 1] - bounds[r])
+                algorithm.merge(self.at(groups[r]), others, self.max_items, sorter)
 
     def recode(self, const int64_t[::1] groups, convert):
         """Replace all codes of groups that have values. `convert` maps an array, in order."""
@@ -183,8 +180,8 @@ cdef class KllStates(States):
         if self.at(0).total > INT64_MAX - theirs.at(0).total or not share_scale(owner, other):
             return False
         cdef Sorter sorter = self.short_way_sorter()
-        algorithm.merge(self.at(0), theirs.at(0), True, self.max_items, sorter)
-        algorithm.settle(self.at(0), self.max_items, sorter)
+        cdef int64_t place = 0
+        algorithm.merge(self.at(0), Others(theirs.at(0), &place, 1), self.max_items, sorter)
         return True
 
     cdef Sorter short_way_sorter(self):
