@@ -15,6 +15,7 @@ from libc.string cimport memchr, memcmp, memcpy
 
 from mergeable.core.lanes cimport TILE, which_bytes
 from mergeable.core.machine cimport trailing_zeros
+from mergeable.files.copying cimport copy_tiles
 from mergeable.files.csv.separators cimport STRETCH, Separators, find_separators
 from mergeable.files.text.marks cimport (
     Marks, Place, Text, find_marks, marks_from, next_mark, peek, pop_mark
@@ -167,7 +168,8 @@ cdef class Records(Parser):
             if is_quoted and self.separators.has_doubled_quotes:
                 filled += copy_unquoted(column.data + filled, at, end, self.quote)
             else:
-                filled += copy_tiles(column.data + filled, at, end)
+                copy_tiles(column.data + filled, at, end - at)
+                filled += end - at
             offsets[row + 1] = filled
             field += self.width
         return 0
@@ -407,20 +409,10 @@ cdef inline Place before_return(Place start, Place end) noexcept nogil:
     return end - (end > start and (end - 1)[0] == c"\r")
 
 
-cdef inline Py_ssize_t copy_tiles(uint8_t* target, Place start, Place end) noexcept nogil:
-    """Copy some bytes and up to a tile more, and return how many were asked for."""
-    cdef Py_ssize_t done = TILE
-    memcpy(target, start, TILE)
-    while done < end - start:
-        memcpy(target + done, start + done, TILE)
-        done += TILE
-    return end - start
-
-
 cdef inline Py_ssize_t copy_unquoted(
     uint8_t* target, Place at, Place end, uint8_t quote
 ) noexcept nogil:
-    """As `copy_tiles`, but with one quote for each two."""
+    """As `copy_tiles`, but with one quote for each two. Returns the length that is left."""
     cdef Py_ssize_t length = 0
     cdef Py_ssize_t before_quote, taken
     while at < end:

@@ -7,8 +7,9 @@ cimport cython
 from libc.stdint cimport INT32_MAX, uint8_t, uint32_t, uint64_t
 from libc.string cimport memchr, memcpy
 
-from mergeable.core.lanes cimport FAR_AHEAD
+from mergeable.core.lanes cimport FAR_AHEAD, TILE
 from mergeable.core.machine cimport bit_length, load32, prefetch
+from mergeable.files.copying cimport copy_tiles
 from mergeable.files.parquet.cursor cimport Cursor, bytes_left, take, take_number
 from mergeable.files.parquet.pages cimport PLAIN, PLAIN_DICTIONARY, RLE_DICTIONARY, Page, Pages
 from mergeable.files.parquet.runs cimport Runs, read_bits, read_codes, runs_in
@@ -16,7 +17,6 @@ from mergeable.files.parquet.runs cimport Runs, read_bits, read_codes, runs_in
 import numpy as np
 
 cdef enum:
-    SLACK = 64  # A string is copied in steps of so many bytes, which may go past its end.
     MOST_GUESSED = 1 << 28  # At most so many bytes are reserved on the word of a footer.
     STRETCH = 1 << 12  # After so many codes, `which_named` looks whether it may stop.
     STEP = 16  # A loop takes so many codes at a time, which the compiler unrolls.
@@ -174,7 +174,7 @@ cdef class Values:
     """Values end to end: numbers of 4 or 8 bytes, or for a width of 0, strings.
 
     `words` has the numbers, or else the offsets of the strings in `text`, as in Arrow. It has room
-    for at least one more.
+    for at least one more, and `text` has a tile to spare.
     """
 
     cdef readonly Py_ssize_t count
@@ -192,7 +192,7 @@ cdef class Values:
         self.width = width
         self.words = np.zeros(1, np.uint32 if width == 4 else np.uint64)
         self.word_bytes = self.words.view(np.uint8)
-        self.text = np.empty(SLACK, np.uint8)
+        self.text = np.empty(TILE, np.uint8)
         self.text_bytes = self.text
 
     cdef int reserve(self, Py_ssize_t count, Py_ssize_t text_size) except -1:
@@ -201,8 +201,8 @@ cdef class Values:
         if self.count + count >= len(self.words):
             self.words = enlarged(self.words, self.count + 1, count)
             self.word_bytes = self.words.view(np.uint8)
-        if not self.width and filled + text_size + SLACK > self.text_bytes.shape[0]:
-            self.text = enlarged(self.text, filled, text_size + SLACK)
+        if not self.width and filled + text_size + TILE > self.text_bytes.shape[0]:
+            self.text = enlarged(self.text, filled, text_size + TILE)
             self.text_bytes = self.text
         return 0
 
@@ -253,7 +253,7 @@ cdef class Values:
         for i in range(count):
             start = entries[codes[i]]
             length = entries[codes[i] + 1] - start
-            copy_in_steps(target + filled, source + start, length)
+            copy_tiles(target + filled, source + start, length)
             filled += length
             offsets[i + 1] = filled
 
@@ -279,24 +279,14 @@ cdef inline int copy_strings(
         start = take(&cursor, length)
         prefetch(start + FAR_AHEAD)
         prefetch(text + filled + FAR_AHEAD)
-        if bytes_left(&cursor) >= SLACK:
-            copy_in_steps(text + filled, start, length)
+        if bytes_left(&cursor) >= TILE:
+            copy_tiles(text + filled, start, length)
         else:
             memcpy(text + filled, start, length)
         filled += length
         offsets[i + 1] = filled
     page[0] = cursor
     return 0
-
-
-cdef inline void copy_in_steps(
-    uint8_t* target, const uint8_t* source, uint64_t length
-) noexcept nogil:
-    cdef uint64_t done = SLACK
-    memcpy(target, source, SLACK)
-    while done < length:
-        memcpy(target + done, source + done, SLACK)
-        done += SLACK
 
 
 cdef inline void gather(
