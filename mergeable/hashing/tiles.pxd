@@ -3,14 +3,14 @@
 from libc.stdint cimport uint8_t, uint64_t
 
 from mergeable.core.lanes cimport FAR_AHEAD, TILE, pop_lowest, which_bytes
-from mergeable.core.machine cimport fold_product, load64, prefetch, rotate_left, swap_bytes
+from mergeable.core.machine cimport load64, prefetch, rotate_left
 from mergeable.hashing.vectors cimport (
-    LANES, Vector, add_lanes, load_vector, multiply_lanes, rotate_lanes, shift_lanes, spread,
-    store_vector, xor_lanes
+    LANES, Vector, add_lanes, fold_ends, fold_lanes, load_vector, multiply_lanes, rotate_lanes,
+    shift_lanes, spread, store_vector, swap_lane_bytes, xor_lanes
 )
 from mergeable.hashing.xxh3 cimport (
-    PRIME_MX2, avalanche, first_stage, hash_0_to_3, hash_4_to_8, second_stage, secret,
-    seeded_secret, sum_from_ends, sum_two_words, third_stage
+    PRIME64_1, PRIME_MX1, PRIME_MX2, first_stage, hash_0_to_3, hash_4_to_8, mix, second_stage,
+    secret, seeded_secret, sum_two_words, third_stage
 )
 
 
@@ -53,18 +53,16 @@ cdef inline void hash_words(const uint64_t* words, uint64_t cover, uint64_t* has
 cdef inline void hash_pairs(
     const uint64_t* firsts, const uint64_t* lasts, uint64_t seed, uint64_t* hashes
 ) noexcept nogil:
-    """Hash a tile of inputs that have sixteen bytes, given as two words.
-
-    This is `sum_two_words` in two loops, since only its product cannot be vectorised.
-    """
-    cdef uint64_t[TILE] lows, highs
+    """`hash_two_words` of a tile of inputs that have sixteen bytes."""
+    cdef Vector low_secret = spread((secret(24) ^ secret(32)) + seed)
+    cdef Vector high_secret = spread((secret(40) ^ secret(48)) - seed)
+    cdef Vector low, high, sums
     cdef Py_ssize_t i
-    for i in range(TILE):
-        lows[i] = firsts[i] ^ ((secret(24) ^ secret(32)) + seed)
-        highs[i] = lasts[i] ^ ((secret(40) ^ secret(48)) - seed)
-        hashes[i] = 16 + swap_bytes(lows[i]) + highs[i]
-    for i in range(TILE):
-        hashes[i] += fold_product(lows[i], highs[i])
+    for i in range(TILE // LANES):
+        low = xor_lanes(load_vector(firsts + LANES * i), low_secret)
+        high = xor_lanes(load_vector(lasts + LANES * i), high_secret)
+        sums = add_lanes(add_lanes(spread(16), swap_lane_bytes(low)), high)
+        store_vector(hashes + LANES * i, add_lanes(sums, fold_lanes(low, high)))
     avalanche_tile(hashes)
 
 
@@ -106,19 +104,48 @@ cdef inline uint64_t hash_spans(
 cdef inline void sum_each(
     const Spans* spans, uint64_t rows, int steps, uint64_t seed, uint64_t* sums
 ) noexcept nogil:
-    """Take `sum_from_ends` of some strings that all need the same number of steps."""
+    """Take `sum_from_ends` of some strings that all need the same number of steps.
+
+    The four products of two steps fill a vector. An odd step is left to the rest of the processor.
+    """
+    cdef uint64_t[16] keys
     cdef const uint8_t* start
-    cdef Py_ssize_t i
+    cdef uint64_t total
+    cdef Py_ssize_t length, pair, i
+    if not rows:
+        return
+    for pair in range(steps // 2):
+        find_keys(keys + 8 * pair, 2 * pair, seed)
     while rows:
         i = pop_lowest(&rows)
         start = spans.starts[i]
+        length = spans.lengths[i]
         prefetch(start + FAR_AHEAD)
         if steps > 2:
             prefetch(start + FAR_AHEAD + 64)
-        sums[i] = sum_from_ends(start, spans.lengths[i], steps, seed)
+        total = length * PRIME64_1
+        for pair in range(steps // 2):
+            total += fold_ends(start + 32 * pair, start + length - 32 * (pair + 1), keys + 8 * pair)
+        if steps % 2:
+            total += mix(start + 16 * (steps - 1), 32 * (steps - 1), seed)
+            total += mix(start + length - 16 * steps, 32 * steps - 16, seed)
+        sums[i] = total
+
+
+cdef inline void find_keys(uint64_t* keys, int step, uint64_t seed) noexcept nogil:
+    """What `sum_from_ends` lays over the input in a step and the next, in the input's order."""
+    cdef int offset, i
+    for i in range(4):
+        offset = 32 * (step + i) if i < 2 else 32 * (step + 3 - i) + 16
+        keys[2 * i] = secret(offset) + seed
+        keys[2 * i + 1] = secret(offset + 8) - seed
 
 
 cdef inline void avalanche_tile(uint64_t* tile) noexcept nogil:
+    """`avalanche` of each word."""
+    cdef Vector h
     cdef Py_ssize_t i
-    for i in range(TILE):
-        tile[i] = avalanche(tile[i])
+    for i in range(TILE // LANES):
+        h = load_vector(tile + LANES * i)
+        h = multiply_lanes(xor_lanes(h, shift_lanes(h, 37)), PRIME_MX1)
+        store_vector(tile + LANES * i, xor_lanes(h, shift_lanes(h, 32)))
