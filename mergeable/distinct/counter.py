@@ -15,12 +15,15 @@ from mergeable.distinct.dialects.dialect import Encoded
 from mergeable.distinct.hashsets import HashSets
 from mergeable.engine.flat import Flat, weighted
 from mergeable.engine.pergroup import Numbers
-from mergeable.engine.runs import Runs
-from mergeable.ingest.batches import Batch
+from mergeable.engine.runs import FIRST, Runs
+from mergeable.ingest.batches import BLOCK_ROWS, Batch
 from mergeable.ingest.blocks import Block
 from mergeable.ingest.weights import Weights
 from mergeable.protocol.groupable import OneGroup
-from mergeable.values.hashing import Sieve
+from mergeable.protocol.steps import Staged
+from mergeable.protocol.updating import add_counts
+from mergeable.values.hashing import Sieve, sift
+from mergeable.values.inplace import InPlace
 
 
 class DistinctCounter(OneGroup):
@@ -70,6 +73,27 @@ class DistinctCounter(OneGroup):
     def _takes_long_blocks(self, batch: Batch) -> bool:
         return self.hash == OURS and batch.values.is_light()
 
+    def _stage(self, batch: Batch) -> Staged:
+        """Counting NaN or NaT in a long column would be a pass over memory of its own. So a copy of
+        the state takes the values first, which finds those nulls on the way.
+        """
+        is_simple = self._built_in and self.hash == OURS and not batch.sides
+        is_long = len(batch) > BLOCK_ROWS and len(batch) > self.nbytes
+        values = batch.values.in_place() if is_simple and is_long else None
+        if values is None or values.is_screened:
+            return super()._stage(batch)
+        twin = self._flat.take(FIRST)
+        twin.fold_column(0, values)
+        nulls = values.count_nulls()
+        n = len(batch) - nulls
+        checks.fits("the number of values", self._n + n, self._nulls + nulls)
+
+        def commit() -> None:
+            self._flat.states.merge(FIRST, np.arange(2), twin.states, FIRST)
+            add_counts(self, n, nulls)
+
+        return Staged(n, nulls, commit)
+
 
 class DistinctCounters(Flat):
     """Any number of groups. It hashes each block's values, and its `states` take the hashes."""
@@ -95,10 +119,14 @@ class DistinctCounters(Flat):
             self._fold_encoded(runs, self._encode(block))
         elif len(runs) > 1:
             self._fold_runs(runs, block.hashes(self.seed))
-        else:  # With one group, the hashes that could not change it are dropped as they are made.
-            group = runs.groups.item()
-            for hashes in block.sift(self.seed, lambda: self._sieve(group), self.n.at(group)):
-                self._fold_hashes(runs.groups, np.array([0, len(hashes)]), hashes)
+        else:
+            self.fold_column(runs.groups.item(), block.each_at_least_once())
+
+    def fold_column(self, group: int, values: InPlace) -> None:
+        """Give one group a column. Hashes that could not change it are dropped as they are made."""
+        groups = np.array([group])
+        for hashes in sift(values, self.seed, lambda: self._sieve(group), self.n.at(group)):
+            self._fold_hashes(groups, np.array([0, len(hashes)]), hashes)
 
     def merge(self, runs: Runs, other: Self) -> None:
         self.states.merge(runs.groups, runs.bounds, other.states, runs.rows)

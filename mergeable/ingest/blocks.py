@@ -1,6 +1,5 @@
 """What a sketch's `_fold` receives: rows with the nulls gone and everything checked."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any
@@ -15,7 +14,7 @@ from mergeable.ingest.ordinals import Ordinals, as_ordinals
 from mergeable.ingest.table import Table, lone_field
 from mergeable.ingest.weights import Weights, as_numbers, as_weights
 from mergeable.values import inplace
-from mergeable.values.hashing import Sieve, sift
+from mergeable.values.inplace import InPlace
 from mergeable.values.keys import Keys
 
 
@@ -53,10 +52,10 @@ class Block:
         """The 64-bit hash of each value, as uint64."""
         return self.values.hashes(seed)
 
-    def sift(self, seed: int, sieve: Callable[[], Sieve], seen: int) -> Iterator[Array]:
-        """For a sketch that ignores repeats: the hashes that pass its sieve; see `hashing.sift`."""
+    def each_at_least_once(self) -> InPlace:
+        """For a sketch that ignores repeats: the values, or the dictionary's entries that occur."""
         column = self.values.occurring() or self.values
-        return sift(column.in_place() or inplace.of_keys(column.keys()), seed, sieve, seen)
+        return column.in_place() or inplace.of_keys(column.keys())
 
     def lowest_hashes(self, seed: int, highest: int) -> tuple[Array, Array]:
         """The hashes that are at most `highest`, and the rows that have them."""

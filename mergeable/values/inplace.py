@@ -18,7 +18,6 @@ from mergeable.values.strings import Strings
 from mergeable.values.styles import NONE, Styles, style
 
 NO_NULLS = frozen([], np.uint64)
-_NOT_A_TIME = -(2**63)
 _STYLES = {"b": style("bool"), "i": style("int"), "u": style("int"), "f": style("float")}
 
 
@@ -34,26 +33,32 @@ def of_numbers(array: Array, valid: Array = NO_NULLS) -> InPlace:
             return of_numbers(array.astype(np.uint8), valid)
         case "f", 2:
             return of_numbers(array.astype(np.float32), valid)
-        case "f", 8 if array.flags.aligned:
-            if (numbers := layouts.without_nans(array)) is not None:
-                valid = valid & numbers if len(valid) else numbers
-            return layouts.Floats(array, valid)
         case "f", 4 | 8:
-            missing = np.isnan(array)
-            return layouts.Floats(array, _both(valid, missing) if missing.any() else valid)
+            return layouts.Floats(array, valid)
         case "M" | "m", _:
-            counts = array.view(np.int64)
-            if counts.min(initial=0) == _NOT_A_TIME:
-                valid = _both(valid, counts == _NOT_A_TIME)
-                if not valid.any():  # Then the array may have no unit.
-                    return of_numbers(counts, valid)
-            kind, counts, scale = times.numpy_ticks(array)
-            if scale <= INT64_MAX:
-                return of_ticks(kind, counts, scale, valid)
+            return _of_times(array, valid)
     raise unsupported(str(array.dtype))
 
 
-def of_ticks(kind: Kind, counts: Array, scale: int, valid: Array) -> InPlace:
+def _of_times(array: Array, valid: Array) -> InPlace:
+    unit, step = np.datetime_data(array.dtype)
+    if unit not in times.NANOSECONDS or step > 1:  # Any unit will do for nothing but nulls.
+        nulls = layouts.Integers(array.view(np.int64), valid, Kind.INT).with_sentinels()
+        if 0 < nulls.count_nulls() == nulls.size:
+            return nulls
+    kind, counts, scale = times.numpy_ticks(array)
+    if scale > INT64_MAX:
+        raise unsupported(str(array.dtype))
+    return of_ticks(kind, counts, scale, valid).with_sentinels()
+
+
+def of_instants(array: Array, valid: Array) -> InPlace:
+    """Timestamps in UTC that stand for those of a zone, in a unit from seconds to nanoseconds."""
+    _, counts, scale = times.numpy_ticks(np.ascontiguousarray(array))
+    return of_ticks(Kind.INSTANT, counts, scale, valid).with_sentinels()
+
+
+def of_ticks(kind: Kind, counts: Array, scale: int, valid: Array) -> layouts.FixedWidth:
     """Times or durations, as counts of a unit that has `scale` ticks."""
     if scale == 1:
         return layouts.Integers(counts, valid, kind)
@@ -131,8 +136,3 @@ def aligned_bits(bits: Array, skipped: int, size: int) -> Array:
     if size % 64:
         valid[-1] &= 2 ** (size % 64) - 1
     return valid
-
-
-def _both(valid: Array, missing: Array) -> Array:
-    """A bitmap with more rows null."""
-    return valid & valid_bits(missing) if len(valid) else valid_bits(missing)

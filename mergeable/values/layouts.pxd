@@ -1,12 +1,13 @@
 # For kernels: a column's values, read and hashed where they lie.
 
-from libc.stdint cimport uint8_t, uint64_t
+from libc.stdint cimport UINT64_MAX, uint8_t, uint64_t
 from libc.string cimport memset
 
 from mergeable.core.lanes cimport FAR_AHEAD, TILE
 from mergeable.core.machine cimport prefetch
 from mergeable.values.keyview cimport KIND_COUNT, Key, kind_seed
 from mergeable.values.recent cimport Recent
+from mergeable.values.tokens cimport Token
 
 
 cdef enum:
@@ -31,8 +32,11 @@ cdef inline void start_tile(Tile* tile, uint64_t seed) noexcept nogil:
 
 cdef class InPlace:
     cdef readonly Py_ssize_t size  # This is the number of rows, nulls included.
-    cdef readonly object valid  # A row's bit is set unless it is null. It is empty if none is.
-    cdef const uint64_t[::1] bitmap  # These are the words of `valid`.
+    cdef const uint64_t[::1] bitmap  # A row's bit is set unless it is null. Empty means all are.
+    cdef Py_ssize_t screened  # From this row on, the bitmap may not yet show a NaN or a NaT.
+
+    # This makes the bitmap true up to the end of a row's tile.
+    cdef void screen(self, Py_ssize_t row) noexcept nogil
 
     # This gives the identity of a row that is not null. `room` has `ROOM` words for a payload.
     cdef Key at(self, Py_ssize_t row, uint64_t* room) noexcept nogil
@@ -49,22 +53,40 @@ cdef class InPlace:
     # Of a full tile's `present` rows, this finds those that a cache has had before.
     cdef uint64_t find_repeats(self, const Tile* tile, Recent* recent) noexcept nogil
 
+    # This is a layout's quick way to the tokens of a full tile. It returns the rows that got one.
+    # A layout of strings also sets `long_rows`, to `present` rows whose values are long.
+    cdef uint64_t find_tokens(
+        self, const Tile* tile, Token* tokens, uint64_t* long_rows
+    ) noexcept nogil
+
+    cdef inline uint64_t present_rows(self, size_t first) noexcept nogil:
+        """A bit for each row of the tile from `first` on that exists and is not null."""
+        if not self.bitmap.shape[0]:
+            return UINT64_MAX >> max(<Py_ssize_t>first + TILE - self.size, 0)
+        if <Py_ssize_t>first >= self.screened:
+            self.screen(first)
+        return self.bitmap[first // TILE]
+
     cdef inline bint has(self, size_t row) noexcept nogil:
         """Whether a row is not null."""
-        return not self.bitmap.shape[0] or self.bitmap[row // TILE] >> row % TILE & 1
+        return not self.bitmap.shape[0] or self.present_rows(row - row % TILE) >> row % TILE & 1
 
 
 cdef class FixedWidth(InPlace):
     cdef readonly object array
     cdef const uint8_t[::1] data  # These are the array's bytes.
     cdef Py_ssize_t width
+    cdef uint64_t[::1] own_bitmap  # This is `bitmap`, in a column that has to be screened.
+
+    # Of a tile's rows at an address, this finds those that are neither NaN nor NaT.
+    cdef uint64_t find_values(self, const void* rows) noexcept nogil
 
     cdef inline const void* address(self, Py_ssize_t row) noexcept nogil:
         return &self.data[row * self.width]
 
-    cdef inline const void* rows_of(self, const Tile* tile) noexcept nogil:
+    cdef inline const void* rows_from(self, Py_ssize_t first) noexcept nogil:
         """The address of a tile's rows. This also prefetches those of a later tile."""
-        cdef const uint8_t* rows = <const uint8_t*>self.address(tile.first)
+        cdef const uint8_t* rows = <const uint8_t*>self.address(first)
         cdef Py_ssize_t cache_line
         for cache_line in range(self.width):
             prefetch(rows + FAR_AHEAD + 64 * cache_line)

@@ -5,6 +5,9 @@ A row's hash is always that of the `Key` which `at` gives. For speed, each layou
 over unusual rows, such as a timestamp in the year 9999, and `hash_tile` then asks `at` for them.
 The layouts of strings are in strings.pyx.
 
+A NaN or a NaT is a null that no bitmap marks. A column is screened for them a tile at a time, when
+the tile is first wanted, so that a pass which hashes it reads the memory only once.
+
 This module is compiled for each instruction set.
 """
 
@@ -13,19 +16,21 @@ from libc.math cimport INFINITY, fabs
 from libc.stdint cimport (
     INT64_MAX, UINT64_MAX, int8_t, int16_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 )
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
-from mergeable.core.lanes cimport FAR_AHEAD, TILE, pop_lowest, which_below
+from mergeable.core.lanes cimport TILE, pop_lowest, which_below, which_bytes
 from mergeable.core.machine cimport bit_length, bits_of, count_bits, load32, load64, prefetch
 from mergeable.core.memory cimport allocate_zeros, release
 from mergeable.hashing.tiles cimport hash_words, word_secret
+from mergeable.hashing.vectors cimport LANES, load_vector, multiply_lanes, store_vector
 from mergeable.hashing.xxh3 cimport hash_bytes
 from mergeable.values.decimals cimport Places, hash_decimals, places_of
 from mergeable.values.keyview cimport FLOAT, INT, NULL_KIND, UINT, Key, KeyView
-from mergeable.values.recent cimport FAIR_MISSES, Recent, Stamp, note_misses, repeats, start_recent
+from mergeable.values.recent cimport FAIR_MISSES, Recent, note_misses, repeats, start_recent
 from mergeable.values.rules cimport (
     decimal_key, float_key, ticks_key, unsigned_key, wide_decimal_key, word_key
 )
+from mergeable.values.tokens cimport Token, label
 from mergeable.values.wide cimport Wide, fits_one_word
 
 import numpy as np
@@ -50,12 +55,27 @@ cdef class InPlace:
 
     def __init__(self, Py_ssize_t size, valid):
         self.size = size
-        self.valid = valid
         self.bitmap = valid
+        self.screened = size
+
+    @property
+    def valid(self):
+        """The bitmap, with every null marked. It is empty if there is none."""
+        return np.asarray(self.bitmap) if self.count_nulls() else np.empty(0, np.uint64)
+
+    @property
+    def is_screened(self):
+        """Whether the nulls can be counted without reading the values."""
+        return self.screened >= self.size
 
     def count_nulls(self):
-        cdef Py_ssize_t nulls = self.size if self.bitmap.shape[0] else 0
+        cdef Py_ssize_t nulls = self.size
         cdef Py_ssize_t i
+        if not self.bitmap.shape[0]:
+            return 0
+        if self.screened < self.size:
+            with nogil:
+                self.screen(self.size - 1)
         for i in range(self.bitmap.shape[0]):
             nulls -= count_bits(self.bitmap[i])
         return nulls
@@ -125,11 +145,14 @@ cdef class InPlace:
         return found[0, :count], found[1, :count].view(np.int64)
 
     cdef void hash_tile(self, Tile* tile) noexcept nogil:
-        mark_present(self, tile)
+        tile.present = self.present_rows(tile.first)
         if tile.first + TILE <= self.size:
             hash_each(self, tile, tile.present & self.hash_usual(tile))
         else:
             hash_each(self, tile, tile.present)
+
+    cdef void screen(self, Py_ssize_t row) noexcept nogil:
+        pass
 
     cdef Key at(self, Py_ssize_t row, uint64_t* room) noexcept nogil:
         return Key(NULL_KIND, <const uint8_t*>room, 0)
@@ -146,11 +169,10 @@ cdef class InPlace:
     cdef uint64_t find_repeats(self, const Tile* tile, Recent* recent) noexcept nogil:
         return 0
 
-
-cdef inline void mark_present(InPlace values, Tile* tile) noexcept nogil:
-    tile.present = UINT64_MAX >> max(tile.first + TILE - values.size, 0)
-    if values.bitmap.shape[0]:
-        tile.present &= values.bitmap[tile.first // TILE]
+    cdef uint64_t find_tokens(
+        self, const Tile* tile, Token* tokens, uint64_t* long_rows
+    ) noexcept nogil:
+        return 0
 
 
 cdef inline void hash_each(InPlace values, Tile* tile, uint64_t rows) noexcept nogil:
@@ -166,7 +188,7 @@ cdef inline void hash_each(InPlace values, Tile* tile, uint64_t rows) noexcept n
 
 cdef inline void hash_unless_recent(InPlace values, Tile* tile, Recent* recent) noexcept nogil:
     """As `hash_tile` for a full tile, but the rows that a cache knows count as not present."""
-    mark_present(values, tile)
+    tile.present = values.present_rows(tile.first)
     tile.present &= ~values.find_repeats(tile, recent)
     note_misses(recent, tile.present)
     if count_bits(tile.present) <= FAIR_MISSES:
@@ -225,27 +247,65 @@ cdef class FixedWidth(InPlace):
         self.data = self.array.reshape(-1).view(np.uint8)
         self.width = self.data.shape[0] // max(self.size, 1)
 
+    def with_sentinels(self):
+        """Take each NaN among floats, or each NaT among int64, as a null too. Returns this."""
+        if self.bitmap.shape[0]:
+            self.own_bitmap = np.array(self.bitmap)
+        else:
+            self.own_bitmap = np.full((self.size + TILE - 1) // TILE, UINT64_MAX, np.uint64)
+            if self.size % TILE:
+                self.own_bitmap[self.size // TILE] >>= TILE - self.size % TILE
+        self.bitmap = self.own_bitmap
+        self.screened = 0
+        return self
+
+    cdef void screen(self, Py_ssize_t row) noexcept nogil:
+        cdef Py_ssize_t first = self.screened
+        cdef uint64_t[TILE] last_rows
+        cdef const void* rows
+        while first <= row:
+            rows = self.rows_from(first)
+            if first + TILE > self.size:
+                memset(last_rows, 0, sizeof(last_rows))
+                rows = memcpy(last_rows, rows, (self.size - first) * self.width)
+            self.own_bitmap[first // TILE] &= self.find_values(rows)
+            first += TILE
+        self.screened = first
+
+    cdef uint64_t find_values(self, const void* rows) noexcept nogil:
+        """NaT is the lowest int64, which has only the sign bit."""
+        cdef uint64_t[TILE] flipped
+        cdef uint64_t all_bits = 0
+        cdef Py_ssize_t i
+        for i in range(TILE):
+            all_bits |= (<const uint64_t*>rows)[i]
+        if not all_bits >> 63:
+            return UINT64_MAX
+        for i in range(TILE):
+            flipped[i] = (<const uint64_t*>rows)[i] ^ 1ULL << 63
+        return ~which_below(flipped, UINT64_MAX, 1)
+
     cdef void fetch(self, Py_ssize_t row) noexcept nogil:
         prefetch(self.address(row))
 
     cdef uint64_t find_repeats(self, const Tile* tile, Recent* recent) noexcept nogil:
-        """A row's own bytes are its stamp."""
-        cdef const uint8_t* rows = <const uint8_t*>self.rows_of(tile)
+        """A row's own bytes serve as its token."""
+        cdef const uint8_t* rows = <const uint8_t*>self.rows_from(tile.first)
         cdef Py_ssize_t width = self.width
-        cdef Stamp[TILE] stamps
+        cdef Token[TILE] tokens
         cdef Py_ssize_t i
         if width >= 16:
-            return repeats(recent, <const Stamp*>rows, tile.present) if width == 16 else 0
+            return repeats(recent, <const Token*>rows, tile.present) if width == 16 else 0
         if width == 8:
             for i in range(TILE):
-                stamps[i] = Stamp(load64(rows + 8 * i), 0)
+                tokens[i] = Token(load64(rows + 8 * i), 0)
         elif width == 4:
             for i in range(TILE):
-                stamps[i] = Stamp(load32(rows + 4 * i), 0)
+                tokens[i] = Token(load32(rows + 4 * i), 0)
         else:
             for i in range(TILE):
-                stamps[i] = Stamp(rows[width * i], rows[width * i + width - 1])
-        return repeats(recent, stamps, tile.present)
+                tokens[i] = Token(rows[width * i], rows[width * i + width - 1])
+        return repeats(recent, tokens, tile.present)
 
 
 @cython.final
@@ -264,9 +324,16 @@ cdef class Integers(FixedWidth):
         return word_key(self.kind, self.as_words(self.address(row), 1, room)[0], room)
 
     cdef uint64_t hash_usual(self, Tile* tile) noexcept nogil:
-        cdef const uint64_t* words = self.as_words(self.rows_of(tile), TILE, tile.hashes)
+        cdef const uint64_t* words = self.as_words(self.rows_from(tile.first), TILE, tile.hashes)
         hash_words(words, word_secret(tile.seeds[self.kind]), tile.hashes)
         return 0
+
+    cdef uint64_t find_tokens(
+        self, const Tile* tile, Token* tokens, uint64_t* long_rows
+    ) noexcept nogil:
+        cdef uint64_t[TILE] room
+        word_tokens(self.kind, self.as_words(self.rows_from(tile.first), TILE, room), tokens)
+        return UINT64_MAX
 
     cdef inline const uint64_t* as_words(
         self, const void* rows, int count, uint64_t* room
@@ -288,6 +355,12 @@ cdef class Integers(FixedWidth):
         return room
 
 
+cdef inline void word_tokens(uint8_t kind, const uint64_t* words, Token* tokens) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(TILE):
+        tokens[i] = Token(words[i], label(kind, 8))
+
+
 @cython.final
 cdef class Unsigned(FixedWidth):
     """Integers of type uint64, of which the larger half have a kind of their own."""
@@ -296,7 +369,7 @@ cdef class Unsigned(FixedWidth):
         return unsigned_key((<const uint64_t*>self.address(row))[0], room)
 
     cdef uint64_t hash_usual(self, Tile* tile) noexcept nogil:
-        cdef const int64_t* words = <const int64_t*>self.rows_of(tile)
+        cdef const int64_t* words = <const int64_t*>self.rows_from(tile.first)
         cdef uint64_t if_small = word_secret(tile.seeds[INT])
         cdef uint64_t if_large = word_secret(tile.seeds[UINT])
         cdef Py_ssize_t i
@@ -322,19 +395,36 @@ cdef class Ticks(FixedWidth):
         return ticks_key(self.kind, (<const int64_t*>self.address(row))[0], self.scale, room)
 
     cdef uint64_t hash_usual(self, Tile* tile) noexcept nogil:
-        """The usual count is from `-near` to below `near`, so that its ticks fit a word."""
-        cdef const uint64_t* counts = <const uint64_t*>self.rows_of(tile)
+        cdef uint64_t far = self.as_ticks(tile, tile.hashes)
+        hash_words(tile.hashes, word_secret(tile.seeds[self.kind]), tile.hashes)
+        return far
+
+    cdef uint64_t find_tokens(
+        self, const Tile* tile, Token* tokens, uint64_t* long_rows
+    ) noexcept nogil:
+        cdef uint64_t[TILE] ticks
+        cdef uint64_t far = self.as_ticks(tile, ticks)
+        word_tokens(self.kind, ticks, tokens)
+        return ~far
+
+    cdef inline uint64_t as_ticks(self, const Tile* tile, uint64_t* ticks) noexcept nogil:
+        """Write the ticks of a full tile, and return the rows whose ticks may not fit a word.
+
+        They fit if the count is from `-near` to below `near`.
+        """
+        cdef const uint64_t* counts = <const uint64_t*>self.rows_from(tile.first)
         cdef uint64_t scale = self.scale
         cdef uint64_t near = 1ULL << 63 - bit_length(scale)
         cdef uint64_t[TILE] shifted
-        cdef uint64_t all_bits = 0
         cdef Py_ssize_t i
-        for i in range(TILE):
-            tile.hashes[i] = counts[i] * scale
-            all_bits |= counts[i] + near
-        hash_words(tile.hashes, word_secret(tile.seeds[self.kind]), tile.hashes)
-        if all_bits < 2 * near:
-            return 0
+        for i in range(TILE // LANES):
+            store_vector(ticks + LANES * i, multiply_lanes(load_vector(counts + LANES * i), scale))
+        cdef uint64_t all_bits = 0
+        if tile.present == UINT64_MAX:  # A null is often a NaT, which would spoil this test.
+            for i in range(TILE):
+                all_bits |= counts[i] + near
+            if all_bits < 2 * near:
+                return 0
         for i in range(TILE):
             shifted[i] = counts[i] + near
         return ~which_below(shifted, UINT64_MAX, 2 * near)
@@ -342,59 +432,84 @@ cdef class Ticks(FixedWidth):
 
 @cython.final
 cdef class Floats(FixedWidth):
-    """Floats of 32 or 64 bits. `valid` must mark each NaN as null."""
+    """Floats of 32 or 64 bits. The usual one is nearer to zero than 2^51."""
+
+    def __init__(self, array, valid):
+        FixedWidth.__init__(self, array, valid)
+        self.with_sentinels()
+
+    cdef uint64_t find_values(self, const void* rows) noexcept nogil:
+        if self.width == 8:
+            return which_below(<const uint64_t*>rows, INT64_MAX, bits_of(INFINITY) + 1)
+        cdef uint8_t[TILE] is_number
+        cdef Py_ssize_t i
+        for i in range(TILE):
+            is_number[i] = (<const float*>rows)[i] == (<const float*>rows)[i]
+        return which_bytes(is_number, 1, 1)
 
     cdef Key at(self, Py_ssize_t row, uint64_t* room) noexcept nogil:
         cdef const void* number = self.address(row)
         return float_key((<double*>number)[0] if self.width == 8 else (<float*>number)[0], room)
 
     cdef uint64_t hash_usual(self, Tile* tile) noexcept nogil:
-        """The usual float is nearer to zero than 2^51.
-
-        Only AVX-512 can convert a vector of floats to integers. But adding 1.5 * 2^52 to a usual
-        float rounds it to a whole number, and leaves that in the low bits of the sum.
-        """
-        cdef const double* numbers = <const double*>self.rows_of(tile)
-        cdef double[TILE] wide
-        cdef double limit = 1ULL << 51
-        cdef double rounder = 3 * limit
+        cdef double[TILE] room
+        cdef const double* numbers = self.as_doubles(tile.first, room)
         cdef uint64_t if_whole = word_secret(tile.seeds[INT])
         cdef uint64_t if_other = word_secret(tile.seeds[FLOAT])
-        cdef uint64_t word, is_whole
         cdef uint64_t any_large = 0
+        cdef uint64_t whole, other
         cdef Py_ssize_t i
-        if self.width == 4:
-            for i in range(TILE):
-                wide[i] = (<const float*>numbers)[i]
-            numbers = wide
         for i in range(TILE):
-            is_whole = numbers[i] + rounder - rounder == numbers[i]
-            any_large |= -<uint64_t>(fabs(numbers[i]) >= limit)
-            word = bits_of(numbers[i] + rounder) - bits_of(rounder)
-            tile.hashes[i] = word ^ if_whole if is_whole else bits_of(numbers[i]) ^ if_other
+            whole = rounded(numbers[i]) ^ if_whole
+            other = bits_of(numbers[i]) ^ if_other
+            tile.hashes[i] = whole if is_whole(numbers[i]) else other
+            any_large |= -<uint64_t>(fabs(numbers[i]) >= usual_limit())
         hash_words(tile.hashes, 0, tile.hashes)
-        return ~which_below(<uint64_t*>numbers, INT64_MAX, bits_of(limit)) if any_large else 0
+        return ~usual_floats(numbers) if any_large else 0
+
+    cdef uint64_t find_tokens(
+        self, const Tile* tile, Token* tokens, uint64_t* long_rows
+    ) noexcept nogil:
+        cdef double[TILE] room
+        cdef const double* numbers = self.as_doubles(tile.first, room)
+        cdef uint64_t whole, other
+        cdef Py_ssize_t i
+        for i in range(TILE):
+            whole = rounded(numbers[i])
+            other = bits_of(numbers[i])
+            tokens[i].head = whole if is_whole(numbers[i]) else other
+            tokens[i].tail = label(INT, 8) if is_whole(numbers[i]) else label(FLOAT, 8)
+        return usual_floats(numbers)
+
+    cdef inline const double* as_doubles(self, Py_ssize_t first, double* room) noexcept nogil:
+        """A full tile's rows. Narrower ones are copied into `room`."""
+        cdef const void* rows = self.rows_from(first)
+        cdef Py_ssize_t i
+        if self.width == 8:
+            return <const double*>rows
+        for i in range(TILE):
+            room[i] = (<const float*>rows)[i]
+        return room
 
 
-def without_nans(const double[::1] numbers):
-    """The bitmap of the numbers that are not NaN, or None if none is NaN."""
-    cdef Py_ssize_t size = numbers.shape[0]
-    valid = np.zeros((size + TILE - 1) // TILE, np.uint64)
-    cdef uint64_t[::1] words = valid
-    cdef uint64_t in_every_tile = UINT64_MAX
-    cdef const uint64_t* bits
-    cdef Py_ssize_t number, i
-    with nogil:
-        for number in range(size // TILE):
-            bits = <const uint64_t*>&numbers[number * TILE]
-            for i in range(0, TILE, 8):
-                prefetch(<const uint8_t*>(bits + i) + FAR_AHEAD)
-            words[number] = which_below(bits, INT64_MAX, bits_of(INFINITY) + 1)
-            in_every_tile &= words[number]
-        for i in range(size - size % TILE, size):
-            words[i // TILE] |= <uint64_t>(numbers[i] == numbers[i]) << i % TILE
-            in_every_tile &= UINT64_MAX if numbers[i] == numbers[i] else 0
-    return None if in_every_tile == UINT64_MAX else valid
+# Only AVX-512 can convert a vector of floats to integers. But adding 1.5 * 2^52 to a usual float
+# rounds it to a whole number, and leaves that in the low bits of the sum.
+
+
+cdef inline double usual_limit() noexcept nogil:
+    return 1ULL << 51
+
+
+cdef inline uint64_t usual_floats(const double* tile) noexcept nogil:
+    return which_below(<const uint64_t*>tile, INT64_MAX, bits_of(usual_limit()))
+
+
+cdef inline uint64_t rounded(double usual) noexcept nogil:
+    return bits_of(usual + 3 * usual_limit()) - bits_of(3 * usual_limit())
+
+
+cdef inline bint is_whole(double usual) noexcept nogil:
+    return usual + 3 * usual_limit() - 3 * usual_limit() == usual
 
 
 @cython.final
@@ -415,7 +530,7 @@ cdef class Decimals(FixedWidth):
 
     cdef uint64_t hash_usual(self, Tile* tile) noexcept nogil:
         """The usual coefficient fits one word."""
-        cdef const uint64_t* words = <const uint64_t*>self.rows_of(tile)
+        cdef const uint64_t* words = <const uint64_t*>self.rows_from(tile.first)
         cdef uint64_t[TILE] coefficients, excess
         cdef uint64_t any_excess = 0
         cdef Py_ssize_t i

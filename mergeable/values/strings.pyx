@@ -10,12 +10,25 @@ from mergeable.core.lanes cimport FAR_AHEAD, TILE, pop_lowest, which_below, whic
 from mergeable.core.machine cimport copy_bytes, prefetch, trailing_zeros
 from mergeable.core.memory cimport allocate, release
 from mergeable.hashing.tiles cimport Spans, hash_spans
-from mergeable.values.keyview cimport Key
+from mergeable.values.keyview cimport DECIMAL, Key
 from mergeable.values.layouts cimport FixedWidth, InPlace, Tile, aligned
-from mergeable.values.recent cimport Recent, Stamp, repeats
+from mergeable.values.recent cimport Recent, repeats
 from mergeable.values.stencil cimport Stencil, apply_stencil, cut_stencil
+from mergeable.values.tokens cimport MOST_SHORT, Token, label
 
 import numpy as np
+
+
+cdef enum:
+    MOST_INLINE = 12  # A view holds a string of so many bytes itself, from `prefix` on.
+    TOO_LONG = MOST_SHORT + 1  # Among the lengths of a tile, this stands for any greater one too.
+
+
+cdef void cut_stencils(Stencil* stencils, uint8_t kind) noexcept nogil:
+    """Make the stencil that gives the token for each length, and a spare one for `TOO_LONG`."""
+    cdef Py_ssize_t length
+    for length in range(TOO_LONG + 1):
+        cut_stencil(&stencils[length], length, label(kind, length))
 
 
 @cython.final
@@ -32,9 +45,12 @@ cdef class Strings(InPlace):
     cdef const int32_t[::1] narrow
     cdef const int64_t[::1] wide
 
+    cdef Stencil[TOO_LONG + 1] stencils
+
     def __init__(self, offsets, data, valid, uint8_t kind):
         InPlace.__init__(self, len(offsets) - 1, valid)
         self.kind = kind
+        cut_stencils(self.stencils, kind)
         self.offsets = aligned(offsets)
         self.data = data
         self.base = address_of(data)
@@ -59,16 +75,24 @@ cdef class Strings(InPlace):
         return hash_spans(&spans, tile.present, tile.seeds[self.kind], tile.hashes)
 
     cdef uint64_t find_repeats(self, const Tile* tile, Recent* recent) noexcept nogil:
-        """Only a string of up to fifteen bytes has a stamp."""
-        cdef Stamp[TILE] stamps
-        cdef uint64_t stamped
-        if self.end - self.start_of(tile.first + TILE) < <Py_ssize_t>sizeof(Stamp):
+        cdef Token[TILE] tokens
+        cdef uint64_t long_rows
+        cdef uint64_t short_rows = self.find_tokens(tile, tokens, &long_rows)
+        return repeats(recent, tokens, short_rows) if short_rows else 0
+
+    cdef uint64_t find_tokens(
+        self, const Tile* tile, Token* tokens, uint64_t* long_rows
+    ) noexcept nogil:
+        cdef uint64_t short_rows
+        if self.end - self.start_of(tile.first + TILE) < <Py_ssize_t>sizeof(Token):
             return 0
         if self.wide.shape[0]:
-            stamped = find_stamps(stamps, self.base, &self.wide[tile.first])
+            short_rows = cut_tokens(self, &self.wide[tile.first], tile.present, tokens)
         else:
-            stamped = find_stamps(stamps, self.base, &self.narrow[tile.first])
-        return repeats(recent, stamps, tile.present & stamped)
+            short_rows = cut_tokens(self, &self.narrow[tile.first], tile.present, tokens)
+        if self.kind != DECIMAL:  # A longer decimal may still fit its token.
+            long_rows[0] = tile.present & ~short_rows
+        return short_rows
 
 
 ctypedef fused Offset:
@@ -86,32 +110,25 @@ cdef inline void find_spans(Spans* spans, const uint8_t* data, const Offset* edg
         spans.lengths[i] = length if length < 255 else 255
 
 
-cdef Stencil[17] STENCILS  # There is one for each length, and one for any that is too long.
-cdef uint64_t length
-for length in range(16):
-    cut_stencil(&STENCILS[length], length, length << 56)
-
-
-cdef inline uint64_t find_stamps(
-    Stamp* stamps, const uint8_t* data, const Offset* edges
+cdef inline uint64_t cut_tokens(
+    Strings strings, const Offset* edges, uint64_t wanted, Token* tokens
 ) noexcept nogil:
-    """A stamp has a string's bytes, then zeros, and its length last. Returns the rows with one.
+    """Make the tokens of a tile's `wanted` strings that are short, and return those rows.
 
     This reads sixteen bytes from the start of each string.
     """
+    cdef const uint8_t* data = strings.base
     cdef uint8_t[TILE] lengths
     cdef Py_ssize_t i
-    for i in range(0, TILE, 4):
-        prefetch(data + edges[0] + FAR_AHEAD + 16 * i)
     for i in range(TILE):
-        lengths[i] = min(edges[i + 1] - edges[i], <Offset>16)
-    for i in range(TILE):
-        apply_stencil(&STENCILS[lengths[i]], data + edges[i], &stamps[i])
-    return which_bytes(lengths, 0, 15)
-
-
-cdef enum:
-    MOST_INLINE = 12  # A view holds a string of so many bytes itself, from `prefix` on.
+        lengths[i] = min(edges[i + 1] - edges[i], <Offset>TOO_LONG)
+    cdef uint64_t short_rows = wanted & which_bytes(lengths, 0, MOST_SHORT)
+    if short_rows:
+        for i in range(0, TILE, 4):
+            prefetch(data + edges[0] + FAR_AHEAD + 16 * i)
+        for i in range(TILE):
+            apply_stencil(&strings.stencils[lengths[i]], data + edges[i], &tokens[i])
+    return short_rows
 
 
 cdef struct View:
@@ -128,10 +145,12 @@ cdef class Views(FixedWidth):
     cdef uint8_t kind
     cdef list owners  # These keep the buffers alive.
     cdef const uint8_t** buffers
+    cdef Stencil[TOO_LONG + 1] stencils
 
     def __init__(self, views, valid, uint8_t kind, list buffers):
         FixedWidth.__init__(self, views, valid)
         self.kind = kind
+        cut_stencils(self.stencils, kind)
         self.owners = buffers
         self.buffers = <const uint8_t**>allocate(len(buffers) * sizeof(void*))
         for i in range(len(buffers)):
@@ -151,7 +170,7 @@ cdef class Views(FixedWidth):
 
     cdef uint64_t hash_usual(self, Tile* tile) noexcept nogil:
         """Neighbours nearly always share a buffer, and then only the first needs a lookup."""
-        cdef const View* views = <const View*>self.rows_of(tile)
+        cdef const View* views = <const View*>self.rows_from(tile.first)
         cdef uint64_t[TILE] heads  # Each has a view's length in its lower half.
         cdef uint64_t[TILE] places  # Each has the buffer in its lower half, and the offset above.
         cdef Spans spans
@@ -178,6 +197,22 @@ cdef class Views(FixedWidth):
             i = pop_lowest(&elsewhere)
             spans.starts[i] = self.buffers[views[i].buffer] + views[i].offset
         return hash_spans(&spans, tile.present, tile.seeds[self.kind], tile.hashes)
+
+    cdef uint64_t find_tokens(
+        self, const Tile* tile, Token* tokens, uint64_t* long_rows
+    ) noexcept nogil:
+        """Only a string that lies in its view gets a token here."""
+        cdef const View* views = <const View*>self.rows_from(tile.first)
+        cdef uint8_t[TILE] lengths
+        cdef Py_ssize_t i
+        if tile.first + TILE == self.size:  # The last view has too few bytes after it.
+            return 0
+        for i in range(TILE):
+            lengths[i] = min(views[i].length, <uint32_t>TOO_LONG)
+        long_rows[0] = tile.present & which_bytes(lengths, TOO_LONG, TOO_LONG)
+        for i in range(TILE if long_rows[0] != tile.present else 0):
+            apply_stencil(&self.stencils[lengths[i]], <const uint8_t*>&views[i].prefix, &tokens[i])
+        return which_bytes(lengths, 0, MOST_INLINE)
 
     def end_to_end(self):
         """A copy of the strings as int64 offsets and data, in which a null is empty."""

@@ -126,12 +126,48 @@ def test_hashes_are_xxhashs(name, gaps):
 
 
 @pytest.mark.parametrize("row", [0, 63, 64, 127, 128, 129])
-def test_a_lone_nan_is_a_null_wherever_it_lies(row):
-    numbers = np.append(np.arange(128.0), [np.inf, -np.inf])
-    numbers[row] = -np.nan
-    values = query_column(numbers)[0].in_place()
-    assert values.count_nulls() == 1
-    assert len(set(values.hashes(0).tolist())) == 129
+@pytest.mark.parametrize("dtype", ["f8", "f4", "M8[ns]", "M8[us]", "M8[D]", "m8[s]"])
+def test_a_lone_nan_or_nat_is_a_null_wherever_it_lies(dtype, row):
+    is_float = dtype[0] == "f"
+    ends = [np.inf, -np.inf] if is_float else [2**63 - 1, 1 - 2**63]
+    array = np.append(np.arange(128), ends).astype(dtype)
+    array[row] = -np.nan if is_float else "NaT"
+    counted_first, hashed_first = (query_column(array)[0].in_place() for _ in range(2))
+    assert counted_first.count_nulls() == 1
+    for values in (counted_first, hashed_first):
+        assert len(set(values.hashes(0).tolist())) == len(values.hashes(0)) == 129
+        assert values.count_nulls() == 1
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4", "M8[ns]", "M8[us]", "zoned", "masked"])
+@pytest.mark.parametrize(("different", "share"), [(50, 0.1), (10**6, 0), (10**6, 0.1), (5, 1)])
+def test_a_long_columns_nans_and_nats_are_found_while_it_is_hashed(dtype, different, share):
+    random = np.random.default_rng(5)
+    gaps = random.random(300_001) < share
+    numbers = random.integers(0, different, len(gaps))
+    column = numbers.astype({"zoned": "M8[us]", "masked": "f8"}.get(dtype, dtype))
+    column[gaps] = "NaN" if column.dtype.kind == "f" else "NaT"
+    if dtype == "zoned":
+        column = pd.Series(column).dt.tz_localize("UTC")
+    elif dtype == "masked":
+        column = np.ma.array(column, mask=numbers % 7 == 0)
+        gaps |= column.mask
+    marked = pa.array(numbers, mask=gaps)
+    if dtype[0] in "Mz":
+        marked = marked.cast(pa.array(column[:1]).type)
+    for blank in (mg.HyperLogLog(10), mg.KMV(100)):
+        sketch = blank.empty().update(column)
+        assert sketch.nulls == gaps.sum()
+        assert sketch.serialize() == blank.empty().update(marked).serialize()
+
+
+def test_a_long_column_changes_no_counter_if_another_member_refuses_it():
+    frame = pd.DataFrame({"x": np.arange(300_000) / 2, "w": 1})
+    frame.loc[299_999, "w"] = -1
+    both = mg.Bundle(a=mg.KMV().on("x"), b=mg.MisraGries().on("x", weights="w"))
+    with pytest.raises(ValueError, match="weight"):
+        both.update(frame)
+    assert both == both.empty()
 
 
 @pytest.mark.parametrize("dtype", ["i2", "i8", "u8", "f8", "M8[s]"])
@@ -201,6 +237,16 @@ def test_repeats_are_counted_as_in_a_list(name):
         assert twice == blank.empty().update(array.to_pylist()).update(array.to_pylist())
 
 
+@pytest.mark.parametrize("name", ARRAYS)
+def test_a_tiles_tokens_are_those_of_its_rows(name):
+    """An array that is shorter than a tile is read row by row."""
+    array = with_gaps(ARRAYS[name])
+    by_rows = mg.MisraGries(SIZE)
+    for first in range(0, SIZE, 63):
+        by_rows.update(array[first : first + 63])
+    assert mg.MisraGries(SIZE).update(array) == by_rows
+
+
 @pytest.mark.parametrize("items", [["z"], [5], ["z", 5]])
 def test_keys_that_were_not_taken_are_not_hashed(items):
     keys = query_column(items)[0].keys()
@@ -236,6 +282,9 @@ def test_pandas_timestamps_keep_their_zone_and_gaps():
     stamps = pd.Series(["2024-03-31 01:30", None, "9999-12-31"] * 40, dtype="M8[us]")
     stamps = stamps.dt.tz_localize("UTC").dt.tz_convert("-05:00")
     assert mg.MisraGries().update(stamps) == mg.MisraGries().update(pa.array(stamps))
+    column = query_column(stamps)[0]
+    assert column.to_arrow() == pa.array(stamps)
+    assert column.extract(np.arange(3)).followed_by([column]).to_arrow()[3:] == pa.array(stamps)
     assert mg.KMV().update(stamps[::3]) == mg.KMV().update(stamps[::3].tolist())
 
 

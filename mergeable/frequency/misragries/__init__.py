@@ -4,7 +4,7 @@ Read in this order:
 
 - `sketch.py` is the public class.
 - `summary.pxd` is the state of one sketch, and `counting.pyx` is the algorithm.
-- `tokens.pxd` is the form in which items are compared, and `tokens.pyx` puts a column in that form.
+- `values/tokens.pxd` is the form in which items are compared, and `tokens.pyx` reads rows in it.
 - `summaries.pyx` runs the algorithm for many groups, and `groups.py` answers and stores them.
 """
 

@@ -14,20 +14,12 @@ from libc.string cimport memmove, memset
 from mergeable.core.machine cimport bit_length, copy_bytes, multiply_high, prefetch, store64
 from mergeable.core.memory cimport allocate, reallocate, release
 from mergeable.frequency.misragries.summary cimport Counter, Summary, long_key
-from mergeable.frequency.misragries.tokens cimport (
-    NO_ROW,
-    PIECE,
-    Token,
-    Tokens,
-    hash_token,
-    is_long,
-    long_token,
-    token_of,
-)
+from mergeable.frequency.misragries.tokens cimport PIECE, Tokens
 from mergeable.frequency.weight cimport Weight, as_weight, minus, plus
 from mergeable.hashing.splitmix cimport random_bits
 from mergeable.values.keyview cimport Key, same_key
 from mergeable.values.layouts cimport ROOM
+from mergeable.values.tokens cimport NO_ROW, Token, hash_token, is_long, long_token, token_of
 
 
 cdef enum:

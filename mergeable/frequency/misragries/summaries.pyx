@@ -10,7 +10,7 @@ from mergeable.engine.states cimport Counted, States
 from mergeable.engine.tags cimport Tags
 from mergeable.frequency.misragries.counting cimport Editor, nth_largest
 from mergeable.frequency.misragries.summary cimport Counter, Summary, long_key, weight_seen
-from mergeable.frequency.misragries.tokens cimport Token, Tokens, is_long, short_key
+from mergeable.frequency.misragries.tokens cimport Tokens
 from mergeable.frequency.weight cimport (
     Weight,
     as_float,
@@ -24,6 +24,7 @@ from mergeable.values.keylist cimport KeyList
 from mergeable.values.keyview cimport INT, TEXT, KeyView
 from mergeable.values.layouts cimport ROOM
 from mergeable.values.plain cimport Plain, plain_key
+from mergeable.values.tokens cimport Token, is_long, short_key
 
 import numpy as np
 

@@ -3,9 +3,9 @@
 from libc.stdint cimport uint8_t
 
 from mergeable.core.machine cimport load64
-from mergeable.frequency.misragries.tokens cimport Token, kind_of
 from mergeable.frequency.weight cimport Weight, plus
 from mergeable.values.keyview cimport Key
+from mergeable.values.tokens cimport Token, kind_of
 
 
 cdef struct Counter:

@@ -12,8 +12,6 @@ from mergeable.ingest.containers.arrow import open_arrow
 from mergeable.ingest.containers.numpy import from_numpy, open_numpy, open_range
 from mergeable.ingest.numpy import NumpyColumn
 from mergeable.ingest.sources import Names, Rows, Slices, Source
-from mergeable.values import inplace
-from mergeable.values.arrow import array_of
 
 _MASKED_ARRAYS = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
 
@@ -38,20 +36,14 @@ def open_pandas(data: Any, names: Names = None) -> Source:
         entries = open_pandas(array.categories).read(len(array.categories))
         return Slices(len(codes), lambda rows: from_codes(entries, codes[rows], codes[rows] < 0))
     if isinstance(array.dtype, pd.DatetimeTZDtype):
-        dtype = pa.timestamp(array.unit, array.tz)
-        return Slices(len(array), lambda rows: _from_instants(array[rows], dtype))
+        zone = pa.timestamp(array.unit, array.tz).tz
+        in_utc = array.to_numpy(f"M8[{array.unit}]")  # This shares the memory.
+        return Slices(len(array), lambda rows: NumpyColumn(in_utc[rows], zone=zone))
     return Slices(len(array), lambda rows: _from_extension(array[rows]))
 
 
 def _field(series: pd.Series) -> tuple[Source, object]:
     return open_pandas(series), series.dtype
-
-
-def _from_instants(array: pd.arrays.DatetimeArray, dtype: pa.DataType) -> Column:
-    """This shares the memory, where `pa.array` would test the timestamps one by one."""
-    stamps = np.ascontiguousarray(array.to_numpy(f"M8[{array.unit}]"))
-    valid = inplace.of_numbers(stamps).valid
-    return from_arrow(array_of(dtype, len(stamps), valid, stamps.view(np.int64)))
 
 
 def _from_extension(array: Any) -> Column:
