@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from mergeable.core.arrays import Array, run_sums
+from mergeable.core.arrays import Array, run_sums, starts
 from mergeable.ingest.ordinals import float_codes
 from mergeable.interop.blobs import require_valid
 from mergeable.interop.format import Doubt
@@ -23,10 +23,11 @@ _require = partial(require_valid, WHAT)
 def fill_from_points(flat: DDSketchGroups, points: Points) -> Doubt | None:
     """Give each empty group a point's buckets, whatever the point's `count` says."""
     points = points._replace(scales=np.clip(points.scales, grid.COARSEST, _FINEST))
-    held = _checked_totals(points)
+    bounds = np.searchsorted(points.owners, np.arange(len(points.counts) + 1))
+    held = _checked_totals(points, bounds)
     miscounted = held != points.counts
     filled = np.flatnonzero(held)
-    _put_buckets(flat, filled, points)
+    _put_buckets(flat, filled, points, bounds)
     flat.n[flat.everyone()] = held
     flat.totals[flat.everyone()] = held
     if len(filled):
@@ -41,34 +42,36 @@ def fill_from_points(flat: DDSketchGroups, points: Points) -> Doubt | None:
     )
 
 
-def _checked_totals(points: Points) -> Array:
-    """What the buckets of each point hold."""
+def _checked_totals(points: Points, bounds: Array) -> Array:
+    """What the buckets of each point hold. They lie between its `bounds`."""
     _require(points.weights > 0, "a count is out of range")
     _require((points.zero_counts >= 0) & (points.counts >= 0), "a count is out of range")
-    bounds = np.searchsorted(points.owners, np.arange(len(points.counts) + 1))
     roughly = run_sums(points.weights.astype(np.float64), bounds) + points.zero_counts
     exactly = run_sums(points.weights, bounds) + points.zero_counts
     _require((exactly >= 0) & (roughly < 1e19), "the buckets add up to 2^63 or more")
-    steps = (0.5**points.scales)[points.owners]  # A bucket must have room for some float.
-    _require((points.indices + 1) * steps >= -1074, "a bucket is out of range")
-    _require(points.indices * steps < 1024, "a bucket is out of range")
+    listed = np.flatnonzero(np.diff(bounds))
+    steps = 0.5 ** points.scales[listed]  # A bucket must have room for some float.
+    lowest = np.minimum.reduceat(points.indices, bounds[listed])
+    highest = np.maximum.reduceat(points.indices, bounds[listed])
+    _require(((lowest + 1) * steps >= -1074) & (highest * steps < 1024), "a bucket is out of range")
     thresholds = points.zero_thresholds
     _require((thresholds >= 0) & (thresholds <= _LARGEST), "a bad threshold")
     return exactly
 
 
-def _put_buckets(flat: DDSketchGroups, filled: Array, points: Points) -> None:
-    finer = points.scales - flat.states.scale
-    keys = grid.keys_at(points.indices >> np.maximum(finer, 0)[points.owners], points.signs)
-    zeros = np.flatnonzero(points.zero_counts)
-    places = np.searchsorted(points.owners, zeros)
-    keys = np.insert(keys, places, 0)
-    weights = np.insert(points.weights, places, points.zero_counts[zeros]).astype(np.float64)
-    owners = np.insert(points.owners, places, zeros)
-    bounds = np.searchsorted(owners, np.append(filled, len(flat)))
-    scales = flat.grid_scales()  # A point of zeros alone is exact at any scale, so it keeps this.
-    scales[points.owners] = np.minimum(points.scales, scales)[points.owners]
-    flat.states.put_buckets(filled, bounds, keys, weights, scales[filled])
+def _put_buckets(flat: DDSketchGroups, filled: Array, points: Points, bounds: Array) -> None:
+    sizes = np.diff(bounds)
+    finer = np.maximum(points.scales - flat.states.scale, 0)
+    indices = points.indices >> finer.repeat(sizes) if finer.any() else points.indices
+    keys = grid.keys_at(indices, points.signs)
+    weights = points.weights.astype(np.float64)
+    if len(zeros := np.flatnonzero(points.zero_counts)):
+        keys = np.insert(keys, bounds[zeros], 0)
+        weights = np.insert(weights, bounds[zeros], points.zero_counts[zeros])
+    # A point of zeros alone is exact at any scale, so it keeps the finest.
+    scales = np.where(sizes > 0, points.scales - finer, flat.states.scale)
+    runs = starts((sizes + (points.zero_counts > 0))[filled])
+    flat.states.put_buckets(filled, runs, keys, weights, scales[filled])
     flat.blurs[zeros] = points.zero_thresholds[zeros]
 
 

@@ -40,9 +40,16 @@ cdef struct Field:
 # The buckets of one sign may come in several messages, whose counts follow one another.
 cdef struct Side:
     int64_t point
-    int64_t number  # This is POSITIVE or NEGATIVE.
+    int64_t sign
     int64_t offset  # This is the index of the first bucket.
     int64_t seen  # So many counts have come.
+
+
+cdef struct Listed:  # This is a bucket that is not empty.
+    int64_t point
+    int64_t sign
+    int64_t index  # Until its point has been read to the end, this lacks its side's offset.
+    uint64_t count
 
 
 cdef bint next_field(Cursor* message, Field* field) noexcept nogil:
@@ -80,7 +87,7 @@ def from_protobuf(blobs):
     cdef const uint8_t[::1] data = blobs.data
     cdef const int64_t[:] firsts = blobs.firsts
     cdef const int64_t[:] sizes = blobs.sizes
-    # A point's row has the value of each field by its number, and for `Buckets` their offset.
+    # A point's row has the value of each field by its number.
     fields = np.zeros((len(blobs), FIELD_LIMIT), np.uint64)
     cdef uint64_t[:, ::1] rows = fields
     cdef Buffer buckets = Buffer()
@@ -104,7 +111,7 @@ def from_protobuf(blobs):
     listed = buckets.as_array(np.int64).reshape(-1, 4)
     if not recorded.all():
         listed = listed[recorded[listed[:, 0]]]
-    owners, sides, places, weights = listed.T
+    owners, signs, indices, weights = listed.T
     return Points(
         counts=numbers[COUNT] * recorded,
         scales=numbers[SCALE],
@@ -113,8 +120,8 @@ def from_protobuf(blobs):
         lows=reals[MIN],
         highs=reals[MAX],
         owners=owners,
-        signs=np.where(sides == POSITIVE, 1, -1),
-        indices=numbers[sides, owners] + places,
+        signs=signs,
+        indices=indices,
         weights=weights,
     )
 
@@ -125,8 +132,9 @@ cdef bint read_point(
     """Fill a point's row. No field has the number 0, so that entry says whether the point has any
     field but attributes. Returns whether the message is well formed.
     """
-    cdef Side positive = Side(point, POSITIVE, 0, 0)
-    cdef Side negative = Side(point, NEGATIVE, 0, 0)
+    cdef Side positive = Side(point, 1, 0, 0)
+    cdef Side negative = Side(point, -1, 0, 0)
+    cdef Py_ssize_t i, first = buckets.length // sizeof(Listed)
     cdef Field field
     while message.at < message.stop:
         if not next_field(&message, &field):
@@ -142,8 +150,9 @@ cdef bint read_point(
             if not read_buckets(field.content, side, buckets):
                 return False
     row[<int>SCALE] = unzigzag(<uint32_t>row[<int>SCALE])
-    row[<int>POSITIVE] = positive.offset
-    row[<int>NEGATIVE] = negative.offset
+    cdef Listed* listed = <Listed*>buckets.memory
+    for i in range(first, buckets.length // sizeof(Listed)):
+        listed[i].index += positive.offset if listed[i].sign > 0 else negative.offset
     return True
 
 
@@ -190,12 +199,9 @@ cdef inline const uint8_t* past_zeros(const uint8_t* at, const uint8_t* stop) no
 
 
 cdef inline int note_count(Side* side, uint64_t count, Buffer buckets) except -1 nogil:
-    """List a bucket that is not empty, as four words."""
     if count:
-        buckets.put_word(side.point)
-        buckets.put_word(side.number)
-        buckets.put_word(side.seen)
-        buckets.put_word(count)
+        (<Listed*>buckets.room(sizeof(Listed)))[0] = Listed(side.point, side.sign, side.seen, count)
+        buckets.length += sizeof(Listed)
     side.seen += 1
     return 0
 
