@@ -22,7 +22,6 @@ from mergeable.core.lanes cimport TILE, pop_lowest, which_below, which_bytes
 from mergeable.core.machine cimport bit_length, bits_of, count_bits, load32, load64, prefetch
 from mergeable.core.memory cimport allocate_zeros, release
 from mergeable.hashing.tiles cimport hash_words, word_secret
-from mergeable.hashing.vectors cimport LANES, load_vector, multiply_lanes, store_vector
 from mergeable.hashing.xxh3 cimport hash_bytes
 from mergeable.values.decimals cimport Places, hash_decimals, places_of
 from mergeable.values.keyview cimport FLOAT, INT, NULL_KIND, UINT, Key, KeyView
@@ -210,7 +209,7 @@ cdef inline Py_ssize_t copy_present(uint64_t* target, const Tile* tile) noexcept
         # A sieve seldom keeps more than four, so the processor foresees the end of this loop. All
         # four are written, since a write to a place that is not yet known holds up later reads.
         for i in range(4):
-            target[done + i] = tile.hashes[pop_lowest(&left) % TILE]
+            target[done + i] = tile.hashes[<size_t>pop_lowest(&left) % TILE]
         done += 4
         if not left:
             return count_bits(tile.present)
@@ -416,15 +415,13 @@ cdef class Ticks(FixedWidth):
         cdef uint64_t scale = self.scale
         cdef uint64_t near = 1ULL << 63 - bit_length(scale)
         cdef uint64_t[TILE] shifted
-        cdef Py_ssize_t i
-        for i in range(TILE // LANES):
-            store_vector(ticks + LANES * i, multiply_lanes(load_vector(counts + LANES * i), scale))
         cdef uint64_t all_bits = 0
-        if tile.present == UINT64_MAX:  # A null is often a NaT, which would spoil this test.
-            for i in range(TILE):
-                all_bits |= counts[i] + near
-            if all_bits < 2 * near:
-                return 0
+        cdef Py_ssize_t i
+        for i in range(TILE):
+            ticks[i] = counts[i] * scale
+            all_bits |= counts[i] + near
+        if all_bits < 2 * near:
+            return 0
         for i in range(TILE):
             shifted[i] = counts[i] + near
         return ~which_below(shifted, UINT64_MAX, 2 * near)
