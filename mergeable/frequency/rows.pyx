@@ -3,13 +3,13 @@
 This module is compiled for each instruction set.
 """
 
-from libc.stdint cimport UINT64_MAX, int64_t, uint64_t
-from libc.string cimport memcpy
+from libc.stdint cimport int64_t, uint64_t
 
-from mergeable.core.lanes cimport TILE, pop_lowest
+from mergeable.core.lanes cimport TILE
 from mergeable.core.machine cimport bits_of, float_of
 from mergeable.frequency.weight cimport Weight, as_weight, plus, words_of
 from mergeable.hashing.multiplyshift cimport RowHash, column_of, row_hash, sign_of
+from mergeable.hashing.tiles cimport copy_chosen
 from mergeable.values.layouts cimport InPlace, Tile, start_tile
 
 import numpy as np
@@ -118,13 +118,7 @@ def add_column(table, InPlace values not None, uint64_t seed):
     with nogil:
         while tile.first < values.size:
             values.hash_tile(&tile)
-            if tile.present == UINT64_MAX:
-                memcpy(&hashes[count], tile.hashes, sizeof(tile.hashes))
-                count += TILE
-            else:
-                while tile.present:
-                    hashes[count] = tile.hashes[pop_lowest(&tile.present)]
-                    count += 1
+            count += copy_chosen(&hashes[count], tile.hashes, tile.present)
             tile.first += TILE
             if count + TILE > PIECE or tile.first >= values.size:
                 add_hashes(&counters[0, 0], shape, &hashes[0], NULL, 0, count)

@@ -1,9 +1,10 @@
 # XXH3-64 of a tile of values at once.
 
-from libc.stdint cimport uint8_t, uint64_t
+from libc.stdint cimport UINT64_MAX, uint8_t, uint64_t
+from libc.string cimport memcpy
 
 from mergeable.core.lanes cimport FAR_AHEAD, TILE, pop_lowest, which_bytes
-from mergeable.core.machine cimport load64, prefetch, rotate_left
+from mergeable.core.machine cimport count_bits, load64, prefetch, rotate_left
 from mergeable.hashing.vectors cimport (
     LANES, Vector, add_lanes, fold_ends, fold_lanes, load_vector, multiply_lanes, rotate_lanes,
     shift_lanes, spread, store_vector, swap_lane_bytes, xor_lanes
@@ -149,3 +150,24 @@ cdef inline void avalanche_tile(uint64_t* tile) noexcept nogil:
         h = load_vector(tile + LANES * i)
         h = multiply_lanes(xor_lanes(h, shift_lanes(h, 37)), PRIME_MX1)
         store_vector(tile + LANES * i, xor_lanes(h, shift_lanes(h, 32)))
+
+
+cdef inline Py_ssize_t copy_chosen(
+    uint64_t* target, const uint64_t* hashes, uint64_t rows
+) noexcept nogil:
+    """Copy the hashes of some rows, and return how many. `target` has room for a whole tile."""
+    cdef uint64_t left = rows
+    cdef Py_ssize_t done = 0
+    cdef Py_ssize_t i
+    if rows == UINT64_MAX:
+        for i in range(0, TILE, 8):  # gcc makes one long copy with a slow instruction.
+            memcpy(target + i, hashes + i, 64)
+        return TILE
+    while True:
+        # A sieve seldom keeps more than four, so the processor foresees the end of this loop. All
+        # four are written, since a write to a place that is not yet known holds up later reads.
+        for i in range(4):
+            target[done + i] = hashes[<size_t>pop_lowest(&left) % TILE]
+        done += 4
+        if not left:
+            return count_bits(rows)

@@ -21,7 +21,7 @@ from libc.string cimport memcpy, memset
 from mergeable.core.lanes cimport TILE, pop_lowest, which_below, which_bytes
 from mergeable.core.machine cimport bit_length, bits_of, count_bits, load32, load64, prefetch
 from mergeable.core.memory cimport allocate_zeros, release
-from mergeable.hashing.tiles cimport hash_words, word_secret
+from mergeable.hashing.tiles cimport copy_chosen, hash_words, word_secret
 from mergeable.hashing.xxh3 cimport hash_bytes
 from mergeable.values.decimals cimport Places, hash_decimals, places_of
 from mergeable.values.keyview cimport FLOAT, INT, NULL_KIND, UINT, Key, KeyView
@@ -114,7 +114,7 @@ cdef class InPlace:
                     self.hash_tile(&tile)
                 if limit <= mask:
                     tile.present &= which_below(tile.hashes, mask, limit)
-                count += copy_present(&hashes[count], &tile)
+                count += copy_chosen(&hashes[count], tile.hashes, tile.present)
                 tile.first += TILE
         return tile.first, count
 
@@ -194,25 +194,6 @@ cdef inline void hash_unless_recent(InPlace values, Tile* tile, Recent* recent) 
         hash_each(values, tile, tile.present)
     else:
         hash_each(values, tile, tile.present & values.hash_usual(tile))
-
-
-cdef inline Py_ssize_t copy_present(uint64_t* target, const Tile* tile) noexcept nogil:
-    """Copy the hashes that have a bit, and return how many. `target` has room for a whole tile."""
-    cdef uint64_t left = tile.present
-    cdef Py_ssize_t done = 0
-    cdef Py_ssize_t i
-    if left == UINT64_MAX:
-        for i in range(0, TILE, 8):  # gcc makes one long copy with a slow instruction.
-            memcpy(target + i, tile.hashes + i, 64)
-        return TILE
-    while True:
-        # A sieve seldom keeps more than four, so the processor foresees the end of this loop. All
-        # four are written, since a write to a place that is not yet known holds up later reads.
-        for i in range(4):
-            target[done + i] = tile.hashes[<size_t>pop_lowest(&left) % TILE]
-        done += 4
-        if not left:
-            return count_bits(tile.present)
 
 
 @cython.final
