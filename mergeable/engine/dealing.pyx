@@ -3,22 +3,59 @@
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from mergeable.core.lanes cimport TILE
-from mergeable.core.machine cimport prefetch
 
 import numpy as np
 
 
-def count_rows(const int32_t[::1] numbers, int64_t[::1] sizes):
-    """Count the rows of each number into `sizes`. Returns whether the numbers never fall."""
-    cdef Py_ssize_t count = numbers.shape[0]
-    cdef Py_ssize_t ordered = 1  # The numbers of so many rows are known not to fall.
+ctypedef fused Place:
+    int32_t
+    int64_t
+
+
+def are_in_order(const int32_t[::1] numbers):
+    """Whether the numbers never fall."""
+    cdef Py_ssize_t row = 1
+    with nogil:
+        while row < numbers.shape[0] and numbers[row - 1] <= numbers[row]:
+            row += 1
+    return row >= numbers.shape[0]
+
+
+def count_rows(const int32_t[::1] numbers, Py_ssize_t count):
+    """How many rows have each of the numbers below `count`."""
+    cdef int64_t[::1] sizes = np.zeros(count, np.int64)
     cdef Py_ssize_t row
     with nogil:
-        while ordered < count and numbers[ordered - 1] <= numbers[ordered]:
-            ordered += 1
-        for row in range(count):
+        for row in range(numbers.shape[0]):
             sizes[numbers[row]] += 1
-    return ordered >= count
+    return sizes.base
+
+
+def take_and_count(const int32_t[::1] numbers, places, Py_ssize_t count):
+    """`numbers[places]`, and the `count_rows` of that, in one pass."""
+    cdef int32_t[::1] taken = np.empty(len(places), np.int32)
+    cdef int64_t[::1] sizes = np.zeros(count, np.int64)
+    if places.dtype == np.int32:
+        take_each[int32_t](numbers, places, taken, sizes)
+    else:
+        take_each[int64_t](numbers, np.ascontiguousarray(places, np.int64), taken, sizes)
+    return taken.base, sizes.base
+
+
+cdef void take_each(
+    const int32_t[::1] numbers, const Place[::1] places, int32_t[::1] taken, int64_t[::1] sizes
+) noexcept:
+    """The places may be the user's memory, which another thread could change. So each is kept in
+    range.
+    """
+    cdef size_t last = numbers.shape[0] - 1
+    cdef Py_ssize_t row
+    cdef int32_t number
+    with nogil:
+        for row in range(places.shape[0]):
+            number = numbers[min(<size_t>places[row], last)]
+            taken[row] = number
+            sizes[number] += 1
 
 
 def deal(
@@ -32,13 +69,9 @@ def deal(
     cdef Py_ssize_t first = 0
     cdef Py_ssize_t count, i
     with nogil:
-        # A tile's places are all found first, since each store would hold up the search for more.
         while first < numbers.shape[0]:
             count = min(TILE, numbers.shape[0] - first)
-            for i in range(count):
-                places[i] = cursors[numbers[first + i]]
-                cursors[numbers[first + i]] = places[i] + 1
-                prefetch(&arranged[places[i]] + 1)
+            find_places(&numbers[first], count, &cursors[0], &arranged[0], 8, places)
             for i in range(count):
                 arranged[places[i]] = column[first + i]
             first += TILE

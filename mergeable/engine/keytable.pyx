@@ -11,7 +11,10 @@ from mergeable.values.keyview cimport INT, Key
 
 import numpy as np
 
+from mergeable.core.arrays import with_room
 from mergeable.engine import shortkeys
+from mergeable.engine.dealing import take_and_count
+from mergeable.engine.runs import Runs
 from mergeable.engine.stored import load_keys
 from mergeable.values.keylist import concatenated
 from mergeable.values.keys import Keys
@@ -20,8 +23,10 @@ from mergeable.values.keys import Keys
 cdef enum:
     MANY = 256  # A batch of more keys than this may be worth some preparation.
     SPARSEST = 8  # An integer range is at most so many times as long as there are keys and rows.
+    SAMPLE = 8192  # A range is first widened for so many rows.
 
 cdef object NO_ENTRIES = np.zeros(0, np.int32)
+cdef object NO_SIZES = np.zeros(0, np.int64)
 
 
 @cython.final
@@ -107,16 +112,30 @@ cdef class KeyTable:
 
     def intern(self, keys):
         """The number of each value, after adding those that are new."""
+        return self.number(keys)[0]
+
+    def runs_of(self, keys):
+        """As `intern`, but it gives the rows as one run for each number."""
+        numbers, sizes = self.number(keys)
+        return Runs.of(numbers, len(self)) if sizes is None else Runs.counted(numbers, sizes)
+
+    cdef tuple number(self, keys):
+        """Intern keys. With their numbers comes how many rows have each number, if that could be
+        counted on the way, or else None.
+        """
         self.styles |= keys.styles
         if len(keys.picks) and keys.entries <= keys.size // 2:
-            return self.number_by_code(keys)
-        numbers = self.number_by_range(keys)
-        if numbers is not None:
-            return numbers
+            first_rows = first_with_each_code(keys.picks, keys.entries)
+            return self.number_by_code(keys, keys.picks, first_rows, keys.entries)
+        if (numbered := self.number_by_range(keys)) is not None:
+            return numbered
         if (encoded := shortkeys.encode(keys, self.values.size)) is None:
-            return self.index.number(keys, True)
+            return self.index.number(keys, True), None
         codes, first_rows = encoded
-        return renumber(codes, self.index.number(keys.take(first_rows), True))
+        if not self.values.size:  # Codes are in order of arrival, as numbers are.
+            self.index.number(keys.take(first_rows), True)
+            return codes, None
+        return self.number_by_code(keys, codes, first_rows, len(first_rows))
 
     def retain(self, numbers):
         """Keep only the values with these ascending numbers, and number them anew."""
@@ -142,19 +161,24 @@ cdef class KeyTable:
         if len(self.range_entries) > 4 * values.size + 4096:  # An index would be smaller.
             self.range_entries = NO_ENTRIES
 
-    # Numbering by a dictionary's codes
+    # Numbering by codes, which are a dictionary column's or those of `shortkeys`
 
-    cdef object number_by_code(self, keys):
+    cdef tuple number_by_code(self, keys, codes, first_rows, Py_ssize_t code_count):
         """Only the first row with each code is looked up."""
-        rows = first_with_each_code(keys.picks, keys.entries)
-        numbers = np.zeros(keys.entries, np.int32)
-        numbers[keys.picks[rows]] = self.index.number(keys.take(rows), True)
-        return numbers.take(keys.picks, mode="clip")
+        numbers = np.zeros(code_count, np.int32)
+        numbers[codes[first_rows]] = self.index.number(keys.take(first_rows), True)
+        if self.is_worth_counting(keys.size):
+            return take_and_count(numbers, codes, self.values.size)
+        return numbers.take(codes, mode="clip"), None
+
+    cdef inline bint is_worth_counting(self, Py_ssize_t rows) noexcept:
+        """Whether a count for every key is small beside so many rows."""
+        return self.values.size < rows
 
     # Numbering by range
 
-    cdef object number_by_range(self, keys):
-        """Intern keys, or return None unless they are integers that lie close together.
+    cdef tuple number_by_range(self, keys):
+        """As `number`, but it returns None unless the keys are integers that lie close together.
 
         Some may have been added even then, which does no harm: their order is that of the rows.
         """
@@ -163,22 +187,39 @@ cdef class KeyTable:
             return None
         integers = np.ascontiguousarray(integers)
         numbers = np.empty(keys.size, np.int32)
-        cdef Py_ssize_t done = self.look_up_range(integers, numbers, 0)
-        if done < keys.size and may_widen and self.widen_range(integers[done:]):
-            done = self.look_up_range(integers, numbers, done)
-        return numbers if done == keys.size else None
+        sizes = self.room_to_count(NO_SIZES, keys.size)
+        cdef Py_ssize_t done = self.look_up_range(integers, numbers, sizes, 0)
+        # The next few rows often show the whole range, or that it is too long.
+        for ahead in SAMPLE, keys.size:
+            if done == keys.size or not may_widen:
+                break
+            if not self.widen_range(integers[done : done + ahead], keys.size - done):
+                return None
+            sizes = self.room_to_count(sizes, keys.size)
+            done = self.look_up_range(integers, numbers, sizes, done)
+        if done < keys.size:
+            return None
+        return numbers, None if sizes is None else sizes[: self.values.size]
 
-    cdef bint widen_range(self, integers) except -1:
+    cdef object room_to_count(self, sizes, Py_ssize_t rows):
+        """The sizes so far, with room for each key that the range could come to have. Once those
+        are too many, it is None.
+        """
+        if sizes is None or len(self.range_entries) > min(rows, CACHED):
+            return None
+        if not self.is_worth_counting(rows):
+            return None
+        return with_room(sizes, self.values.size + len(self.range_entries))
+
+    cdef bint widen_range(self, integers, Py_ssize_t rows_left) except -1:
         """Make the range cover these integers too, unless that would take too much memory."""
-        cdef Py_ssize_t longest = SPARSEST * (self.values.size + len(integers))
-        for some in integers[:MANY], integers:  # The first few often show that it is too long.
-            low = int(some.min())
-            high = int(some.max())
-            if len(self.range_entries):
-                low = min(low, self.lowest)
-                high = max(high, self.lowest + (len(self.range_entries) - 1))
-            if high - low >= longest:
-                return False
+        low = int(integers.min())
+        high = int(integers.max())
+        if len(self.range_entries):
+            low = min(low, self.lowest)
+            high = max(high, self.lowest + (len(self.range_entries) - 1))
+        if high - low >= SPARSEST * (self.values.size + rows_left):
+            return False
         self.range_entries = np.zeros(high - low + 1, np.int32)
         self.lowest = low
         self.ranged = 0
@@ -186,14 +227,18 @@ cdef class KeyTable:
         return True
 
     cdef Py_ssize_t look_up_range(
-        self, const int64_t[::1] integers, int32_t[::1] numbers, Py_ssize_t row
+        self, const int64_t[::1] integers, int32_t[::1] numbers, int64_t[::1] sizes, Py_ssize_t row
     ) except -1:
-        """Intern the integers from a row on. It returns the first row that is out of range."""
+        """Intern the integers from a row on, and count them in `sizes` unless that is None.
+
+        It returns the first row that is out of range.
+        """
         if not len(self.range_entries):
             return row
         cdef int32_t[::1] entries = self.range_entries
         cdef uint64_t length = entries.shape[0]
         cdef uint64_t lowest = self.lowest
+        cdef int64_t* counts = NULL if sizes is None else &sizes[0]
         cdef Py_ssize_t last = integers.shape[0] - 1
         cdef uint64_t integer, place
         with nogil:
@@ -204,7 +249,7 @@ cdef class KeyTable:
                     prefetch(&entries[min(place, length - 1)])
                 else:
                     row += number_known(
-                        &integers[row], last - row, lowest, &entries[0], length, &numbers[row]
+                        &integers[row], last - row, lowest, entries, &numbers[row], counts
                     )
                 integer = integers[row]
                 place = integer - lowest
@@ -213,6 +258,8 @@ cdef class KeyTable:
                 if not entries[place]:
                     entries[place] = self.add_integer(integer, last - row)
                 numbers[row] = entries[place] - 1
+                if counts:
+                    counts[numbers[row]] += 1
                 row += 1
         return row
 
@@ -248,33 +295,30 @@ def table_of(keys):
     return table
 
 
-cdef Py_ssize_t number_known(
+cdef inline Py_ssize_t number_known(
     const int64_t* integers,
     Py_ssize_t count,
     uint64_t lowest,
-    const int32_t* entries,
-    uint64_t length,
+    const int32_t[::1] entries,
     int32_t* numbers,
+    int64_t* counts,
 ) noexcept nogil:
-    """Number integers up to the first that has no entry in a range, and return how many it did."""
+    """Number integers up to the first that has no entry in a range, and return how many it did.
+
+    It counts them too, unless `counts` is NULL.
+    """
     cdef uint64_t place
-    cdef Py_ssize_t i
+    cdef Py_ssize_t number, i
     for i in range(count):
         prefetch(<const char*>(integers + i) + FAR_AHEAD)
         place = integers[i] - lowest
-        if place >= length or not entries[place]:
+        if place >= <uint64_t>entries.shape[0] or not entries[place]:
             return i
-        numbers[i] = entries[place] - 1
+        number = entries[place] - 1
+        numbers[i] = number
+        if counts:
+            counts[number] += 1
     return count
-
-
-cdef object renumber(int32_t[::1] codes, const int32_t[::1] numbers):
-    """Replace each code with its number, and return their array."""
-    cdef Py_ssize_t row
-    with nogil:
-        for row in range(codes.shape[0]):
-            codes[row] = numbers[codes[row]]
-    return codes.base
 
 
 cdef object first_with_each_code(const int64_t[::1] codes, Py_ssize_t code_count):

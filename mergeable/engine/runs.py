@@ -2,14 +2,23 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from mergeable.core.arrays import Array, starts
-from mergeable.engine.dealing import count_rows, deal
+from mergeable.engine.dealing import are_in_order, count_rows, deal, take_and_count
 
 FIRST = np.zeros(1, np.int64)  # A lone sketch has only this group.
+_SPARSEST = 8  # With more groups than this for each row, counting would cost more than sorting.
+
+
+class _Dealing(NamedTuple):
+    """How rows that are out of order are sorted into runs."""
+
+    numbers: Array  # Each row has one.
+    firsts: Array  # Each number's run starts here.
+    names: Array | None  # Each number stands for this group, or else for the group of that number.
 
 
 class Runs:
@@ -18,27 +27,27 @@ class Runs:
     Once `arrange` has put a column in this order, the run lies from `bounds[r]` to `bounds[r + 1]`.
     """
 
-    def __init__(self, groups: Array, sizes: Array, dealing: Any = None) -> None:
+    def __init__(self, groups: Array, sizes: Array, dealing: _Dealing | None = None) -> None:
         self.groups = groups
         self.sizes = sizes
-        # None if the rows are in order. Otherwise a number for each row, where each number's run
-        # starts, and each number's group unless that is the number itself.
-        self._dealing: tuple[Array, Array, Array | None] | None = dealing
+        self._dealing = dealing  # This is None if the rows are in order.
 
     @staticmethod
     def of(numbers: Array, count: int) -> "Runs":
         """The runs of rows with these group numbers, which are below `count`."""
-        if count > 8 * len(numbers):  # Counting would cost more than sorting.
+        names = None
+        if count > _SPARSEST * len(numbers):
             names, numbers = np.unique(numbers, return_inverse=True)
-            return Runs._counted(numbers, len(names), names.astype(np.int64))
-        return Runs._counted(numbers, count, None)
+            names = names.astype(np.int64)
+            count = len(names)
+        numbers = np.ascontiguousarray(numbers, np.int32)
+        return Runs.counted(numbers, count_rows(numbers, count), names)
 
     @staticmethod
-    def _counted(numbers: Array, count: int, names: Array | None) -> "Runs":
-        numbers, sizes = np.ascontiguousarray(numbers, np.int32), np.zeros(count, np.int64)
-        in_order = count_rows(numbers, sizes)
+    def counted(numbers: Array, sizes: Array, names: Array | None = None) -> "Runs":
+        """The runs of rows with these int32 numbers, given how many rows have each number."""
         used = np.flatnonzero(sizes)
-        dealing = None if in_order else (numbers, starts(sizes), names)
+        dealing = None if are_in_order(numbers) else _Dealing(numbers, starts(sizes), names)
         return Runs(used if names is None else names[used], sizes[used], dealing)
 
     @staticmethod
@@ -89,7 +98,7 @@ class Runs:
     def cursors(self) -> tuple[Array, Array]:
         """For a kernel that arranges rows itself: each row's cursor, and where each one starts."""
         assert self._dealing is not None
-        return self._dealing[0], self._dealing[1].copy()
+        return self._dealing.numbers, self._dealing.firsts.copy()
 
     def reduce(self, operation: np.ufunc, column: Array) -> Array:
         """The sum, least or greatest of a column within each run."""
@@ -104,7 +113,7 @@ class Runs:
             sizes = np.diff(np.searchsorted(rows, self.bounds))
             return Runs(self.groups[sizes > 0], sizes[sizes > 0])
         numbers, firsts, names = self._dealing
-        return Runs._counted(numbers[rows], len(firsts) - 1, names)
+        return Runs.counted(*take_and_count(numbers, rows, len(firsts) - 1), names)
 
     def between(self, start: int, stop: int) -> "Runs":
         """The runs of the rows from `start` to `stop`, once they are arranged."""

@@ -62,10 +62,10 @@ class Keyed:
 
     def number(self, keys: Keys, identify: Identify) -> Runs:
         self._undo()
-        numbers = self.table.intern(keys)
+        runs = self.table.runs_of(keys)
         if len(self.table) > self._size:
             self.groups.grow(identify(self.table.keys(self._size)))
-        return Runs.of(numbers, len(self.table))
+        return runs
 
     def _confirm(self) -> None:
         self._size = len(self.table)

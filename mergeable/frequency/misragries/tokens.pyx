@@ -6,6 +6,7 @@ from libc.stdint cimport UINT64_MAX, int32_t, int64_t, uint8_t, uint64_t
 from mergeable.core.lanes cimport TILE, pop_lowest
 from mergeable.core.machine cimport AHEAD, count_bits, prefetch, trailing_zeros
 from mergeable.core.memory cimport allocate, release
+from mergeable.engine.dealing cimport find_places
 from mergeable.hashing.xxh3 cimport hash_bytes
 from mergeable.values.keyview cimport Key
 from mergeable.values.layouts cimport ROOM, InPlace, Tile, start_tile
@@ -167,10 +168,7 @@ cdef class Arranged(Tokens):
         with nogil:
             while row < size:
                 count = given.take(TILE, &tokens)
-                for i in range(count):  # Finding a tile's places first lets them be prefetched.
-                    places[i] = cursors[numbers[row + i]]
-                    cursors[numbers[row + i]] = places[i] + 1
-                    prefetch(&arranged[places[i]] + 1)
+                find_places(&numbers[row], count, &cursors[0], arranged, sizeof(Token), places)
                 for i in range(count):
                     arranged[places[i]] = tokens[i]
                 row += count
