@@ -6,13 +6,13 @@ takes one read of the table, where a `KeyIndex` takes three that each wait for t
 
 cimport cython
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
-from mergeable.core.lanes cimport TILE
-from mergeable.core.machine cimport bit_length, fold_product, load64, prefetch
+from mergeable.core.lanes cimport FAR_AHEAD, TILE
+from mergeable.core.machine cimport bit_length, copy_bytes, load64, prefetch, rotate_left
 from mergeable.core.memory cimport allocate_zeros, release
 from mergeable.hashing.xxh3 cimport PRIME64_1, PRIME64_2
-from mergeable.values.keyview cimport NULL_KIND, Key, KeyView
+from mergeable.values.keyview cimport Key, KeyView
 
 import numpy as np
 
@@ -24,6 +24,11 @@ cdef enum:
     MOST_BYTES = 3 << 20  # or one whose different keys take more bytes in their slots.
     TRIAL = 64  # The first of so many parts of a batch shows how many keys differ.
     CACHED_BYTES = 1 << 17  # A table of this size stays close to the processor.
+    MOST_SPARE_BITS = 4  # Such a table has up to 2^4 slots for each key.
+    # Keys that collide by design could take quadratic time. So a batch is given up once its
+    # searches have stepped over so many slots for each row, and so many more.
+    STEPS_A_ROW = 4
+    SPARE_STEPS = 1024
 
 # From `LONGEST - length` on, this is the mask for a payload of that length.
 cdef uint8_t[2 * LONGEST] MASKS
@@ -31,7 +36,7 @@ memset(MASKS, 0xFF, LONGEST)
 
 
 cdef struct Label:
-    uint32_t shape  # This has the key's length plus one, and its kind. So it is never zero.
+    uint32_t shape  # This stands for the key's length and kind, and is zero in an empty slot.
     uint32_t entry  # This is the key's code plus one, or zero in an empty slot.
 
 
@@ -91,6 +96,7 @@ cdef class Coder:
     cdef int32_t[::1] codes
     cdef int64_t[::1] first_rows
     cdef Py_ssize_t count  # So many codes have been given.
+    cdef Py_ssize_t steps  # Searches have stepped over so many slots of other keys.
     cdef Py_ssize_t room  # The table grows when it has so many keys.
     cdef void* slots
     cdef int slot_bits  # There are 2^slot_bits slots.
@@ -110,125 +116,135 @@ cdef bint code_rows(Coder coder, Slot* like) except -1 nogil:
     cdef Py_ssize_t size = coder.keys.size
     cdef Py_ssize_t most_keys = min(size // ROWS_A_KEY, <Py_ssize_t>(MOST_BYTES // sizeof(Slot)))
     cdef Py_ssize_t trial_rows = min(size // TRIAL, most_keys // 4) // TILE * TILE
-    cdef Py_ssize_t steps = 0
     cdef Py_ssize_t first = 0
-    cdef Py_ssize_t count
-    cdef Slot[TILE] tile
+    cdef Py_ssize_t stop
     if coder.expected > most_keys:
         return False
     release(coder.slots)
     coder.slots = NULL
     coder.count = 0
+    coder.steps = 0
     grow(coder, like, max(coder.expected, TILE))
     while first < size:
-        count = min(TILE, size - first)
-        if not read_tile(coder, first, count, tile):
+        stop = min(first + TILE, size)
+        if sizeof(Slot) << coder.slot_bits <= 2 * CACHED_BYTES:
+            first = code_known(coder, like, first, stop)
+        if first < stop and not code_any(coder, like, first, stop):
             return False
-        steps += code_tile(coder, first, count, tile)
-        first += count
+        first = stop
         # Of `t` rows with `k` keys in all, about t^2 / 2k repeat an earlier key.
         if first == trial_rows and 2 * most_keys * (first - coder.count) < first * first:
             return False
-        if coder.count > 2 * most_keys or steps > 4 * first + 1024:
+        if coder.count > 2 * most_keys or coder.steps > STEPS_A_ROW * first + SPARE_STEPS:
             return False
         if coder.count > coder.room:
             grow(coder, like, 2 * coder.room)
     return True
 
 
-cdef bint read_tile(Coder coder, Py_ssize_t first, Py_ssize_t count, Slot* tile) noexcept nogil:
-    """Put the keys of some rows into slots. It returns false if one is too long for that."""
-    cdef uint32_t kind = coder.keys.kinds[0]
-    cdef const uint8_t* data
-    cdef const int64_t* offsets = NULL
-    cdef Py_ssize_t longest = 8
-    cdef Py_ssize_t end = 8 * (first + count)
-    cdef Py_ssize_t i, length
-    cdef size_t word
-    with cython.boundscheck(False):  # All payloads may be empty.
-        data = &coder.keys.data[0]
-    if coder.keys.offsets.shape[0]:
-        offsets = &coder.keys.offsets[first]
-        end = offsets[count]
-        for i in range(count):
-            longest = max(longest, offsets[i + 1] - offsets[i])
-    if longest > <Py_ssize_t>sizeof(tile.words):
-        coder.longest = longest
-        return False
-
-    if end + <Py_ssize_t>sizeof(tile.words) > coder.keys.data.shape[0]:
-        for i in range(count):  # Whole words could run past the end of the data here.
-            fill_slot(&tile[i], coder.keys.at(first + i))
-        return True
-    if offsets:
-        for i in range(count):
-            length = offsets[i + 1] - offsets[i]
-            for word in range(sizeof(tile.words) // 8):
-                tile[i].words[word] = (
-                    load64(data + offsets[i] + 8 * word)
-                    & load64(MASKS + LONGEST - length + 8 * word)
-                )
-            tile[i].label.shape = shape_of(kind, length)
-    else:
-        for i in range(count):
-            tile[i].words[0] = load64(data + 8 * (first + i))
-            tile[i].label.shape = shape_of(kind, 8)
-    if coder.keys.kinds.shape[0] > 1:
-        mend_kinds(tile, count, &coder.keys.kinds[first])
-    return True
-
-
-cdef inline void mend_kinds(Slot* tile, Py_ssize_t count, const uint8_t* kinds) noexcept nogil:
-    """Give each key its own kind. A null has no payload, whatever lies in its place."""
-    cdef Py_ssize_t i
-    cdef size_t word
-    cdef uint64_t kept
-    for i in range(count):
-        kept = -<uint64_t>(kinds[i] != NULL_KIND)
-        for word in range(sizeof(tile.words) // 8):
-            tile[i].words[word] &= kept
-        tile[i].label.shape = shape_of(kinds[i], ((tile[i].label.shape >> 8) - 1) & kept)
-
-
-cdef inline void fill_slot(Slot* slot, Key key) noexcept nogil:
-    memset(slot, 0, sizeof(Slot))
-    if key.length:
-        memcpy(slot.words, key.payload, min(<size_t>key.length, sizeof(slot.words)))
-    slot.label.shape = shape_of(key.kind, key.length)
-
-
-cdef inline uint32_t shape_of(uint8_t kind, uint32_t length) noexcept nogil:
-    return (length + 1) << 8 | kind
-
-
-cdef Py_ssize_t code_tile(
-    Coder coder, Py_ssize_t first, Py_ssize_t count, const Slot* tile
+cdef inline Py_ssize_t code_known(
+    Coder coder, Slot* _like, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
-    """It returns how many slots of other keys it stepped over."""
+    """Give codes to rows for as long as their keys have one, and return the next row.
+
+    This is the usual case, for strings without nulls. A key stays in the processor's registers.
+    """
+    if coder.keys.kinds.shape[0] > 1 or not has_whole_words(coder.keys, stop):
+        return first
+    cdef const int64_t* offsets = &coder.keys.offsets[0]
+    cdef const uint8_t* data = &coder.keys.data[0]
     cdef Slot* slots = <Slot*>coder.slots
-    cdef Slot* end = slots + (<size_t>1 << coder.slot_bits)
+    cdef int32_t* codes = &coder.codes[0]
+    cdef int shift = 64 - coder.slot_bits
+    cdef uint8_t kind = coder.keys.kinds[0]
+    cdef Py_ssize_t row, length
+    cdef Slot* slot
+    cdef Slot key
+    for row in range(first, stop):
+        prefetch(<const char*>(offsets + row) + FAR_AHEAD)
+        length = offsets[row + 1] - offsets[row]
+        if length > <Py_ssize_t>sizeof(key.words):
+            return row
+        read_words(&key, data + offsets[row], length)
+        key.label.shape = shape_of(kind, length)
+        slot = slots + (hash_of(&key) >> shift)
+        while not same_key(slot, &key):
+            if not slot.label.entry:
+                return row
+            slot = step_on(coder, slot)
+        codes[row] = slot.label.entry - 1
+    return stop
+
+
+cdef bint code_any(Coder coder, Slot* _like, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
+    """Give codes to at most a tile of rows. It returns false if a key is too long for a slot."""
+    cdef Slot* slots = <Slot*>coder.slots
     cdef int32_t* codes = &coder.codes[first]
     cdef int shift = 64 - coder.slot_bits
+    cdef Slot[TILE] tile
     cdef Slot* homes[TILE]
     cdef Slot* slot
-    cdef Py_ssize_t steps = 0
     cdef Py_ssize_t i
-    for i in range(count):
+    if not read_tile(coder, first, stop - first, tile):
+        return False
+    for i in range(stop - first):
         homes[i] = slots + (hash_of(&tile[i]) >> shift)
         prefetch(homes[i])
-    for i in range(count):
+    for i in range(stop - first):
         slot = homes[i]
         while not same_key(slot, &tile[i]):
             if slot.label.entry:
-                slot = slot + 1 if slot + 1 < end else slots
-                steps += 1
+                slot = step_on(coder, slot)
             else:
                 coder.first_rows[coder.count] = first + i
                 coder.count += 1
                 slot[0] = tile[i]
                 slot.label.entry = coder.count
         codes[i] = slot.label.entry - 1
-    return steps
+    return True
+
+
+cdef inline Slot* step_on(Coder coder, Slot* slot) noexcept nogil:
+    """The slot to try after one that has another key."""
+    cdef Slot* slots = <Slot*>coder.slots
+    coder.steps += 1
+    return slot + 1 if slot + 1 < slots + (<size_t>1 << coder.slot_bits) else slots
+
+
+cdef bint read_tile(Coder coder, Py_ssize_t first, Py_ssize_t count, Slot* tile) noexcept nogil:
+    """Put the keys of some rows into slots. It returns false if one is too long for that."""
+    cdef bint is_safe = has_whole_words(coder.keys, first + count)
+    cdef Py_ssize_t i
+    cdef Key key
+    for i in range(count):
+        key = coder.keys.at(first + i)
+        if key.length > <Py_ssize_t>sizeof(tile.words):
+            coder.longest = key.length
+            return False
+        if is_safe:
+            read_words(&tile[i], key.payload, key.length)
+        else:
+            memset(tile[i].words, 0, sizeof(tile.words))
+            copy_bytes(<uint8_t*>tile[i].words, key.payload, key.length)
+        tile[i].label.shape = shape_of(key.kind, key.length)
+    return True
+
+
+cdef inline bint has_whole_words(KeyView keys, Py_ssize_t stop) noexcept nogil:
+    """Whether `read_words` stays inside the data, for all rows before `stop`."""
+    cdef Py_ssize_t end = keys.offsets[stop] if keys.offsets.shape[0] else 8 * stop
+    return end + LONGEST <= keys.data.shape[0]
+
+
+cdef inline void read_words(Slot* slot, const uint8_t* payload, Py_ssize_t length) noexcept nogil:
+    """Fill a slot's words with a payload and zeros. It reads as many bytes as it writes."""
+    cdef size_t i
+    for i in range(sizeof(slot.words) // 8):
+        slot.words[i] = load64(payload + 8 * i) & load64(MASKS + LONGEST - length + 8 * i)
+
+
+cdef inline uint32_t shape_of(uint8_t kind, uint32_t length) noexcept nogil:
+    return length + (LONGEST + 1) * kind + 1
 
 
 cdef int grow(Coder coder, Slot* _like, Py_ssize_t room) except -1 nogil:
@@ -237,7 +253,7 @@ cdef int grow(Coder coder, Slot* _like, Py_ssize_t room) except -1 nogil:
     A small table is sparser, so that fewer keys collide.
     """
     cdef int spare_bits = 1
-    while spare_bits < 4 and (room * sizeof(Slot)) << spare_bits < CACHED_BYTES:
+    while spare_bits < MOST_SPARE_BITS and (room * sizeof(Slot)) << spare_bits < CACHED_BYTES:
         spare_bits += 1
     cdef int bits = bit_length(room - 1) + spare_bits
     cdef Slot* slots = <Slot*>allocate_zeros(sizeof(Slot) << bits)
@@ -261,7 +277,7 @@ cdef inline uint64_t hash_of(const Slot* key) noexcept nogil:
     cdef uint64_t mixed = 0
     cdef size_t i
     for i in range(sizeof(key.words) // 8):
-        mixed = fold_product(mixed ^ key.words[i], PRIME64_1)
+        mixed = rotate_left((mixed ^ key.words[i]) * PRIME64_1, 32)
     return mixed * PRIME64_2
 
 
