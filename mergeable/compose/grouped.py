@@ -35,9 +35,11 @@ from mergeable.windows.timed import Timing
 _SHOWN = 20
 # A block is large enough to give each group a long run, for as long as its scratch stays small.
 _RUN_ROWS = 4096
+_FEWEST_RUN_ROWS = 8
 _FEWEST_ROWS = 2**19
 _MOST_ROWS = 2**21
 _FIRST_ROWS = 2**14  # The first block is short, since it shows how many groups there are.
+_GROWTH = 8  # An early block has so many times the rows that came before it.
 
 
 class Grouped(Wrapper, Mapping[Any, S]):
@@ -203,7 +205,7 @@ class Grouped(Wrapper, Mapping[Any, S]):
 
     def _block_rows(self) -> int:
         if all(isinstance(leaf, OneGroup) for leaf in leaves(self)):
-            return grouped_block_rows(len(self), self._n)
+            return _flat_block_rows(len(self), self._n)
         return grouped_block_rows(len(self))  # Other sketches pay for each group in each block.
 
     def _holds_data(self) -> bool:
@@ -247,13 +249,22 @@ def group_sketches(grouped: Grouped[Any]) -> Iterator[Sketch]:
     return map(grouped._keyed.groups.sketch, grouped._order().tolist())
 
 
-def grouped_block_rows(groups: int, seen: int = _FEWEST_ROWS) -> int:
-    """How many rows are best taken in at a time, once there are so many groups and values."""
-    if not groups:
-        return _FIRST_ROWS
-    # Some sketches are quicker once their groups have filled up, so that should not be put off.
-    fewest = min(_FEWEST_ROWS, 8 * max(seen, _FIRST_ROWS))
-    return max(fewest, min(_RUN_ROWS * groups, _MOST_ROWS), 8 * groups)
+def grouped_block_rows(groups: int) -> int:
+    """How many rows are best taken in at a time, once there are so many groups."""
+    return max(_FEWEST_ROWS, _rows_for_long_runs(groups)) if groups else _FIRST_ROWS
+
+
+def _flat_block_rows(groups: int, seen: int) -> int:
+    """The same for sketches with a flat state, which have seen so many values.
+
+    Some are quicker once their groups have filled up, so their early blocks are shorter.
+    """
+    early = max(_GROWTH * max(seen, _FIRST_ROWS), _rows_for_long_runs(groups))
+    return min(early, grouped_block_rows(groups))
+
+
+def _rows_for_long_runs(groups: int) -> int:
+    return max(min(_RUN_ROWS * groups, _MOST_ROWS), _FEWEST_RUN_ROWS * groups)
 
 
 def _briefly(summary: dict[str, Any]) -> dict[str, Any]:

@@ -100,8 +100,7 @@ cdef class QuickGroup(Quick):
             flat.nulls.increase(0, values.nulls)
             return True
         finally:
-            if was_collecting:
-                PyGC_Enable()
+            resume_collector(was_collecting)
 
     cdef bint merge_lone(self, QuickGroup other) except -1:
         # The other is only read, so it may be this thread's turn with it, as in `a + b`.
@@ -122,8 +121,7 @@ cdef class QuickGroup(Quick):
             ours.nulls.increase(0, theirs.nulls.integer(0))
             return True
         finally:
-            if was_collecting:
-                PyGC_Enable()
+            resume_collector(was_collecting)
 
 
 cdef inline bint read_weight(object weight, Plain* plain) except -1:
@@ -147,6 +145,11 @@ cdef inline bint pause_collector() noexcept:
     another thread.
     """
     return PY_VERSION_HEX < 0x030C0000 and PyGC_Disable()
+
+
+cdef inline void resume_collector(bint was_collecting) noexcept:
+    if was_collecting:
+        PyGC_Enable()
 
 
 cdef inline int set_first(Numbers counts, int64_t count) except -1:
