@@ -12,7 +12,7 @@ from mergeable.core.interval import Interval, estimated
 from mergeable.core.turns import in_turn
 from mergeable.distinct.dialects import DIALECTS, OURS
 from mergeable.distinct.dialects.dialect import Encoded
-from mergeable.distinct.hashsets import HashSets
+from mergeable.distinct.hashsets import HashSets, arranged_hashes
 from mergeable.engine.flat import Flat, weighted
 from mergeable.engine.pergroup import Numbers
 from mergeable.engine.runs import FIRST, Runs
@@ -118,7 +118,7 @@ class DistinctCounters(Flat):
         if self.hash != OURS:
             self._fold_encoded(runs, self._encode(block))
         elif len(runs) > 1:
-            self._fold_runs(runs, block.hashes(self.seed))
+            self._fold_runs(runs, block)
         else:
             self.fold_column(runs.groups.item(), block.each_at_least_once())
 
@@ -153,9 +153,14 @@ class DistinctCounters(Flat):
     def _encode(self, block: Block) -> Encoded:
         return DIALECTS[self.hash].encode(block.values)
 
-    def _fold_runs(self, runs: Runs, hashes: Array) -> None:
+    def _fold_runs(self, runs: Runs, block: Block) -> None:
         """Take in our own hash of each row."""
-        self._fold_hashes(runs.groups, runs.bounds, runs.arrange(hashes))
+        self._fold_hashes(runs.groups, runs.bounds, self._hashes_by_run(runs, block))
+
+    def _hashes_by_run(self, runs: Runs, block: Block) -> Array:
+        if runs.in_order or (values := block.values.in_place()) is None:
+            return runs.arrange(block.hashes(self.seed))
+        return arranged_hashes(runs, values, self.seed)
 
     def _fold_hashes(self, groups: Array, bounds: Array, hashes: Array) -> None:
         """Give each of the groups the hashes that lie between two of the bounds."""

@@ -1,8 +1,10 @@
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport UINT64_MAX, int64_t, uint64_t
 
+from mergeable.core.lanes cimport TILE, pop_lowest
 from mergeable.distinct.collector cimport Collector, Hashes
 from mergeable.engine.states cimport States
 from mergeable.hashing.murmur cimport Murmur
+from mergeable.values.layouts cimport InPlace, Tile
 from mergeable.values.plain cimport Plain
 
 
@@ -31,3 +33,19 @@ cdef class HashSets(States):
 
     cdef inline Hashes* hashes_of(self, Py_ssize_t group) noexcept nogil:
         return <Hashes*>self.address_of(group)
+
+
+cdef inline Py_ssize_t hash_next_tile(InPlace values, Tile* tile) noexcept nogil:
+    """Hash a tile and move it on. Its `hashes` then start with those of the rows that are not null,
+    and this returns how many those are.
+    """
+    cdef Py_ssize_t count = 0
+    values.hash_tile(tile)
+    tile.first += TILE
+    cdef uint64_t present = tile.present
+    if present == UINT64_MAX:
+        return TILE
+    while present:
+        tile.hashes[count] = tile.hashes[pop_lowest(&present)]
+        count += 1
+    return count

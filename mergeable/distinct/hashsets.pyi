@@ -1,11 +1,13 @@
-from typing import Self
+from typing import Self, final
 
 from typing_extensions import disjoint_base
 
 from mergeable.codec.fields import Fields
 from mergeable.core.arrays import Array
 from mergeable.engine.pergroup import Numbers
+from mergeable.engine.runs import Runs
 from mergeable.engine.states import States
+from mergeable.values.layouts import InPlace
 
 @disjoint_base
 class HashSets(States):
@@ -16,3 +18,9 @@ class HashSets(States):
     def hashes(self) -> Array: ...
     def load_lone_hashes(self, fields: Fields, n: int, hashes: Array) -> bool: ...
     def load_hashes(self, fields: Fields, n: Numbers, sizes: Array, hashes: Array) -> bool: ...
+
+@final
+class Hashed(InPlace):
+    def __init__(self, hashes: Array) -> None: ...
+
+def arranged_hashes(runs: Runs, values: InPlace, seed: int) -> Array: ...

@@ -1,13 +1,17 @@
 """A sorted set of hashes for each group. Both `HyperLogLog` and `KMV` start out as such a set."""
 
-from libc.stdint cimport int64_t, uint8_t, uint64_t
+cimport cython
+from libc.stdint cimport UINT64_MAX, int32_t, int64_t, uint8_t, uint64_t
+from libc.string cimport memcpy
 
 from mergeable.core.machine cimport AHEAD, prefetch
 from mergeable.distinct.collector cimport append, clear, copy_hashes, is_ascending, make_room
+from mergeable.engine.dealing cimport find_places
 from mergeable.engine.pergroup cimport Numbers
 from mergeable.engine.states cimport Counted
 from mergeable.hashing.murmur cimport murmur3
 from mergeable.values.keyview cimport FLOAT, TEXT, Key
+from mergeable.values.layouts cimport start_tile
 
 import numpy as np
 
@@ -289,6 +293,50 @@ cdef class HashSets(States):
 
     cdef bint hash_plain(self, const Plain* values, Py_ssize_t i, uint64_t* hash) except -1:
         raise NotImplementedError
+
+
+# A block of many groups is hashed a tile at a time, and each hash goes straight to where it is
+# needed. That spares writing all the hashes to memory and reading them back.
+
+
+@cython.final
+cdef class Hashed(InPlace):
+    """Stands in for a column that has no layout of its own, given its hashes."""
+
+    cdef const uint64_t[::1] given
+
+    def __init__(self, hashes):
+        InPlace.__init__(self, len(hashes), hashes[:0])
+        self.given = hashes
+
+    cdef void hash_tile(self, Tile* tile) noexcept nogil:
+        cdef Py_ssize_t count = min(TILE, self.size - tile.first)
+        memcpy(tile.hashes, &self.given[tile.first], 8 * count)
+        tile.present = UINT64_MAX >> (TILE - count)
+
+
+def arranged_hashes(runs, InPlace values not None, uint64_t seed):
+    """As `runs.arrange(values.hashes(seed))`, for runs that are not in order.
+
+    If the runs have fewer rows than there are values, the later values are left out.
+    """
+    cdef const int32_t[::1] numbers
+    cdef int64_t[::1] cursors
+    numbers, cursors = runs.cursors()
+    cdef uint64_t[::1] arranged = np.empty(numbers.shape[0], np.uint64)
+    cdef int64_t[TILE] places
+    cdef Py_ssize_t row = 0
+    cdef Py_ssize_t count, i
+    cdef Tile tile
+    start_tile(&tile, seed)
+    with nogil:
+        while row < numbers.shape[0] and tile.first < values.size:
+            count = min(hash_next_tile(values, &tile), numbers.shape[0] - row)
+            find_places(&numbers[row], count, &cursors[0], &arranged[0], 8, places)
+            for i in range(count):
+                arranged[places[i]] = tile.hashes[i]
+            row += count
+    return arranged.base
 
 
 # An update that reaches most of many small sets writes them all anew, end to end in one array. That

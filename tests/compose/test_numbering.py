@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pyarrow as pa
 import pytest
 
 import mergeable as mg
+import mergeable.dask  # This registers the accessor.
 from mergeable.compose.groups.keying import group_keys
 from mergeable.engine import shortkeys
 from mergeable.engine.keytable import KeyTable
@@ -21,6 +23,9 @@ from mergeable.values.keys import Keys
 
 def check_intern(table, truth, keys):
     expected = [truth.setdefault(pair, len(truth)) for pair in keys.pairs()]
+    runs = copy.deepcopy(table).runs_of(keys)
+    assert runs.numbers.tolist() == expected
+    assert dict(zip(runs.groups.tolist(), runs.sizes.tolist(), strict=True)) == Counter(expected)
     assert table.intern(keys).tolist() == expected
     assert table.keys().pairs() == list(truth)
 
@@ -53,6 +58,13 @@ def test_integers_keep_their_numbers_between_the_range_and_the_index(middle):
         check_intern(table, truth, keys)
         integer = middle + int(random.integers(-reach, reach + 1))
         assert table.find_integer(integer) == truth.get(Keys.of_objects([integer]).pairs()[0], -1)
+
+
+@pytest.mark.parametrize("last", [-5, 200, 90_000, 2**40])
+def test_a_range_is_widened_again_for_a_late_integer(last):
+    integers = np.random.default_rng(0).integers(0, 100, 20_000)
+    integers[-3] = last
+    check_intern(KeyTable(), {}, NumpyColumn(integers).keys())
 
 
 def test_close_integers_need_no_index():
@@ -95,6 +107,15 @@ def test_words_of_several_kinds_get_the_codes_that_a_dict_gives():
     check_intern(KeyTable(), {}, keys)
 
 
+def test_a_dictionary_may_repeat_an_entry_or_leave_it_unused():
+    codes = np.random.default_rng(0).integers(1, 5, 1000)
+    keys = query_keys(pa.DictionaryArray.from_arrays(codes, ["unused", "a", "b", "a", None]))[0]
+    table = KeyTable()
+    truth = {}
+    check_intern(table, truth, Keys.of_objects(["other", "b"]))
+    check_intern(table, truth, keys)
+
+
 @pytest.mark.parametrize("repeating_rows", [0, 5000])
 def test_keys_that_seldom_repeat_get_no_codes(repeating_rows):
     texts = pa.array(np.arange(50_000).clip(repeating_rows)).cast(pa.string())
@@ -118,8 +139,13 @@ def test_composite_keys_are_the_same_when_built_once_for_each_group(days):
     assert (keys.pairs(), keys.styles) == (table.keys().pairs(), table.keys().styles)
 
 
+def as_dictionary(values):
+    return pa.array(values).dictionary_encode()
+
+
 @pytest.mark.parametrize("rare_share", [0, 0.05, 0.5])
-def test_groups_that_are_updated_in_place_equal_lone_sketches(rare_share):
+@pytest.mark.parametrize("container", [np.ma.array, np.ma.MaskedArray.tolist, as_dictionary])
+def test_groups_that_are_updated_in_place_equal_lone_sketches(rare_share, container):
     random = np.random.default_rng(0)
     blank = mg.HyperLogLog(10)
     grouped = mg.Grouped(blank)
@@ -129,7 +155,26 @@ def test_groups_that_are_updated_in_place_equal_lone_sketches(rare_share):
         keys = np.where(is_rare, random.integers(5, 40, size), random.integers(0, 5, size))
         values = np.ma.array(random.integers(0, np.where(keys < 30, 10**9, 9)))
         values[::7] = np.ma.masked
-        grouped.update(values, by=keys)
+        grouped.update(container(values), by=keys)
         for key, sketch in enumerate(lone):
             sketch.update(values[keys == key])
     assert all(sketch.serialize() == lone[key].serialize() for key, sketch in grouped.items())
+
+
+@pytest.mark.parametrize("dtype", ["Int64", "str", "category", object])
+@pytest.mark.parametrize("is_sorted", [False, True])
+@pytest.mark.parametrize("rows", [9, 20_001])
+def test_the_accessor_estimates_each_run_as_a_lone_sketch_would(dtype, is_sorted, rows):
+    """The groups are dense, sparse in spite of many rows, tiny, or all null."""
+    random = np.random.default_rng(0)
+    keys = random.zipf(1.3, rows) % 40
+    keys = np.sort(keys) if is_sorted else keys
+    values = pd.Series(random.integers(0, np.where(keys % 2, 10**9, 60)), dtype="Int64")
+    values[(keys == 3) | (random.random(len(keys)) < 0.1)] = None
+    frame = pd.DataFrame({"key": keys, "value": values.astype(dtype), "null": None})
+    answers = frame.sketch.distinct(["value", "null"], by="key", precision=10)
+    assert not answers["null"].any()
+    assert answers["value"].to_dict() == {
+        key: round(mg.HyperLogLog(10).update(own).estimate())
+        for key, own in frame.groupby("key")["value"]
+    }

@@ -1,7 +1,7 @@
 """Each accessor call as a job: sketch a partition, merge some, and label the answer."""
 
 from abc import ABC, abstractmethod
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -14,8 +14,9 @@ from dask.dataframe.dispatch import concat
 from mergeable.compose.bundle import Bundle
 from mergeable.compose.composite import unbound
 from mergeable.compose.grouped import Grouped
+from mergeable.compose.groups.keying import group_keys
 from mergeable.core.arrays import Array, ranges
-from mergeable.core.errors import naming
+from mergeable.core.errors import SketchError, naming
 from mergeable.dask.accessor.labels import (
     Groups,
     common_dtype,
@@ -26,12 +27,20 @@ from mergeable.dask.accessor.labels import (
 )
 from mergeable.dask.accessor.selection import Layout
 from mergeable.dask.graph import Graph
+from mergeable.engine.keytable import KeyTable
+from mergeable.engine.runs import Runs
+from mergeable.ingest.batches import Batch, query_column
+from mergeable.ingest.containers import open_source
 from mergeable.jobs.sketching import fan_in
 from mergeable.jobs.transit import InTransit
 from mergeable.protocol.groupable import flat_of
 from mergeable.protocol.sketch import Sketch, merge
+from mergeable.protocol.updating import block_for
 
 _ROW_BITS = 40  # A row's id is its partition's number, and then so many bits of its position.
+# By key, up to so many rows in memory are sorted into runs all at once. Then each group's sketch
+# can be made, read and dropped in turn, which is quicker than holding them all.
+_MOST_AT_ONCE = 2**23
 
 
 @dataclass
@@ -67,12 +76,23 @@ class Job(ABC):
     def _by(self) -> list[str] | None:
         return [f"by[{i}]" for i in range(len(self.layout.keys))] or None
 
+    def _keys(self, frame: Any) -> dict[str, Any]:
+        """Each field of the rows' keys, by its name in `_by`."""
+        return {f"by[{i}]": key.of(frame) for i, key in enumerate(self.layout.keys)}
+
+    def _divided(self, frame: Any) -> tuple[Runs, Groups]:
+        """All rows of a pandas frame by their keys, for a job that needs no `Grouped`."""
+        keys = self._keys(frame)
+        table = KeyTable()
+        runs = table.runs_of(group_keys(query_column(keys)[0]))
+        dtypes = [label_dtype(key.dtype, self.layout) for key in keys.values()]
+        return runs, labelled_groups(table.keys(), dtypes, self.layout)
+
     def _fold(self, frame: Any, index: int | None, plan: Sketch) -> Part:
         with nullcontext() if index is None else naming(f"partition {index}"):
             table = self._columns(frame, index or 0)
-            keys = {f"by[{i}]": key.of(frame) for i, key in enumerate(self.layout.keys)}
+            table |= self._keys(frame)
             plan = plan if index is None else plan._child(index)
-            table |= keys
             dtypes = {name: label_dtype(each.dtype, self.layout) for name, each in table.items()}
             return Part(unbound(plan.update(table)), dtypes)
 
@@ -127,8 +147,28 @@ def ask(sketch: Any, name: str, *arguments: Any) -> Any:
 
 
 class Distinct(Job):
+    def run(self, frame: Any) -> Any:
+        if self.layout.keys and isinstance(frame, pd.DataFrame) and 0 < len(frame) <= _MOST_AT_ONCE:
+            with suppress(SketchError):  # The general way then reports it, with the column's name.
+                runs, groups = self._divided(frame)
+                columns = self._columns(frame, 0).values()
+                return self._labelled([self._estimates(each, runs) for each in columns], groups)
+        return super().run(frame)
+
+    def _estimates(self, values: Any, runs: Runs) -> Array:
+        """Each group's estimate, given all its rows."""
+        estimates = np.zeros(len(runs))
+        block = block_for(self.sketch, Batch(open_source(values).read(len(values))))
+        if block is not None:
+            used = runs if block.kept is None else runs.keep(block.kept)
+            estimates[used.groups] = flat_of(self.sketch).estimate_runs(used, block)
+        return estimates
+
     def _present(self, part: Part, groups: Groups | None) -> Any:
-        estimates = (ask(part.sketch, f"{name}.estimate") for name in self._names())
+        estimates = [ask(part.sketch, f"{name}.estimate") for name in self._names()]
+        return self._labelled(estimates, groups)
+
+    def _labelled(self, estimates: list[Array], groups: Groups | None) -> Any:
         counts = [np.rint(each).astype(np.int64) for each in estimates]
         if groups is not None:
             columns = [pd.Series(np.append(each, 0)[groups.numbers]) for each in counts]

@@ -1,7 +1,7 @@
 """The HyperLogLogs of any number of groups: their answers, and their stored columns."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from mergeable.core.special import poisson_quantile
 from mergeable.distinct.counter import DistinctCounters
 from mergeable.distinct.dialects import OURS
 from mergeable.distinct.dialects.dialect import Encoded
+from mergeable.distinct.hashsets import Hashed, arranged_hashes
 from mergeable.distinct.hyperloglog.state import HyperLogLogStates
 from mergeable.engine import cells
 from mergeable.engine.lists import dump_lists, load_lists
 from mergeable.engine.runs import Runs
+from mergeable.ingest.blocks import Block
 from mergeable.values.hashing import OPEN, Sieve
 from mergeable.values.murmur import murmur_coupons
 
@@ -27,25 +29,28 @@ _SAME_COUPON = 1 / (3 * 2**26)  # This is the chance that two values have the sa
 _FEWEST_ROWS_IN_PLACE = 8
 _RARELY_SPARSE = 8
 _CACHED_BYTES = 2**22
+_FIRST_PART = 16  # One row in so many is sorted, before empty groups are updated in place.
 
 
 class HyperLogLogs(DistinctCounters):
     states: HyperLogLogStates
 
-    def _fold_runs(self, runs: Runs, hashes: Array) -> None:
+    def _fold_runs(self, runs: Runs, block: Block) -> None:
         """A dense group takes a hash at once, so only the rows of sparse ones need sorting."""
-        if not runs.in_order and len(self) <= len(hashes) // _FEWEST_ROWS_IN_PLACE:
-            is_sparse = ~self.states.is_dense()
-            dense_sizes = runs.sizes[~is_sparse[runs.groups]]
-            sparse_rows = len(hashes) - dense_sizes.sum()
-            fits_cache = len(dense_sizes) << self.states.precision <= _CACHED_BYTES
-            if fits_cache and sparse_rows <= len(hashes) // _RARELY_SPARSE:
-                self.states.insert_if_dense(runs.numbers, hashes)
-                if not sparse_rows:
-                    return
-                rows = np.flatnonzero(is_sparse.take(runs.numbers))
-                runs, hashes = runs.keep(rows), hashes[rows]
-        super()._fold_runs(runs, hashes)
+        if runs.in_order or len(self) > len(block) // _FEWEST_ROWS_IN_PLACE:
+            return super()._fold_runs(runs, block)
+        dense_sizes = runs.sizes[self.states.is_dense()[runs.groups]]
+        sparse_rows = len(block) - dense_sizes.sum()
+        if not self._fit_cache(len(dense_sizes)) or sparse_rows > len(block) // _RARELY_SPARSE:
+            return super()._fold_runs(runs, block)
+        values = block.values.in_place() or Hashed(block.hashes(self.seed))
+        groups, hashes = self.states.insert_if_dense(runs.numbers, values, sparse_rows)
+        if sparse_rows:
+            rest = Runs.of(groups, len(self))
+            self._fold_hashes(rest.groups, rest.bounds, rest.arrange(hashes))
+
+    def _fit_cache(self, dense_groups: int) -> bool:
+        return dense_groups << self.states.precision <= _CACHED_BYTES
 
     def _fold_encoded(self, runs: Runs, values: Encoded) -> None:
         coupons = murmur_coupons(values.keys, self.seed)
@@ -70,6 +75,32 @@ class HyperLogLogs(DistinctCounters):
         if self.hash != OURS:
             estimate += np.rint(self._hidden_values())
         return np.clip(estimate, least, self._most())
+
+    def estimate_runs(self, runs: Runs, block: Block) -> Array:
+        """What an empty group would estimate after each run, under our own hash."""
+        if (few := self._filled_in_place(runs, block)) is not None:
+            estimate, least = few.states.estimates()[:, runs.groups]
+        else:
+            hashes = self._hashes_by_run(runs, block)
+            estimate, least = self.states.estimates_of(runs.bounds, hashes)
+        return np.clip(estimate, least, runs.sizes)
+
+    def _filled_in_place(self, runs: Runs, block: Block) -> Self | None:
+        """New groups with the hashes of these runs, if they are so few that this is quicker.
+
+        The first rows are sorted, and make most groups dense. It does no harm that they come twice.
+        """
+        count = runs.groups[-1] + 1
+        if runs.in_order or not self._fit_cache(count) or not (values := block.values.in_place()):
+            return None
+        first = Runs.of(runs.numbers[: len(block) // _FIRST_PART], count)
+        if first.in_order:
+            return None
+        few = self.without_groups()
+        few.resize(count)
+        few._fold_hashes(first.groups, first.bounds, arranged_hashes(first, values, self.seed))
+        few._fold_runs(runs, block)
+        return few
 
     def bounds(self, confidence: float = 0.95) -> Interval:
         tail = (1 - checks.fraction("confidence", confidence)) / 2

@@ -19,6 +19,10 @@ from mergeable.core.machine cimport bit_length, leading_zeros, prefetch
 cdef enum:
     CHUNK = 128  # A search goes through so many registers at a time.
     COUNTED = 32 * CHUNK  # The ranks of so many are counted at a time.
+    PIECE = 4096  # So many hashes are recorded in one way, which the first tile of them chooses.
+    FEW_RISES = 2
+    CACHE_LINE = 64
+    FETCHED_LINES = 8  # So many lines of the next registers are fetched while a rank is counted.
     ESCAPE = 15  # This is the highest number that a nibble, or half a byte, can hold.
 
 
@@ -26,22 +30,35 @@ cdef void record(Registers registers, const uint64_t* hashes, Py_ssize_t count) 
     """Take in hashes, or coupons."""
     cdef uint8_t* ranks = registers.ranks
     cdef int other_bits = 64 - registers.precision
-    cdef Py_ssize_t i, index
+    cdef Py_ssize_t length, i, index
     if registers.take_coupons:
         for i in range(count):
             index = hashes[i] & (size_of(registers) - 1)
             ranks[index] = max(ranks[index], <uint8_t>(hashes[i] >> COUPON_INDEX_BITS))
         return
-    # Few of so many hashes raise a register, so the processor predicts the test well.
-    if count >= 4 * size_of(registers):
-        for i in range(count):
-            index = hashes[i] >> other_bits
-            if leading_zeros(hashes[i] << registers.precision) >= ranks[index]:
-                ranks[index] = rank_of(hashes[i], registers.precision)
-        return
-    for i in range(count):
-        index = hashes[i] >> other_bits
-        ranks[index] = max(ranks[index], rank_of(hashes[i], registers.precision))
+    while count > 0:
+        length = min(count, PIECE)
+        if length == PIECE and seldom_rise(registers, hashes):
+            for i in range(length):
+                index = hashes[i] >> other_bits
+                if leading_zeros(hashes[i] << registers.precision) >= ranks[index]:
+                    ranks[index] = rank_of(hashes[i], registers.precision)
+        else:
+            for i in range(length):
+                index = hashes[i] >> other_bits
+                ranks[index] = max(ranks[index], rank_of(hashes[i], registers.precision))
+        hashes += length
+        count -= length
+
+
+cdef inline bint seldom_rise(Registers registers, const uint64_t* hashes) noexcept nogil:
+    """Whether so few of a tile of hashes raise a register that a test of each is predictable."""
+    cdef Py_ssize_t rises = 0
+    cdef Py_ssize_t i, index
+    for i in range(TILE):
+        index = hashes[i] >> (64 - registers.precision)
+        rises += rank_of(hashes[i], registers.precision) > registers.ranks[index]
+    return rises <= FEW_RISES
 
 
 cdef void record_scattered(
@@ -92,9 +109,10 @@ cdef void merge_registers(Registers registers, Registers others) noexcept nogil:
 
 cdef void count_ranks(Registers registers, int64_t* counts) noexcept nogil:
     """Set `counts[rank]`, for all `RANKS`, to the number of registers that have the rank."""
-    cdef uint8_t lowest = lowest_rank(registers)
     cdef Py_ssize_t length = min(size_of(registers), COUNTED)
-    cdef Py_ssize_t number, i, left
+    cdef Py_ssize_t number, i, left, _
+    cdef const uint8_t* ranks
+    cdef const uint8_t* upcoming
     cdef uint8_t rank
     memset(counts, 0, 8 * RANKS)
     if length < CHUNK:
@@ -103,10 +121,15 @@ cdef void count_ranks(Registers registers, int64_t* counts) noexcept nogil:
         return
     # Comparing many registers with one rank after another takes few vector instructions.
     for number in range(size_of(registers) // length):
-        rank = lowest
+        ranks = registers.ranks + number * length
+        upcoming = ranks + length
+        rank = lowest_of(ranks, length)
         left = length
         while left:
-            i = count_equal(registers.ranks + number * length, length, rank)
+            for _ in range(FETCHED_LINES):
+                prefetch(upcoming)
+                upcoming += CACHE_LINE
+            i = count_equal(ranks, length, rank)
             counts[rank] += i
             left -= i
             rank += 1
@@ -229,10 +252,14 @@ cdef inline int top_rank(Registers registers) noexcept nogil:
 
 
 cdef uint8_t lowest_rank(Registers registers) noexcept nogil:
+    return lowest_of(registers.ranks, size_of(registers))
+
+
+cdef inline uint8_t lowest_of(const uint8_t* ranks, Py_ssize_t count) noexcept nogil:
     cdef uint8_t lowest = 255
     cdef Py_ssize_t i
-    for i in range(size_of(registers)):
-        lowest = min(lowest, registers.ranks[i])
+    for i in range(count):
+        lowest = min(lowest, ranks[i])
     return lowest
 
 

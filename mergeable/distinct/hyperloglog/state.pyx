@@ -11,19 +11,24 @@ cimport cython
 from libc.stdint cimport UINT32_MAX, UINT64_MAX, int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy
 
+from mergeable.core.machine cimport prefetch
 from mergeable.core.memory cimport allocate, allocate_zeros, duplicate, release
 from mergeable.distinct.collector cimport Collector, Hashes, clear
-from mergeable.distinct.hashsets cimport HashSets
+from mergeable.distinct.hashsets cimport HashSets, hash_next_tile
 from mergeable.distinct.hyperloglog.registers cimport (
     COUPON_INDEX_BITS, RANKS, Registers, count_ranks, count_set, estimate_from, lowest_rank,
     merge_registers, pack, record, record_scattered, unpack,
 )
 from mergeable.engine.pergroup cimport Numbers
 from mergeable.hashing.murmur cimport coupon_of
+from mergeable.values.layouts cimport InPlace, Tile, start_tile
 from mergeable.values.plain cimport Plain, plain_hash
 
 import numpy as np
 
+
+cdef enum:
+    CACHE_LINE = 64
 
 cdef object UINT8 = np.dtype(np.uint8)
 cdef object UINT64 = np.dtype(np.uint64)
@@ -78,7 +83,9 @@ cdef class HyperLogLogStates(HashSets):
     ) except -1 nogil:
         cdef State* state = <State*>address
         cdef Py_ssize_t done = 0
-        if not state.dense and count > self.most_hashes:
+        if state.dense:
+            self.fetch_registers(state, count)
+        elif count > self.most_hashes:
             done = self.try_dense(state, hashes, count)
         if not state.dense:
             # If `collect` stops early, then the new hashes alone are too many.
@@ -89,6 +96,15 @@ cdef class HyperLogLogStates(HashSets):
             self.make_dense(state)
         record(self.registers_of(state), hashes + done, count - done)
         return 0
+
+    cdef inline void fetch_registers(self, const State* state, Py_ssize_t count) noexcept nogil:
+        """Memory is far quicker to read in order, which pays if so many hashes will reach most of
+        the registers' cache lines.
+        """
+        cdef Py_ssize_t lines = self.register_count // CACHE_LINE
+        cdef Py_ssize_t line
+        for line in range(lines if count >= lines else 0):
+            prefetch(state.dense + line * CACHE_LINE)
 
     cdef Py_ssize_t try_dense(
         self, State* state, const uint64_t* hashes, Py_ssize_t count
@@ -110,17 +126,36 @@ cdef class HyperLogLogStates(HashSets):
         clear(&state.sparse)
         return tried
 
-    def insert_if_dense(self, const int32_t[::1] groups, const uint64_t[::1] hashes):
-        """Give each of our own hashes to the group beside it, unless that is sparse."""
+    def insert_if_dense(
+        self, const int32_t[::1] groups, InPlace values not None, Py_ssize_t sparse_rows
+    ):
+        """Give our own hash of each value to the group beside it, unless that is sparse.
+
+        It returns the groups and the hashes of the rows that it left out, which are so many.
+        """
+        cdef int32_t[::1] left_groups = np.empty(sparse_rows + 1, np.int32)
+        cdef uint64_t[::1] left_hashes = np.empty(sparse_rows + 1, np.uint64)
         cdef uint8_t[::1] unused = np.zeros(self.register_count, np.uint8)
         cdef uint8_t** ranks_of = <uint8_t**>allocate(self.count * sizeof(uint8_t*))
-        cdef Py_ssize_t group
+        cdef Py_ssize_t row = 0
+        cdef Py_ssize_t left = 0
+        cdef Py_ssize_t group, count, i
+        cdef Tile tile
+        start_tile(&tile, self.seed)
         with nogil:
             for group in range(self.count):
                 ranks_of[group] = self.at(group).dense if self.at(group).dense else &unused[0]
-            if hashes.shape[0]:
-                record_scattered(ranks_of, self.precision, &groups[0], &hashes[0], hashes.shape[0])
+            while row < groups.shape[0] and tile.first < values.size:
+                count = min(hash_next_tile(values, &tile), groups.shape[0] - row)
+                record_scattered(ranks_of, self.precision, &groups[row], tile.hashes, count)
+                # Every row is written, and only one of a sparse group is kept.
+                for i in range(count if left < sparse_rows else 0):
+                    left_groups[left] = groups[row + i]
+                    left_hashes[left] = tile.hashes[i]
+                    left += (ranks_of[groups[row + i]] == &unused[0]) & (left < sparse_rows)
+                row += count
         release(ranks_of)
+        return left_groups.base[:left], left_hashes.base[:left]
 
     cdef int make_dense(self, State* state) except -1 nogil:
         if not state.dense:
@@ -157,21 +192,43 @@ cdef class HyperLogLogStates(HashSets):
         """Each group's estimate, and how many distinct values it has at least."""
         answers = np.empty((2, self.count))
         cdef double[:, ::1] each = answers
-        cdef int64_t[RANKS] counts
         cdef Py_ssize_t group
-        cdef State* state
         self.catch_up()
         with nogil:
             for group in range(self.count):
-                state = self.at(group)
-                if state.dense:
-                    count_ranks(self.registers_of(state), counts)
-                    each[0, group] = estimate_from(self.registers_of(state), counts)
-                    each[1, group] = self.fewest_if_dense(counts)
-                else:
-                    each[0, group] = state.sparse.count
-                    each[1, group] = state.sparse.count
+                self.estimate(self.at(group), &each[0, group], &each[1, group])
         return answers
+
+    def estimates_of(self, const int64_t[::1] bounds, const uint64_t[::1] hashes):
+        """The `estimates` that empty groups would have after each took a run of the hashes.
+
+        There is only one state at a time, so its registers stay in the cache.
+        """
+        answers = np.empty((2, len(bounds) - 1))
+        cdef double[:, ::1] each = answers
+        cdef Collector collector = Collector.__new__(Collector)
+        cdef State state = State(Hashes(NULL, 0, 0), NULL)
+        cdef Py_ssize_t run, count
+        with nogil:
+            for run in range(each.shape[1]):
+                count = bounds[run + 1] - bounds[run]
+                try:
+                    self.insert_into(&state, &hashes[bounds[run]], count, collector)
+                    self.estimate(&state, &each[0, run], &each[1, run])
+                finally:
+                    release_state(&state)
+                    state.dense = NULL
+        return answers
+
+    cdef void estimate(self, const State* state, double* estimate, double* least) noexcept nogil:
+        cdef int64_t[RANKS] counts
+        if state.dense:
+            count_ranks(self.registers_of(state), counts)
+            estimate[0] = estimate_from(self.registers_of(state), counts)
+            least[0] = self.fewest_if_dense(counts)
+        else:
+            estimate[0] = state.sparse.count
+            least[0] = state.sparse.count
 
     cdef int64_t fewest_if_dense(self, const int64_t* counts) noexcept nogil:
         """Each register that is set took a value, and so did each hash that made the state dense.
