@@ -1,7 +1,7 @@
 """A sorted set of hashes for each group. Both `HyperLogLog` and `KMV` start out as such a set."""
 
 cimport cython
-from libc.stdint cimport UINT64_MAX, int32_t, int64_t, uint8_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy
 
 from mergeable.core.machine cimport AHEAD, prefetch
@@ -312,7 +312,7 @@ cdef class Hashed(InPlace):
     cdef void hash_tile(self, Tile* tile) noexcept nogil:
         cdef Py_ssize_t count = min(TILE, self.size - tile.first)
         memcpy(tile.hashes, &self.given[tile.first], 8 * count)
-        tile.present = UINT64_MAX >> (TILE - count)
+        tile.present = self.present_rows(tile.first)
 
 
 def arranged_hashes(runs, InPlace values not None, uint64_t seed):

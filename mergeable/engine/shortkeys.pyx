@@ -9,10 +9,11 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memset
 
 from mergeable.core.lanes cimport FAR_AHEAD, TILE
-from mergeable.core.machine cimport bit_length, copy_bytes, load64, prefetch, rotate_left
+from mergeable.core.machine cimport bit_length, copy_bytes, prefetch, rotate_left
 from mergeable.core.memory cimport allocate_zeros, release
 from mergeable.hashing.xxh3 cimport PRIME64_1, PRIME64_2
 from mergeable.values.keyview cimport Key, KeyView
+from mergeable.values.stencil cimport leading_word
 
 import numpy as np
 
@@ -29,10 +30,6 @@ cdef enum:
     # searches have stepped over so many slots for each row, and so many more.
     STEPS_A_ROW = 4
     SPARE_STEPS = 1024
-
-# From `LONGEST - length` on, this is the mask for a payload of that length.
-cdef uint8_t[2 * LONGEST] MASKS
-memset(MASKS, 0xFF, LONGEST)
 
 
 cdef struct Label:
@@ -147,7 +144,7 @@ cdef inline Py_ssize_t code_known(
 ) noexcept nogil:
     """Give codes to rows for as long as their keys have one, and return the next row.
 
-    This is the usual case, for strings without nulls. A key stays in the processor's registers.
+    This is the usual case, for strings without nulls. It spares copying the keys into a tile.
     """
     if coder.keys.kinds.shape[0] > 1 or not has_whole_words(coder.keys, stop):
         return first
@@ -240,7 +237,7 @@ cdef inline void read_words(Slot* slot, const uint8_t* payload, Py_ssize_t lengt
     """Fill a slot's words with a payload and zeros. It reads as many bytes as it writes."""
     cdef size_t i
     for i in range(sizeof(slot.words) // 8):
-        slot.words[i] = load64(payload + 8 * i) & load64(MASKS + LONGEST - length + 8 * i)
+        slot.words[i] = leading_word(payload, length, i)
 
 
 cdef inline uint32_t shape_of(uint8_t kind, uint32_t length) noexcept nogil:
