@@ -66,6 +66,15 @@ def coefficients(scale):
     return pa.array([Decimal(n).scaleb(-scale) for n in numbers[:SIZE]], pa.decimal128(38, scale))
 
 
+def binary_fractions(scale):
+    """Most equal an integer or a float, and some have about as many bits as a float can hold."""
+    ends = [sign * 2**bits + step for sign in (1, -1) for bits in (51, 53) for step in (-1, 0, 1)]
+    numerators = (WORDS >> 10).tolist()
+    numerators[5 : 5 + 50 * len(ends) : 50] = ends
+    numbers = [n * 5**scale + (row % 4 == 0) for row, n in enumerate(numerators)]
+    return pa.array([Decimal(n).scaleb(-scale) for n in numbers], pa.decimal128(38, scale))
+
+
 INTEGERS = [f"{sign}{width}" for sign in "iu" for width in (1, 2, 4, 8)]
 FLOATS = [0.0, -0.0, 1.5, np.nan, np.inf, -np.inf, 2.0**63, -(2.0**63), 2.0**64, 1e19, -1e19]
 ARRAYS = {
@@ -83,6 +92,7 @@ ARRAYS = {
     "0 to 15 bytes": pa.array(strings(0, 15)),
     **{f"{scale} places": coefficients(scale) for scale in (1, 3, 18, 27)},
     **{f"wide, {scale} places": wide_coefficients(scale) for scale in (0, 2, 18, 27)},
+    **{f"binary, {scale} places": binary_fractions(scale) for scale in (1, 2, 4)},
     "decimal64": decimals(pa.decimal64(18, 3)),
     "every length": pa.array([RANDOM.bytes(length) for length in range(SIZE)]),
     "short views": pa.array(strings(0, 12), pa.string_view()),
