@@ -17,3 +17,6 @@ cdef inline int64_t rank_of(double q, int64_t total) noexcept nogil:
 cdef int select(
     Range values, int64_t* ranks, Py_ssize_t wanted, int64_t* scratch, Sorter sorter
 ) except -1 nogil
+cdef int select_by_weight(
+    Range values, int64_t* weights, int64_t* ranks, Py_ssize_t wanted, Sorter sorter
+) except -1 nogil

@@ -4,7 +4,7 @@ The values are counted in buckets, which shows the buckets that have those ranks
 in these are then gathered and sorted.
 """
 
-from libc.stdint cimport int32_t, uint8_t, uint64_t
+from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from mergeable.core.lanes cimport TILE, pop_lowest
@@ -20,6 +20,11 @@ cdef enum:
     ROWS_PER_BUCKET = 17  # This is a prime, so that keys which come in turn are seldom missed.
 
 
+ctypedef fused Size:  # A bucket's size is a count of values, or the sum of their weights.
+    int32_t
+    int64_t
+
+
 cdef int select(
     Range values, int64_t* ranks, Py_ssize_t wanted, int64_t* scratch, Sorter sorter
 ) except -1 nogil:
@@ -29,7 +34,7 @@ cdef int select(
     """
     cdef Py_ssize_t i, count = values.count
     if count > FEW:
-        count = narrow(values, ranks, wanted, scratch)
+        count = narrow(values, <int32_t*>NULL, ranks, wanted, scratch)
     else:
         memcpy(scratch, values.first, 8 * count)
     sorter.sort(scratch, NULL, count)
@@ -38,27 +43,45 @@ cdef int select(
     return 0
 
 
+cdef int select_by_weight(
+    Range values, int64_t* weights, int64_t* ranks, Py_ssize_t wanted, Sorter sorter
+) except -1 nogil:
+    """As `select`, for values that each stand for so many. It overwrites them and their weights."""
+    cdef int64_t* kept = <int64_t*>values.first
+    cdef Py_ssize_t i, count = values.count
+    if count > FEW * wanted:
+        count = narrow(values, weights, ranks, wanted, kept)
+    sorter.sort(kept, weights, count)
+    to_firsts(weights, count, weights)
+    for i in range(wanted):
+        ranks[i] = kept[holder_of_rank(weights, count, ranks[i])]
+    return 0
+
+
 cdef Py_ssize_t narrow(
-    Range values, int64_t* ranks, Py_ssize_t wanted, int64_t* kept
+    Range values, Size* weights, int64_t* ranks, Py_ssize_t wanted, int64_t* kept
 ) noexcept nogil:
     """Gather the values that may have the ranks, and return how many they are. The ranks are
     changed to count among them.
+
+    Only 64-bit weights are heeded. Those of the gathered values then move to the front.
     """
     cdef Ruler ruler = ruler_of(values)
     cdef uint64_t span = position(ruler, values.high)
     cdef int shift = shift_for(span, values.count // 4)
     cdef Py_ssize_t buckets = (span >> shift) + 1
-    cdef int32_t[MOST_BUCKETS] sizes
+    cdef Size[MOST_BUCKETS] sizes
     cdef uint8_t[MOST_BUCKETS] is_kept
-    cdef int64_t value
-    memset(sizes, 0, buckets * sizeof(int32_t))
-    for value in values.first[: values.count]:
-        sizes[position(ruler, value) >> shift] += 1
-    choose_buckets(sizes, buckets, ranks, wanted, is_kept)
-    cdef Py_ssize_t count = 0
-    for value in values.first[: values.count]:
-        if is_kept[position(ruler, value) >> shift]:
-            kept[count] = value
+    cdef Py_ssize_t i, count = 0
+    memset(sizes, 0, buckets * sizeof(Size))
+    for i in range(values.count):
+        sizes[position(ruler, values.first[i]) >> shift] += weights[i] if Size is int64_t else 1
+    choose_buckets(&sizes[0], buckets, ranks, wanted, is_kept)
+    for i in range(values.count):
+        if is_kept[position(ruler, values.first[i]) >> shift]:
+            kept[count] = values.first[i]
+            if Size is int64_t:
+                weights[count] = weights[i]
             count += 1
     return count
 
@@ -76,7 +99,7 @@ def quantiles_by_group(values, owners, Py_ssize_t groups, const double[::1] qs):
     share_rows = np.zeros((groups + 1, 2), np.int32)
     cdef int32_t[:, ::1] share_view = share_rows
     cdef Share* shares = <Share*>&share_view[0, 0]
-    cdef const int32_t[::1] buckets, counts
+    cdef int32_t[::1] buckets, counts
     buckets, counts = buckets_by_group(values, owners, groups, shares)
     cdef Py_ssize_t i, group, first, count = buckets.shape[0]
 
@@ -193,35 +216,43 @@ cdef int select_in_runs(int64_t[::1] values, int64_t[::1] ends, int64_t[:, ::1] 
     return 0
 
 
-cdef Py_ssize_t choose_buckets(
-    const int32_t* sizes, Py_ssize_t buckets, int64_t* ranks, Py_ssize_t wanted, uint8_t* is_kept
+cdef int64_t choose_buckets(
+    Size* sizes, Py_ssize_t buckets, int64_t* ranks, Py_ssize_t wanted, uint8_t* is_kept
 ) noexcept nogil:
-    """Mark the buckets that have any of the ranks, and return how many values they hold. The ranks
-    are changed to count among those.
+    """Mark the buckets that have any of the ranks, and return the sum of their sizes. The ranks
+    are changed to count among those, and the sizes are overwritten.
     """
-    cdef int32_t[MOST_BUCKETS] firsts  # This has the first rank in each bucket.
-    cdef int32_t[MOST_BUCKETS] skipped  # So many values below each are not kept.
-    cdef Py_ssize_t i, bucket, total = 0, kept = 0
-    for bucket in range(buckets):
-        firsts[bucket] = total
-        total += sizes[bucket]
-        is_kept[bucket] = False
+    cdef Size[MOST_BUCKETS] firsts
+    cdef Size* skipped = sizes  # So many values below each bucket are not kept.
+    cdef Size size, kept = 0
+    cdef Py_ssize_t i, bucket
+    to_firsts(sizes, buckets, &firsts[0])
+    memset(is_kept, False, <uint32_t>buckets)
     for i in range(wanted):
-        is_kept[bucket_of_rank(firsts, buckets, ranks[i])] = True
+        is_kept[holder_of_rank(&firsts[0], buckets, ranks[i])] = True
     for bucket in range(buckets):
+        size = sizes[bucket]
         skipped[bucket] = firsts[bucket] - kept
-        kept += is_kept[bucket] * sizes[bucket]
+        kept += is_kept[bucket] * size
     for i in range(wanted):
-        ranks[i] -= skipped[bucket_of_rank(firsts, buckets, ranks[i])]
+        ranks[i] -= skipped[holder_of_rank(&firsts[0], buckets, ranks[i])]
     return kept
 
 
-cdef inline Py_ssize_t bucket_of_rank(
-    const int32_t* firsts, Py_ssize_t count, int64_t rank
-) noexcept nogil:
-    """The last of the buckets that start at or before a rank."""
-    cdef Py_ssize_t bucket = 0
+cdef inline void to_firsts(Size* sizes, Py_ssize_t count, Size* firsts) noexcept nogil:
+    """Write the first rank in each of some buckets or weighted values. It may work in place."""
+    cdef Size size, total = 0
+    cdef Py_ssize_t i
+    for i in range(count):
+        size = sizes[i]
+        firsts[i] = total
+        total += size
+
+
+cdef inline Py_ssize_t holder_of_rank(Size* firsts, Py_ssize_t count, int64_t rank) noexcept nogil:
+    """The last of the buckets or weighted values that start at or before a rank."""
+    cdef Py_ssize_t place = 0
     while count > 1:
-        bucket += (count >> 1) * (firsts[bucket + (count >> 1)] <= rank)
+        place += (count >> 1) * (firsts[place + (count >> 1)] <= rank)
         count -= count >> 1
-    return bucket
+    return place

@@ -301,3 +301,16 @@ def test_many_parts_that_merge_at_once_keep_the_stated_error(draw, parts, size):
     totals = list(map(merged_at_once, built))
     assert_calibrated(totals, streams, 2.6 / 24)
     assert merged_at_once([mg.deserialize(part.serialize()) for part in built[0]]) == totals[0]
+
+
+@pytest.mark.parametrize("values", EXACT.values(), ids=EXACT)
+@pytest.mark.parametrize("size", [20, 150])
+@pytest.mark.parametrize("heaviest", [4, 2**40])
+def test_an_exact_sketch_selects_by_weight(values, size, heaviest):
+    order = np.argsort(values[-size:])
+    weights = np.random.default_rng(size).integers(1, heaviest, size)
+    sketch = mg.KLL(10_000).update(values[-size:], weights)
+    shares = np.cumsum(weights[order]) / weights.sum()
+    truth = values[-size:][order]
+    assert [sketch.quantile(q) for q in shares] == sketch.quantile(shares).tolist() == list(truth)
+    assert sketch.quantile(shares[[9, 2]] + 1e-15).tolist() == truth[[10, 3]].tolist()

@@ -14,7 +14,7 @@ from libc.math cimport pow, sqrt
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcpy
 
-from mergeable.core.machine cimport bit_length, fold_product
+from mergeable.core.machine cimport bit_length, multiply_high
 from mergeable.core.memory cimport allocate, release
 from mergeable.core.rulers cimport Range, range_of
 from mergeable.core.sorting cimport RoughOrder
@@ -349,9 +349,12 @@ cdef uint64_t digest(const int64_t* items, Py_ssize_t count) noexcept nogil:
 cdef uint64_t quick_digest(const int64_t* values, Py_ssize_t count) noexcept nogil:
     """A weaker hash at half the cost, for where every value of a stream goes through it."""
     cdef uint64_t total = 0
+    cdef uint64_t a, b
     cdef int64_t value
     for value in values[:count]:
-        total += fold_product(value ^ 0x9E3779B97F4A7C15ULL, value ^ 0xBF58476D1CE4E5B9ULL)
+        a = value ^ 0x9E3779B97F4A7C15ULL
+        b = value ^ 0xBF58476D1CE4E5B9ULL
+        total += multiply_high(a, b) ^ a * b  # In this loop, gcc makes `fold_product` slower.
     return total
 
 

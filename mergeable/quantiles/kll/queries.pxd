@@ -7,7 +7,7 @@ from mergeable.core.rulers cimport Range
 from mergeable.core.sorting cimport Sorter
 from mergeable.quantiles.kll.algorithm cimport Kll, read_history
 from mergeable.quantiles.kll.levels cimport level_end, level_start
-from mergeable.quantiles.selecting cimport rank_of, select
+from mergeable.quantiles.selecting cimport rank_of, select, select_by_weight
 
 
 cdef inline double hoeffding_factor(double confidence) noexcept nogil:
@@ -57,36 +57,14 @@ cdef inline int quantiles(
     cdef Py_ssize_t i
     for i in range(count):
         answers[i] = rank_of(qs[i], kll.total)
-    if kll.levels.size == kll.total:  # Every item has a weight of 1, so a sort can be spared.
+    if kll.levels.size == kll.total:  # Every item has a weight of 1, so none need be listed.
         select(items, answers, count, scratch, sorter)
     else:
-        select_by_weight(kll, answers, count, scratch, sorter)
+        items.first = scratch
+        items.count = listed_size(kll)
+        list_items(kll, scratch, scratch + items.count)
+        select_by_weight(items, scratch + items.count, answers, count, sorter)
     for i in range(count):
         if qs[i] == 0 or qs[i] == 1:
             answers[i] = kll.max if qs[i] else kll.min
-    return 0
-
-
-cdef inline int select_by_weight(
-    const Kll* kll, int64_t* ranks, Py_ssize_t count, int64_t* scratch, Sorter sorter
-) except -1 nogil:
-    """Replace each rank, which counts from 0, by the item that stands for it."""
-    cdef Py_ssize_t size = listed_size(kll)
-    cdef int64_t* items = scratch
-    cdef int64_t* through = scratch + size  # This is the weight up to and including each item.
-    cdef Py_ssize_t i, low, high, middle
-    list_items(kll, items, through)
-    sorter.sort(items, through, size)
-    for i in range(1, size):
-        through[i] += through[i - 1]
-    for i in range(count):
-        low = 0
-        high = size - 1
-        while low < high:
-            middle = (low + high) // 2
-            if through[middle] <= ranks[i]:
-                low = middle + 1
-            else:
-                high = middle
-        ranks[i] = items[low]
     return 0
