@@ -23,7 +23,8 @@ from mergeable.values.keys import Keys
 cdef enum:
     MANY = 256  # A batch of more keys than this may be worth some preparation.
     SPARSEST = 8  # An integer range is at most so many times as long as there are keys and rows.
-    SAMPLE = 8192  # A range is first widened for so many rows.
+    SAMPLE = 8192  # So many rows often show that a range would be too long,
+    SHORT_RANGE = 2048  # or both ends of one that is shorter than this.
 
 cdef object NO_ENTRIES = np.zeros(0, np.int32)
 cdef object NO_SIZES = np.zeros(0, np.int64)
@@ -189,11 +190,10 @@ cdef class KeyTable:
         numbers = np.empty(keys.size, np.int32)
         sizes = self.room_to_count(NO_SIZES, keys.size)
         cdef Py_ssize_t done = self.look_up_range(integers, numbers, sizes, 0)
-        # The next few rows often show the whole range, or that it is too long.
-        for ahead in SAMPLE, keys.size:
+        for may_guess in True, False:
             if done == keys.size or not may_widen:
                 break
-            if not self.widen_range(integers[done : done + ahead], keys.size - done):
+            if not self.widen_range(integers[done:], may_guess):
                 return None
             sizes = self.room_to_count(sizes, keys.size)
             done = self.look_up_range(integers, numbers, sizes, done)
@@ -211,15 +211,22 @@ cdef class KeyTable:
             return None
         return with_room(sizes, self.values.size + len(self.range_entries))
 
-    cdef bint widen_range(self, integers, Py_ssize_t rows_left) except -1:
-        """Make the range cover these integers too, unless that would take too much memory."""
-        low = int(integers.min())
-        high = int(integers.max())
-        if len(self.range_entries):
-            low = min(low, self.lowest)
-            high = max(high, self.lowest + (len(self.range_entries) - 1))
-        if high - low >= SPARSEST * (self.values.size + rows_left):
-            return False
+    cdef bint widen_range(self, integers, bint may_guess) except -1:
+        """Make the range cover these integers too, unless that would take too much memory.
+
+        With `may_guess`, a short range is only made to cover the first of them. That spares a pass.
+        """
+        cdef Py_ssize_t longest = SPARSEST * (self.values.size + len(integers))
+        for some in integers[:SAMPLE], integers:
+            low = int(some.min())
+            high = int(some.max())
+            if len(self.range_entries):
+                low = min(low, self.lowest)
+                high = max(high, self.lowest + (len(self.range_entries) - 1))
+            if high - low >= longest:
+                return False
+            if may_guess and high - low < SHORT_RANGE:
+                break
         self.range_entries = np.zeros(high - low + 1, np.int32)
         self.lowest = low
         self.ranged = 0

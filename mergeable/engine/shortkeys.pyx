@@ -26,6 +26,7 @@ cdef enum:
     TRIAL = 64  # The first of so many parts of a batch shows how many keys differ.
     CACHED_BYTES = 1 << 17  # A table of this size stays close to the processor.
     MOST_SPARE_BITS = 4  # Such a table has up to 2^4 slots for each key.
+    NEAR_BYTES = 1 << 18  # A table of up to this size is searched without prefetching.
     # Keys that collide by design could take quadratic time. So a batch is given up once its
     # searches have stepped over so many slots for each row, and so many more.
     STEPS_A_ROW = 4
@@ -124,7 +125,7 @@ cdef bint code_rows(Coder coder, Slot* like) except -1 nogil:
     grow(coder, like, max(coder.expected, TILE))
     while first < size:
         stop = min(first + TILE, size)
-        if sizeof(Slot) << coder.slot_bits <= 2 * CACHED_BYTES:
+        if sizeof(Slot) << coder.slot_bits <= NEAR_BYTES:
             first = code_known(coder, like, first, stop)
         if first < stop and not code_any(coder, like, first, stop):
             return False

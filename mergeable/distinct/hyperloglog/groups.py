@@ -41,7 +41,8 @@ class HyperLogLogs(DistinctCounters):
             return super()._fold_runs(runs, block)
         dense_sizes = runs.sizes[self.states.is_dense()[runs.groups]]
         sparse_rows = len(block) - dense_sizes.sum()
-        if not self._fit_cache(len(dense_sizes)) or sparse_rows > len(block) // _RARELY_SPARSE:
+        is_mostly_dense = sparse_rows <= len(block) // _RARELY_SPARSE
+        if not (is_mostly_dense and self._registers_fit_cache(len(dense_sizes))):
             return super()._fold_runs(runs, block)
         values = block.values.in_place() or Hashed(block.hashes(self.seed))
         groups, hashes = self.states.insert_if_dense(runs.numbers, values, sparse_rows)
@@ -49,7 +50,7 @@ class HyperLogLogs(DistinctCounters):
             rest = Runs.of(groups, len(self))
             self._fold_hashes(rest.groups, rest.bounds, rest.arrange(hashes))
 
-    def _fit_cache(self, dense_groups: int) -> bool:
+    def _registers_fit_cache(self, dense_groups: int) -> bool:
         return dense_groups << self.states.precision <= _CACHED_BYTES
 
     def _fold_encoded(self, runs: Runs, values: Encoded) -> None:
@@ -88,10 +89,12 @@ class HyperLogLogs(DistinctCounters):
     def _filled_in_place(self, runs: Runs, block: Block) -> Self | None:
         """New groups with the hashes of these runs, if they are so few that this is quicker.
 
-        The first rows are sorted, and make most groups dense. It does no harm that they come twice.
+        The first rows are sorted, and make most groups dense. Then all rows are taken in place,
+        which does no harm to those that come twice.
         """
-        count = runs.groups[-1] + 1
-        if runs.in_order or not self._fit_cache(count) or not (values := block.values.in_place()):
+        count = int(runs.groups[-1]) + 1
+        values = block.values.in_place()
+        if values is None or runs.in_order or not self._registers_fit_cache(count):
             return None
         first = Runs.of(runs.numbers[: len(block) // _FIRST_PART], count)
         if first.in_order:

@@ -13,6 +13,7 @@ cdef enum:
 
 
 cdef void record(Registers registers, const uint64_t* hashes, Py_ssize_t count) noexcept nogil
+cdef void fetch_registers(Registers registers, Py_ssize_t count) noexcept nogil
 cdef void record_scattered(
     uint8_t** ranks_of, int precision, const int32_t* groups, const uint64_t* hashes,
     Py_ssize_t count,

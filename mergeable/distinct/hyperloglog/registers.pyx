@@ -20,8 +20,8 @@ cdef enum:
     CHUNK = 128  # A search goes through so many registers at a time.
     COUNTED = 32 * CHUNK  # The ranks of so many are counted at a time.
     PIECE = 4096  # So many hashes are recorded in one way, which the first tile of them chooses.
-    FEW_RISES = 2
-    CACHE_LINE = 64
+    FEW_RISES = 2  # If no more of that tile raise a register, each hash is tested before a store.
+    CACHE_LINE = 64  # The processor fetches so many bytes at a time.
     FETCHED_LINES = 8  # So many lines of the next registers are fetched while a rank is counted.
     ESCAPE = 15  # This is the highest number that a nibble, or half a byte, can hold.
 
@@ -59,6 +59,17 @@ cdef inline bint seldom_rise(Registers registers, const uint64_t* hashes) noexce
         index = hashes[i] >> (64 - registers.precision)
         rises += rank_of(hashes[i], registers.precision) > registers.ranks[index]
     return rises <= FEW_RISES
+
+
+cdef void fetch_registers(Registers registers, Py_ssize_t count) noexcept nogil:
+    """Bring the registers into the cache, if so many hashes will reach most of their lines.
+
+    Memory is far quicker to read in order than at random.
+    """
+    cdef Py_ssize_t lines = size_of(registers) // CACHE_LINE
+    cdef Py_ssize_t line
+    for line in range(lines if count >= lines else 0):
+        prefetch(registers.ranks + line * CACHE_LINE)
 
 
 cdef void record_scattered(

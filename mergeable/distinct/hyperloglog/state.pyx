@@ -11,13 +11,12 @@ cimport cython
 from libc.stdint cimport UINT32_MAX, UINT64_MAX, int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy
 
-from mergeable.core.machine cimport prefetch
 from mergeable.core.memory cimport allocate, allocate_zeros, duplicate, release
 from mergeable.distinct.collector cimport Collector, Hashes, clear
 from mergeable.distinct.hashsets cimport HashSets, hash_next_tile
 from mergeable.distinct.hyperloglog.registers cimport (
-    COUPON_INDEX_BITS, RANKS, Registers, count_ranks, count_set, estimate_from, lowest_rank,
-    merge_registers, pack, record, record_scattered, unpack,
+    COUPON_INDEX_BITS, RANKS, Registers, count_ranks, count_set, estimate_from, fetch_registers,
+    lowest_rank, merge_registers, pack, record, record_scattered, unpack,
 )
 from mergeable.engine.pergroup cimport Numbers
 from mergeable.hashing.murmur cimport coupon_of
@@ -26,9 +25,6 @@ from mergeable.values.plain cimport Plain, plain_hash
 
 import numpy as np
 
-
-cdef enum:
-    CACHE_LINE = 64
 
 cdef object UINT8 = np.dtype(np.uint8)
 cdef object UINT64 = np.dtype(np.uint64)
@@ -84,7 +80,7 @@ cdef class HyperLogLogStates(HashSets):
         cdef State* state = <State*>address
         cdef Py_ssize_t done = 0
         if state.dense:
-            self.fetch_registers(state, count)
+            fetch_registers(self.registers_of(state), count)
         elif count > self.most_hashes:
             done = self.try_dense(state, hashes, count)
         if not state.dense:
@@ -96,15 +92,6 @@ cdef class HyperLogLogStates(HashSets):
             self.make_dense(state)
         record(self.registers_of(state), hashes + done, count - done)
         return 0
-
-    cdef inline void fetch_registers(self, const State* state, Py_ssize_t count) noexcept nogil:
-        """Memory is far quicker to read in order, which pays if so many hashes will reach most of
-        the registers' cache lines.
-        """
-        cdef Py_ssize_t lines = self.register_count // CACHE_LINE
-        cdef Py_ssize_t line
-        for line in range(lines if count >= lines else 0):
-            prefetch(state.dense + line * CACHE_LINE)
 
     cdef Py_ssize_t try_dense(
         self, State* state, const uint64_t* hashes, Py_ssize_t count
@@ -131,7 +118,7 @@ cdef class HyperLogLogStates(HashSets):
     ):
         """Give our own hash of each value to the group beside it, unless that is sparse.
 
-        It returns the groups and the hashes of the rows that it left out, which are so many.
+        It returns the groups and the hashes of the `sparse_rows` that it left out.
         """
         cdef int32_t[::1] left_groups = np.empty(sparse_rows + 1, np.int32)
         cdef uint64_t[::1] left_hashes = np.empty(sparse_rows + 1, np.uint64)
