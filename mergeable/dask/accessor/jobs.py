@@ -27,6 +27,7 @@ from mergeable.dask.accessor.labels import (
 )
 from mergeable.dask.accessor.selection import Layout
 from mergeable.dask.graph import Graph
+from mergeable.distinct.hyperloglog import HyperLogLog
 from mergeable.engine.keytable import KeyTable
 from mergeable.engine.runs import Runs
 from mergeable.ingest.batches import Batch, query_column
@@ -147,6 +148,8 @@ def ask(sketch: Any, name: str, *arguments: Any) -> Any:
 
 
 class Distinct(Job):
+    sketch: HyperLogLog
+
     def run(self, frame: Any) -> Any:
         if self.layout.keys and isinstance(frame, pd.DataFrame) and 0 < len(frame) <= _MOST_AT_ONCE:
             with suppress(SketchError):  # The general way then reports it, with the column's name.
