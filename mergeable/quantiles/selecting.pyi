@@ -1,5 +1,5 @@
 from mergeable.core.arrays import Array
 
 def quantiles_by_group(
-    values: Array, owners: Array, groups: int, qs: Array
+    values: Array, owners: Array, rows: Array, qs: Array
 ) -> tuple[Array, Array]: ...

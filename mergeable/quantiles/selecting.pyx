@@ -17,7 +17,7 @@ import numpy as np
 cdef enum:
     FEW = 48  # So many values or fewer are simply sorted.
     SAMPLE = 1024  # So many values show where the buckets of groups should lie.
-    ROWS_PER_BUCKET = 17  # This is a prime, so that keys which come in turn are seldom missed.
+    ROWS_PER_BUCKET = 16
 
 
 ctypedef fused Size:  # A bucket's size is a count of values, or the sum of their weights.
@@ -91,16 +91,18 @@ cdef struct Share:  # This is one group's part of the buckets of all groups.
     int32_t shift
 
 
-def quantiles_by_group(values, owners, Py_ssize_t groups, const double[::1] qs):
+def quantiles_by_group(values, owners, const int64_t[::1] rows, const double[::1] qs):
     """Each group's size, and a row of its quantiles, which are zeros if it has no values.
 
     There are from 1 to 2^28 int64 values and groups, and `owners` has each value's group as int32.
+    `rows` has at least each group's size, and adds up to no more than 2^28.
     """
+    cdef Py_ssize_t groups = rows.shape[0]
     share_rows = np.zeros((groups + 1, 2), np.int32)
     cdef int32_t[:, ::1] share_view = share_rows
     cdef Share* shares = <Share*>&share_view[0, 0]
     cdef int32_t[::1] buckets, counts
-    buckets, counts = buckets_by_group(values, owners, groups, shares)
+    buckets, counts = buckets_by_group(values, owners, rows, shares)
     cdef Py_ssize_t i, group, first, count = buckets.shape[0]
 
     cdef int32_t[::1] sizes = np.add.reduceat(counts.base, share_rows[:groups, 0], dtype=np.int32)
@@ -137,7 +139,7 @@ def quantiles_by_group(values, owners, Py_ssize_t groups, const double[::1] qs):
     return sizes.base, ranks.base
 
 
-cdef buckets_by_group(values, owners, Py_ssize_t groups, Share* shares):
+cdef buckets_by_group(values, owners, const int64_t[::1] rows, Share* shares):
     """Give each group its share of the buckets, and return each value's bucket and their sizes.
 
     A group gets about one bucket for every `ROWS_PER_BUCKET` rows. Its buckets span a sample of all
@@ -148,13 +150,9 @@ cdef buckets_by_group(values, owners, Py_ssize_t groups, Share* shares):
     cdef Ruler ruler = ruler_of(spanned)
     cdef uint64_t span = position(ruler, spanned.high)
     cdef const int32_t[::1] numbers = owners
-    cdef int32_t[::1] wanted = np.zeros(groups, np.int32)
-    cdef Py_ssize_t i
-    with nogil:
-        for i in range((numbers.shape[0] - 1) // ROWS_PER_BUCKET + 1):
-            wanted[numbers[i * ROWS_PER_BUCKET]] += 1
+    cdef Py_ssize_t i, groups = rows.shape[0]
     for i in range(groups):
-        shares[i].shift = shift_for(span, min(wanted[i], SAMPLE - 1))
+        shares[i].shift = shift_for(span, min(rows[i] // ROWS_PER_BUCKET, SAMPLE - 1))
         shares[i + 1].first = shares[i].first + (span >> shares[i].shift) + 1
 
     cdef const int64_t[::1] codes = values

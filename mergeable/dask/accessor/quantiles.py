@@ -9,18 +9,14 @@ import pandas as pd
 
 from mergeable.compose.bundle import Bundle
 from mergeable.compose.frames import scaled_series
-from mergeable.compose.groups.keying import group_keys
 from mergeable.core.arrays import Array, ranges
 from mergeable.core.errors import BadValueError, SketchError
 from mergeable.dask.accessor.jobs import Job, Part, ask
 from mergeable.dask.accessor.labels import (
     Groups,
     in_dtype,
-    label_dtype,
-    labelled_groups,
     with_level,
 )
-from mergeable.engine.keytable import KeyTable
 from mergeable.frequency.misragries import MisraGries
 from mergeable.ingest.batches import query_column
 from mergeable.ingest.ordinals import ScaledValues
@@ -58,16 +54,11 @@ class Quantiles(Job):
         return super().run(frame)
 
     def _exactly(self, frame: Any) -> Any:
-        keys = {f"by[{i}]": key.of(frame) for i, key in enumerate(self.layout.keys)}
-        table = KeyTable()
-        owners = table.intern(group_keys(query_column(keys)[0]))
+        runs, groups = self._divided(frame)
         columns = replace(self, tails=False)._columns(frame, 0)
         answers = [
-            exact_quantiles(query_column(column)[0], owners, len(table), self.qs)
-            for column in columns.values()
+            exact_quantiles(query_column(column)[0], runs, self.qs) for column in columns.values()
         ]
-        key_dtypes = [label_dtype(key.dtype, self.layout) for key in keys.values()]
-        groups = labelled_groups(table.keys(), key_dtypes, self.layout)
         return self._labelled(answers, self._dtypes(frame), set(self._unfit(frame)), groups)
 
     def _dtypes(self, frame: Any) -> dict[str, Any]:
