@@ -186,7 +186,7 @@ def rows():
         size = partial(lambda name: our_cells(name)["sketch"].nbytes / CELLS, name)
         yield Figure(f"a {name} cell of five values", "bytes", size)
     yield from (
-        OnCluster(10**7, 16, 0.5),
+        OnCluster(10**7, 16, 1.5),
         OnCluster(1000, 1, 5),
         OnCluster(1000, 16, 5),
         Interrupted(),

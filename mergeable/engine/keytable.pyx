@@ -1,7 +1,7 @@
 """An exact, growing dictionary from values to the numbers 0, 1, 2, ... in order of arrival."""
 
 cimport cython
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+from libc.stdint cimport INT64_MAX, INT64_MIN, int32_t, int64_t, uint8_t, uint64_t
 
 from mergeable.core.lanes cimport FAR_AHEAD
 from mergeable.core.machine cimport AHEAD, load64, prefetch
@@ -183,7 +183,9 @@ cdef class KeyTable:
 
         Some may have been added even then, which does no harm: their order is that of the rows.
         """
-        cdef bint may_widen = keys.size > MANY and SPARSEST * keys.size >= self.values.size
+        # A new range takes a pass over all keys, which a short batch is not worth.
+        cdef bint is_long = SPARSEST * keys.size >= self.values.size
+        cdef bint may_widen = keys.size > MANY and (is_long or len(self.range_entries) > 0)
         if not (may_widen or len(self.range_entries)) or (integers := keys.integers()) is None:
             return None
         integers = np.ascontiguousarray(integers)
@@ -227,6 +229,12 @@ cdef class KeyTable:
                 return False
             if may_guess and high - low < SHORT_RANGE:
                 break
+        # Sorted keys would widen the range in every batch, so a long one gets room to spare.
+        spare = len(self.range_entries) // 2 if len(self.range_entries) > CACHED else 0
+        if low < self.lowest:
+            low = max(min(low, <object>self.lowest - spare), INT64_MIN)
+        else:
+            high = min(max(high, low + len(self.range_entries) + spare - 1), INT64_MAX)
         self.range_entries = np.zeros(high - low + 1, np.int32)
         self.lowest = low
         self.ranged = 0

@@ -67,6 +67,16 @@ def test_a_range_is_widened_again_for_a_late_integer(last):
     check_intern(KeyTable(), {}, NumpyColumn(integers).keys())
 
 
+@pytest.mark.parametrize(("start", "step"), [(0, 1), (2**63 - 10**6, 1), (10**6 - 2**63, -1)])
+def test_sorted_integers_stay_in_the_range_however_short_the_batches(start, step):
+    table = KeyTable()
+    for places in np.split(np.arange(10**6), 100):
+        assert np.array_equal(table.intern(NumpyColumn(start + step * places).keys()), places)
+    assert table.slot_array.nbytes < 1000
+    assert table.find_integer(start + step * 999_999) == 999_999
+    assert table.find_integer(start - step) == -1
+
+
 def test_close_integers_need_no_index():
     table = KeyTable()
     check_intern(table, {}, NumpyColumn(np.random.default_rng(0).permutation(200_000) - 7).keys())
