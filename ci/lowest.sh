@@ -14,6 +14,6 @@ cd "$work/copy"
 "${PYTHON:-python3}" -m venv ../lowest
 ../lowest/bin/python ci/lowest_versions.py > ../constraints.txt
 ../lowest/bin/pip install --quiet --constraint ../constraints.txt \
-    --editable ".[demo,otlp,plot,polars]" datasketches duckdb hypothesis pytest
+    --editable ".[demo,otlp,plot,polars,store]" datasketches duckdb hypothesis pytest
 ../lowest/bin/python -m pytest --quiet tests/test_docs.py::test_the_code_on_a_page_runs mergeable \
-    tests/cli tests/files/test_formats.py tests/files/test_parquet.py
+    tests/cli tests/store/test_table.py tests/files/test_formats.py tests/files/test_parquet.py

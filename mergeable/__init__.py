@@ -1,7 +1,7 @@
 """Mergeable streaming sketches: small summaries of big data, with honest error bounds.
 
-The names in `__all__` here and in the modules `dask`, `interop`, `plot`, `tables`, `tails` and
-`testing` are the public interface. Every other module is private.
+The names in `__all__` here and in the modules `dask`, `interop`, `plot`, `store`, `tables`,
+`tails` and `testing` are the public interface. Every other module is private.
 """
 
 from importlib import import_module
@@ -30,7 +30,7 @@ else:
     }
 
     def __getattr__(name: str) -> Any:
-        if name in ("dask", "interop", "plot", "tables", "tails", "testing"):
+        if name in ("dask", "interop", "plot", "store", "tables", "tails", "testing"):
             return import_module(f"mergeable.{name}")
         if name in _HOMES:
             globals()[name] = getattr(import_module(f"mergeable.{_HOMES[name]}"), name)

@@ -23,6 +23,7 @@ LAYERS = [
     ["tables", "files", "plot", "testing", "_loading"],
     ["jobs"],
     ["dask", "_catalog"],
+    ["store"],
     ["cli", "__init__"],
     ["__main__"],
 ]

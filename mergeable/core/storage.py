@@ -16,7 +16,7 @@ Options = Mapping[str, Any] | None  # These go to the file system of a URL.
 
 def read(location: Location, wanted: Callable[[bytes], bool], options: Options = None) -> bytes:
     """The content of a file, or only its first bytes unless `wanted` accepts those."""
-    if _is_remote(location, options):
+    if is_remote(location, options):
         import fsspec
 
         with discreetly(), fsspec.open(str(location), "rb", **options or {}) as file:
@@ -32,7 +32,7 @@ def _read(file: Any, wanted: Callable[[bytes], bool]) -> bytes:
 
 def write(location: Location, data: bytes, options: Options = None) -> None:
     """Write a file. A local one is replaced in one step, so a crash leaves the old one whole."""
-    if not _is_remote(location, options):
+    if not is_remote(location, options):
         return _replace(Path(location).expanduser(), data)
     import fsspec
 
@@ -68,7 +68,7 @@ def discreetly() -> Iterator[None]:
         raise kind(hide_secrets(str(error))) from None
 
 
-def _is_remote(location: Location, options: Options) -> bool:
+def is_remote(location: Location, options: Options) -> bool:
     if options is not None and not isinstance(options, Mapping):
         raise BadTypeError(f"storage_options must be a dict, not {type(options).__name__}")
     if options and not is_url(location):

@@ -3,9 +3,27 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from dask._task_spec import convert_legacy_graph
+from dask.dataframe.dask_expr import _expr as expressions
+from dask.dataframe.dask_expr import new_collection
 from dask.dataframe.dask_expr.io.parquet import ReadParquet
-from dask.task_spec import Alias, Task
+from dask.task_spec import Alias, DataNode, Task
+
+__all__ = ["expressions"]  # `pushdown.py` takes part in the optimiser through these classes.
+
+
+def frame_of_expression(expression: Any) -> Any:
+    return new_collection(expression)
+
+
+def literal_values(expression: Any) -> list[Any] | None:
+    """The values that `isin` was given, if an expression stands for such and they are at hand."""
+    if not isinstance(expression, expressions._DelayedExpr):
+        return None
+    tasks = list(as_tasks(expression.obj.dask).values())
+    is_data = len(tasks) == 1 and isinstance(tasks[0], DataNode)
+    return list(tasks[0].value) if is_data and isinstance(tasks[0].value, np.ndarray) else None
 
 
 def as_tasks(graph: Mapping[Any, Any]) -> dict[Any, Any]:

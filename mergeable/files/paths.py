@@ -8,21 +8,30 @@ from typing import Any
 
 from mergeable.core.errors import BadValueError, NoFileError, naming
 from mergeable.core.storage import discreetly, hide_secrets, is_url
-from mergeable.files.file import File, Pipe, Version, local_version
+from mergeable.files.file import File, Pipe, Version
 from mergeable.files.listing import is_web, local_files, remote_files
 from mergeable.files.notes import Notes
 
 
 def find_files(locations: Iterable[Any], storage_options: Mapping[str, Any] = {}) -> list[File]:
     """The files at some paths, folders, globs or URLs, in order. `-` is standard input."""
-    with discreetly():
-        files = [file for each in locations for file in _expand(os.fspath(each), storage_options)]
+    files = list_files(locations, storage_options)
     seen: dict[Any, File] = {}
     for file in files:
         if (first := seen.setdefault(file.identity, file)) is not file:
             also = "" if first.name == file.name else f" (also as {first.name})"
             raise BadValueError(f"{file.name} is given twice{also}, so it would count twice")
-    return files
+    return [_with_checksum(file) for file in files]
+
+
+def list_files(locations: Iterable[Any], storage_options: Mapping[str, Any]) -> list[File]:
+    """As `find_files`, but with any repeats, and without opening a file for its checksum."""
+    with discreetly():
+        return [file for each in locations for file in _expand(os.fspath(each), storage_options)]
+
+
+def _with_checksum(file: File) -> File:
+    return file.as_it_is_now() if file.filesystem is None else file
 
 
 def _expand(location: str, options: Mapping[str, Any]) -> list[File]:
@@ -38,6 +47,11 @@ def _expand(location: str, options: Mapping[str, Any]) -> list[File]:
         return [_piped(location, open(path, "rb"))]
     filesystem.invalidate_cache()  # Otherwise fsspec would use an earlier listing.
     found = dict.fromkeys(local_files(path, Notes())) if local else remote_files(filesystem, path)
+    if not found and filesystem.isdir(f"{path.rstrip('/')}/_delta_log"):
+        raise NoFileError(
+            f"{hide_secrets(location)} is a store, not a folder of files; read it with "
+            "mergeable.store.Store(...).table()"
+        )
     if not found:
         several = re.search(r"[*\[]", path) or path.endswith("/") or os.path.isdir(path)
         raise NoFileError(f"{hide_secrets(location)}: no such {'files' if several else 'file'}")
@@ -46,8 +60,8 @@ def _expand(location: str, options: Mapping[str, Any]) -> list[File]:
             _local(name, location if name == path else _shown(name, location)) for name in found
         ]
     outer = location.partition("::")[2] if hasattr(filesystem, "fo") else ""
-    archives = _expand(outer, _options_within(outer, options)) if outer else [None]
-    return [_remote(filesystem, *each, archives[0], location) for each in found.items()]
+    archive = find_files([outer], _options_within(outer, options))[0] if outer else None
+    return [_remote(filesystem, *each, archive, location) for each in found.items()]
 
 
 def _options_within(location: str, options: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -64,7 +78,7 @@ def _shown(path: str, location: str) -> str:
 def _local(path: str, name: str) -> File:
     status = os.stat(path)
     identity = (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
-    return File(name, path, path, identity, local_version(path))
+    return File(name, path, path, identity, Version(status.st_size, None))
 
 
 def _remote(filesystem: Any, path: str, details: Any, archive: File | None, given: str) -> File:

@@ -25,9 +25,9 @@ class Files:
     files: list[File]
     options: Options
 
-    def pieces(self, request: Request) -> list["Piece"]:
+    def pieces(self, request: Request, notes: Notes | None = None) -> list["Piece"]:
         pieces = []
-        notes = Notes()
+        notes = notes or Notes()
         readers = {id(r.file): r for r in open_files(self.files, self.options, request, notes)}
         request = next((reader.request for reader in readers.values()), request)
         for file in self.files:

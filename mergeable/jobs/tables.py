@@ -72,6 +72,9 @@ class Rollup:
         """The cells that stand for no rows at all, where those are not null."""
         return {}
 
+    def nothing(self) -> Parcel:
+        return Parcel(Sheet.empty(self.schema.columns))
+
     def join(self, parcels: Sequence[Parcel], target: int = 0) -> Parcel:
         lacks = [parcel.absent for parcel in parcels if parcel.absent is not None]
         absent = common_absences(lacks) if lacks else None
@@ -95,7 +98,7 @@ class Rollup:
 
     def table(self, parcels: Sequence[Parcel], target: int = 0, sort: bool = True) -> pa.Table:
         """One partition of the result, from all its parcels."""
-        total = self.join([Parcel(Sheet.empty(self.schema.columns)), *parcels], target)
+        total = self.join([self.nothing(), *parcels], target)
         if total.absent:
             raise next(iter(total.absent.values()))
         sheet = total.sheet if self.schema.by.names else total.sheet.or_one_row(self.blanks())
@@ -173,12 +176,14 @@ def _add_together(builder: Builder, rows: list[tuple[str, Column]]) -> None:
             builder.add(block)
 
 
+def request_for_table(plan: Any, by: Sequence[Any]) -> Request:
+    return replace(request_for(plan), columns=Builder(plan, KeyColumns(tuple(by))).fields)
+
+
 def plan_aggregation(data: Input, plan: Sketch, by: Any) -> tuple[Aggregation, Partitions]:
     by = column_names("by", by)
     plan = as_plan(plan, by)
-    request = request_for(plan)
-    request.columns = Builder(plan, KeyColumns(tuple(by))).fields
-    parts = data.partitions(request)
+    parts = data.partitions(request_for_table(plan, by))
     schema = describe(data, parts, by, list(unbound(plan)))
     return Aggregation(schema, plan, len(parts.batches)), parts
 

@@ -40,7 +40,11 @@ def aggregate(table: Any, plan: Sketch, by: Any) -> pa.Table:
         by: The name of a key column, or a list of them. Null keys form a group.
     """
     by = column_names("by", by)
-    plan = as_plan(plan, by)
+    return aggregate_rows(table, as_plan(plan, by), by)
+
+
+def aggregate_rows(table: Any, plan: Any, by: list[Any]) -> pa.Table:
+    """As `aggregate`, for a plan that has been checked, with its random streams as they are."""
     builder = Builder(plan, KeyColumns(tuple(by)))
     types = [None] * len(by)
     for block in builder.blocks(Reader(table, {}, builder.columns, builder.fields)):

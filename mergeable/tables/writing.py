@@ -24,16 +24,22 @@ def to_table(sheet: Sheet, by: Sequence[Any], types: Sequence[Any], sort: bool =
         str(name): to_array(field, kind, f"the key {name!r}")
         for name, field, kind in zip(by, fields, types, strict=True)
     }
-    with suppress(pa.ArrowNotImplementedError, pa.ArrowTypeError):  # Some types have no order.
-        if by and sort:
-            plain = {name: getattr(array, "storage", array) for name, array in arrays.items()}
-            order = pc.sort_indices(
-                pa.Table.from_pydict(plain), [(name, "ascending") for name in arrays]
-            )
-            if not is_increasing(rows := arrow_numbers(order).astype(np.int64)):
-                arrays = {name: array.take(order) for name, array in arrays.items()}
-                sheet = sheet.take(rows)
+    if sort and (order := key_order(arrays)) is not None:
+        arrays = {name: array.take(order) for name, array in arrays.items()}
+        sheet = sheet.take(arrow_numbers(order).astype(np.int64))
     return with_cells(arrays, sheet.cells)
+
+
+def key_order(keys: dict[str, pa.Array]) -> pa.Array | None:
+    """The rows in the order of their keys; None if they are so already, or there is no order."""
+    with suppress(pa.ArrowNotImplementedError, pa.ArrowTypeError):
+        if keys:
+            plain = {name: getattr(array, "storage", array) for name, array in keys.items()}
+            order = pc.sort_indices(
+                pa.Table.from_pydict(plain), [(name, "ascending") for name in keys]
+            )
+            return None if is_increasing(arrow_numbers(order).astype(np.int64)) else order
+    return None
 
 
 def with_cells(keys: dict[str, pa.Array], columns: dict[Any, Keys]) -> pa.Table:

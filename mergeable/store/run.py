@@ -1,0 +1,125 @@
+"""One call that changes a store: the files that it writes, and its attempts to commit them."""
+
+import random
+import secrets
+import time
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import pyarrow as pa
+from dask.delayed import Delayed, delayed
+
+from mergeable.store import layout
+from mergeable.store.folder import CELLS, Folder
+from mergeable.store.keytypes import KeyTypes
+from mergeable.store.log import Log, Overtaken
+from mergeable.store.parts import Part, write_part
+from mergeable.store.reading import Reader, Selection
+from mergeable.store.snapshot import Holding, Snapshot, manifest_of
+
+T = TypeVar("T")
+Compute = Callable[[Delayed], Any]  # The command has its own, which shows progress.
+
+_MOST_ATTEMPTS = 100
+
+
+@dataclass(frozen=True)
+class Writer:
+    """What a task needs to write a part."""
+
+    folder: Folder
+    inside: str
+    keys: Sequence[str]
+
+    def write(self, table: pa.Table) -> Part:
+        return write_part(table, self.keys, self.folder, self.inside)
+
+    def write_frame(self, frame: Any) -> Part:
+        return self.write(pa.Table.from_pandas(frame, preserve_index=False))
+
+
+class Run:
+    """Its files lie in a folder of their own, where no reader looks until a commit names them."""
+
+    def __init__(self, log: Log, compute: Compute | None = None) -> None:
+        self.log = log
+        self.compute: Compute = compute or (lambda lazy: lazy.compute())
+        self.name = secrets.token_hex(8)
+        self.writer = Writer(log.folder, f"{CELLS}/{self.name}", log.definition.keys)
+        self.has_written = False
+        # A commit that reports a failure may yet have been made, so its files are never deleted.
+        self._offered: set[str] = set()
+
+    def until_committed(self, attempt: Callable[[Snapshot], T]) -> T:
+        """Work a change out from the latest version, and again whenever another job was quicker."""
+        try:
+            for number in range(_MOST_ATTEMPTS):
+                with suppress(Overtaken):
+                    return attempt(self.log.read())
+                time.sleep(random.random() * min(0.02 * 2**number, 2))
+        finally:
+            if self.has_written:
+                with suppress(OSError):  # `vacuum` finds what is left.
+                    self.log.folder.delete(set(self._written()) - self._offered)
+        raise TimeoutError(f"{self.log.folder.name}: other jobs keep changing the store")
+
+    def replace(
+        self, base: Snapshot, gone: Collection[str], new: Sequence[Holding], types: KeyTypes
+    ) -> None:
+        """Commit a version without some sources, and with some new ones."""
+        removed = []
+        packs = []
+        for holding in base.holdings:
+            members = base.members(holding)
+            others = [member for member in members if member.source not in gone]
+            if len(others) < len(members):
+                removed.append(holding)
+                packs += [(others, others)] if others else []
+        self.commit(base, types, removed, [*self.packed(packs, base.key_types), *new])
+
+    def commit(
+        self, base: Snapshot, types: KeyTypes, removed: Sequence[Holding], added: Sequence[Holding]
+    ) -> None:
+        paths = {part.path for holding in added for part in holding.parts}
+        paths |= {holding.stamp for holding in added if holding.source is None}
+        if lost := sorted(paths.difference(self._written())):
+            raise FileNotFoundError(
+                f"{self.log.folder.name}/{lost[0]} was written but is not there; all workers "
+                "must share the store's folder, and vacuum must keep more than a job takes"
+            )
+        self._offered |= paths
+        self.log.commit(base, types, removed, added)
+
+    def packed(
+        self, packs: Sequence[tuple[Sequence[Holding], Sequence[Holding]]], types: KeyTypes
+    ) -> list[Holding]:
+        """New packs, each from the holdings to merge and the sources that those stand for."""
+        holdings = []
+        merged = self.merged([inputs for inputs, _ in packs], types)
+        for parts, (_, members) in zip(merged, packs, strict=True):
+            manifest = f"{self.writer.inside}/{secrets.token_hex(8)}.json"
+            self.log.folder.write(manifest, manifest_of(members))
+            holdings.append(Holding(None, manifest, parts))
+        return holdings
+
+    def merged(
+        self, groups: Sequence[Sequence[Holding]], types: KeyTypes
+    ) -> list[tuple[Part, ...]]:
+        """For each group of holdings, new parts in which no key is in two rows."""
+        if not groups:
+            return []
+        self.has_written = True
+        reader = Reader(self.log.folder, self.log.definition, types)
+        frames = [Selection(reader, tuple(group)).frame().to_delayed() for group in groups]
+        writes = [list(map(delayed(self.writer.write_frame), some)) for some in frames]
+        results = list(map(tuple, self.compute(delayed(writes))))
+        # The size of a merged table is not known beforehand, so it may have far too many parts.
+        for place, parts in enumerate(results):
+            if 2 * len(layout.neighbours(parts)) <= len(parts):
+                (results[place],) = self.merged([[Holding(None, "", parts)]], types)
+        return results
+
+    def _written(self) -> dict[str, int]:
+        return self.log.folder.sizes(self.writer.inside)
