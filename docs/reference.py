@@ -9,7 +9,7 @@ from pdoc import doc, render
 import mergeable as mg
 from mergeable.dask.accessor import SketchAccessor
 
-MODULES = ["", ".dask", ".interop", ".plot", ".tables", ".tails", ".testing"]
+MODULES = ["", ".dask", ".interop", ".plot", ".store", ".tables", ".tails", ".testing"]
 
 
 def show_inherited(cls: doc.Class) -> None:

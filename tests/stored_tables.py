@@ -1,6 +1,9 @@
 """The golden sketch tables, with the rows and the plan that they were made from."""
 
+import os
+import tempfile
 from pathlib import Path
+from unittest import mock
 
 import dask.dataframe as dd
 import pandas as pd
@@ -8,8 +11,10 @@ import pyarrow.parquet as pq
 
 import mergeable as mg
 from mergeable import dask as lazy
+from mergeable.store import Store
 
 FOLDER = Path(__file__).parent / "golden" / "tables"
+STORE = FOLDER.with_name("store")
 KEYS = ["shop", "till", "day"]
 
 
@@ -53,3 +58,24 @@ def write_missing():
     if not (FOLDER / "dask").exists():
         table = lazy.aggregate(dd.from_pandas(sales(), 3), plan(), KEYS, split_out=2)
         table.to_parquet(FOLDER / "dask")
+    if not STORE.exists():
+        _write_store()
+
+
+def _write_store():
+    """Its rows are those of `sales()`: a pack of a file and a batch, and another batch."""
+    rows = sales().astype({"till": "uint64"})
+    store = Store.create(STORE, plan(), KEYS, null="-", types={"shop": "text"})
+    store.put("late", sales(600).astype({"till": "uint64"})[:12])
+    with tempfile.TemporaryDirectory() as folder:
+        rows[:200].to_parquet(path := os.path.join(folder, "1.parquet"))
+        real = os.path.realpath  # The store must not keep the name of a temporary folder.
+        with mock.patch("os.path.realpath", lambda p, **_: real(p).replace(real(folder), "/logs")):
+            store.refresh(path)
+    store.put("second", rows[200:400])
+    store.put("late", rows[400:])
+    store.forget("late")
+    store.compact()
+    store.put("late", rows[400:])
+    first = STORE / "_delta_log" / f"{0:020}.json"  # Delta notes where the table was made.
+    first.write_text(first.read_text().replace(str(STORE.resolve()), "/store"))

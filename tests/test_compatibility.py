@@ -35,7 +35,7 @@ from mergeable.cli.specs import sketch_classes
 from mergeable.compose.composite import unbound
 from mergeable.files.options import Options
 
-PUBLIC_MODULES = ["", ".dask", ".interop", ".plot", ".tables", ".tails", ".testing"]
+PUBLIC_MODULES = ["", ".dask", ".interop", ".plot", ".store", ".tables", ".tails", ".testing"]
 GOLDEN_FILES = [path for name in RECIPES for path in stored_forms(name)]
 
 
@@ -154,7 +154,7 @@ def public_interface():
                 yield f"{label}: {', '.join(base.__name__ for base in thing.__bases__)}"
                 continue
             yield label + signature(thing)
-            if thing is mg.Sketch:
+            if thing is mg.Sketch or thing is mg.store.Store:
                 yield from members(name, thing)
             elif thing in EXPORTED:
                 sketch = getattr(specimen(name), "sketch", None) or specimen(name)
