@@ -1,7 +1,9 @@
 import importlib.util
+import logging
 import os
 import re
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
@@ -53,3 +55,20 @@ def cluster():
         Client(local, set_as_default=False) as client,
     ):
         yield client
+
+
+@pytest.fixture(scope="module")
+def s3_mock():
+    """A client of a local mock of S3, and the storage options that reach it."""
+    import boto3
+    from moto.server import ThreadedMotoServer
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    (server := ThreadedMotoServer("127.0.0.1", 0, verbose=False)).start()
+    endpoint = "http://{}:{}".format(*server.get_host_and_port())
+    keys = {"aws_access_key_id": "dummy", "aws_secret_access_key": "hush-hush"}
+    options = {"key": "dummy", "secret": "hush-hush", "endpoint_url": endpoint}
+    options["client_kwargs"] = {"region_name": "us-east-1"}
+    with mock.patch.dict(os.environ, AWS_EC2_METADATA_DISABLED="true"):
+        yield boto3.client("s3", "us-east-1", endpoint_url=endpoint, **keys), options
+    server.stop()

@@ -42,12 +42,16 @@ class Narrowable(Protocol):
 
 
 def with_pushdown(table: Narrowable) -> Any:
-    return frame_of_expression(ReadNarrowly(table))
+    return frame_of_expression(ReadNarrowly.of(table))
 
 
 class ReadNarrowly(expressions.Expr):
     _parameters = ["table"]  # noqa: RUF012
     table: Narrowable
+
+    @classmethod
+    def of(cls, table: Narrowable) -> Self:
+        return cls(table)  # type: ignore[no-untyped-call]
 
     @property
     def _meta(self) -> Any:
@@ -68,7 +72,7 @@ class ReadNarrowly(expressions.Expr):
         users = [user for reference in dependents[self._name] if (user := reference()) is not None]
         if all(isinstance(user, expressions.Projection) for user in [parent, *users]):
             table = table.only({name for user in [parent, *users] for name in user.columns})
-        return None if table is self.table else parent.substitute(self, ReadNarrowly(table))
+        return None if table is self.table else parent.substitute(self, ReadNarrowly.of(table))
 
     def _filtered_by(self, parent: Any) -> Narrowable:
         """A predicate that looks at other rows, as through a maximum or a shift, needs them all."""

@@ -1,21 +1,18 @@
 """Remote stores, on servers that these tests start on the loopback address."""
 
 import io
-import logging
 import re
 import tarfile
 import threading
 import traceback
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-import boto3
 import dask
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import s3fs
-from moto.server import ThreadedMotoServer
 from support import counts
 
 import mergeable as mg
@@ -31,18 +28,11 @@ def as_parquet(table, **options):
 
 
 @pytest.fixture(scope="module")
-def s3():
+def s3(s3_mock):
     """A way to put an object, and the options that reach it."""
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    (server := ThreadedMotoServer("127.0.0.1", 0, verbose=False)).start()
-    endpoint = "http://{}:{}".format(*server.get_host_and_port())
-    keys = {"aws_access_key_id": "dummy", "aws_secret_access_key": "dummy"}
-    client = boto3.client("s3", "us-east-1", endpoint_url=endpoint, **keys)
+    client, options = s3_mock
     client.create_bucket(Bucket="bucket")
-    options = {"key": "dummy", "secret": "dummy", "endpoint_url": endpoint}
-    options["client_kwargs"] = {"region_name": "us-east-1"}
-    yield lambda name, data: client.put_object(Bucket="bucket", Key=name, Body=data), options
-    server.stop()
+    return lambda name, data: client.put_object(Bucket="bucket", Key=name, Body=data), options
 
 
 def test_a_listing_is_fresh(s3):

@@ -1,6 +1,5 @@
 """Whatever befalls a job, nothing is lost or counted twice, and readers see whole versions."""
 
-import logging
 import os
 import signal
 import subprocess
@@ -9,12 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
-import boto3
 import dask
 import deltalake
 import pytest
 from killed_job import job
-from moto.server import ThreadedMotoServer
 from visits import BY, PLAN, cells, cells_of, files_in, visits, write
 
 import mergeable as mg
@@ -196,23 +193,9 @@ def test_a_store_that_was_made_anew_with_another_plan(store, tmp_path):
         store.put("a", visits(1))
 
 
-@pytest.fixture
-def s3(monkeypatch):
-    """A client of a local mock of S3, and the options that reach it."""
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    (server := ThreadedMotoServer("127.0.0.1", 0, verbose=False)).start()
-    endpoint = "http://{}:{}".format(*server.get_host_and_port())
-    keys = {"aws_access_key_id": "dummy", "aws_secret_access_key": "hush-hush"}
-    client = boto3.client("s3", "us-east-1", endpoint_url=endpoint, **keys)
+def test_on_s3(s3_mock, monkeypatch):
+    client, options = s3_mock
     client.create_bucket(Bucket="stores")
-    options = {"key": "dummy", "secret": "hush-hush", "endpoint_url": endpoint}
-    yield client, options | {"client_kwargs": {"region_name": "us-east-1"}}
-    server.stop()
-
-
-def test_on_s3(s3, monkeypatch):
-    client, options = s3
 
     def upload(name, rows):
         client.put_object(Bucket="stores", Key=f"logs/{name}", Body=rows.to_parquet())
