@@ -145,6 +145,8 @@ def _leads_back(link: str) -> bool:
 def _each_folder_once(files: list[str], notes: Notes) -> list[str]:
     """A link such as `latest` may lead to a folder that is also found under its own name."""
     real = {folder: os.path.realpath(folder) for folder in set(map(os.path.dirname, files))}
+    if len(set(real.values())) == len(real):
+        return list(dict.fromkeys(files))
     chosen: dict[tuple[str, str], str] = {}
     # The path with the fewest links wins, since a folder's own name may give a column.
     links = {folder: _count_links(Path(folder)) for folder in real}

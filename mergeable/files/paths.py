@@ -56,9 +56,8 @@ def _expand(location: str, options: Mapping[str, Any]) -> list[File]:
         several = re.search(r"[*\[]", path) or path.endswith("/") or os.path.isdir(path)
         raise NoFileError(f"{hide_secrets(location)}: no such {'files' if several else 'file'}")
     if local:
-        return [
-            _local(name, location if name == path else _shown(name, location)) for name in found
-        ]
+        shown = _shown(found, location)
+        return [_local(name, location if name == path else shown[name]) for name in found]
     outer = location.partition("::")[2] if hasattr(filesystem, "fo") else ""
     archive = find_files([outer], _options_within(outer, options))[0] if outer else None
     return [_remote(filesystem, *each, archive, location) for each in found.items()]
@@ -71,8 +70,16 @@ def _options_within(location: str, options: Mapping[str, Any]) -> Mapping[str, A
     return options.get(location.partition("://")[0], {})
 
 
-def _shown(path: str, location: str) -> str:
-    return path if os.path.isabs(location) or is_url(location) else os.path.relpath(path)
+def _shown(paths: Iterable[str], location: str) -> dict[str, str]:
+    """How messages name each file: by a relative path, if the user gave one."""
+    if os.path.isabs(location) or is_url(location):
+        return {path: path for path in paths}
+    here = os.path.join(os.getcwd(), "")  # `relpath` is slow, and most files lie below here.
+    normal = {path: os.path.normpath(path) for path in paths}
+    return {
+        path: full.removeprefix(here) if full.startswith(here) else os.path.relpath(full)
+        for path, full in normal.items()
+    }
 
 
 def _local(path: str, name: str) -> File:

@@ -92,6 +92,9 @@ class Selection:
     reader: Reader
     holdings: tuple[Holding, ...]
 
+    def __repr__(self) -> str:
+        return repr(self.reader.folder.name)
+
     def __dask_tokenize__(self) -> str:
         return self._token
 
