@@ -62,8 +62,7 @@ class File:
     @property
     def suffix(self) -> str:
         """The extension, without that of the compression."""
-        name = re.sub(r"\.(gz|bz2|xz|zst|zstd|lz4|zip)$", "", self.plain_path.lower())
-        return os.path.splitext(name)[1]
+        return os.path.splitext(without_compression(self.plain_path.lower()))[1]
 
     @contextmanager
     def open(self, *, at_length: bool = False) -> Iterator[tuple[Any, bool]]:
@@ -126,6 +125,10 @@ class File:
         opened = filesystem.open(self.path, cache_type="none")
         # In memory, all who open a file get the same object.
         return io.BytesIO(opened.getvalue()) if isinstance(opened, io.BytesIO) else opened
+
+
+def without_compression(path: str) -> str:
+    return re.sub(r"\.(gz|bz2|xz|zst|zstd|lz4|zip)$", "", path)
 
 
 def local_version(path: str) -> Version:

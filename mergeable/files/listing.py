@@ -63,6 +63,13 @@ def remote_files(filesystem: Any, path: str) -> dict[str, Any]:
     return found
 
 
+def lies_at(path: str, pattern: str) -> bool:
+    """Whether a folder or a glob would stand for a file, which need not exist."""
+    names = path.split("/")
+    parts = pattern.rstrip("/").split("/")
+    return _all_fit(names, parts) or _all_fit(names, [*parts, _ANY_DEPTH])
+
+
 def _has_wildcard(pattern: str) -> bool:
     return re.search(r"[*?\[]", pattern) is not None
 

@@ -1,7 +1,7 @@
 """Adding, replacing and taking out the sources of a store."""
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -14,7 +14,6 @@ from mergeable.store.fitting import Sketched, require_fit
 from mergeable.store.folder import protocol_of
 from mergeable.store.log import Log
 from mergeable.store.run import Compute, Run
-from mergeable.store.sketching import Batch, are_paths, sketch_files
 from mergeable.store.snapshot import Snapshot
 from mergeable.store.sources import Changes
 
@@ -33,6 +32,8 @@ def refresh(
         found = sources.compare(list_files(locations, reading.storage_options), base.sources, notes)
         if not found.arrivals:
             return found.changes
+        from mergeable.store.sketching import sketch_files  # dask takes a second to import.
+
         new = [done.get((each.name, each.stamp)) for each in found.arrivals]
         usable = [each for each in new if each is not None and each.has_types_of(base.key_types)]
         ready = {each.holding.source for each in usable}
@@ -40,13 +41,17 @@ def refresh(
             types = _types_after(base, usable)
             usable += sketch_files(run, waiting, reading, types, notes)
         done.update({(str(each.holding.source), each.holding.stamp): each for each in usable})
-        _commit(run, base, found.outdated, usable)
+        require_fit(base, found.outdated - found.renamed.keys(), usable)
+        added = [*run.renamed(base, found.renamed), *(each.holding for each in usable)]
+        run.replace(base, found.outdated, added, _types_after(base, usable))
         return found.changes
 
     return run.until_committed(attempt)
 
 
 def put(log: Log, name: str, data: Any, options: Mapping[str, Any]) -> Changes:
+    from mergeable.store.sketching import Batch, are_paths
+
     if not isinstance(name, str):
         raise BadTypeError(f"a batch's name is text, not {type(name).__name__}")
     if not name:
@@ -66,7 +71,8 @@ def put(log: Log, name: str, data: Any, options: Mapping[str, Any]) -> Changes:
         if sketched is None or not sketched.has_types_of(base.key_types):
             sketched = batch.sketch(base.key_types)
         changes = Changes([name], [], []) if earlier is None else Changes([], [name], [])
-        _commit(run, base, [name], [sketched])
+        require_fit(base, [name], [sketched])
+        run.replace(base, [name], [sketched.holding], _types_after(base, [sketched]))
         return changes
 
     return run.until_committed(attempt)
@@ -85,11 +91,6 @@ def forget(log: Log, names: Any, compute: Compute | None = None) -> list[str]:
     return sorted(gone)
 
 
-def _commit(run: Run, base: Snapshot, gone: Collection[str], new: Sequence[Sketched]) -> None:
-    require_fit(base, gone, new)
-    run.replace(base, gone, [each.holding for each in new], _types_after(base, new))
-
-
 def _types_after(base: Snapshot, new: Sequence[Sketched]) -> dict[str, Any]:
     types = {key: kind for each in new for key, kind in each.types.items()} | base.key_types
     return {key: types[key] for key in base.definition.keys if key in types}
@@ -99,13 +100,19 @@ def _reading_options(log: Log, locations: list[str], given: Mapping[str, Any]) -
     """Files that lie in the same service as the store are reached in the same way."""
     protocols = set(map(protocol_of, locations)) - {None}
     shared = {"storage_options": log.folder.options} if protocols == {log.folder.protocol} else {}
-    return {**log.definition.options, **shared, **given}
+    kept = log.definition.options
+    types = {**kept.get("types", {}), **given.get("types", {})}
+    return {**kept, **shared, **given, "types": types}
 
 
 def _texts(what: str, given: Any) -> list[str]:
     several = [given] if isinstance(given, str | os.PathLike) else given
     is_table = isinstance(given, Mapping) or hasattr(given, "columns")  # It yields its names.
+    texts = None
     with suppress(TypeError):
-        if not is_table:
-            return list(map(os.fsdecode, several))
-    raise BadTypeError(f"{what} is a path or a name, or a list of them; for rows, use put")
+        texts = None if is_table else list(map(os.fsdecode, several))
+    if texts is None:
+        raise BadTypeError(f"{what} is a path or a name, or a list of them; for rows, use put")
+    if "" in texts:  # An unset variable in a script must not stand for the current folder.
+        raise BadValueError(f"{what} has an empty name")
+    return texts

@@ -11,7 +11,7 @@ from rich import filesize
 
 from mergeable.store import layout
 from mergeable.store.log import Log
-from mergeable.store.run import Compute, Run
+from mergeable.store.run import Compute, Packing, Run
 from mergeable.store.snapshot import Holding, Snapshot
 
 
@@ -42,18 +42,13 @@ def compact(log: Log, compute: Compute | None = None) -> Compaction:
 
     def attempt(base: Snapshot) -> Compaction:
         groups = [group for group in _groups(base) if len(group) > 1]
-        members = [
-            [each for holding in group for each in base.members(holding)] for group in groups
-        ]
-        packs = run.packed(list(zip(groups, members, strict=True)), base.key_types)
+        packings = [Packing(group, _sources_in(base, group)) for group in groups]
+        packs = run.packed(packings, base.key_types)
         removed = [holding for group in groups for holding in group]
         if packs:
             run.commit(base, {}, removed, packs)
-        stamps = {holding.stamp for holding in removed}
-        members += [
-            base.members(h) for h in base.holdings if not h.source and h.stamp not in stamps
-        ]
-        dearest = max(members, key=_size, default=[])
+        old_packs = [base.members(holding) for holding in base.holdings if holding.source is None]
+        dearest = max([*old_packs, *(each.sources for each in packings)], key=_size, default=[])
         before = _files(base.holdings)
         after = before - _files(removed) + _files(packs)
         return Compaction(before, after, _files(dearest), _size(dearest))
@@ -61,11 +56,15 @@ def compact(log: Log, compute: Compute | None = None) -> Compaction:
     return run.until_committed(attempt)
 
 
+def _sources_in(base: Snapshot, holdings: Sequence[Holding]) -> list[Holding]:
+    return [source for holding in holdings for source in base.members(holding)]
+
+
 def _groups(base: Snapshot) -> list[list[Holding]]:
     """Where each source has its own range of a key, neighbours are packed, so that filters still
     skip files and full packs are left alone. Where all have the same keys, all are packed.
     """
-    shares = layout.divide(base.holdings, base.definition.keys)
+    shares = layout.divide([holding.parts for holding in base.holdings], base.definition.keys)
     if shares is None:
         return [list(base.holdings)]
     key = shares[0].key

@@ -1,7 +1,7 @@
 """Whether the cells of new sources will merge with those that a store has.
 
 A `KLL` of times does not merge with one of numbers. Such a source must be refused when it comes,
-or every later reading would fail. One cell of each source's column, its specimen, stands for all.
+or every later reading would fail. One cell of each source's column, its witness, stands for all.
 """
 
 import warnings
@@ -24,7 +24,7 @@ from mergeable.windows.timed import Timed
 
 _FIRST_LOOK = 16  # A column's first cells nearly always have values.
 
-Specimens = dict[str, bytes]
+Witnesses = dict[str, bytes]
 
 
 class Sketched(NamedTuple):
@@ -32,13 +32,13 @@ class Sketched(NamedTuple):
 
     holding: Holding
     types: KeyTypes  # These are the keys that it has values for.
-    specimens: Specimens
+    witnesses: Witnesses
 
     def has_types_of(self, known: KeyTypes) -> bool:
         return all(known.get(key, kind) == kind for key, kind in self.types.items())
 
 
-def specimens_of(table: pa.Table, plan: Any) -> Specimens:
+def witnesses_of(table: pa.Table, plan: Any) -> Witnesses:
     """Those of the columns whose sketches depend on the type of their values or times."""
     typed = [
         str(name)
@@ -60,27 +60,27 @@ def require_fit(base: Snapshot, gone: Collection[str], new: Sequence[Sketched]) 
     """Raise unless the new sources merge with each other, and with those that stay."""
     staying = [holding for name, holding in base.sources.items() if name not in gone]
     for column in base.definition.columns:
-        specimens = [
-            (each.holding.source, each.specimens[column])
+        witnesses = [
+            (each.holding.source, each.witnesses[column])
             for each in new
-            if column in each.specimens
+            if column in each.witnesses
         ]
-        if not specimens:
+        if not witnesses:
             continue
-        first, cell = _stored_specimen(base, staying, column) or specimens.pop(0)
+        first, cell = _stored_witness(base, staying, column) or witnesses.pop(0)
         total = deserialize(cell)
-        for name, cell in specimens:
+        for name, cell in witnesses:
             place = f"{name} does not fit {first}: column {column!r}"
             with naming(place), warnings.catch_warnings(action="ignore"):
                 total.merge(deserialize(cell))
 
 
-def _stored_specimen(
+def _stored_witness(
     base: Snapshot, holdings: list[Holding], column: str
 ) -> tuple[str | None, bytes] | None:
     schema = pa.schema({column: pa.binary()})
     for holding in reversed(holdings):
-        for part in filled_parts([holding]):
+        for part in filled_parts([holding.parts]):
             for most_rows in _FIRST_LOOK, None:
                 cells = read_parts(base.folder, [part], schema, most_rows=most_rows)[column]
                 if (cell := _with_values(cells)) is not None:

@@ -123,12 +123,3 @@ def protocol_of(location: str) -> str | None:
     """The scheme of a URL, or None for a path."""
     scheme = location.partition("://")[0] if storage.is_url(location) else None
     return "s3" if scheme == "s3a" else scheme
-
-
-def is_store(location: str) -> bool:
-    """Whether a location is the folder of a Delta table, as a store is."""
-    if protocol_of(location) in ("http", "https") or "::" in location or "*" in location:
-        return False
-    with storage.discreetly():
-        filesystem, root = fsspec.url_to_fs(location)
-        return bool(filesystem.isdir(f"{root}/{LOG}"))

@@ -1,11 +1,10 @@
-"""Dividing the rows of some holdings into partitions, so that each key is in only one."""
+"""Dividing the rows of some stored tables into partitions, so that each key is in only one."""
 
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
-from mergeable.store.parts import Ordinal, Part
-from mergeable.store.snapshot import Holding
+from mergeable.store.parts import Ordinal, Part, Parts
 
 PARTITION_BYTES = 2**26
 _MOST_READINGS = 3  # Ranges are no better than a shuffle if they read each part so often.
@@ -30,14 +29,14 @@ class Share(NamedTuple):
     is_null: bool = False
 
 
-def filled_parts(holdings: Iterable[Holding]) -> list[Part]:
-    return [part for holding in holdings for part in holding.parts if part.rows != 0]
+def filled_parts(tables: Iterable[Parts]) -> list[Part]:
+    return [part for parts in tables for part in parts if part.rows != 0]
 
 
-def divide(holdings: Sequence[Holding], keys: Sequence[str]) -> list[Share] | None:
+def divide(tables: Sequence[Parts], keys: Sequence[str]) -> list[Share] | None:
     """Shares that have no key in common; None if only a shuffle can bring equal keys together."""
-    parts = filled_parts(holdings)
-    if len(holdings) == 1 or sum(part.size for part in parts) <= PARTITION_BYTES:
+    parts = filled_parts(tables)
+    if len(tables) == 1 or sum(part.size for part in parts) <= PARTITION_BYTES:
         return [Share(some) for some in neighbours(parts)] or [Share([])]
     return next(filter(None, (_by_range(parts, key) for key in keys)), None)
 

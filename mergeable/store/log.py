@@ -78,7 +78,8 @@ class Log:
             definition.require_same(self.definition)
             fields = [each for each in _schema(table) if each.name in definition.keys]
             types = {each.name: own_type(each) for each in fields}
-            holdings = _holdings(pa.table(table.get_add_actions()), list(types), definition.keys)
+            files = pa.RecordBatchReader.from_stream(table.get_add_actions()).read_all()
+            holdings = _holdings(files, list(types), definition.keys)
         return Snapshot(self.folder, definition, table.version(), types, holdings)
 
     def commit_times(self) -> Iterator[tuple[int, float]]:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
 from mergeable.core.errors import FormatError, NoFileError
@@ -64,6 +63,9 @@ class Part:
                 "maxValues": {key: highs[key] for key in known},
             }
         )
+
+
+Parts = tuple[Part, ...]  # These make up one sketch table, which has no key in two rows.
 
 
 def is_ordered(kind: pa.DataType) -> bool:
@@ -132,6 +134,8 @@ def read_parts(
 
     `rows` selects by keys in their stored types.
     """
+    import pyarrow.dataset as ds  # This imports pandas.
+
     filesystem, root = folder.filesystem()
     stored = pa.schema({each.name: stored_type(each.type) for each in schema})
     paths = [f"{root}/{part.path}" for part in parts]

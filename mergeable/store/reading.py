@@ -1,4 +1,4 @@
-"""The cells of some holdings as a lazy sketch table, with one row for each key."""
+"""The cells of stored tables as a lazy sketch table, with one row for each key."""
 
 import math
 from collections.abc import Collection
@@ -10,7 +10,6 @@ import pandas as pd
 import pyarrow as pa
 from dask.tokenize import tokenize
 
-from mergeable import tables
 from mergeable.dask.frames import as_frame
 from mergeable.dask.graph import Graph
 from mergeable.dask.pushdown import Condition, with_pushdown
@@ -24,15 +23,16 @@ from mergeable.store.filters import may_meet, on_stored_keys, row_filter
 from mergeable.store.folder import Folder
 from mergeable.store.keytypes import KeyTypes
 from mergeable.store.layout import Share
-from mergeable.store.parts import read_parts
-from mergeable.store.snapshot import Holding, Snapshot, table_schema
+from mergeable.store.parts import Parts, read_parts
+from mergeable.store.snapshot import Snapshot, table_schema
+from mergeable.tables.functions import rollup as rollup_in_memory
 from mergeable.tables.keys import KeyColumns
 from mergeable.tables.writing import key_order
 
 
 def lazy_table(snapshot: Snapshot) -> Any:
     reader = Reader(snapshot.folder, snapshot.definition, snapshot.key_types)
-    return with_pushdown(Selection(reader, snapshot.holdings))
+    return with_pushdown(Selection(reader, tuple(each.parts for each in snapshot.holdings)))
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Reader:
         keys = self.definition.keys
         # Rolling up also moves windows and decays on to one time, and gives no keys their one row.
         if self.definition.has_clocks or not keys or _has_repeated_keys(table, keys):
-            table = tables.rollup(table, keys, self.columns)
+            table = rollup_in_memory(table, keys, self.columns)
         return self.sorted(table)
 
     def sorted(self, rows: pa.Table | pd.DataFrame) -> pd.DataFrame:
@@ -87,10 +87,10 @@ def _has_repeated_keys(table: pa.Table, keys: list[str]) -> bool:
 
 @dataclass(frozen=True)
 class Selection:
-    """Some rows and columns of some holdings. dask narrows it down before it asks for the frame."""
+    """Some rows and columns of stored tables. dask narrows it down before it asks for the frame."""
 
     reader: Reader
-    holdings: tuple[Holding, ...]
+    tables: tuple[Parts, ...]
 
     def __repr__(self) -> str:
         return repr(self.reader.folder.name)
@@ -102,7 +102,7 @@ class Selection:
     def _token(self) -> str:
         """A part is never changed, so its path stands for its content."""
         reader = self.reader
-        paths = [part.path for holding in self.holdings for part in holding.parts]
+        paths = [part.path for parts in self.tables for part in parts]
         return tokenize(reader.folder.location, str(reader.schema), reader.conditions, paths)
 
     def meta(self) -> pd.DataFrame:
@@ -114,12 +114,9 @@ class Selection:
         is_of_use = all(condition) and condition not in self.reader.conditions
         if not is_of_use or self.reader.definition.has_clocks:
             return self
-        holdings = (
-            replace(holding, parts=tuple(p for p in holding.parts if may_meet(p, condition)))
-            for holding in self.holdings
-        )
+        tables = (tuple(p for p in parts if may_meet(p, condition)) for parts in self.tables)
         reader = replace(self.reader, conditions=(*self.reader.conditions, condition))
-        return type(self)(reader, tuple(holding for holding in holdings if holding.parts))
+        return type(self)(reader, tuple(filter(None, tables)))
 
     def only(self, columns: Collection[Any]) -> Self:
         """The keys always stay, and so does one column of cells."""
@@ -132,13 +129,13 @@ class Selection:
     def count_partitions(self) -> int:
         if self._shares is not None:
             return len(self._shares)
-        size = sum(holding.size for holding in self.holdings)
+        size = sum(part.size for parts in self.tables for part in parts)
         return math.ceil(size / layout.PARTITION_BYTES) if self.reader.definition.keys else 1
 
     def frame(self) -> Any:
         if self._shares is not None:
             return self._frame_of(self._shares)
-        shares = list(map(Share, layout.neighbours(layout.filled_parts(self.holdings))))
+        shares = list(map(Share, layout.neighbours(layout.filled_parts(self.tables))))
         keys = self.reader.definition.keys
         count = self.count_partitions()
         merged = rollup(self._frame_of(shares), keys, self.reader.columns, split_out=count)
@@ -148,7 +145,7 @@ class Selection:
     def _shares(self) -> list[Share] | None:
         """Only a shuffle tells every partition of the latest time that a clock has seen."""
         definition = self.reader.definition
-        return layout.divide(self.holdings, [] if definition.has_clocks else definition.keys)
+        return layout.divide(self.tables, [] if definition.has_clocks else definition.keys)
 
     def _frame_of(self, shares: list[Share]) -> Any:
         graph = Graph([], "store", self._token)

@@ -3,24 +3,22 @@
 import random
 import secrets
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import pyarrow as pa
-from dask.delayed import Delayed, delayed
 
 from mergeable.store import layout
 from mergeable.store.folder import CELLS, Folder
 from mergeable.store.keytypes import KeyTypes
 from mergeable.store.log import Log, Overtaken
-from mergeable.store.parts import Part, write_part
-from mergeable.store.reading import Reader, Selection
+from mergeable.store.parts import Part, Parts, write_part
 from mergeable.store.snapshot import Holding, Snapshot, manifest_of
 
 T = TypeVar("T")
-Compute = Callable[[Delayed], Any]  # The command has its own, which shows progress.
+Compute = Callable[[Any], Any]  # It runs a `Delayed`. The command's own shows progress.
 
 _MOST_ATTEMPTS = 100
 
@@ -38,6 +36,13 @@ class Writer:
 
     def write_frame(self, frame: Any) -> Part:
         return self.write(pa.Table.from_pandas(frame, preserve_index=False))
+
+
+class Packing(NamedTuple):
+    """A pack that is to be made."""
+
+    inputs: Sequence[Holding]  # These are merged. Some may be packs themselves.
+    sources: Sequence[Holding]  # These are the sources that the inputs stand for.
 
 
 class Run:
@@ -76,7 +81,7 @@ class Run:
             others = [member for member in members if member.source not in gone]
             if len(others) < len(members):
                 removed.append(holding)
-                packs += [(others, others)] if others else []
+                packs += [Packing(inputs=others, sources=others)] if others else []
         self.commit(base, types, removed, [*self.packed(packs, base.key_types), *new])
 
     def commit(
@@ -92,24 +97,29 @@ class Run:
         self._offered |= paths
         self.log.commit(base, types, removed, added)
 
-    def packed(
-        self, packs: Sequence[tuple[Sequence[Holding], Sequence[Holding]]], types: KeyTypes
-    ) -> list[Holding]:
-        """New packs, each from the holdings to merge and the sources that those stand for."""
-        holdings = []
-        merged = self.merged([inputs for inputs, _ in packs], types)
-        for parts, (_, members) in zip(merged, packs, strict=True):
+    def packed(self, packings: Sequence[Packing], types: KeyTypes) -> list[Holding]:
+        packs = []
+        merged = self.merged([[each.parts for each in one.inputs] for one in packings], types)
+        for parts, packing in zip(merged, packings, strict=True):
             manifest = f"{self.writer.inside}/{secrets.token_hex(8)}.json"
-            self.log.folder.write(manifest, manifest_of(members))
-            holdings.append(Holding(None, manifest, parts))
-        return holdings
+            self.log.folder.write(manifest, manifest_of(packing.sources))
+            packs.append(Holding(None, manifest, parts))
+        return packs
 
-    def merged(
-        self, groups: Sequence[Sequence[Holding]], types: KeyTypes
-    ) -> list[tuple[Part, ...]]:
-        """For each group of holdings, new parts in which no key is in two rows."""
+    def renamed(self, base: Snapshot, names: Mapping[str, str]) -> list[Holding]:
+        """Some sources under new names. Delta cannot move a file to another partition."""
+        sources = [base.sources[name] for name in names]
+        copies = self.merged([[source.parts] for source in sources], base.key_types)
+        return list(map(Holding, names.values(), [source.stamp for source in sources], copies))
+
+    def merged(self, groups: Sequence[Sequence[Parts]], types: KeyTypes) -> list[Parts]:
+        """For each group of tables, one new table of their merged cells."""
         if not groups:
             return []
+        from dask.delayed import delayed
+
+        from mergeable.store.reading import Reader, Selection
+
         self.has_written = True
         reader = Reader(self.log.folder, self.log.definition, types)
         frames = [Selection(reader, tuple(group)).frame().to_delayed() for group in groups]
@@ -118,7 +128,7 @@ class Run:
         # The size of a merged table is not known beforehand, so it may have far too many parts.
         for place, parts in enumerate(results):
             if 2 * len(layout.neighbours(parts)) <= len(parts):
-                (results[place],) = self.merged([[Holding(None, "", parts)]], types)
+                (results[place],) = self.merged([[parts]], types)
         return results
 
     def _written(self) -> dict[str, int]:

@@ -31,7 +31,7 @@ from mergeable.jobs.parcels import Parcel
 from mergeable.jobs.tables import FAN_IN, Aggregation, plan_aggregation, request_for_table
 from mergeable.store import layout
 from mergeable.store.definition import Definition
-from mergeable.store.fitting import Sketched, Specimens, specimens_of
+from mergeable.store.fitting import Sketched, Witnesses, witnesses_of
 from mergeable.store.keytypes import KeyTypes
 from mergeable.store.parts import Part
 from mergeable.store.run import Run, Writer
@@ -48,7 +48,7 @@ class _Progress(NamedTuple):
 
     parcel: Parcel
     parts: list[Part]
-    specimens: Specimens
+    witnesses: Witnesses
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class _Steps:
             parcel = self.job.join([self.job.nothing(), *(each.parcel for each in earlier)])
         parts = [part for each in earlier for part in each.parts]
         return _Progress(
-            parcel, parts, {k: v for each in earlier for k, v in each.specimens.items()}
+            parcel, parts, {k: v for each in earlier for k, v in each.witnesses.items()}
         )
 
     def _written(self, progress: _Progress, parcel: Parcel) -> _Progress:
@@ -86,8 +86,8 @@ class _Steps:
             table = self.job.table([parcel])
             part = self.writer.write(table)
         rest = replace(self.job.nothing(), absent=progress.parcel.absent)
-        specimens = progress.specimens | specimens_of(table, self.job.plan)
-        return _Progress(rest, [*progress.parts, part], specimens)
+        witnesses = progress.witnesses | witnesses_of(table, self.job.plan)
+        return _Progress(rest, [*progress.parts, part], witnesses)
 
     def _naming(self) -> AbstractContextManager[None]:
         return nullcontext() if self.name is None else naming(self.name)
@@ -159,7 +159,7 @@ class Batch:
         types = {key: table[key].type for key in definition.keys}
         parts = [self._run.writer.write(table)]
         return _Progress(
-            Parcel(Sheet.empty([])), parts, specimens_of(table, definition.plan)
+            Parcel(Sheet.empty([])), parts, witnesses_of(table, definition.plan)
         ), types
 
     @cached_property
@@ -207,11 +207,11 @@ def _finished(
 ) -> list[Sketched]:
     """The sources, given by name and stamp, once no key is in two parts of any."""
     several = [result for result in results if len(result.parts) > 1]
-    groups = [[Holding(None, "", (part,)) for part in result.parts] for result in several]
+    groups = [[(part,) for part in result.parts] for result in several]
     merged = iter(run.merged(groups, types))
     sketched = []
     for (name, stamp), result in zip(sources, results, strict=True):
         parts = next(merged) if len(result.parts) > 1 else tuple(result.parts)
         own = {key: types[key] for key in types if any(part.has_values(key) for part in parts)}
-        sketched.append(Sketched(Holding(name, stamp, parts), own, result.specimens))
+        sketched.append(Sketched(Holding(name, stamp, parts), own, result.witnesses))
     return sketched

@@ -11,7 +11,7 @@ from mergeable.core.errors import FormatError, NoFileError
 from mergeable.store.definition import Definition
 from mergeable.store.folder import CELLS, Folder
 from mergeable.store.keytypes import KeyTypes
-from mergeable.store.parts import Part
+from mergeable.store.parts import Part, Parts
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Holding:
 
     source: str | None  # This is None for a pack.
     stamp: str  # This tells the versions of a source apart. For a pack it is its manifest's path.
-    parts: tuple[Part, ...]
+    parts: Parts
 
     @property
     def size(self) -> int:

@@ -11,7 +11,6 @@ from mergeable.store.compaction import Compaction
 from mergeable.store.definition import Definition
 from mergeable.store.folder import Folder
 from mergeable.store.log import Log
-from mergeable.store.reading import lazy_table
 from mergeable.store.sources import Changes
 from mergeable.windows.spans import Length
 
@@ -109,6 +108,8 @@ class Store:
         Later changes to the store do not show in it. If its rows are selected by comparing keys
         with constants, as in `table[table["day"] >= first]`, files without such keys are not read.
         """
+        from mergeable.store.reading import lazy_table  # A refresh with nothing new needs no dask.
+
         return lazy_table(self._log.read(_checked(version)))
 
     def compact(self) -> Compaction:

@@ -15,7 +15,7 @@ from killed_job import job
 from visits import BY, PLAN, cells, cells_of, files_in, visits, write
 
 import mergeable as mg
-from mergeable.store import Store, changing, log
+from mergeable.store import Store, changing, log, sketching
 
 on_posix = pytest.mark.skipif(os.name != "posix", reason="it needs fork and resource limits")
 
@@ -98,8 +98,8 @@ def test_two_jobs_with_the_same_files(store, logs, monkeypatch):
 def test_a_job_that_is_overtaken_does_not_read_its_files_again(store, logs, monkeypatch):
     rows = write(logs / "a.parquet", visits(1))
     calls = []
-    sketch_files = changing.sketch_files
-    monkeypatch.setattr(changing, "sketch_files", lambda *a: calls.append(a) or sketch_files(*a))
+    sketch_files = sketching.sketch_files
+    monkeypatch.setattr(sketching, "sketch_files", lambda *a: calls.append(a) or sketch_files(*a))
     just_before_the_commit(
         monkeypatch, lambda: store.put("b", visits(2).astype({"country": object}))
     )

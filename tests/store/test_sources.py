@@ -1,8 +1,11 @@
 """Each file and batch is counted once, as it now is."""
 
 import builtins
+import gzip
 import os
 import shutil
+import subprocess
+import sys
 import zipfile
 
 import dask
@@ -109,6 +112,40 @@ def test_moved_and_rotated_files_count_once(store, logs):
     assert cells(store.table()) == cells_of(old, new)
 
 
+def test_a_log_that_grew_before_it_was_moved_or_compressed_counts_once(store, logs):
+    visits(1).to_csv(logs / "open.csv", index=False)
+    store.refresh(logs)
+    visits(2).to_csv(logs / "open.csv", index=False, header=False, mode="a")
+    closed = (logs / "open.csv").rename(logs / "1.csv")
+    assert store.refresh(logs) == ([], [str(closed)], [])
+    (logs / "1.csv.gz").write_bytes(gzip.compress(closed.read_bytes()))
+    closed.unlink()
+    assert store.refresh(logs) == ([], [f"{closed}.gz"], [])
+    assert cells(store.table()) == cells_of(visits(1), visits(2))
+
+
+def test_a_rotated_log_that_expires_stays_counted(store, logs):
+    for day in range(5):
+        for newer, older in ("a.1.csv", "a.2.csv"), ("a.csv", "a.1.csv"):
+            if (logs / newer).exists():
+                (logs / newer).replace(logs / older)
+        visits(day).to_csv(logs / "a.csv", index=False)
+        store.refresh(logs)
+        if day == 2:
+            store.compact()
+    assert cells(store.table()) == cells_of(*map(visits, range(5)))
+
+
+def test_a_refresh_with_nothing_new_imports_neither_dask_nor_pandas(store, logs):
+    write(logs / "a.parquet", visits(1))
+    store.refresh(logs)
+    code = (
+        "import sys; from mergeable.store import Store; Store('cube').refresh('logs');"
+        "print([name for name in ('dask', 'pandas') if name in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=logs.parent) == b"[]\n"
+
+
 def test_a_copy_is_another_file_and_gets_a_note(store, logs, caplog):
     rows = write(logs / "a.parquet", visits(1))
     store.refresh(logs)
@@ -207,7 +244,7 @@ def test_a_batch_replaces_the_one_of_its_name(store, container):
 def test_a_batch_may_be_files_and_the_store_remembers_how_to_read(tmp_path, logs):
     store = Store.create(tmp_path / "cube", PLAN, BY, null="-", types={"country": "text"})
     visits(1).to_csv(logs / "a.csv", index=False, na_rep="-")
-    Store(tmp_path / "cube").refresh(logs)
+    Store(tmp_path / "cube").refresh(logs, types={"user": "int"})
     store.put("again", [logs / "a.csv"])
     assert cells(store.table()) == cells_of(visits(1), visits(1))
 
@@ -226,7 +263,9 @@ def test_forgetting(store, logs, monkeypatch):
     os.remove("1.parquet")
     assert store.forget(["1.parquet", "late [1]"]) == [str(logs / "1.parquet"), "late [1]"]
     assert cells(store.table()) == cells_of(visits(2), visits(3))
-    assert store.forget("2.*") == [str(logs / "2.parquet")]
+    store.put(elsewhere := str(logs.parent / "other" / "2.parquet"), visits(2))
+    assert store.forget("*2.*") == [str(logs / "2.parquet")]
+    assert store.forget("../*/2.parquet") == [elsewhere]
     assert store.forget(logs) == [str(logs / "3.parquet")]
     assert cells(store.table()) == {}
     assert len(store.refresh(logs).added) == 2
@@ -319,6 +358,7 @@ def test_wrong_uses_name_their_cause(store, tmp_path, logs):
         (lambda: store.table(9), "no version 9"),
         (lambda: store.table(-1), "version"),
         (lambda: store.refresh(visits(1)), "for rows, use put"),
+        (lambda: store.forget(""), "empty name"),
         (lambda: store.put("", visits(1)), "cannot be empty"),
         (lambda: store.put(1, visits(1)), "name is text"),
         (lambda: store.put("a", visits(1), null="-"), "for files"),
