@@ -27,6 +27,24 @@ from mergeable.values.murmur import murmur_hashes
 ALL = 2**63 - 1
 
 
+def sample_bounds(kept: Array, thetas: Array, confidence: float) -> Interval:
+    """Bounds on the sizes of sets that have so many hashes below their thetas.
+
+    Each distinct value is kept with probability p. So the number that were passed over, on the way
+    to the last one that was kept, has a negative binomial distribution.
+    """
+    tail = (1 - checks.fraction("confidence", confidence)) / 2
+    lower = kept.astype(np.float64)
+    upper = lower.copy()
+    inexact = np.flatnonzero(thetas < ALL)
+    kept = kept[inexact]
+    p = thetas[inexact] / ALL
+    fewest_passed = np.floor(negative_binomial_quantile(np.maximum(kept, 1), p, tail))
+    lower[inexact] += np.where(kept, fewest_passed, 0)
+    upper[inexact] += np.ceil(negative_binomial_quantile(kept + 1, p, 1 - tail))
+    return Interval(lower, upper)
+
+
 class KMVs(DistinctCounters):
     """A group is derived if it comes of an intersection or a difference. Its hashes may then show
     less than its operands showed for certain, so `least` and `excess` keep that.
@@ -80,20 +98,8 @@ class KMVs(DistinctCounters):
         return self._possible(self.states.sizes() / (self.states.thetas() / ALL))
 
     def bounds(self, confidence: float = 0.95) -> Interval:
-        """Each distinct value is kept with probability p. So the number that were passed over, on
-        the way to the last one that was kept, has a negative binomial distribution.
-        """
-        tail = (1 - checks.fraction("confidence", confidence)) / 2
         estimate = self.estimate()
-        thetas = self.states.thetas()
-        inexact = np.flatnonzero(thetas < ALL)
-        kept = self.states.sizes()[inexact]
-        p = thetas[inexact] / ALL
-        fewest_passed = np.floor(negative_binomial_quantile(np.maximum(kept, 1), p, tail))
-        most_passed = np.ceil(negative_binomial_quantile(kept + 1, p, 1 - tail))
-        lower, upper = estimate.copy(), estimate.copy()
-        lower[inexact] = np.where(kept, kept + fewest_passed, 0)
-        upper[inexact] = kept + most_passed
+        lower, upper = sample_bounds(self.states.sizes(), self.states.thetas(), confidence)
         return Interval(
             np.minimum(self._possible(lower), estimate), np.maximum(self._possible(upper), estimate)
         )
