@@ -110,12 +110,12 @@ def is_text(kind: Any) -> bool:
 
 
 def to_series(array: pa.Array, index: Any) -> Any:
-    """Numbers and times in pandas' usual dtypes; cells, lists and structs in Arrow's."""
+    """Numbers and times in pandas' usual dtypes; cells, decimals, lists and structs in Arrow's."""
     import pandas as pd
 
     if pa.types.is_null(array.type):
         array = array.cast(pa.float64())
-    if is_binary(array.type) or pa.types.is_nested(array.type):
+    if is_binary(array.type) or pa.types.is_nested(array.type) or pa.types.is_decimal(array.type):
         return pd.Series(pd.arrays.ArrowExtensionArray(array), index)
     if pa.types.is_integer(array.type) and array.null_count:
         nullable = pd.UInt64Dtype() if array.type == pa.uint64() else pd.Int64Dtype()

@@ -93,7 +93,7 @@ class Sheet:
         cells = {}
         clocks = self.clocks
         for name, column in self.cells.items():
-            opened = Cells(column, partial(self._place, name), (formats or {}).get(name))
+            opened = Cells(column, partial(self.place, name), (formats or {}).get(name))
             if opened.flat:
                 cells[name] = merge_cells(opened, numbers, identities)
             else:
@@ -103,7 +103,14 @@ class Sheet:
             opened.warn_of_doubts()
         return Sheet(keys, cells, origins, clocks)
 
-    def _place(self, name: Any, row: int) -> str:
+    def key_fields(self, count: int) -> list[Keys]:
+        """The keys as so many columns."""
+        if count == 1:
+            return [self.keys]
+        return self.keys.fields() or [Keys.of_nulls(0)] * count
+
+    def place(self, name: Any, row: int) -> str:
+        """How an error message refers to a cell."""
         partition, number = divmod(int(self.origins[row]), 2**_ROW_BITS)
         inside = f"row {number}" if number < 2**_ROW_BITS - 1 else f"key {self._key(row)!r}"
         if partition:

@@ -19,15 +19,18 @@ from mergeable.values.keys import Keys
 
 def to_table(sheet: Sheet, by: Sequence[Any], types: Sequence[Any], sort: bool = True) -> pa.Table:
     """A table whose keys have the given types, where those are not None."""
-    fields = [sheet.keys] if len(by) == 1 else sheet.keys.fields() or [Keys.of_nulls(0)] * len(by)
-    arrays = {
-        str(name): to_array(field, kind, f"the key {name!r}")
-        for name, field, kind in zip(by, fields, types, strict=True)
-    }
+    arrays = key_arrays(sheet, by, types)
     if sort and (order := key_order(arrays)) is not None:
         arrays = {name: array.take(order) for name, array in arrays.items()}
         sheet = sheet.take(arrow_numbers(order).astype(np.int64))
     return with_cells(arrays, sheet.cells)
+
+
+def key_arrays(sheet: Sheet, by: Sequence[Any], types: Sequence[Any]) -> dict[str, pa.Array]:
+    return {
+        str(name): to_array(field, kind, f"the key {name!r}")
+        for name, field, kind in zip(by, sheet.key_fields(len(by)), types, strict=True)
+    }
 
 
 def key_order(keys: dict[str, pa.Array]) -> pa.Array | None:
