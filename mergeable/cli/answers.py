@@ -1,25 +1,26 @@
-"""The command `answer`: questions for each row of a sketch table."""
+"""Questions for each row of a sketch table, and printing or saving their answers."""
 
 import ast
 import re
 from collections.abc import Container, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from mergeable import tables
-from mergeable.cli.output import Records, emit, notes_afterwards, progress
+from mergeable.cli.output import Records, emit, progress
 from mergeable.cli.publishing import check_destination, publishing, write_part
 from mergeable.cli.spreadsheets import without_formulas
-from mergeable.cli.tables import cell_formats, converted
+from mergeable.cli.tables import Target, converted
+from mergeable.cli.work import Work
 from mergeable.codec.envelope import MAGIC
 from mergeable.core.errors import BadTypeError, BadValueError, naming
 from mergeable.core.storage import hide_secrets
 from mergeable.files.file import File
 from mergeable.files.opening import open_files
 from mergeable.files.options import Options
-from mergeable.files.paths import find_files
 from mergeable.files.reader import Request, reading
 from mergeable.ingest.arrow import from_arrow
 from mergeable.ingest.columns import Column
@@ -33,6 +34,7 @@ from mergeable.tables.exported import as_cells
 from mergeable.tables.keys import text_keys
 from mergeable.tables.packing import cells_to_arrow
 from mergeable.tables.reading import cell_columns, named_fields
+from mergeable.tables.writing import key_order
 
 _LONGEST_KEY = 64  # This is the size of a SHA-512 digest.
 _QUESTION = re.compile(
@@ -69,31 +71,45 @@ class Question(NamedTuple):
         return self
 
 
-@notes_afterwards()
-def answer(
-    paths: list[str],
-    texts: list[str],
-    source: list[str] | None,
-    out: str | None,
-    as_json: bool,
-    raw: bool,
-) -> None:
-    questions = list(map(Question.parse, texts))
-    files = find_files(paths)
-    if out is not None:
-        check_destination(out, 1, files, suffixes=(".parquet", ".csv"))
-    answers = _all_answers(files, questions, cell_formats("--from", source))
-    if out is None:
-        return emit(_records(answers), as_json)
-    as_csv = out.endswith(".csv")
-    if as_csv and not raw:
+def check_target(target: Target, inputs: list[File]) -> None:
+    """Fail before the work if answers cannot be given as the flags say."""
+    if target.to:
+        raise BadValueError("--to converts sketches, so it needs -o, and no -q")
+    if target.path is not None:
+        check_destination(target.path, 1, inputs, suffixes=(".parquet", ".csv"))
+
+
+def deliver(answers: pa.Table, target: Target, estimates: Container[str] = ()) -> None:
+    """Print or save answers. The columns of `estimates` are printed without needless digits."""
+    if target.path is None:
+        return emit(_records(answers, estimates), target.as_json)
+    as_csv = target.path.endswith(".csv")
+    if as_csv and not target.raw:
         answers = without_formulas(answers)
-    with publishing(out, 1) as (place,):
+    with publishing(target.path, 1) as (place,):
         write_part(answers, place, as_csv=as_csv)
-    emit({"output": hide_secrets(out), "keys": len(answers)}, as_json)
+    emit({"output": hide_secrets(target.path), "keys": len(answers)}, target.as_json)
 
 
-def _records(table: pa.Table) -> Records:
+def answers_of_work(work: Work, keys: list[str], questions: list[Question]) -> pa.Table:
+    """The answers for a table whose other columns than `keys` are cells."""
+    return in_order(work.each_part(partial(_answers_of_part, keys, questions)), keys).flatten()
+
+
+def _answers_of_part(keys: list[str], given: list[Question], table: pa.Table, _: int) -> pa.Table:
+    cell_names = [name for name in table.column_names if name not in keys]
+    filled = table.select([name for name in cell_names if _holds_cells(table[name])])
+    return _answers(table, given or list(_usual_questions(filled)), cell_names)
+
+
+def in_order(parts: list[pa.Table], keys: list[str]) -> pa.Table:
+    """One table of some parts. Its rows follow the keys, however dask has divided them."""
+    table = _end_to_end(parts)
+    order = key_order({key: table[key].combine_chunks() for key in keys})
+    return table if order is None else table.take(order)
+
+
+def _records(table: pa.Table, estimates: Container[str]) -> Records:
     """Arrow's own conversion fails on a time beyond the year 9999."""
     columns = [
         from_arrow(whole(column)).to_list()
@@ -102,10 +118,10 @@ def _records(table: pa.Table) -> Records:
         for column in table.columns
     ]
     rows = zip(*columns, strict=True)
-    return Records(dict(zip(table.column_names, row, strict=True)) for row in rows)
+    return Records((dict(zip(table.column_names, row, strict=True)) for row in rows), estimates)
 
 
-def _all_answers(files: list[File], given: list[Question], formats: dict[str, str]) -> pa.Table:
+def answers_of_files(files: list[File], given: list[Question], formats: dict[str, str]) -> pa.Table:
     """The keys of every row, and then its answers. Those are null where a file lacks the cells."""
     questions: dict[str, Question] = {}
     cell_names = set(formats)

@@ -1,10 +1,11 @@
 """Running a pass over files: on threads, a local cluster, or the user's cluster."""
 
 import logging
+import re
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 from mergeable.cli.output import Report, notes_afterwards, progress
@@ -25,55 +26,54 @@ if TYPE_CHECKING:
     from dask.delayed import Delayed
     from distributed import Client, Future
 
+Compute = Callable[["Delayed"], Any]
 
-class Job:
-    """Some files, with the flags that say how to read them and where to run."""
+_RUNNING_FLAGS = ("workers", "scheduler", "sequential")
 
-    def __init__(self, paths: list[str], flags: dict[str, Any]) -> None:
-        flags = dict(flags)
-        self._workers = flags.pop("workers", None)
-        self._scheduler = flags.pop("scheduler", None)
-        self._sequential = flags.pop("sequential", False)
+
+def reading_options(flags: dict[str, Any]) -> dict[str, Any]:
+    """The flags that say how to read files, as the library takes them."""
+    options = {name: value for name, value in flags.items() if name not in _RUNNING_FLAGS}
+    if "types" in options:
+        options["types"] = parse_types(options["types"])
+    if "names" in options:
+        options["names"] = [name.strip() for name in options["names"].split(",")]
+    return options
+
+
+def length(text: str) -> int | str:
+    """A flag's length of time, such as 28d, or its plain number."""
+    return int(text) if re.fullmatch("-?[0-9]+", text) else text
+
+
+class Runner:
+    """Where a command's work runs, as its flags say."""
+
+    def __init__(self, flags: dict[str, Any], activity: str = "sketching") -> None:
+        self.activity = activity  # This labels the progress bar.
+        self._workers = flags.get("workers")
+        self._scheduler = flags.get("scheduler")
         self.is_local = self._workers is None and self._scheduler is None
         if self._workers is not None and self._scheduler is not None:
             raise BadValueError("give --workers or --scheduler, not both")
         if self._workers is not None:
             checks.integer("--workers", self._workers, 1)
-        if "types" in flags:
-            flags["types"] = parse_types(flags["types"])
-        if "names" in flags:
-            flags["names"] = [name.strip() for name in flags["names"].split(",")]
-        with notes_afterwards():
-            self.input = Files(find_files(paths), Options(**flags))
-        piped = [file.name for file in self.input.files if file.pipe is not None]
-        if piped and not self.is_local:
-            raise BadValueError(
-                f"workers cannot read {piped[0]}; save it to a file, or use threads"
-            )
-
-    @notes_afterwards()
-    def run(self, plan: S, request: Request | None = None) -> S:
-        request = request or request_for(plan)
-        if self.is_local:
-            graph = ThreadGraph(self.input.pieces(request))
-            last = add_sketching(graph, blank_like(plan), sequential=self._sequential)
-            with progress("sketching") as report:
-                return graph.compute(last, report)
-        from mergeable.dask.partitions import partitions_of
-        from mergeable.dask.reduction import sketch
-
-        with self.with_dask() as compute:
-            partitions = partitions_of(self.input, request, {})
-            return compute(sketch(partitions, plan, sequential=self._sequential))
 
     @contextmanager
-    def with_dask(self) -> Iterator[Callable[["Delayed"], Any]]:
+    def with_dask(self) -> Iterator[Compute]:
         """Makes the cluster, if any, the one in use. Gives a way to compute with progress."""
         if self.is_local:
-            yield _on_threads
+            yield partial(_on_threads, self.activity)
         else:
             with self._client() as client:
-                yield partial(_on_cluster, client)
+                yield partial(_on_cluster, self.activity, client)
+
+    @contextmanager
+    def with_dask_if_needed(self) -> Iterator[Compute]:
+        """As `with_dask`, but the cluster is started or joined only by the first computation."""
+        with ExitStack() as stack:
+            started = cache(lambda: stack.enter_context(self.with_dask()))
+            yield lambda lazy: started()(lazy)
 
     def _client(self) -> "Client":
         from distributed import Client
@@ -93,22 +93,55 @@ class Job:
             raise BadValueError(f"cannot reach the scheduler {self._scheduler}: {error}") from None
 
 
-def _on_cluster(client: "Client", lazy: "Delayed") -> Any:
-    with progress("sketching") as report:
+class Job(Runner):
+    """Some files, with the flags that say how to read them and where to run."""
+
+    def __init__(
+        self, paths: list[str], flags: dict[str, Any], activity: str = "sketching"
+    ) -> None:
+        super().__init__(flags, activity)
+        self._sequential = flags.get("sequential", False)
+        options = reading_options(flags)
+        with notes_afterwards():
+            self.input = Files(find_files(paths), Options(**options))
+        piped = [file.name for file in self.input.files if file.pipe is not None]
+        if piped and not self.is_local:
+            raise BadValueError(
+                f"workers cannot read {piped[0]}; save it to a file, or use threads"
+            )
+
+    @notes_afterwards()
+    def run(self, plan: S, request: Request | None = None) -> S:
+        request = request or request_for(plan)
+        if self.is_local:
+            graph = ThreadGraph(self.input.pieces(request))
+            last = add_sketching(graph, blank_like(plan), sequential=self._sequential)
+            with progress(self.activity) as report:
+                return graph.compute(last, report)
+        from mergeable.dask.partitions import partitions_of
+        from mergeable.dask.reduction import sketch
+
+        with self.with_dask() as compute:
+            partitions = partitions_of(self.input, request, {})
+            return compute(sketch(partitions, plan, sequential=self._sequential))
+
+
+def _on_cluster(activity: str, client: "Client", lazy: "Delayed") -> Any:
+    with progress(activity) as report:
         future = client.compute(lazy)
         if sys.stderr.isatty():
             _follow(future, report)
         return future.result()
 
 
-def _on_threads(lazy: "Delayed") -> Any:
+def _on_threads(activity: str, lazy: "Delayed") -> Any:
     from dask.callbacks import Callback
 
     def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
         done = len(state["finished"])
         report(done, done + sum(len(state[name]) for name in ("ready", "waiting", "running")))
 
-    with progress("sketching") as report, Callback(posttask=after_task):
+    with progress(activity) as report, Callback(posttask=after_task):
         return lazy.compute(scheduler="threads")
 
 

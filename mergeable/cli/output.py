@@ -4,7 +4,7 @@ import json
 import math
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import date, time
 from logging.handlers import BufferingHandler
@@ -99,9 +99,9 @@ def _print_table(console: Console, rows: list[dict[Any, Any]], indent: str) -> N
         numeric = all(isinstance(row.get(name, 0), int | float) for row in rows)
         heading = Text(printable(str(name)))
         table.add_column(heading, justify="right" if numeric else "left", overflow="fold")
-    own = isinstance(rows, Records)
+    items = {n for n in names if n not in rows.estimates} if isinstance(rows, Records) else ITEMS
     for row in rows:
-        texts = (cell(row[n], item=own or n in ITEMS) if n in row else "" for n in names)
+        texts = (cell(row[n], item=n in items) if n in row else "" for n in names)
         table.add_row(*map(Text, texts))
     options = console.options.update_width(console.width - len(indent))
     for line in console.render_lines(table, options, pad=False):
@@ -111,7 +111,11 @@ def _print_table(console: Console, rows: list[dict[Any, Any]], indent: str) -> N
 
 
 class Records(list[dict[Any, Any]]):
-    """Rows of the user's own data, in which every value is an item."""
+    """Rows of the user's own data, in which every value is an item, except in some columns."""
+
+    def __init__(self, rows: Iterable[dict[Any, Any]] = (), estimates: Container[str] = ()) -> None:
+        super().__init__(rows)
+        self.estimates = estimates
 
 
 def _plain(value: Any) -> Any:

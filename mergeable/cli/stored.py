@@ -22,8 +22,11 @@ ONLY = "."  # This names a file's only sketch.
 
 @notes_afterwards()
 def show(path: str, source: str | None, as_json: bool) -> None:
-    found = members(load(path, format=source))
-    emit({name: _describe(sketch) for name, sketch in found.items()}, as_json)
+    emit(descriptions(load(path, format=source)), as_json)
+
+
+def descriptions(stored: Sketch) -> dict[str, Any]:
+    return {name: _describe(sketch) for name, sketch in members(stored).items()}
 
 
 def members(stored: Sketch) -> dict[str, Any]:

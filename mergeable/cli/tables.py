@@ -1,36 +1,32 @@
-"""The commands that write sketch tables: `aggregate` and `rollup`."""
+"""Writing sketch tables, and the commands that make new ones: `aggregate` and `import-otlp`."""
 
-import json
-import re
-import secrets
 from collections.abc import Callable
-from itertools import repeat
+from functools import partial
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from mergeable import tables
 from mergeable.cli.jobs import Job
-from mergeable.cli.output import emit, notes_afterwards, progress
+from mergeable.cli.output import emit, notes_afterwards
 from mergeable.cli.publishing import check_destination, publishing, write_part
 from mergeable.cli.specs import column, parse_plan
+from mergeable.cli.work import Work
 from mergeable.core.errors import BadValueError, naming
 from mergeable.core.storage import hide_secrets
-from mergeable.files.parquet.parts import stamp
 from mergeable.files.paths import find_files
 from mergeable.ingest.names import find_columns
 from mergeable.interop.formats import cell_format
-from mergeable.jobs.inputs import FileInput, Partitions
-from mergeable.jobs.tables import FAN_IN, Rollup, plan_aggregation, plan_rollup
-from mergeable.jobs.threads import ThreadGraph
-from mergeable.tables.writing import pandas_metadata
 
 
 class Target(NamedTuple):
-    path: str
-    split_out: int
-    to: list[str] | None
-    as_json: bool
+    """What to do with a table or with answers. Without a path, answers are printed."""
+
+    path: str | None
+    split_out: int = 1
+    to: list[str] | None = None
+    as_json: bool = False
+    raw: bool = False
 
 
 @notes_afterwards()
@@ -42,20 +38,10 @@ def aggregate(
     if to := cell_formats("--to", target.to):  # A trial on empty sketches fails before the work.
         blanks = pa.table({name: [plan[name].serialize()] for name in plan})
         converted(blanks, to, tables.export_cells)
-    _write_table(Job(paths, flags), target, "aggregate", plan=plan, by=keys)
-
-
-@notes_afterwards()
-def rollup(
-    paths: list[str],
-    by: list[str],
-    columns: list[str],
-    source: list[str] | None,
-    target: Target,
-    flags: dict[str, Any],
-) -> None:
-    formats = cell_formats("--from", source)
-    _write_table(Job(paths, flags), target, "rollup", by=by, columns=columns, formats=formats)
+    job = Job(paths, flags)
+    check_destination(str(target.path), target.split_out, job.input.files)
+    work = Work.of_files(job, "aggregate", target.split_out, plan=plan, by=keys)
+    write_table(work, target, {"files": len(job.input.files)})
 
 
 @notes_afterwards()
@@ -95,49 +81,14 @@ def converted(
     return table
 
 
-def _write_table(job: Job, target: Target, verb: str, **arguments: Any) -> None:
-    """`verb` is "aggregate" or "rollup". Only a cluster or a shuffle needs dask."""
-    check_destination(target.path, target.split_out, job.input.files)
+def write_table(work: Work, target: Target, facts: dict[str, int]) -> None:
+    """Do the work and save its table. `facts` describe the input."""
+    assert target.path is not None
     to = cell_formats("--to", target.to)
     with publishing(target.path, target.split_out) as places:
-        if job.is_local and target.split_out == 1:
-            plan: Any = plan_aggregation if verb == "aggregate" else plan_rollup
-            steps, parts = plan(FileInput(job.input), **arguments)
-            rows = _write_on_threads(steps, parts, places[0], to)
-        else:
-            from dask.delayed import delayed
-
-            import mergeable.dask
-
-            with job.with_dask() as compute:
-                make = getattr(mergeable.dask, verb)
-                table = make(job.input, split_out=target.split_out, **arguments)
-                find_columns(list(to), list(table.columns))
-                writes = map(delayed(_write_frame), table.to_delayed(), places, repeat(to))
-                rows = compute(delayed(sum)(list(writes)))
-    facts = {"output": hide_secrets(target.path), "files": len(job.input.files), "keys": rows}
-    emit(facts, target.as_json)
+        rows = sum(work.each_part(partial(_write, places, to)))
+    emit({"output": hide_secrets(target.path), **facts, "keys": rows}, target.as_json)
 
 
-def _write_on_threads(steps: Rollup, parts: Partitions, place: str, to: dict[str, str]) -> int:
-    find_columns(list(to), [*steps.schema.by.names, *steps.schema.columns])
-    graph = ThreadGraph(parts.batches)
-    level = steps.add_tree(graph, FAN_IN)
-    last = graph.add("finish", lambda *parcels: steps.table(parcels), *level)
-    with progress("sketching") as report:
-        table = _as_pandas_would_write(graph.compute(last, report))
-    return write_part(converted(table, to, tables.export_cells), place)
-
-
-def _write_frame(frame: Any, place: str, to: dict[str, str]) -> int:
-    table = pa.Table.from_pandas(frame, preserve_index=False)
-    return write_part(converted(table, to, tables.export_cells), place)
-
-
-def _as_pandas_would_write(table: pa.Table) -> pa.Table:
-    """The table with a stamp, and with Arrow dtypes, so that a null key makes no floats."""
-    # pandas cannot parse the name of a type with such parameters as a decimal's or a struct's.
-    types = {each.name: each.type for each in table.schema if not re.search("[(<]", str(each.type))}
-    metadata = pandas_metadata(types)
-    metadata["attributes"] = stamp(secrets.token_hex(16), 0)
-    return table.replace_schema_metadata({"pandas": json.dumps(metadata)})
+def _write(places: list[str], to: dict[str, str], table: pa.Table, index: int) -> int:
+    return write_part(converted(table, to, tables.export_cells), places[index])

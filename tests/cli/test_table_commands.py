@@ -28,20 +28,9 @@ ROWS = pd.DataFrame(
 BUILD = "aggregate rows.csv -s users=hll(user) -s ms=kll(ms) --by day --by zip"
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture(autouse=True)
+def rows(run):
     ROWS.to_csv("rows.csv", index=False)
-
-    def run(line, fails=False):
-        monkeypatch.setattr(sys, "argv", ["mergeable", *line.split()])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        printed = capsys.readouterr()
-        assert bool(stop.value.code) == fails, printed.err
-        return printed.err if fails else printed.out
-
-    return run
 
 
 @pytest.mark.parametrize(

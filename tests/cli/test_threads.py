@@ -49,7 +49,7 @@ for line in {lines}:
     try:
         main(line.split())
     except SystemExit as done:
-        loaded = sys.modules.keys() & {{"dask", "distributed", "pandas", "polars"}}
+        loaded = sys.modules.keys() & {{"dask", "deltalake", "distributed", "pandas", "polars"}}
         assert not done.code and not loaded, (line, loaded)
 """
     python(code)
