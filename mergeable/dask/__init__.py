@@ -4,6 +4,7 @@ Importing this module also gives pandas and dask Series and DataFrames the `.ske
 """
 
 from mergeable.dask import accessor as _accessor  # noqa: F401
+from mergeable.dask.cohorts import funnel, retention
 from mergeable.dask.components import connected_components
 from mergeable.dask.groupby import aggregation
 from mergeable.dask.matching import maximal_matching
@@ -16,8 +17,10 @@ __all__ = [
     "aggregation",
     "connected_components",
     "exact_heavy_hitters",
+    "funnel",
     "maximal_matching",
     "moment",
+    "retention",
     "rollup",
     "sketch",
 ]

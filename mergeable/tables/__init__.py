@@ -10,7 +10,18 @@ Each function takes pandas, Polars, Arrow or DuckDB data, and returns Arrow. A c
 [2.0, 1.0]
 """
 
+from mergeable.tables.cohorts import funnel, retention
 from mergeable.tables.functions import aggregate, combine, export_cells, import_cells, query, rollup
 from mergeable.tables.otlp import read_otlp
 
-__all__ = ["aggregate", "combine", "export_cells", "import_cells", "query", "read_otlp", "rollup"]
+__all__ = [
+    "aggregate",
+    "combine",
+    "export_cells",
+    "funnel",
+    "import_cells",
+    "query",
+    "read_otlp",
+    "retention",
+    "rollup",
+]
