@@ -122,6 +122,14 @@ CONTESTS = [
         blocked_histogram,
         None,
     ),
+    (
+        mg.Moments(),
+        "sum",
+        "floats",
+        "pandas agg",
+        lambda x: pd.Series(x).agg(["count", "sum", "mean", "var", "min", "max"]),
+        1,
+    ),
     (mg.Tidemark(), "n", "zipf", "pandas nunique", lambda x: pd.Series(x).nunique(), None),
     (mg.Morris(), "n", "floats", "pandas count", lambda x: pd.Series(x).count(), None),
 ]

@@ -14,6 +14,7 @@ FLAT = {
     "HyperLogLog": mg.HyperLogLog(),
     "KMV": mg.KMV(),
     "KLL": mg.KLL(),
+    "Moments": mg.Moments(),
     "MisraGries": mg.MisraGries(),
     "Reservoir": mg.Reservoir(),
     "CountMin": mg.CountMin(),
@@ -32,6 +33,23 @@ def bundle_race(groups):
         return grouped["id"].nunique(), grouped["x"].quantile(0.5)
 
     return Race(f"Bundle and to_pandas, {groups:,} keys", ours, {"pandas, exact": exact}, N, 1)
+
+
+def moments_race(column, groups):
+    plan = mg.Moments().on(column, by="g")
+    queries = ["count", "sum", "mean", "variance", "std", "min", "max"]
+
+    def ours():
+        grouped = plan.empty().update(frame(groups))
+        return [grouped.to_pandas(query) for query in queries]
+
+    def exact():
+        names = ["var" if query == "variance" else query for query in queries]
+        return frame(groups).groupby("g")[column].agg(names)
+
+    kind = "floats" if column == "x" else "integers"
+    name = f"Moments of {kind}, all seven answers, {groups:,} keys"
+    return Race(name, ours, {"pandas, exact": exact}, N, 1)
 
 
 @cache
@@ -123,6 +141,7 @@ ADAPTED = {
 
 def rows():
     yield from map(bundle_race, (1000, 100_000))
+    yield from (moments_race(column, groups) for column in ("x", "id") for groups in (1000, MANY))
     for name in FLAT:
         limit = 150 if name in ("HyperLogLog", "KMV") else 300
         cost = partial(lambda name, step: engine_costs(name)[step], name)

@@ -27,6 +27,7 @@ OF_VALUES = [
     (mg.Morris(seed=0), FLAT),
     (mg.KLL(), FLAT),
     (mg.DDSketch(), FLAT),
+    (mg.Moments(), FLAT),
     (mg.BloomFilter(10 * N), FLAT),
     (mg.StableSketch(1, 31), FLAT),
     (mg.Inversions(), FLAT),

@@ -288,6 +288,15 @@ def hard_slope(shape, seed):
     return relative(fit.coefficients()[0], None, joint / spread) if spread else (0.0, None)
 
 
+def hard_variance(shape, seed):
+    """The values are floats. The truth is from sums of integers, which are exact."""
+    values = hard.values(shape, SIZE, seed).astype(float)
+    whole = np.array(list(map(int, values)), object)
+    spread = SIZE * (whole * whole).sum() - whole.sum() ** 2
+    variance = built(mg.Moments(), values, 16).variance(0)
+    return relative(variance, None, spread / SIZE**2) if spread else (variance, None)
+
+
 # Each is a function of an input's name and a seed.
 HARD = {
     "HyperLogLog(10)": partial(hard_distinct, partial(mg.HyperLogLog, 10)),
@@ -299,6 +308,7 @@ HARD = {
     "MisraGries(100)": partial(hard_count, mg.MisraGries, (100,)),
     "StableSketch(2, 31)": hard_norm,
     "LeastSquares, the slope": hard_slope,
+    "Moments, the variance": hard_variance,
 }
 
 # Each trial, the error that theory gives it, and whether the sketch merges.

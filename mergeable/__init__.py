@@ -24,6 +24,7 @@ else:
         "HyperLogLog": "distinct.hyperloglog",
         "KLL": "quantiles.kll",
         "KMV": "distinct.kmv",
+        "Moments": "moments",
         "deserialize": "protocol.storing",
         "load": "_loading",
         "merge": "protocol.sketch",

@@ -29,6 +29,7 @@ from mergeable.frequency.recovery import SparseRecovery
 from mergeable.graphs.forest import SpanningForest
 from mergeable.graphs.matching import Matching
 from mergeable.graphs.spanner import Spanner
+from mergeable.moments import Moments
 from mergeable.protocol.sketch import Sketch, merge
 from mergeable.protocol.storing import deserialize
 from mergeable.quantiles.ddsketch import DDSketch
@@ -77,6 +78,7 @@ __all__ = [
     "LeastSquares",
     "Matching",
     "MisraGries",
+    "Moments",
     "Morris",
     "NotMergeableError",
     "PrioritySample",

@@ -41,6 +41,7 @@ EXACT = [
     (mg.SparseRecovery(), lambda s: dense(s.recover()), dense),
     (mg.KLL(), lambda s: s.rank(ITEMS), cumulative),
     (mg.DDSketch(), lambda s: s.rank(np.add(ITEMS, 0.5)), cumulative),
+    (mg.Moments(), lambda s: (s.count, s.sum), lambda c: (c.total(), np.dot(ITEMS, dense(c)))),
     (mg.Reservoir(seed=0), sampled_weights, dense),
     (mg.DistinctSample(), lambda s: dense(s.counts()), dense),
     (mg.UniverseSample(1.0), lambda s: dense(s.counts()), dense),

@@ -62,6 +62,7 @@ EDGES = [
 ]
 REALS = [0.0, -1.0, 5e-324, 0.5, 1e308, float("inf"), float("nan")]
 QUERIES = [["estimate"], ["bounds"], ["quantile", 0.5], ["top"], ["sample"], ["estimate", 1]]
+QUERIES += [["count"], ["sum"], ["mean"], ["std"], ["min"]]
 OTHERS = [None, True, "", "1h", "KMV", "Bundle", b"", [], {}, np.zeros(0), np.arange(3)]
 
 
@@ -133,6 +134,10 @@ def ask_everything(sketch):
     sketch._repr_html_()
     sketch = getattr(sketch, "sketch", sketch)
     for name in set(dir(sketch)).difference(dir(mg.Sketch), ["from_error", "jaccard", "inner"]):
+        if isinstance(sketch, mg.Moments) and name == "sum":
+            with suppress(mg.SketchError):  # Points in time have none.
+                repr(sketch.sum)
+            continue
         if name.startswith("_") or not callable(query := getattr(sketch, name)):
             continue
         required = [p for p in inspect.signature(query).parameters.values() if p.default is p.empty]

@@ -4,7 +4,7 @@ import re
 
 from support import ROOT
 
-FAMILIES = ["distinct", "frequency", "quantiles", "sampling", "graphs", "sequences"]
+FAMILIES = ["distinct", "frequency", "quantiles", "moments", "sampling", "graphs", "sequences"]
 # From the bottom. A module imports from its own part, and from lower layers.
 LAYERS = [
     ["_processor"],

@@ -75,6 +75,7 @@ MEMBERS = {
     "hll": Member(mg.HyperLogLog().on("u"), "hll(u)", ("nulls",), lambda g, _: g["u"].isna().sum()),
     "kll": Member(mg.KLL().on("x"), "kll(x)", ("quantile", 0.5), median),
     "dd": Member(mg.DDSketch().on("x"), "dd-sketch(x)", ("n",), lambda g, _: g["x"].count()),
+    "sum": Member(mg.Moments().on("x"), "moments(x)", ("sum",), lambda g, _: g["x"].sum()),
     "top": Member(
         mg.MisraGries().on("u"), "misra-gries(u)", ("estimate", 1), lambda g, _: (g["u"] == 1).sum()
     ),

@@ -10,11 +10,12 @@ import pyarrow as pa
 
 from mergeable.compose.bundle import Bundle
 from mergeable.compose.composite import unbound
-from mergeable.compose.groups.base import Groups
+from mergeable.compose.groups.keyed import Keyed
 from mergeable.core.arrays import Array, objects
 from mergeable.core.interval import Interval
 from mergeable.engine.ordering import canonical_order
 from mergeable.ingest.ordinals import Ordinals, Scale, ScaledValues
+from mergeable.moments.answers import Measures
 from mergeable.sampling.schema import series
 from mergeable.values.keys import Keys
 from mergeable.values.kinds import Kind
@@ -23,17 +24,22 @@ from mergeable.values.styles import style
 _CLOCKED = (Kind.TIMESTAMP, Kind.INSTANT, Kind.DURATION)
 
 
-def answers_by_key(keys: Keys, groups: Groups, query: Any, arguments: tuple[Any, ...]) -> Any:
+def answers_by_key(keyed: Keyed, query: Any, arguments: tuple[Any, ...]) -> Any:
     """`Grouped.to_pandas`."""
+    groups = keyed.groups
     name = query if isinstance(query, str) else None
-    answers = groups.answer(name, *arguments) if name and keys.size else None
+    answers = groups.answer(name, *arguments) if name and len(keyed) else None
     if answers is None:
         ask, given = (ask_by_name, (name, *arguments)) if name else (query, arguments)
-        result = _from_objects([ask(unbound(groups.sketch(g)), *given) for g in range(keys.size)])
+        result = _from_objects([ask(unbound(groups.sketch(g)), *given) for g in range(len(keyed))])
     else:
         result = _from_columns(answers)
-    order = canonical_order(keys)
-    result = result.take(order).set_axis(key_index(keys.take(order)))
+    if keyed.labels is None:  # Sorting the keys costs more than most answers do.
+        keys = keyed.table.keys()
+        order = canonical_order(keys)
+        keyed.labels = order, key_index(keys.take(order))
+    order, index = keyed.labels
+    result = result.take(order).set_axis(index.copy())
     result = result.rename(name) if result.ndim == 1 else result
     with suppress(TypeError):  # pandas cannot compare every mix of keys.
         result = result.sort_index(kind="stable")
@@ -133,6 +139,10 @@ def _from_columns(answers: Any) -> Any:
             return scaled_series(answers)
         columns = [scaled_series(answers._replace(codes=codes)) for codes in answers.codes.T]
         return pd.DataFrame(dict(enumerate(columns)), range(len(answers.codes)))
+    if isinstance(answers, Measures):
+        array = answers.to_arrow() if answers.scale.kind else pa.array(answers.values)
+        nullable = {pa.int64(): pd.Int64Dtype()} if array.null_count else {}
+        return _as_pandas_would(array.to_pandas(types_mapper=nullable.get))
     if isinstance(answers, np.ndarray):
         return pd.Series(answers) if answers.ndim == 1 else pd.DataFrame(answers)
     items, ends = answers.to_list(), answers.bounds.tolist()  # Each group has a list.

@@ -1,6 +1,6 @@
 """The columns and dtypes of a lazy sketch table, which dask must know before anything runs."""
 
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from itertools import starmap
 from typing import Any
@@ -16,7 +16,7 @@ from mergeable.dask.partitions import partitions_of
 from mergeable.files.reader import Request
 from mergeable.jobs.describing import Schema
 from mergeable.jobs.inputs import Input, Numbered, Partitions, T
-from mergeable.tables.arrow import arrow_type, is_binary
+from mergeable.tables.arrow import arrow_type
 
 Dtypes = dict[Any, Any]  # This has pandas' dtype for each column, in order.
 CELL = pd.ArrowDtype(pa.binary())
@@ -38,12 +38,8 @@ class DaskInput(Input):
     def stated_types(self, by: list[Any]) -> dict[Any, pa.DataType | None]:
         return {name: arrow_type(dtype) for name, dtype in self._stated_dtypes(by).items()}
 
-    def stated_cell_columns(self, by: list[Any], foreign: Container[Any]) -> list[Any]:
-        dtypes = self._data.dtypes if isinstance(self._data, dd.DataFrame) else {}
-        types = {name: arrow_type(dtype) for name, dtype in dtypes.items() if name not in by}
-        if None in types.values() or not any(map(is_binary, types.values())):
-            return []
-        return [name for name, kind in types.items() if is_binary(kind) or name in foreign]
+    def stated_columns(self) -> Dtypes:
+        return dict(self._data.dtypes) if isinstance(self._data, dd.DataFrame) else {}
 
     def dtypes(self, schema: Schema) -> Dtypes:
         """Those of a table made from this data."""

@@ -68,7 +68,7 @@ class Specimens(dict[Any, Any]):
                 rows = meta_nonempty(empty_like(wanted))
                 if all(map(_tells_its_values, rows.dtypes)):
                     with suppress(SketchError):
-                        yield _built(rows[:1], plan, name)
+                        yield _built(_with_nanoseconds(rows[:1]), plan, name)
             yield from _in_first(parts.batches, _built, plan, name)
 
         return Specimens(find)
@@ -146,6 +146,15 @@ def _first_cells(batch: Any, name: Any, formats: Formats) -> pa.Array:
         values = first.values.select([name]).fields[0].as_text().keys()
         values = values.take(np.flatnonzero(values.all_kinds())[:_CELLS])
     return cells_to_arrow(Cells(values, "row {}".format, formats.get(name)).imported())
+
+
+def _with_nanoseconds(rows: Any) -> Any:
+    """Answers have nanoseconds only if some value does, and dask makes up whole days."""
+    rows = rows.copy()
+    for place, dtype in enumerate(rows.dtypes):
+        if dtype.kind in "Mm" and getattr(arrow_type(dtype), "unit", None) == "ns":
+            rows.isetitem(place, rows.iloc[:, place] + np.timedelta64(1, "ns"))
+    return rows
 
 
 def _tells_its_values(dtype: Any) -> bool:

@@ -20,6 +20,7 @@ class Weights(Enum):
     SIGNED_COUNTS = "signed counts"
     REALS = "reals"  # These are finite and not negative.
     SIGNED_REALS = "signed reals"
+    COUNTS_OR_REALS = "counts or reals"  # These are as `REALS`, but integers stay integers.
 
     @property
     def whole(self) -> bool:
@@ -32,6 +33,9 @@ class Weights(Enum):
 
 def as_weights(column: Column, rule: Weights) -> tuple[Array, float]:
     """A column without nulls as int64 or float64, as the rule says, and its largest size."""
+    if rule is Weights.COUNTS_OR_REALS:
+        are_floats = as_numbers(column, "weights").dtype.kind == "f"
+        return as_weights(column, Weights.REALS if are_floats else Weights.COUNTS)
     numbers = as_numbers(column, "weights", prefer_float=not rule.whole)
     low = numbers.min().item()
     high = numbers.max().item()

@@ -15,7 +15,8 @@ from mergeable.ingest.columns import Column
 from mergeable.jobs.inputs import Input, Numbered, Partitions, origin
 from mergeable.tables.arrow import arrow_type, is_binary, is_text, to_array
 from mergeable.tables.keys import KeyColumns
-from mergeable.tables.reading import cell_columns, named_fields
+from mergeable.tables.measures import note_measures
+from mergeable.tables.reading import cell_columns, column_dtypes
 
 _PEEK_ROWS = 2**17
 _WAVE_GROWTH = 8  # Each look takes in so many times the partitions of the one before.
@@ -36,14 +37,14 @@ class _Findings:
     stated_types: dict[Any, pa.DataType] = field(default_factory=dict)
     seen_types: dict[Any, pa.DataType] = field(default_factory=dict)
     columns: list[Any] = field(default_factory=list)  # These hold cells.
-    all_columns: list[Any] = field(default_factory=list)
+    dtypes: dict[Any, Any] = field(default_factory=dict)  # These are those of all columns.
     has_rows: bool = False
 
     def extend(self, later: "_Findings") -> None:
         self.stated_types = later.stated_types | self.stated_types
         self.seen_types = later.seen_types | self.seen_types
         self.columns = list(dict.fromkeys([*self.columns, *later.columns]))
-        self.all_columns = self.all_columns or later.all_columns
+        self.dtypes = self.dtypes or later.dtypes
         self.has_rows |= later.has_rows
 
 
@@ -83,7 +84,7 @@ class _Search:
         found = _Findings(has_rows=bool(len(block)))
         if self.needs_columns:
             found.columns = cell_columns(block, self.by, self.foreign)
-            found.all_columns = list(named_fields(block).names or ())
+            found.dtypes = column_dtypes(block)
         keys = block.select(self.untyped)
         for name, column, dtype in zip(self.untyped, keys.fields, keys.dtypes, strict=True):
             stated = arrow_type(dtype)
@@ -100,19 +101,36 @@ def describe(
 ) -> Schema:
     """The schema of a table with the keys `by` and the columns `names`, or else those of `data`."""
     stated = data.stated_types(by)
-    names = names or data.stated_cell_columns(by, foreign)
+    are_named = bool(names)
+    dtypes = {} if are_named else data.stated_columns()
+    names = names or _stated_cell_columns(dtypes, by, foreign)
     search = _Search(by, [name for name in by if name not in stated], not names, foreign)
     findings = []
     if search.untyped or search.needs_columns:
         findings = [search.in_partitions(data, *each) for each in _alike_partitions(parts, search)]
     names = names or list(dict.fromkeys(name for found in findings for name in found.columns))
+    for found in findings:
+        dtypes |= found.dtypes
     if not names:
-        seen = list(dict.fromkeys(name for found in findings for name in found.all_columns))
+        seen = list(dtypes)
         raise BadValueError(f"no column of {seen} holds sketches, as bytes; name one with columns=")
+    if not are_named:  # The name of a folder gives a key, although it comes after the cells.
+        folders = {name for reader in parts.readers for name in reader.folder_columns()}
+        note_measures(dtypes, {*by, *folders}, names)
     types = {name: _key_type(name, findings) for name in search.untyped}
     as_text = [name for name, kind in types.items() if parts.readers and is_text(kind)]
     key_types = tuple(map((stated | types).get, by))
     return Schema(KeyColumns(tuple(by), tuple(as_text)), key_types, tuple(names))
+
+
+def _stated_cell_columns(
+    dtypes: dict[Any, Any], by: list[Any], foreign: Container[Any]
+) -> list[Any]:
+    """The columns of cells, if the dtypes alone tell them."""
+    types = {name: arrow_type(dtype) for name, dtype in dtypes.items() if name not in by}
+    if None in types.values() or not any(map(is_binary, types.values())):
+        return []
+    return [name for name, kind in types.items() if is_binary(kind) or name in foreign]
 
 
 def _alike_partitions(parts: Partitions, search: _Search) -> list[tuple[Numbered, _Findings]]:

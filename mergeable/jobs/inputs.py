@@ -1,7 +1,7 @@
 """The data of a job, and what the job needs from it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Sequence
 from itertools import starmap
 from typing import Any, NamedTuple, TypeVar
 
@@ -38,9 +38,9 @@ class Input(ABC):
         """The types of those keys that have one before any partition is read."""
         return {}
 
-    def stated_cell_columns(self, by: list[Any], foreign: Container[Any]) -> list[Any]:
-        """The columns of cells, if those are known before any partition is read."""
-        return []
+    def stated_columns(self) -> dict[Any, Any]:
+        """Every column's dtype, if those are known before any partition is read."""
+        return {}
 
 
 class FileInput(Input):

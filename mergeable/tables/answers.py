@@ -18,6 +18,7 @@ from mergeable.core.errors import BadTypeError, BadValueError, naming
 from mergeable.core.interval import Interval
 from mergeable.frequency.heavy import HeavyHitters
 from mergeable.ingest.ordinals import Scale, ScaledValues
+from mergeable.moments.answers import Measures
 from mergeable.protocol.sketch import Sketch
 from mergeable.tables.arrow import to_array, whole
 from mergeable.tables.cells import Cells, span
@@ -25,6 +26,7 @@ from mergeable.tables.merging import split
 from mergeable.values.kinds import Kind
 
 _NO_QUERIES = ("add", "update", "merge", "save")
+_INTEGER = pa.int64()
 
 
 def answer_cells(cells: Cells, name: str, arguments: tuple[Any, ...]) -> pa.Array:
@@ -37,8 +39,9 @@ def answer_cells(cells: Cells, name: str, arguments: tuple[Any, ...]) -> pa.Arra
         parts += [(rows, _answers(cells, rows, name, arguments)) for rows in cells.pieces(alike)]
     if not parts:
         return pa.nulls(cells.size)
+    durations = next((array.type for _, array in parts if pa.types.is_duration(array.type)), None)
     try:
-        tables = [pa.table({"answer": array}) for _, array in parts]
+        tables = [pa.table({"answer": with_zeros_as(array, durations)}) for _, array in parts]
         answers = whole(pa.concat_tables(tables, promote_options="permissive")["answer"])
     except pa.ArrowException as error:
         raise BadTypeError(f"the answers to {name} have no common type: {error}") from None
@@ -47,6 +50,14 @@ def answer_cells(cells: Cells, name: str, arguments: tuple[Any, ...]) -> pa.Arra
     places = np.full(cells.size, -1)
     places[np.concatenate([rows for rows, _ in parts])] = np.arange(len(answers))
     return answers.take(pa.array(places, mask=places < 0))
+
+
+def with_zeros_as(answers: pa.Array, kind: pa.DataType | None) -> pa.Array:
+    """The sum of no values is the integer zero. Among sums of durations, it is a duration."""
+    may_be_empty_sums = kind is not None and pa.types.is_duration(kind) and answers.type == _INTEGER
+    if may_be_empty_sums and not answers.drop_null().to_numpy().any():
+        return answers.cast(kind)
+    return answers
 
 
 def _answers(cells: Cells, rows: Array, name: str, arguments: tuple[Any, ...]) -> pa.Array:
@@ -78,6 +89,8 @@ def _ask(cells: Cells, row: int, name: str, arguments: tuple[Any, ...]) -> Any:
 def _from_columns(answers: Any) -> pa.Array:
     if isinstance(answers, Interval):
         return pa.StructArray.from_arrays(list(map(_from_columns, answers)), answers._fields)
+    if isinstance(answers, Measures):
+        return answers.to_arrow()
     if isinstance(answers, np.ndarray):
         return _shaped(pa.array(answers.ravel(), from_pandas=True), answers.shape)
     if isinstance(answers, ScaledValues):

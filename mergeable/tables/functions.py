@@ -17,6 +17,7 @@ from mergeable.tables.building import Builder, as_plan, blank_cells
 from mergeable.tables.cells import Cells
 from mergeable.tables.combining import combine_cells
 from mergeable.tables.keys import KeyColumns
+from mergeable.tables.measures import note_measures
 from mergeable.tables.packing import cells_to_arrow, sketch_cells
 from mergeable.tables.reading import SheetReader, key_types
 from mergeable.tables.sheet import (
@@ -59,8 +60,9 @@ def rollup(table: Any, by: Any = None, columns: Any = None, *, formats: Any = No
     """Merge the cells of the rows that have equal keys, or without `by`, of all rows.
 
     `columns` names the cells; by default, every binary column, or if there is none, those that hold
-    cells as text. Others are left out. Null cells are skipped. A cell that is damaged or does not
-    merge is an error that names its column and row.
+    cells as text. Others are left out, with a note if they look like measures: keep those as
+    `Moments`. Null cells are skipped. A cell that is damaged or does not merge is an error that
+    names its column and row.
 
     Theta and HLL cells from other systems are recognised. For other foreign cells, `formats` says
     what each column has, as in `{"latency": "kll:float64"}`. The result's cells are ours.
@@ -73,6 +75,7 @@ def rollup(table: Any, by: Any = None, columns: Any = None, *, formats: Any = No
         raise next(iter(reader.absent.values()))
     if reader.absent is not None:
         require_formatted(reader.formats, list(sheet.cells))
+    note_measures(reader.dtypes, by, sheet.cells)
     return to_table(sheet if by else sheet.or_one_row({}), by, reader.key_types)
 
 

@@ -1,11 +1,15 @@
 """From a sketch table in any container to a sheet."""
 
 from collections.abc import Container, Iterator, Sequence
+from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from mergeable.core.errors import BadTypeError, BadValueError, MissingError
+from mergeable.core.arrays import Array
+from mergeable.core.errors import BadTypeError, BadValueError, MissingError, SketchError
 from mergeable.ingest.batches import Reader
 from mergeable.ingest.columns import Column
 from mergeable.ingest.names import no_such_column
@@ -17,6 +21,7 @@ from mergeable.tables.keys import KeyColumns
 from mergeable.tables.sheet import Formats, Sheet, origin_of, require_formatted, roll_together
 
 _WHOLE = 2**40  # So many rows at a time make a table that is in memory one block.
+_NUMBER_TYPES = {int: pa.int64(), float: pa.float64(), Decimal: pa.float64()}
 
 
 class SheetReader:
@@ -44,6 +49,7 @@ class SheetReader:
         # These are the named columns that every block lacks. It is None until a block has come.
         self.absent: dict[Any, MissingError] | None = None
         self.left_out: list[Any] = []  # These columns hold bytes, but were not named.
+        self.dtypes: dict[Any, Any] = {}  # Without `columns`, these are those of the first block.
 
     def rolled_up(self, table: Any) -> Sheet:
         """One row for each key."""
@@ -71,6 +77,7 @@ class SheetReader:
         """The columns of cells that a block has."""
         if not self._columns:
             self.absent = {}
+            self.dtypes = self.dtypes or column_dtypes(block)
             return required_cell_columns(block, self._by.names, self.formats)
         lacking = _lacking(block, self._columns)
         earlier = lacking if self.absent is None else self.absent
@@ -101,6 +108,19 @@ def named_fields(block: Column) -> Table:
     if (table := block.table()) is None or table.names is None:
         raise BadTypeError("expected a table with named columns")
     return table
+
+
+def column_dtypes(block: Column) -> dict[Any, Any]:
+    """Each column's dtype. One that states none, or is a file's text, goes by its first value."""
+    table = named_fields(block)
+    dtypes = dict(zip(table.names or (), table.dtypes, strict=True))
+    for name, field in zip(table.names or (), table.fields, strict=True):
+        if arrow_type(dtypes[name]) is None or field.as_text() is not field:
+            dtypes[name] = None
+            with suppress(SketchError, IndexError):  # It holds anything at all, or only nulls.
+                first = field.as_written().values_at(_first_rows(field, 1))[0]
+                dtypes[name] = _NUMBER_TYPES.get(type(first))
+    return dtypes
 
 
 def cell_columns(block: Column, by: Sequence[Any], foreign: Container[Any] = ()) -> list[Any]:
@@ -139,6 +159,10 @@ def _holds_exported_cells(column: Column, kind: Any) -> bool:
 
 def _first(column: Column, count: int) -> list[Any]:
     """The first values that are not null."""
+    rows = _first_rows(column, count)
+    return column.as_text().values_at(rows) if len(rows) else []
+
+
+def _first_rows(column: Column, count: int) -> Array:
     missing = column.missing()
-    rows = np.arange(len(column)) if missing is None else np.flatnonzero(~missing)
-    return column.as_text().values_at(rows[:count]) if len(rows) else []
+    return (np.arange(len(column)) if missing is None else np.flatnonzero(~missing))[:count]

@@ -274,6 +274,37 @@ _QUANTILES = [
     _with_defaults(mg.DDSketch, [*QUANTILES, ("histogram",)], columns=reals),
 ]
 
+_OF_TIMES = [("count",), ("mean",), ("std",), ("min",), ("max",)]
+_MOMENTS = [
+    Subject(
+        "Moments(of floats)",
+        mg.Moments,
+        [*_OF_TIMES, ("sum",), ("variance",), ("variance", 0)],
+        reals,
+        weights="reals",
+        kinds=[*kinds.INTEGERS, *kinds.FLOATS, *kinds.DECIMALS],
+        every_container=True,
+        all_groups_at_once=True,
+    ),
+    Subject(
+        "Moments(of integers)",
+        mg.Moments,
+        [*_OF_TIMES, ("sum",)],
+        weights="counts",
+        kinds=list(kinds.DURATIONS),
+        all_groups_at_once=True,
+    ),
+    Subject(
+        "Moments(of times)",
+        mg.Moments,
+        _OF_TIMES,
+        kinds=list(kinds.TIMES),
+        every_container=True,
+        long_stream=True,
+        all_groups_at_once=True,
+    ),
+]
+
 _VECTORS_AND_SEQUENCES = [
     Subject(
         "StableSketch(1, 21, seed=7)",
@@ -467,6 +498,7 @@ SUBJECTS = [
     *_DISTINCT_COUNTERS,
     *_FREQUENCIES,
     *_QUANTILES,
+    *_MOMENTS,
     *_VECTORS_AND_SEQUENCES,
     *_SAMPLES,
     *_WINDOWS,

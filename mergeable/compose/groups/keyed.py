@@ -1,6 +1,7 @@
 """`Groups` together with the key of each."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -70,6 +71,7 @@ class Keyed:
     def _confirm(self) -> None:
         self._size = len(self.table)
         self._styles = self.table.styles
+        self.labels: Any = None  # `to_pandas` keeps the keys' order and their index here.
 
     def _undo(self) -> None:
         if len(self.table) > self._size:

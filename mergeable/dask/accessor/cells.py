@@ -15,6 +15,7 @@ from mergeable.dask.private import empty_like
 from mergeable.dask.schema import CELL
 from mergeable.dask.specimens import answer_type, widened
 from mergeable.interop.formats import cell_format
+from mergeable.tables.answers import with_zeros_as
 from mergeable.tables.arrow import to_series
 
 _NEEDS_KEYS = "cells are paired by their index, but {}; call set_index with the keys first"
@@ -32,7 +33,9 @@ def query(cells: Any, name: str, arguments: tuple[Any, ...], dtype: Any) -> Any:
 def _answers(cells: Any, name: str, arguments: tuple[Any, ...], kind: Any, dtype: Any) -> Any:
     """`kind` is the Arrow type that dask was told to expect, and `dtype` is the user's choice."""
     array = tables.query(cells, name, *arguments)
-    answers = to_series(array if kind is None else widened(array, kind), cells.index)
+    if kind is not None:
+        array = widened(with_zeros_as(array, kind), kind)
+    answers = to_series(array, cells.index)
     return (answers if dtype is None else answers.astype(dtype)).rename(cells.name)
 
 
