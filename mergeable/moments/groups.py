@@ -25,7 +25,8 @@ from mergeable.values.kinds import Kind
 from mergeable.values.numbers import fit_one_word
 
 _UNSET = Scale()  # This is the scale of a group without values.
-_TIMES = Kind.TIMESTAMP, Kind.INSTANT, Kind.DATE, Kind.DURATION, Kind.TIME
+_POINTS = Kind.TIMESTAMP, Kind.INSTANT, Kind.DATE, Kind.TIME
+_TIMES = *_POINTS, Kind.DURATION
 _NO_INTEGER = -INT64_MAX - 1
 _COLUMNS = {
     "form": np.uint64,
@@ -92,6 +93,9 @@ class MomentsGroups(Flat):
         scales = [scale for scale, _ in self.scales.classes(self.everyone())]
         return reduce(_common_scale, scales, _UNSET)
 
+    def has_sum(self) -> bool:
+        return self.scale().kind not in _POINTS
+
     def count(self) -> Measures:
         form, _ = self.states.widest()
         counts = self.states.integers("count")
@@ -101,10 +105,10 @@ class MomentsGroups(Flat):
 
     def sum(self) -> Measures:
         scale = self.scale()
+        if scale.kind in _POINTS:
+            raise BadTypeError(f"{scale.describe()} have no sum; ask for their min, max or mean")
         if scale.kind is Kind.DURATION:
             return self._times("sum", scale)
-        if scale.kind in _TIMES:
-            raise BadTypeError(f"{scale.describe()} have no sum; ask for their min, max or mean")
         return self._exact("sum", Form.FLOATS | Form.REAL_WEIGHTS, np.zeros(len(self), bool))
 
     def mean(self) -> Measures:

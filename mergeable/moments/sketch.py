@@ -40,7 +40,6 @@ class Moments(OneGroup):
     _flat: MomentsGroups
     _takes = Takes.ORDINALS
     _weights = Weights.COUNTS_OR_REALS
-    _usual_query = "sum"
 
     def __init__(self) -> None:
         self._hold(MomentsGroups())
@@ -94,6 +93,10 @@ class Moments(OneGroup):
         """The largest value that has any weight; NaN when empty."""
         return self._flat.max().of_first()
 
+    @property
+    def _usual_query(self) -> str:  # type: ignore[override]
+        return "sum" if self._flat.has_sum() else "max"
+
     def _awaits_type(self) -> bool:
         return self._is_vacant()
 
@@ -113,6 +116,6 @@ class Moments(OneGroup):
     def _summary(self) -> dict[str, Any]:
         answers = {}
         for query in ("count", "sum", "mean", "std", "min", "max") if self.count else ("count",):
-            with suppress(SketchError):  # Points in time have no sum.
+            with suppress(SketchError):  # Points in time have no sum, and a duration may overflow.
                 answers[query] = getattr(self._flat, query)().of_first()
         return answers

@@ -18,6 +18,7 @@ from mergeable.core.errors import BadTypeError, BadValueError, naming
 from mergeable.core.interval import Interval
 from mergeable.frequency.heavy import HeavyHitters
 from mergeable.ingest.ordinals import Scale, ScaledValues
+from mergeable.moments import Moments
 from mergeable.moments.answers import Measures
 from mergeable.protocol.sketch import Sketch
 from mergeable.tables.arrow import to_array, whole
@@ -26,7 +27,6 @@ from mergeable.tables.merging import split
 from mergeable.values.kinds import Kind
 
 _NO_QUERIES = ("add", "update", "merge", "save")
-_INTEGER = pa.int64()
 
 
 def answer_cells(cells: Cells, name: str, arguments: tuple[Any, ...]) -> pa.Array:
@@ -39,9 +39,12 @@ def answer_cells(cells: Cells, name: str, arguments: tuple[Any, ...]) -> pa.Arra
         parts += [(rows, _answers(cells, rows, name, arguments)) for rows in cells.pieces(alike)]
     if not parts:
         return pa.nulls(cells.size)
-    durations = next((array.type for _, array in parts if pa.types.is_duration(array.type)), None)
+    arrays = [array for _, array in parts]
+    if isinstance(cells.template(cells.rows[0]), Moments):
+        for kind in {array.type for array in arrays}:
+            arrays = [as_measures_of(kind, array) for array in arrays]
     try:
-        tables = [pa.table({"answer": with_zeros_as(array, durations)}) for _, array in parts]
+        tables = [pa.table({"answer": array}) for array in arrays]
         answers = whole(pa.concat_tables(tables, promote_options="permissive")["answer"])
     except pa.ArrowException as error:
         raise BadTypeError(f"the answers to {name} have no common type: {error}") from None
@@ -52,12 +55,15 @@ def answer_cells(cells: Cells, name: str, arguments: tuple[Any, ...]) -> pa.Arra
     return answers.take(pa.array(places, mask=places < 0))
 
 
-def with_zeros_as(answers: pa.Array, kind: pa.DataType | None) -> pa.Array:
-    """The sum of no values is the integer zero. Among sums of durations, it is a duration."""
-    may_be_empty_sums = kind is not None and pa.types.is_duration(kind) and answers.type == _INTEGER
-    if may_be_empty_sums and not answers.drop_null().to_numpy().any():
-        return answers.cast(kind)
-    return answers
+def as_measures_of(kind: pa.DataType, answers: pa.Array) -> pa.Array:
+    """Integers as `Moments` would give them beside answers of another type.
+
+    Beside floats they are rounded. The sum of no values is zero, which may be a duration too.
+    """
+    if answers.type != pa.int64():
+        return answers
+    are_empty_sums = pa.types.is_duration(kind) and not answers.drop_null().to_numpy().any()
+    return answers.cast(kind, safe=False) if are_empty_sums or kind == pa.float64() else answers
 
 
 def _answers(cells: Cells, rows: Array, name: str, arguments: tuple[Any, ...]) -> pa.Array:

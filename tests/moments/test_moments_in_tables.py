@@ -107,7 +107,7 @@ def test_sums_of_several_types_in_one_column(monkeypatch):
         assert sums([2**64 - 1] * 2, [-1], []) == [2**65 - 2, -1, 0]
         assert sums([Decimal("0.1")], [Decimal("0.25")], [3]) == [Decimal("0.1"), 0.25, 3]
         assert sums([10**50], [1]) == [10**50, 1]
-        assert sums([0.5], [3], [Decimal("0.25")]) == [0.5, 3, 0.25]
+        assert sums([0.5], [2**60 + 1], [Decimal("0.25")]) == [0.5, 2**60, 0.25]
         assert sums([], [timedelta(1)]) == [timedelta(0), timedelta(1)]
         with pytest.raises(TypeError):
             sums([1], [timedelta(1)])
@@ -140,6 +140,9 @@ def test_the_command(tmp_path, capsys):
     assert printed("query", stored, "x", "variance", "0") == pytest.approx(2)
     printed("aggregate", rows, "-s", "x=moments(x)", "--by", "k", "-o", tmp_path / "cube")
     assert printed("answer", tmp_path / "cube") == [{"k": "a", "x.sum": 5}, {"k": "b", "x.sum": 0}]
+    times = tables.aggregate({"k": [1], "t": [date(2024, 1, 2)]}, mg.Moments().on("t"), "k")
+    pq.write_table(times, tmp_path / "times.parquet")
+    assert printed("answer", tmp_path / "times.parquet") == [{"k": 1, "sketch.max": "2024-01-02"}]
     spreads = printed("answer", tmp_path / "cube", "-q", "std=x.std(0)")
     assert [row["std"] for row in spreads] == [1.5, None]
 

@@ -15,7 +15,7 @@ from mergeable.dask.private import empty_like
 from mergeable.dask.schema import CELL
 from mergeable.dask.specimens import answer_type, widened
 from mergeable.interop.formats import cell_format
-from mergeable.tables.answers import with_zeros_as
+from mergeable.tables.answers import as_measures_of
 from mergeable.tables.arrow import to_series
 
 _NEEDS_KEYS = "cells are paired by their index, but {}; call set_index with the keys first"
@@ -34,7 +34,7 @@ def _answers(cells: Any, name: str, arguments: tuple[Any, ...], kind: Any, dtype
     """`kind` is the Arrow type that dask was told to expect, and `dtype` is the user's choice."""
     array = tables.query(cells, name, *arguments)
     if kind is not None:
-        array = widened(with_zeros_as(array, kind), kind)
+        array = widened(as_measures_of(kind, array) if name == "sum" else array, kind)
     answers = to_series(array, cells.index)
     return (answers if dtype is None else answers.astype(dtype)).rename(cells.name)
 
