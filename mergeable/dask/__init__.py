@@ -10,7 +10,8 @@ from mergeable.dask.groupby import aggregation
 from mergeable.dask.matching import maximal_matching
 from mergeable.dask.recounting import exact_heavy_hitters, moment
 from mergeable.dask.reduction import sketch
-from mergeable.dask.tables import aggregate, rollup
+from mergeable.dask.series import rolling
+from mergeable.dask.tables import aggregate, grouping_sets, rollup
 
 __all__ = [
     "aggregate",
@@ -18,9 +19,11 @@ __all__ = [
     "connected_components",
     "exact_heavy_hitters",
     "funnel",
+    "grouping_sets",
     "maximal_matching",
     "moment",
     "retention",
+    "rolling",
     "rollup",
     "sketch",
 ]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask.dataframe as dd
@@ -19,6 +20,7 @@ from mergeable.files.parquet.parts import stamp
 from mergeable.jobs.parcels import Parcel, rows_by_target
 from mergeable.jobs.tables import FAN_IN, Rollup, plan_rollup
 from mergeable.tables.arrow import is_binary
+from mergeable.tables.lengths import Length, LengthLike
 from mergeable.tables.series import (
     Name,
     Names,
@@ -31,7 +33,26 @@ from mergeable.tables.series import (
     split_keys,
 )
 from mergeable.tables.sheet import Sheet
+from mergeable.tables.windows import rolling_series
 from mergeable.values.keys import Keys
+
+
+def rolling(
+    data: object,
+    on: Name,
+    window: LengthLike,
+    by: Names = None,
+    columns: Names = None,
+    *,
+    split_out: int = 1,
+    **options: Any,
+) -> dd.DataFrame:
+    """Lazily, as `mergeable.tables.rolling`. `data` and `options` are as in `aggregate`.
+
+    The result has `split_out` partitions. Each series lies in one of them, in the order of time.
+    """
+    question = partial(rolling_series, Length.of("window", window))
+    return ask_each_series(data, question, on, by, columns, split_out, options)
 
 
 def ask_each_series(

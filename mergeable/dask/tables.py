@@ -1,12 +1,14 @@
-"""`aggregate` and `rollup`: sketch tables as dask DataFrames, in any number of partitions."""
+"""Sketch tables as dask DataFrames, in any number of partitions."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from mergeable.core import checks
 from mergeable.dask import shuffling
@@ -16,9 +18,12 @@ from mergeable.dask.leftovers import refuse_leftovers
 from mergeable.dask.schema import DaskInput, Dtypes, empty_frame, to_frame
 from mergeable.dask.specimens import Specimens
 from mergeable.files.parquet.parts import stamp
+from mergeable.jobs.grouping import plan_grouping
 from mergeable.jobs.parcels import Parcel, divided
 from mergeable.jobs.tables import FAN_IN, Rollup, plan_aggregation, plan_rollup
 from mergeable.protocol.sketch import Sketch
+from mergeable.tables.grouping import GROUPING
+from mergeable.tables.series import Names
 from mergeable.tables.sheet import Sheet, roll_together
 
 _SMALL_SHEET = 2**24  # A sheet of so few bytes merges with its neighbours before the shuffle.
@@ -81,6 +86,33 @@ def rollup(
     frames = _Frames(job, source.dtypes(job.schema))
     specimens = Specimens.of_table(data, parts, job.formats)
     return _run(frames, parts.batches, specimens, split_every, split_out)
+
+
+def grouping_sets(
+    data: object,
+    sets: Iterable[Names],
+    columns: Names = None,
+    *,
+    split_out: int = 1,
+    **options: Any,
+) -> dd.DataFrame:
+    """Lazily, as `mergeable.tables.grouping_sets`. The other arguments are as in `aggregate`.
+
+    Keys of NumPy's integers and booleans get Arrow's dtypes, which can be null.
+    """
+    if isinstance(data, dd.DataFrame):
+        refuse_leftovers(data)
+    source = DaskInput(data, options)
+    job, parts = plan_grouping(source, sets, columns)
+    finest = source.dtypes(job.finest.schema)
+    keys = {name: _nullable(finest.pop(name)) for name in job.sets.keys}
+    frames = _Frames(job, keys | {GROUPING: np.dtype(np.int64)} | finest)
+    return _run(frames, parts.batches, Specimens.of_table(data, parts, {}), FAN_IN, split_out)
+
+
+def _nullable(dtype: Any) -> Any:
+    lacks_nulls = isinstance(dtype, np.dtype) and dtype.kind in "iub"
+    return pd.ArrowDtype(pa.from_numpy_dtype(dtype)) if lacks_nulls else dtype
 
 
 @dataclass(frozen=True)

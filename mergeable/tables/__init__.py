@@ -12,16 +12,20 @@ Each function takes pandas, Polars, Arrow or DuckDB data, and returns Arrow. A c
 
 from mergeable.tables.cohorts import funnel, retention
 from mergeable.tables.functions import aggregate, combine, export_cells, import_cells, query, rollup
+from mergeable.tables.grouping import grouping_sets
 from mergeable.tables.otlp import read_otlp
+from mergeable.tables.windows import rolling
 
 __all__ = [
     "aggregate",
     "combine",
     "export_cells",
     "funnel",
+    "grouping_sets",
     "import_cells",
     "query",
     "read_otlp",
     "retention",
+    "rolling",
     "rollup",
 ]

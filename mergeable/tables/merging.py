@@ -8,11 +8,12 @@ import numpy as np
 from mergeable.compose.groups.flat import FlatGroups
 from mergeable.core.arrays import Array
 from mergeable.core.errors import naming
-from mergeable.engine.flat import check_merged_totals
+from mergeable.engine.flat import Flat, check_merged_totals
 from mergeable.engine.keytable import KeyTable
 from mergeable.engine.runs import Runs, alike
 from mergeable.protocol.merging import require_mergeable
 from mergeable.protocol.sizes import coarsest, sizes_of
+from mergeable.protocol.steps import Commit
 from mergeable.tables.cells import Cells, span
 from mergeable.tables.packing import end_to_end, flat_cells, placed, sketch_cells
 from mergeable.tables.pieces import blaming
@@ -117,12 +118,16 @@ def _take_in(groups: FlatGroups, cells: Cells, runs: Runs, rows: Array) -> None:
         source = opened if count == len(rows) and not must_shrink else opened.take(np.arange(count))
         if must_shrink:
             source.shrink_to(groups.flat)
-        some = runs.between(0, count)
-        for ours, theirs in (groups.flat.n, source.n), (groups.flat.nulls, source.nulls):
-            check_merged_totals(ours, some, theirs, "the number of values")
-        return groups.plan_flat(some, source)
+        return plan_merge(groups, runs.between(0, count), source)
 
     blaming(rows, cells.place, plan)()
+
+
+def plan_merge(groups: FlatGroups, runs: Runs, others: Flat) -> Commit:
+    """Check a merge of opened cells, and return the step that makes it."""
+    for ours, theirs in (groups.flat.n, others.n), (groups.flat.nulls, others.nulls):
+        check_merged_totals(ours, runs, theirs, "the number of values")
+    return groups.plan_flat(runs, others)
 
 
 def _common_template(cells: Cells, rows: list[int], deciding: list[int]) -> Any:
