@@ -7,7 +7,8 @@ from mergeable.cli.jobs import Job
 from mergeable.cli.tables import cell_formats
 from mergeable.cli.work import Work
 from mergeable.files.file import File
-from mergeable.jobs.describing import Schema
+from mergeable.files.reader import Request
+from mergeable.jobs.describing import describe
 from mergeable.jobs.inputs import FileInput
 from mergeable.jobs.tables import plan_rollup
 
@@ -41,10 +42,12 @@ class TableFiles(TableInput):
         self.facts = {"files": len(self.files)}
 
     def cell_columns(self, keys: list[str]) -> list[str]:
-        return list(self._schema(keys).columns)
+        steps, _ = plan_rollup(FileInput(self._job.input), keys, None, self._formats)
+        return list(steps.schema.columns)
 
     def key_type(self, key: str) -> Any:
-        return self._schema([key]).key_types[0]
+        data = FileInput(self._job.input)
+        return describe(data, data.partitions(Request([key])), [key], [key]).key_types[0]
 
     def rolled_up(self, keys: list[str], columns: list[str], split_out: int) -> Work:
         return Work.of_files(
@@ -53,6 +56,3 @@ class TableFiles(TableInput):
 
     def require_apart(self, out: str) -> None:
         """The files were listed before the output is written, so it may lie among them."""
-
-    def _schema(self, keys: list[str]) -> Schema:
-        return plan_rollup(FileInput(self._job.input), keys, None, self._formats)[0].schema

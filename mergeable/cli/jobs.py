@@ -1,7 +1,6 @@
 """Running a pass over files: on threads, a local cluster, or the user's cluster."""
 
 import logging
-import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -39,11 +38,6 @@ def reading_options(flags: dict[str, Any]) -> dict[str, Any]:
     if "names" in options:
         options["names"] = [name.strip() for name in options["names"].split(",")]
     return options
-
-
-def length(text: str) -> int | str:
-    """A flag's length of time, such as 28d, or its plain number."""
-    return int(text) if re.fullmatch("-?[0-9]+", text) else text
 
 
 class Runner:

@@ -10,7 +10,6 @@ import pyarrow.compute as pc
 from mergeable.cli import answers
 from mergeable.cli.answers import Question
 from mergeable.cli.inputs import TableFiles, TableInput
-from mergeable.cli.jobs import length
 from mergeable.cli.output import notes_afterwards
 from mergeable.cli.publishing import check_destination
 from mergeable.cli.recognising import store_among
@@ -73,9 +72,10 @@ def rolling(
     target: Target,
 ) -> None:
     def ask(work: Work) -> Work:
-        return work.then("rolling", on, length(window), by)
+        return work.then("rolling", on, window, by)
 
-    _give(table, [on, *by], columns, texts, target, ask, [on, *by])
+    _refuse_sketches_in_csv(texts, target)
+    _give(table, [on, *by], columns, texts, target, ask, [*by, on])
 
 
 @notes_afterwards()
@@ -88,7 +88,13 @@ def grouping_sets(
     def ask(work: Work) -> Work:
         return work.then("grouping_sets", sets)
 
+    _refuse_sketches_in_csv(texts, target)
     _give(table, keys, columns, texts, target, ask, ["grouping", *keys])
+
+
+def _refuse_sketches_in_csv(texts: list[str], target: Target) -> None:
+    if not texts and str(target.path).endswith(".csv"):
+        raise BadValueError(f"{target.path} cannot hold sketches; for answers, give -q")
 
 
 @notes_afterwards()
@@ -99,20 +105,15 @@ def retention(
     periods: str,
     by: list[str],
     step: str | None,
-    origin: str | None,
     new: bool,
     confidence: float,
     target: Target,
 ) -> None:
     _check_answers(table, target)
-    options = {
-        "step": None if step is None else length(step),
-        "origin": None if origin is None else _as_keys("--origin", [origin], table.key_type(on))[0],
-        "new": new,
-        "confidence": confidence,
-    }
     work = table.rolled_up([on, *by], [column], target.split_out)
-    work = work.then("retention", on, column, _periods(periods), by, **options)
+    work = work.then(
+        "retention", on, column, _periods(periods), by, step, new=new, confidence=confidence
+    )
     _give_estimates(work, [*by, on, "period"], target)
 
 
@@ -136,22 +137,23 @@ def funnel(
     target: Target,
 ) -> None:
     _check_answers(table, target)
-    values = _as_keys("--step", steps, table.key_type(on))
+    kind = table.key_type(on)
+    values = [_as_key(step, kind) for step in steps]
     work = table.rolled_up([on, *by], [column], target.split_out)
     work = work.then("funnel", on, values, column, by, confidence=confidence)
     _give_estimates(work, by, target)
 
 
-def _as_keys(flag: str, texts: list[str], kind: pa.DataType) -> list[Any]:
-    """Values of a key, from their text. A time without an offset is in the key's zone."""
-    given = pa.array(texts)
+def _as_key(text: str, kind: pa.DataType) -> Any:
+    """A value of a key, from its text. A time without an offset is in the key's zone."""
+    value = pa.scalar(text)
     try:
         if getattr(kind, "tz", None):
             with suppress(pa.ArrowInvalid):
-                given = pc.assume_timezone(given.cast(pa.timestamp(kind.unit)), kind.tz)
-        return list(given.cast(kind).to_pylist())
+                value = pc.assume_timezone(value.cast(pa.timestamp(kind.unit)), kind.tz)
+        return value.cast(kind).as_py()
     except pa.ArrowException as error:
-        raise BadValueError(f"{flag} takes values of the key's type, {kind}: {error}") from None
+        raise BadValueError(f"--step takes values of the key's type, {kind}: {error}") from None
 
 
 def _give(
@@ -187,7 +189,7 @@ def _asked(
 ) -> tuple[list[Question], list[str]]:
     """The questions, and the columns that they need, so that no other is read or merged."""
     questions = list(map(Question.parse, texts))
-    if questions:
+    if columns or any("." in question.column for question in questions):
         known = columns or table.cell_columns(keys)
         questions = [question.among(known) for question in questions]
         find_columns([question.column for question in questions], known)

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from mergeable.cli import stored
 from mergeable.cli.inputs import TableInput
-from mergeable.cli.jobs import Runner, length, reading_options
+from mergeable.cli.jobs import Runner, reading_options
 from mergeable.cli.output import emit, notes_afterwards
 from mergeable.cli.specs import parse_plan
 from mergeable.cli.work import Work
@@ -76,7 +76,7 @@ def compact(location: str, as_json: bool, flags: dict[str, Any]) -> None:
 
 
 def vacuum(location: str, keep: str, as_json: bool) -> None:
-    deleted = vacuuming.vacuum(Log(Folder.at(location)), length(keep))
+    deleted = vacuuming.vacuum(Log(Folder.at(location)), 0 if keep == "0" else keep)
     emit({"deleted_bytes": deleted}, as_json)
 
 

@@ -52,8 +52,7 @@ class Work:
 
         def lazily() -> Any:
             frame = self.lazily()
-            result = _of_dask(verb)(frame, *arguments, **options)
-            return result.repartition(npartitions=frame.npartitions)
+            return _of_dask(verb)(frame, *arguments, split_out=frame.npartitions, **options)
 
         if (earlier := self.in_memory) is None:
             return replace(self, lazily=lazily)

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from mergeable.cli.app import sketches, stores, tables
+from mergeable.cli.app import questions, sketches, stores, tables
 
 app = typer.Typer(
     help="Sketch files in one pass, merge the results, and ask them questions.",
@@ -14,7 +14,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _group in sketches, tables, stores:
+for _group in sketches, tables, stores, questions:
     app.registered_commands += _group.app.registered_commands
 
 
