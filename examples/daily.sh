@@ -1,11 +1,10 @@
 #!/bin/sh
-# The nightly job: sketch one day's files, and store a few kilobytes.
-#   daily.sh STORE DAY FILES... [--scheduler ADDRESS]
+# The nightly job: bring a store up to date with files of flights, such as docs/tutorial.md makes.
+# Give it all the files that there are. It is safe to repeat, to kill, and to run after a correction.
+#   daily.sh STORE FILES... [--scheduler ADDRESS]
 set -eu
-store=$1 day=$2
-shift 2
 
-mergeable build "$@" --null NA -o "$store/$day.sketch" \
-    --sketch 'planes=kmv(tailnum, k=4096)' \
-    --sketch 'routes=misra-gries(origin, dest, k=300)' \
-    --sketch 'delay=kll(dep_delay, by=carrier)'
+mergeable refresh "$@" --null NA --type date=date --by date --by origin --by carrier \
+    --sketch 'planes=kmv(tailnum)' \
+    --sketch 'delay=dd-sketch(dep_delay)' \
+    --sketch 'miles=moments(distance)'

@@ -1,10 +1,14 @@
 #!/bin/sh
-# The roll-up: merge a month of daily sketches, and ask them questions. No data is read.
-#   monthly.sh STORE MONTH
+# The monthly report: questions for the store that daily.sh keeps. No raw file is read.
+#   monthly.sh STORE FOLDER
 set -eu
-store=$1 month=$2
+store=$1 report=$2
 
-mergeable merge "$store/$month-*.sketch" -o "$store/$month.sketch"
-mergeable query "$store/$month.sketch" planes distinct
-mergeable query "$store/$month.sketch" routes top 3
-mergeable query "$store/$month.sketch" delay quantile 0.5 0.99 --group UA
+mergeable compact "$store"
+mergeable grouping-sets "$store" --set carrier --set '' \
+    -q flights=miles.count -q miles=miles.sum -q planes=planes.estimate -q 'p90=delay.quantile(0.9)'
+mergeable rolling "$store" --on date --window 28d --by origin \
+    -q planes=planes.estimate -o "$report/active.csv"
+mergeable retention "$store" --on date --column planes --step 1mo --periods 6 \
+    -o "$report/retention.csv"
+mergeable vacuum "$store"

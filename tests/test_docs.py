@@ -10,6 +10,7 @@ from support import ROOT
 PAGES = {
     page.name: blocks
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if page.name != "tutorial.md"  # test_tutorial.py runs that, with its commands.
     if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 }
 

@@ -8,6 +8,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from support import ROOT, python, template
 
@@ -316,20 +317,30 @@ def test_an_existing_cluster(run, tmp_path):
     assert mg.load("s")["kmv"].estimate() == 3
 
 
-def test_the_daily_build_and_monthly_roll_up(tmp_path, flights):
+def test_the_nightly_job_and_the_monthly_questions(tmp_path, flights):
     def script(name, *arguments):
         path = f"{BIN}{os.pathsep}{os.environ['PATH']}"
         return subprocess.check_output(
-            [ROOT / "examples" / name, tmp_path, *arguments],
+            [ROOT / "examples" / name, "cube", *arguments],
             env=os.environ | {"PATH": path},
+            cwd=tmp_path,
             text=True,
         )
 
-    days = flights.query("month == 1 and day <= 2")
-    for day, rows in days.groupby("day"):
-        rows.to_csv(tmp_path / f"{day}.csv", na_rep="NA")
-        script("daily.sh", f"2013-01-{day:02}", tmp_path / f"{day}.csv")
-    assert f"\n{days['tailnum'].nunique():,}\n" in script("monthly.sh", "2013-01")
+    days = flights.query("month <= 2 and day == 1")
+    days = days.assign(date=pd.to_datetime(days[["year", "month", "day"]]))
+    for month, rows in days.groupby("month"):
+        rows.to_csv(tmp_path / f"{month}.csv", na_rep="NA")
+        assert script("daily.sh", "*.csv").split()[:2] == ["added", "1"]
+    (tmp_path / "report").mkdir()
+    printed = [line.split() for line in script("monthly.sh", "report").splitlines()]
+    totals = [len(days), days["distance"].sum(), days["tailnum"].nunique()]
+    assert totals == [float(word) for line in printed if "(null)" in line for word in line[2:5]]
+    first, second = (set(rows["tailnum"].dropna()) for _, rows in days.groupby("month"))
+    kept = pd.read_csv(tmp_path / "report" / "retention.csv")["estimate"].tolist()
+    assert kept == [len(first), len(first & second), len(second)]
+    active = pd.read_csv(tmp_path / "report" / "active.csv")["planes"].tolist()
+    assert active == days.groupby(["origin", "date"])["tailnum"].nunique().tolist()
 
 
 def test_membership_and_tails(run):

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.sparse import coo_array, csgraph
-from support import example, fits
+from support import fits
 
 import mergeable as mg
 from mergeable import tables
@@ -255,13 +255,6 @@ def test_a_worker_that_is_killed_in_mid_shuffle_changes_nothing(cluster, tmp_pat
     assert marker.exists()
     cluster.wait_for_workers(2)
     cluster.run(lambda dask_worker: dask_worker.plugins.pop("fatal", None) and None)
-
-
-def test_the_flight_cube_example():
-    lines = [line.split() for line in example("flight_cube.py").splitlines()]
-    pairs = [line[-2:] for line in lines if line and line[-1].lstrip("-").isdigit()]
-    assert len(pairs) == 12 + 16 + 11
-    assert all(float(ours) == pytest.approx(float(exact), rel=0.1, abs=3) for ours, exact in pairs)
 
 
 @pytest.mark.parametrize(
