@@ -41,9 +41,10 @@ class Cells:
             if decoded is not values:
                 values = decoded
                 self._contents = Contents(KeyView(values))
+        self.are_compact = are_compact
         self.size = values.size
         self.place = place
-        self._values = values
+        self.values = values
         self.rows = np.arange(self.size) if are_compact else np.flatnonzero(values.all_kinds())
         self.nbytes = len(values.data)
         self.templates: list[Any] = []
@@ -65,7 +66,7 @@ class Cells:
 
     def sketch(self, row: int) -> Any:
         """One cell's sketch; None if it is null."""
-        ((kind, data),) = self._values.take(np.array([row])).pairs()
+        ((kind, data),) = self.values.take(np.array([row])).pairs()
         if kind and self.is_foreign(row):
             return with_flat(self.template(row), self.open(np.array([row])))
         with naming(self.place(row)):
@@ -76,7 +77,7 @@ class Cells:
 
     def spans(self, rows: Array) -> Spans:
         """Of compact cells."""
-        return Spans(self._values.data, self._contents.places.take(rows, axis=0))
+        return Spans(self.values.data, self._contents.places.take(rows, axis=0))
 
     def template(self, row: int) -> Any:
         return self.templates[self.codes[row]]
@@ -106,7 +107,7 @@ class Cells:
         ]
         self.warn_of_doubts()
         ours = self.rows[~np.isin(self.codes[self.rows], list(self._foreign))]
-        return placed(self.size, [(ours, self._values.take(ours)), *parts] if len(ours) else parts)
+        return placed(self.size, [(ours, self.values.take(ours)), *parts] if len(ours) else parts)
 
     def warn_of_doubts(self) -> None:
         """Call this once the foreign cells have been opened."""
@@ -154,9 +155,9 @@ class Cells:
                 return False
             compact.append(flat_cells(sketch, flat_of(sketch)))
         if compact:
-            parts = [(np.arange(self.size), self._values), (rows, Keys.concatenate(compact))]
-            self._values = Keys.scatter(self.size, parts)
-            self._contents = Contents(KeyView(self._values))
+            parts = [(np.arange(self.size), self.values), (rows, Keys.concatenate(compact))]
+            self.values = Keys.scatter(self.size, parts)
+            self._contents = Contents(KeyView(self.values))
         return True
 
     def _enter(self, foreign: Foreign) -> None:

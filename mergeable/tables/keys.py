@@ -1,7 +1,7 @@
 """The key columns of a table."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
@@ -26,6 +26,8 @@ class KeyColumns:
     names: tuple[Any, ...]
     # These are text in some file. So they are text in every file, even where they spell numbers.
     as_text: tuple[Any, ...] = ()
+    # Whether a later step will open the cells. If so, a roll-up that has nothing to merge need not.
+    is_interim: ClassVar[bool] = False
 
     def of(self, table: Column) -> Keys:
         """Each row's key. Without key columns, all rows have the same."""

@@ -9,9 +9,9 @@ from mergeable.core.errors import SketchError, naming
 T = TypeVar("T")
 Place = Callable[[int], str]  # This says how an error message refers to a row.
 
-# No more than this is open at a time.
+# No more than this is open at a time. Larger pieces would leave the cache, and get fresh pages.
 MOST_CELLS = 2**16
-MOST_BYTES = 2**25
+MOST_BYTES = 2**22
 
 
 def blaming(rows: Array, place: Place, attempt: Callable[[Array], T]) -> T:

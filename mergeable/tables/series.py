@@ -6,7 +6,7 @@ A series is the rows that have equal keys in `by`. Within it, the key `on` tells
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
@@ -93,6 +93,7 @@ class SeriesTable:
 class SeriesKeys(KeyColumns):
     """The columns of `by`, and then `on`."""
 
+    is_interim: ClassVar[bool] = True
     rekey: Rekey | None = None
     on_type: pa.DataType | None = None  # Without it, each block says what type `on` has.
 

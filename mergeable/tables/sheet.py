@@ -36,6 +36,7 @@ class Sheet:
     origins: Array  # For error messages, this says where each key was first read.
     # The cells have been moved on to these times. A sheet without rows can still know of them.
     clocks: Clocks = field(default_factory=dict)
+    is_interim: bool = False  # See `KeyColumns.is_interim`.
 
     @staticmethod
     def read(table: Column, by: KeyColumns, columns: Sequence[Any], origin: int) -> "Sheet":
@@ -43,7 +44,7 @@ class Sheet:
         for name in columns:
             with naming(f"column {name!r}"):
                 cells[name] = table.select([name]).fields[0].as_text().keys()
-        return Sheet(by.of(table), cells, origin + np.arange(len(table)))
+        return Sheet(by.of(table), cells, origin + np.arange(len(table)), {}, by.is_interim)
 
     @staticmethod
     def empty(columns: Iterable[Any]) -> "Sheet":
@@ -57,7 +58,8 @@ class Sheet:
         cells = {name: Keys.concatenate([s.column(name) for s in sheets]) for name in names}
         origins = np.concatenate([sheet.origins for sheet in sheets])
         keys = Keys.concatenate([sheet.keys for sheet in sheets])
-        return Sheet(keys, cells, origins, latest(sheet.clocks for sheet in sheets))
+        clocks = latest(sheet.clocks for sheet in sheets)
+        return Sheet(keys, cells, origins, clocks, any(sheet.is_interim for sheet in sheets))
 
     def __len__(self) -> int:
         return self.keys.size
@@ -81,7 +83,7 @@ class Sheet:
 
     def take(self, rows: Array) -> "Sheet":
         cells = {name: column.take(rows) for name, column in self.cells.items()}
-        return Sheet(self.keys.take(rows), cells, self.origins[rows], self.clocks)
+        return replace(self, keys=self.keys.take(rows), cells=cells, origins=self.origins[rows])
 
     def rolled_up(self, formats: Formats | None = None) -> "Sheet":
         """One row for each key, with cells of ours."""
@@ -94,14 +96,16 @@ class Sheet:
         clocks = self.clocks
         for name, column in self.cells.items():
             opened = Cells(column, partial(self.place, name), (formats or {}).get(name))
-            if opened.flat:
+            if self.is_interim and opened.are_compact and len(table) == len(self):
+                cells[name] = opened.values
+            elif opened.flat:
                 cells[name] = merge_cells(opened, numbers, identities)
             else:
                 sketches = merge_one_by_one(opened, numbers, len(identities))
                 clocks = synchronise(sketches, name, clocks)
                 cells[name] = sketch_cells(sketches)
             opened.warn_of_doubts()
-        return Sheet(keys, cells, origins, clocks)
+        return Sheet(keys, cells, origins, clocks, self.is_interim)
 
     def key_fields(self, count: int) -> list[Keys]:
         """The keys as so many columns."""

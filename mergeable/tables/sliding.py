@@ -25,12 +25,13 @@ from mergeable.protocol.groupable import OneGroup
 from mergeable.tables.cells import Cells
 from mergeable.tables.merging import merge_cells, plan_merge
 from mergeable.tables.packing import end_to_end, flat_cells
-from mergeable.tables.pieces import MOST_BYTES, MOST_CELLS, Place
+from mergeable.tables.pieces import MOST_CELLS, Place
 from mergeable.values.keys import Keys
 
 # The windows are merged a piece at a time. A piece has about so many bytes of cells, so that it
 # stays in the cache. But it has enough windows to be worth its Python calls, if they are not huge.
 _PIECE_BYTES = 2**22
+_HUGE_BYTES = 2**25
 _ENOUGH_WINDOWS = 512
 _FEWEST_WINDOWS = 4
 _GROWTH = 64  # A window's cell is taken to be at most so many times the largest cell of a row.
@@ -106,7 +107,7 @@ def _merge_ranges(column: _Column, firsts: Array, stops: Array) -> Keys:
     largest = int(sizes.max())
     ends = starts(sizes)
     window_bytes = ends[stops] - ends[firsts]
-    most_windows = max(min(_ENOUGH_WINDOWS, MOST_BYTES // largest), _FEWEST_WINDOWS)
+    most_windows = max(min(_ENOUGH_WINDOWS, _HUGE_BYTES // largest), _FEWEST_WINDOWS)
     shares = np.minimum(window_bytes, _GROWTH * largest) / _PIECE_BYTES
     shares = np.clip(shares, 1 / MOST_CELLS, 1 / most_windows)
     # A piece opens the rows over which either end of its windows moves.
