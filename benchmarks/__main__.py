@@ -24,12 +24,13 @@ THREADS = {
     "files": 1,
     "scale": 2,
     "tables": 1,
+    "questions": 1,
     "exchange": 1,
 }
 
 
 # `make bench` compares each of the other suites with the release too.
-NOT_IN_THE_RELEASE = "first", "growth"
+NOT_IN_THE_RELEASE = "first", "growth", "questions"
 
 
 def report(suite, words):
