@@ -88,13 +88,13 @@ def exact(query):
     return answers[0], seconds
 
 
-# This is the query that people write.
-BY_JOIN = f"""
-    select country, day + later::int as last_day, count(distinct "user") as users
-    from events, range(28) as offsets(later)
-    where last_day < date '{FIRST_DAY + DAYS}' group by all
+# This is the query that people write. A join of each event with its 28 days is slower.
+BY_WINDOW = """
+    select distinct country, day, count(distinct "user") over (
+        partition by country order by day range interval 27 days preceding
+    ) as users from events
 """
-# This one is far quicker. Each visit adds a user for 28 days, or until that user's next visit.
+# This one takes more thought. Each visit adds a user for 28 days, or until that user's next visit.
 BY_GAPS = """
     with visits as (
         select country, day,
@@ -123,7 +123,7 @@ def typical_error(estimates, truth):
     return float(np.sqrt(np.mean((estimates / truth - 1) ** 2)))
 
 
-def active_users(name, peer="DuckDB, count(distinct)", query=BY_JOIN, target=30):
+def active_users(name, peer="DuckDB, count(distinct)", query=BY_WINDOW, target=30):
     error = typical_error(our_users(name, 28), exact(BY_GAPS)[0]["users"].to_numpy())
     ours = fastest(partial(our_users, name, 28))
     return Result("", "s", ours, peer, exact(query)[1], target, our_error=error)
