@@ -111,6 +111,14 @@ def test_every_row_of_a_window_counts_once(sketch):
     assert query(result["cell"], "n") == query(exact["cell"], "n")
 
 
+def test_moments_are_exact():
+    rows = events()
+    result = rolling(cube_of(rows, mg.Moments()), "day", 9, "site")
+    sums = window_rows(rows, 9).group_by(["site", "day"]).aggregate([("user", "sum")])
+    exact = sums.sort_by([("site", "ascending"), ("day", "ascending")])["user_sum"]
+    assert query(result["cell"], "sum").to_pylist() == exact.to_pylist()
+
+
 def test_samples_are_uniform_and_know_their_streams():
     days = np.repeat(np.arange(6), [1, 8, 2, 5, 1, 4])
     sites = 3000
