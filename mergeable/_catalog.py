@@ -19,6 +19,7 @@ from mergeable.distinct.bloom import BloomFilter
 from mergeable.distinct.hyperloglog import HyperLogLog
 from mergeable.distinct.kmv import KMV
 from mergeable.distinct.tidemark import Tidemark
+from mergeable.distinct.tuples import TupleSketch
 from mergeable.frequency.countmin import CountMin
 from mergeable.frequency.countsketch import CountSketch
 from mergeable.frequency.dyadic import DyadicCountMin
@@ -91,6 +92,7 @@ __all__ = [
     "SparseRecovery",
     "StableSketch",
     "Tidemark",
+    "TupleSketch",
     "UniverseSample",
     "VOptimalHistogram",
     "Windowed",

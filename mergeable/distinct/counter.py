@@ -103,7 +103,7 @@ class DistinctCounters(Flat):
 
     def __init__(self, states: HashSets) -> None:
         super().__init__(states)
-        _, self.seed, self.hash = states.parameters
+        self.seed, self.hash = states.parameters[1:3]
         # This is 1 for a group whose `n` is only a lower bound, because it came from DataSketches.
         self.uncounted = Numbers(np.int64)
 
@@ -137,7 +137,7 @@ class DistinctCounters(Flat):
 
     def change_size(self, size: int) -> None:
         """Change the precision or k, by merging each group into an empty one of that size."""
-        states = type(self.states)(size, self.seed, self.hash)
+        states = type(self.states)(size, *self.states.parameters[1:])
         states.resize(len(self))
         states.merge(self.everyone(), np.arange(len(self) + 1), self.states, self.everyone())
         self.states = states

@@ -40,7 +40,7 @@ cdef class HashSets(States):
     - `hash_plain`, which hashes a plain value, and says whether that could change group 0.
     """
 
-    def __cinit__(self, _size, uint64_t seed, str hash):
+    def __cinit__(self, _size, uint64_t seed, str hash, *_others):
         self.pools = []
         self.seed = seed
         self.is_foreign = hash != "xxh3"

@@ -31,7 +31,7 @@ def combine_cells(a: Keys, b: Keys, operator: str) -> Keys:
         return merge_cells(both, np.tile(np.arange(size), 2), np.arange(size, dtype=np.uint64))
     types = {type(template) for template in both.templates}
     are_intervals = operator == "-" and types == {DDSketch}
-    if not (both.flat and (are_intervals or types <= {KMV})):
+    if not (both.flat and (are_intervals or all(issubclass(each, KMV) for each in types))):
         return sketch_cells([_one_pair(both, row, operator) for row in range(size)])
     codes = np.full(2 * size, -1)
     codes[both.rows] = both.codes[both.rows]

@@ -82,6 +82,9 @@ class KMVs(DistinctCounters):
         self.excess.merge(runs, other.excess)
         super().merge(runs, other)
 
+    def note_operands(self, first: Self, second: Self | None = None) -> None:
+        """The last step of a set operation, given the operands whose items are in this result."""
+
     def _is_derived(self) -> Array:
         """Whether a set operation has left theta too low for the hashes to show what is certain."""
         has_theta = self.states.thetas() < ALL

@@ -35,14 +35,19 @@ def intersection(a: KMVs, b: KMVs) -> KMVs:
         unknown, np.minimum(a.n[everyone], b.n[everyone]), np.minimum(*known)
     )
     most = np.minimum(_less(a.most(), found.only_in_a), _less(b.most(), found.only_in_b))
-    return _derive(result, found.states, b.k, found.in_both, most)
+    _derive(result, found.states, b.k, found.in_both, most)
+    result.note_operands(a, b)
+    return result
 
 
 def difference(a: KMVs, b: KMVs) -> KMVs:
     found = _compare(a, b, keep_shared=False)
     least = np.maximum(found.only_in_a, a.fewest() - _less(b.most(), found.only_in_b))
     k = b.k if b.filled().any() else a.k  # Taking nothing away costs no accuracy.
-    return _derive(a.take(a.everyone()), found.states, k, least, _less(a.most(), found.in_both))
+    result = a.take(a.everyone())
+    _derive(result, found.states, k, least, _less(a.most(), found.in_both))
+    result.note_operands(a)
+    return result
 
 
 def jaccard(a: KMVs, b: KMVs) -> tuple[Array, Array, Array]:
@@ -70,7 +75,7 @@ def _less(most: Array, fewer: Array) -> Array:
     return np.where(most == INT64_MAX, most, most - fewer)
 
 
-def _derive(result: KMVs, states: KMVStates, k: int, least: Array, most: Array) -> KMVs:
+def _derive(result: KMVs, states: KMVStates, k: int, least: Array, most: Array) -> None:
     """Give the result its hashes, and the least and the most values that each group can have."""
     everyone = result.everyone()
     result.states = states
@@ -89,4 +94,3 @@ def _derive(result: KMVs, states: KMVStates, k: int, least: Array, most: Array) 
     result.excess[bounded] = result.n[bounded] - most[bounded]
     not_shown = np.flatnonzero(~exact & (least != result.fewest()))
     result.least[not_shown] = np.minimum(least, most)[not_shown]
-    return result

@@ -1,9 +1,11 @@
-from typing import Self, final
+from typing import Self
+
+from typing_extensions import disjoint_base
 
 from mergeable.core.arrays import Array
 from mergeable.distinct.hashsets import HashSets
 
-@final
+@disjoint_base
 class KMVStates(HashSets):
     @property
     def k(self) -> int: ...

@@ -4,10 +4,9 @@ There are fewer than k such hashes. When a k-th arrives, the largest becomes the
 have 63 bits here, as in DataSketches' Theta sketches.
 """
 
-cimport cython
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint64_t
 
-from mergeable.distinct.collector cimport Collector, Hashes, clear, make_room
+from mergeable.distinct.collector cimport Collector, clear, make_room
 from mergeable.distinct.hashsets cimport HashSets
 from mergeable.engine.pergroup cimport Numbers
 from mergeable.engine.states cimport Counted
@@ -16,42 +15,19 @@ from mergeable.values.plain cimport Plain, plain_hash
 import numpy as np
 
 
-cdef struct State:
-    Hashes hashes  # These are ascending.
-    uint64_t theta  # This is zero while there is no threshold, so read it through `theta_of`.
-
-
-cdef inline uint64_t theta_of(const State* state) noexcept nogil:
-    return state.theta if state.theta else INT64_MAX
-
-
-cdef inline void lower_theta(State* state, uint64_t theta) noexcept nogil:
-    if theta < theta_of(state):
-        state.theta = theta
-        while state.hashes.count and state.hashes.items[state.hashes.count - 1] >= theta:
-            state.hashes.count -= 1
-
-
 cdef void release_state(void* state) noexcept nogil:
     clear(&(<State*>state).hashes)
 
 
-@cython.final
 cdef class KMVStates(HashSets):
     """A `State` for each group. `HashSets` has the loops over groups that call these methods."""
 
-    cdef readonly Py_ssize_t k
-    cdef bint is_iceberg  # Its hash depends on a column's type, so there are no short ways.
-
-    def __cinit__(self, Py_ssize_t k, _seed, hash):
+    def __cinit__(self, Py_ssize_t k, _seed, hash, *_others):
         self.struct_size = sizeof(State)
         self.release_struct = release_state
         self.k = k
         self.most_hashes = k - 1
         self.is_iceberg = hash == "iceberg"
-
-    cdef inline State* at(self, Py_ssize_t group) noexcept nogil:
-        return <State*>self.address_of(group)
 
     # Updating and merging
 
@@ -84,10 +60,11 @@ cdef class KMVStates(HashSets):
         return not self.is_iceberg and HashSets.fold_plain(self, owner, values)
 
     cdef bint merge_lone(self, Counted owner, Counted other) except -1:
+        return self.may_merge_lone(owner, other) and HashSets.merge_lone(self, owner, other)
+
+    cdef bint may_merge_lone(self, Counted owner, Counted other) except -1:
         """What a set operation left behind is merged only by `KMVs.merge`."""
-        if self.is_iceberg or may_be_derived(owner) or may_be_derived(other):
-            return False
-        return HashSets.merge_lone(self, owner, other)
+        return not (self.is_iceberg or may_be_derived(owner) or may_be_derived(other))
 
     # Reading and loading
 
@@ -134,7 +111,7 @@ cdef class KMVStates(HashSets):
         With them come three rows of counts: the values that are certainly in both sets, in ours
         alone, and in theirs alone. Where theta is the hash of a set's value, it is counted too.
         """
-        cdef KMVStates result = KMVStates(*self.parameters)
+        cdef KMVStates result = type(self)(*self.parameters)
         counts = np.zeros((3, self.count), np.int64)
         cdef int64_t[:, ::1] each = counts
         cdef State* ours
