@@ -91,6 +91,12 @@ RECIPES = {
     "HyperLogLog-utf16": (lambda seed: mg.HyperLogLog(hash="datasketches-utf16"), ["é😀", 1.0]),
     "KMV-iceberg": (lambda seed: mg.KMV(32, hash="iceberg"), pd.array(NUMBERS, "Int32")),
     "Grouped-iceberg": (lambda seed: mg.KMV(8, hash="iceberg").on("t", by="g"), TABLE),
+    "TupleSketch": (lambda seed: mg.TupleSketch(32), ITEMS),
+    "TupleSketch-datasketches": (
+        lambda seed: mg.TupleSketch(8, "max", hash="datasketches").on("x", weights="y"),
+        CROWD,
+    ),
+    "Grouped-TupleSketch": (lambda seed: mg.TupleSketch(8).on("x", weights="y", by="k"), CROWD),
     "BloomFilter": (lambda seed: mg.BloomFilter(200), ITEMS),
     "Tidemark": (lambda seed: mg.Tidemark(), ITEMS),
     "CountMin": (lambda seed: mg.CountMin(31, 3), ITEMS),

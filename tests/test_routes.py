@@ -72,6 +72,12 @@ def median(group, _):
 
 MEMBERS = {
     "kmv": Member(mg.KMV().on("u"), "kmv(u)", ("estimate",), lambda g, _: g["u"].nunique()),
+    "tuples": Member(
+        mg.TupleSketch(mode="max").on("u", weights="t"),
+        "tuple-sketch(u,weights=t,mode=max)",
+        ("total",),
+        lambda g, _: g.groupby("u")["t"].max().sum(),
+    ),
     "hll": Member(mg.HyperLogLog().on("u"), "hll(u)", ("nulls",), lambda g, _: g["u"].isna().sum()),
     "kll": Member(mg.KLL().on("x"), "kll(x)", ("quantile", 0.5), median),
     "dd": Member(mg.DDSketch().on("x"), "dd-sketch(x)", ("n",), lambda g, _: g["x"].count()),

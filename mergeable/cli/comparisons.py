@@ -18,6 +18,7 @@ from mergeable._catalog import (
     SpanningForest,
     SparseRecovery,
     StableSketch,
+    TupleSketch,
     load,
 )
 from mergeable.cli.output import emit, notes_afterwards
@@ -61,7 +62,13 @@ def differences(a: Any, b: Any) -> dict[str, Any]:
 @differences.register
 def _(a: KMV, b: KMV) -> dict[str, Any]:
     sets = {"a": a, "b": b, "either": a | b, "both": a & b, "new": b - a, "lost": a - b}
-    return {name: _size(kmv) for name, kmv in sets.items()} | {"jaccard": a.jaccard(b)}
+    answers = {name: _size(kmv) for name, kmv in sets.items()} | {"jaccard": a.jaccard(b)}
+    sets |= {"both, in a": a - sets["lost"], "both, in b": b - sets["new"]}
+    return answers | {
+        f"total {name}": estimated(each.total, each.total_bounds())
+        for name, each in sets.items()
+        if isinstance(each, TupleSketch)
+    }
 
 
 @differences.register

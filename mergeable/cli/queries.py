@@ -183,6 +183,12 @@ def _estimate(sketch: Any, name: str, question: Question) -> Any:
     return answer()
 
 
+def _total(sketch: Any, name: str, question: Question) -> Any:
+    if question.words or not hasattr(sketch, "total_bounds"):
+        return _call(sketch, name, question)
+    return estimated(sketch.total, sketch.total_bounds(question.confidence))
+
+
 def _quantile(sketch: Any, name: str, question: Question) -> Any:
     qs = question.numbers()
     if not hasattr(sketch, "rank"):
@@ -238,6 +244,7 @@ def _edges(sketch: Any, name: str, question: Question) -> Any:
 
 _SPECIAL: dict[str, Callable[[Any, str, Question], Any]] = {
     "estimate": _estimate,
+    "total": _total,
     "quantile": _quantile,
     "rank": _rank,
     "contains": _contains,

@@ -189,6 +189,7 @@ def _class_named(name: str) -> type[Sketch]:
     classes = sketch_classes()
     by_loose_name = {loosely(key): cls for key, cls in classes.items()}
     by_loose_name["hll"] = catalog.HyperLogLog
+    by_loose_name["tuple"] = catalog.TupleSketch
     if loosely(name) not in by_loose_name:
         close = difflib.get_close_matches(name.lower(), classes, 1)
         hint = f"did you mean {close[0]}?" if close else f"the sketches are {', '.join(classes)}"

@@ -20,6 +20,7 @@ from mergeable.compose.groups import adapter, flat
 
 RANDOM = np.random.default_rng(0)
 FLAT = [mg.HyperLogLog(), mg.KMV(), mg.KLL(), mg.MisraGries(), mg.Reservoir(seed=0), mg.CountMin()]
+FLAT += [mg.TupleSketch()]
 each_flat = pytest.mark.parametrize("blank", FLAT, ids=lambda blank: type(blank).__name__)
 
 
@@ -37,7 +38,7 @@ def test_small_groups_take_tens_of_bytes(blank):
     grouped = mg.Grouped(blank).update(values, by=keys)
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert held / groups < (150 if isinstance(blank, mg.HyperLogLog | mg.KMV) else 300)
+    assert held / groups < (150 if type(blank) in (mg.HyperLogLog, mg.KMV) else 300)
     assert 0.8 * held < grouped.nbytes < 1.2 * held
     assert mg.deserialize(grouped.serialize()) == grouped
 
@@ -65,6 +66,8 @@ def test_no_step_makes_python_calls_for_each_group(blank):
         (mg.HyperLogLog(5), ["bounds", 0.9]),
         (mg.KMV(8), ["estimate"]),
         (mg.KMV(8), ["bounds"]),
+        (mg.TupleSketch(8), ["total"]),
+        (mg.TupleSketch(8), ["total_bounds"]),
         (mg.KLL(8), ["quantile", 0.3]),
         (mg.KLL(8), ["quantile", [0.1, 1]]),
         (mg.KLL(8), ["bounds", 0.5]),

@@ -26,6 +26,7 @@ EXACT = {
     "HyperLogLog": (mg.HyperLogLog(10), mg.HyperLogLog(6)),
     "sparse HyperLogLog": (mg.HyperLogLog(16), mg.HyperLogLog(15)),
     "KMV": (mg.KMV(256), mg.KMV(32)),
+    "TupleSketch": (mg.TupleSketch(256), mg.TupleSketch(32)),
     "DDSketch": (mg.DDSketch(0.001), mg.DDSketch(0.05)),
     "full DDSketch": (mg.DDSketch(0.01, 100), mg.DDSketch(0.02, 20)),
     "Tidemark": (mg.Tidemark(15), mg.Tidemark(5)),

@@ -32,6 +32,7 @@ PERMANENT = [
     "SparseRecovery",
     "StableSketch",
     "Tidemark",
+    "TupleSketch",
     "UniverseSample",
 ]
 
@@ -102,6 +103,7 @@ ICEBERG += ["timestamp", "far timestamp", "instant", "date", "time of day"]
 
 FRACTIONS = [0, 0.01, 0.25, 0.5, 0.9, 0.999, 1]
 DISTINCT = [("estimate",), ("bounds",)]
+TOTALS = [*DISTINCT, ("total",), ("mean",), ("total_bounds",)]
 MEMBERSHIP = [("estimate",), ("current_rate",), ("contains", SOME), ("contains", [*range(-40, 0)])]
 FREQUENCY = [("total",), ("estimate", SOME), ("bounds", SOME)]
 HEAVY = [*FREQUENCY, ("max_error",), ("top", 1000)]
@@ -138,6 +140,12 @@ def _counter(name: str, make: Callable[[], Any], takes: Sequence[str]) -> Subjec
     )
 
 
+def _tuples(name: str, make: Callable[[], Any], takes: Sequence[str]) -> Subject:
+    return Subject(
+        name, make, TOTALS, words, weights="signed reals", kinds=takes, all_groups_at_once=True
+    )
+
+
 def _bundle() -> mg.Bundle:
     return mg.Bundle(
         sources=mg.HyperLogLog(10).on(0),
@@ -160,6 +168,13 @@ _DISTINCT_COUNTERS = [
     _counter("KMV(64)", lambda: mg.KMV(64), ANY),
     _counter("KMV(64, datasketches)", lambda: mg.KMV(64, hash="datasketches"), DATASKETCHES),
     _counter("KMV(64, iceberg)", lambda: mg.KMV(64, hash="iceberg"), ICEBERG),
+    _tuples("TupleSketch(32)", lambda: mg.TupleSketch(32), ANY),
+    _tuples("TupleSketch(32, min, seed=7)", lambda: mg.TupleSketch(32, "min", seed=7), ()),
+    _tuples(
+        "TupleSketch(32, max, datasketches)",
+        lambda: mg.TupleSketch(32, "max", hash="datasketches"),
+        DATASKETCHES,
+    ),
     Subject(
         "BloomFilter(4000, seed=7)",
         lambda: mg.BloomFilter(4000, seed=7),
@@ -173,6 +188,7 @@ _DISTINCT_COUNTERS = [
     ),
     _with_defaults(mg.HyperLogLog, DISTINCT),
     _with_defaults(mg.KMV, DISTINCT),
+    _with_defaults(mg.TupleSketch, TOTALS),
     _with_defaults(mg.BloomFilter, MEMBERSHIP),
     _with_defaults(mg.Tidemark, [("estimate",)]),
 ]

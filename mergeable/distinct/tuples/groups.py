@@ -66,8 +66,13 @@ class TupleSketches(KMVs):
             self._try_out(lambda twin: twin.merge(runs, other))
 
     def merge(self, runs: Runs, other: Self) -> None:
-        self.lowest.merge(runs, other.lowest, np.minimum)
-        self.highest.merge(runs, other.highest, np.maximum)
+        """An item that was not kept may be in every part, so under "sum" the extremes add up."""
+        ends = (self.lowest, other.lowest, np.minimum), (self.highest, other.highest, np.maximum)
+        for ours, theirs, further in ends:
+            if not theirs.untouched:
+                with np.errstate(over="ignore"):
+                    ours.merge(runs, theirs, np.add if self.mode == "sum" else further)
+                ours[runs.groups] = ours[runs.groups].clip(-_MOST, _MOST)
         super().merge(runs, other)
 
     def _try_out(self, change: Callable[[Self], None]) -> None:

@@ -17,7 +17,7 @@ from mergeable.core.arrays import Array, run_sums
 from mergeable.core.interval import Interval, with_rounding
 from mergeable.core.special import gamma_quantile
 
-_FEW = 4  # With so few numbers, the extra item is twice as large. Simulations chose this.
+_FEW = 4  # A sample of so few numbers says little about the largest. Simulations chose this.
 
 
 class Samples(NamedTuple):
@@ -80,7 +80,9 @@ def _margins(samples: Samples, highest: Array, tail: float) -> Interval:
         )
         p = samples.shares[sampled]
         unit = unit[sampled]
-        extra = np.fmax(largest[sampled] / unit * _stretch(counts, sums, squares), 1)
+        # What the operands showed matters less, the more numbers the sample itself has.
+        remembered = highest[sampled] / unit * _FEW / (_FEW + counts)
+        extra = np.maximum(largest[sampled] / unit * _stretch(counts, sums, squares), remembered)
         missed = sums * (1 - p) / p
         least = _missed(sums, squares, p, tail)
         most = _missed(sums + extra, squares + extra * extra, p, 1 - tail)
