@@ -130,6 +130,7 @@ CONTESTS = [
         lambda x: pd.Series(x).agg(["count", "sum", "mean", "var", "min", "max"]),
         1,
     ),
+    (mg.TupleSketch(), "total", "zipf", "pandas value_counts", counts, None),
     (mg.Tidemark(), "n", "zipf", "pandas nunique", lambda x: pd.Series(x).nunique(), None),
     (mg.Morris(), "n", "floats", "pandas count", lambda x: pd.Series(x).count(), None),
 ]

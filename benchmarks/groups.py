@@ -13,6 +13,7 @@ MANY = 1_000_000
 FLAT = {
     "HyperLogLog": mg.HyperLogLog(),
     "KMV": mg.KMV(),
+    "TupleSketch": mg.TupleSketch(),
     "KLL": mg.KLL(),
     "Moments": mg.Moments(),
     "MisraGries": mg.MisraGries(),

@@ -18,6 +18,7 @@ TIME, FLAT, ROOT, LINEAR = 25, 1.5, 4.5, 13
 OF_VALUES = [
     (mg.HyperLogLog(), FLAT),
     (mg.KMV(), FLAT),
+    (mg.TupleSketch(), FLAT),
     (mg.Tidemark(), FLAT),
     (mg.MisraGries(), FLAT),
     (mg.CountMin(), FLAT),

@@ -110,6 +110,27 @@ def jaccard(parts, seed):
     return relative(a.jaccard(b), a.jaccard_bounds(b), 1 / 7)
 
 
+def spending(shift, parts, seed):
+    """A sketch of some users, with what each spent, and those amounts."""
+    users = np.arange(SIZE) + shift
+    amounts = np.random.default_rng(shift).exponential(20, SIZE)
+    rows = np.column_stack([users, amounts])
+    return built(mg.TupleSketch(1024, seed=seed).on(0, weights=1), rows, parts).sketch, amounts
+
+
+def tuple_total(parts, seed):
+    sketch, amounts = spending(0, parts, seed)
+    return relative(sketch.total, sketch.total_bounds(), amounts.sum())
+
+
+def shared_total(parts, seed):
+    shared = SIZE // 4
+    a, in_a = spending(0, parts, seed)
+    b, in_b = spending(SIZE - shared, parts, seed)
+    truth = in_a[-shared:].sum() + in_b[:shared].sum()
+    return relative((a & b).total, (a & b).total_bounds(), truth)
+
+
 def misra_gries(parts, seed):
     sketch, truth = (
         built(mg.MisraGries(100), values := zipf(SIZE, seed), parts),
@@ -319,6 +340,9 @@ OTHERS = {
     "KLL(200), exported and imported": (imported_kll, 0.0133 / 2.576, True),
     "KMV(1024), a quarter in common": (intersection, (4 / 1024) ** 0.5, True),
     "KMV(1024), their Jaccard index": (jaccard, (6 / 1792) ** 0.5, True),
+    # The squares of exponential numbers average twice their mean's square, and of sums of two, 1.5.
+    "TupleSketch(1024), a total of exponential numbers": (tuple_total, (2 / 1024) ** 0.5, True),
+    "TupleSketch(1024), that of a quarter in common": (shared_total, (6 / 1024) ** 0.5, True),
     "MisraGries(100), a heavy item, of N": (misra_gries, 1 / 101, True),
     "MisraGries(100), the worst item, of N": (misra_gries_worst, 1 / 101, True),
     "CountSketch(400), of L2": (count_sketch, 400**-0.5, True),

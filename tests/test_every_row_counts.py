@@ -33,7 +33,7 @@ def sampled_weights(sketch):
 EXACT = [
     (mg.HyperLogLog(), lambda s: s.estimate(), len),
     (mg.KMV(), lambda s: s.estimate(), len),
-    (mg.TupleSketch(), lambda s: s.total, lambda c: dense(c).sum()),
+    (mg.TupleSketch(), lambda s: s.total, lambda c: sum(dense(c))),
     (mg.BloomFilter(), lambda s: ITEMS * s.contains(ITEMS), lambda c: ITEMS * np.sign(dense(c))),
     (mg.CountMin(), lambda s: s.estimate(ITEMS), dense),
     (mg.CountSketch(), lambda s: s.estimate(ITEMS), dense),

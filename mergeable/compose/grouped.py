@@ -49,9 +49,9 @@ class Grouped(Wrapper, Mapping[Any, S]):
     of its sketch; a window or decay that follows times is moved on to the latest time of any
     group. `sketch.on(..., by=...)` makes a Grouped.
 
-    `HyperLogLog`, `KMV`, `KLL`, `DDSketch`, `Moments`, `MisraGries`, `Reservoir` and `CountMin`
-    handle all groups at once, and each group takes only the memory of what it holds. Other sketches
-    are an object a group.
+    `HyperLogLog`, `KMV`, `TupleSketch`, `KLL`, `DDSketch`, `Moments`, `MisraGries`, `Reservoir`
+    and `CountMin` handle all groups at once, and each group takes only the memory of what it holds.
+    Other sketches are an object a group.
 
     Args:
         sketch: An empty sketch, which every group starts from.

@@ -151,7 +151,9 @@ def test_rows_give_the_same_bytes_however_they_are_batched(mode, k):
         for row in range(start, start + 60):
             mixed.add(users[row], spend[row])
         mixed.update(users[start + 60 : start + 100], spend[start + 60 : start + 100])
-    grouped = mg.Grouped(mixed.empty()).update(users * 2, spend * 2, by=np.repeat([0, 1], len(users)))
+    grouped = mg.Grouped(mixed.empty()).update(
+        users * 2, spend * 2, by=np.repeat([0, 1], len(users))
+    )
     assert mixed == grouped[1] == mixed.empty().update(users, spend)
     assert in_parts(mixed.empty(), WEB.user, 200, WEB.spend) == of(WEB, k, mode)
 
@@ -161,7 +163,9 @@ def test_rows_give_the_same_bytes_however_they_are_batched(mode, k):
 def test_a_long_column_without_weights_counts_each_items_rows(users, dtype):
     values = (np.arange(300_000) % users).astype(dtype)
     items, counts = np.unique(values, return_counts=True)
-    assert entries(mg.TupleSketch().update(values)) == entries(mg.TupleSketch().update(items, counts))
+    assert entries(mg.TupleSketch().update(values)) == entries(
+        mg.TupleSketch().update(items, counts)
+    )
 
 
 @each_mode
@@ -171,7 +175,9 @@ def test_zero_negative_null_and_infinite_numbers(mode):
     total = {"sum": -4, "min": -5, "max": -3}[mode]
     assert (sketch.n, sketch.nulls, sketch.estimate(), sketch.total) == (4, 3, 3, total)
     assert sketch.total_bounds() == (total, total)
-    assert sketch.empty().add(1, -0.0) == sketch.empty().add(1, 0) == sketch.empty().update([1], [0])
+    assert (
+        sketch.empty().add(1, -0.0) == sketch.empty().add(1, 0) == sketch.empty().update([1], [0])
+    )
     assert sketch.empty().add(1, None).add(2, math.nan).nulls == 2
     for infinite in math.inf, -math.inf:
         with refused(sketch, ValueError, "finite"):

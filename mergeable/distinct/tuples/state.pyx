@@ -297,6 +297,7 @@ cdef class TupleStates(KMVStates):
         cdef Py_ssize_t last = groups.shape[0] - 1
         cdef Py_ssize_t run, first, count
         cdef Tuples* state
+        cdef Entries new
         with nogil:
             for run in range(last + 1):
                 prefetch(self.address_of(groups[min(run + 2 * AHEAD, last)]))
@@ -307,9 +308,8 @@ cdef class TupleStates(KMVStates):
                 count = bounds[run + 1] - first
                 if count:
                     state = self.tuples_at(groups[run])
-                    joiner.take(
-                        state, Entries(<uint64_t*>&hashes[first], <double*>&numbers[first], count, 0)
-                    )
+                    new = Entries(<uint64_t*>&hashes[first], <double*>&numbers[first], count, 0)
+                    joiner.take(state, new)
                     joiner.finish(state)
 
     def merge(
