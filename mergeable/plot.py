@@ -3,9 +3,11 @@
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
+import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from mergeable import tables
@@ -28,7 +30,8 @@ except ImportError as error:
 
 __all__ = ["components", "quantiles", "retention", "rolling", "top"]
 
-_MOST_LABELS = 18  # A matrix with more cohorts or periods has no room for a number in each square.
+_MOST_COLOURS = 10  # With more lines the colours repeat, so a legend could not tell them apart.
+_MOST_LABELS = 14  # A matrix with more cohorts or periods has no room for a number in each square.
 
 
 def quantiles(
@@ -109,19 +112,21 @@ def rolling(
     values = [each.to_numpy(zero_copy_only=False) for each in (middle, *ends)]
     ax = _axes(ax)
     series = rows.groupby(by, dropna=False, sort=False) if by else [((), rows)]
-    for key, own in series if ends else ():
-        names = own[by].astype(object).where(own[by].notna(), None).iloc[0].tolist() if key else []
-        name = ", ".join(filter(None, [label, cell(names, item=True)]))
+    for _, own in series if ends else ():
+        key = [None if pd.isna(value) is True else value for value in (own[n].iloc[0] for n in by)]
+        name = ", ".join(filter(None, [label, _literal(cell(key, item=True))]))
         _line_in_band(ax, own[on], [each[own.index] for each in values], name or None)
     name = column if quantile is None else f"{column}, {100 * quantile:g}% quantile"
     ax.set(xlabel=on, ylabel=f"{name}, in seconds" if pa.types.is_duration(middle.type) else name)
-    if isinstance(locator := ax.xaxis.get_major_locator(), dates.DateLocator):
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, locator.tz))
+    if isinstance(usual := ax.xaxis.get_major_locator(), dates.DateLocator):
+        locator = dates.AutoDateLocator(usual.tz, minticks=3, maxticks=8)  # type: ignore[no-untyped-call]
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, usual.tz))  # type: ignore[no-untyped-call]
     if quantile is None:
         ax.update_datalim([(0, 0)], updatex=False)
         ax.set_ylim(0, 1.05 * ax.dataLim.ymax or 1, auto=None)
         ax.yaxis.set_major_formatter(lambda count, _: cell(float(count)))
-    if ax.get_legend_handles_labels()[0]:
+    if 0 < len(ax.get_legend_handles_labels()[0]) <= _MOST_COLOURS:
         ax.legend(frameon=False)
     return ax
 
@@ -130,10 +135,11 @@ def retention(table: Any, on: str, *, ax: Any = None) -> Any:
     """One series of `mergeable.tables.retention`: the share of each cohort in each later period.
 
     A cohort's size is beside its name, and a period that is not yet known is blank. In a small
-    matrix each square has its share, and beneath that its bounds, unless it is exact.
+    matrix each square has its share. Beneath one that is not exact are the bounds of its count, as
+    shares of the same size.
     """
     rows = _computed(table)
-    rows = rows if hasattr(rows, "pivot") and hasattr(rows, "iloc") else pa.table(rows).to_pandas()
+    rows = rows if isinstance(rows, pd.DataFrame) else pa.table(rows).to_pandas()
     find_columns([on, "period", "estimate", "lower", "upper"], rows.columns)
     if rows.duplicated([on, "period"]).any():
         raise BadValueError("this picture is of one series; select the rows of one key of `by`")
@@ -157,7 +163,7 @@ def retention(table: Any, on: str, *, ax: Any = None) -> Any:
         f"{name}  ({size:,.0f})" for name, size in zip(sizes.index.astype(str), sizes, strict=True)
     ]
     for axis, labels in (ax.xaxis, periods), (ax.yaxis, names):
-        stride = -(-len(labels) // _MOST_LABELS)
+        stride = math.ceil(len(labels) / _MOST_LABELS)
         axis.set_ticks(range(0, len(labels), stride), labels[::stride])
     ax.set(xlabel="period", ylabel=f"{on} (size)")
     if max(shares.shape) <= _MOST_LABELS:
@@ -182,6 +188,11 @@ def _line_in_band(ax: Any, xs: Any, values: list[Array], label: str | None) -> N
     middle, lower, upper = (v / np.timedelta64(1, "s") if are_durations else v for v in values)
     (line,) = ax.plot(xs, middle, label=label)
     ax.fill_between(xs, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
+
+
+def _literal(text: str) -> str:
+    """A legend would take dollars for a formula, and hide a label that starts with "_"."""
+    return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
 def _computed(table: Any) -> Any:

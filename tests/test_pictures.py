@@ -93,6 +93,15 @@ def test_each_series_is_drawn_inside_its_band(convert):
     assert ax.get_ylim()[0] == 0 and ax.get_ylim()[1] > band.vertices[:, 1].max()
 
 
+def test_any_key_can_name_a_line():
+    rows = {"hour": [1, 1], "page": ["$a^$", "_b"], "site": [2**60 + 1, 3], "user": [7, 8]}
+    table = tables.aggregate(rows, mg.HyperLogLog().on("user"), ["hour", "page", "site"])
+    ax = plot.rolling(table, "hour", "sketch", ["page", "site"])
+    ax.figure.canvas.draw()
+    names = [text.get_text() for text in ax.get_legend().texts]
+    assert names == [rf"\$a^\$, {2**60 + 1}", " _b, 3"]
+
+
 def test_a_series_of_quantiles_has_its_other_keys_rolled_up():
     ax = plot.rolling(cube(64), "day", "waits", quantile=0.5)
     assert ax.lines[0].get_ydata() == pytest.approx([200, 201, 203, 203], rel=0.02)
