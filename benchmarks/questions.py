@@ -65,16 +65,16 @@ def event_files():
     return str(folder / "*.parquet")
 
 
-def new_store(sketch):
+def new_store(sketch, by=("day", "country")):
     plan = mg.Bundle(users=sketch.on("user"))
-    return Store.create(scratch() / f"store-{next(_stores)}", plan, by=["day", "country"])
+    return Store.create(scratch() / f"store-{next(_stores)}", plan, by=list(by))
 
 
 @cache
-def built(name):
+def built(name, *by):
     """A store of the events, and the seconds that building it took."""
     files = event_files()
-    store = new_store(SKETCHES[name])
+    store = new_store(SKETCHES[name], by or ("day", "country"))
     return store, timed(lambda: store.refresh(files))
 
 
@@ -135,6 +135,29 @@ def longer_window(name):
     return Result("", "times", long / short, limit=1.5)
 
 
+RETENTION = """
+    with weeks as materialized (
+        select distinct {series} as series, date_trunc('week', day)::date as week, "user"
+        from events
+    )
+    select a.series, a.week as day, (b.week - a.week) // 7 as period, count(*) as users
+    from weeks a join weeks b using (series, "user") where b.week >= a.week group by all
+"""
+
+
+def retention(keys, by=None, target=100):
+    """`keys` are those of the store, if they are not the usual ones."""
+    store, _ = built("KMV(4096), the default", *keys)
+
+    def matrix():
+        return tables.retention(store.table(), "day", "users", 52, by, step="7d")
+
+    truth, seconds = exact(RETENTION.format(series=by or 0))
+    both = truth.to_pandas().rename(columns={"series": "country"}).merge(matrix().to_pandas())
+    error = typical_error(both["estimate"], both["users"])
+    return Result("", "s", fastest(matrix), "DuckDB, a self-join", seconds, target, our_error=error)
+
+
 def building(name):
     query = 'select day, country, count(distinct "user") from events group by all'
     return Result("", "s", built(name)[1], "DuckDB, exact counts", exact(query)[1])
@@ -187,5 +210,8 @@ def rows():
     name = next(iter(SKETCHES))
     by_gaps = partial(active_users, name, "DuckDB, by the gaps between visits", BY_GAPS, None)
     yield Trial(f"28-day users against a cleverer query, {name}", by_gaps)
+    yield Trial("52-week retention, from a store by day", partial(retention, ["day"]))
+    yield Trial("52-week retention, from a store by day and country", partial(retention, []))
+    yield Trial("52-week retention of each country", partial(retention, [], "country", None))
     yield Trial("Refresh 365 files, none new", partial(nothing_new, name))
     yield Trial("Refresh with one new file among 1,000", partial(one_new_file, name))
