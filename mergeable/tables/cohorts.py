@@ -17,12 +17,12 @@ from mergeable.engine.keytable import KeyTable
 from mergeable.ingest.arrow import from_arrow
 from mergeable.tables.arrow import from_integers, to_array
 from mergeable.tables.lengths import Length, LengthLike
+from mergeable.tables.pieces import MOST_BYTES
 from mergeable.tables.series import Name, Names, Rekey, SeriesTable, series_key_names
 from mergeable.tables.sets import Sets, Sizes, require_sets
 from mergeable.tables.timeline import Timeline, step_starts
 from mergeable.values.keys import Keys
 
-PIECE_BYTES = 2**22  # Whole series are worked on together until they come to so much.
 _ANSWER_BYTES = 128  # Working out one row of a result takes about so much memory.
 _ANSWERS = ("estimate", "lower", "upper")
 
@@ -281,7 +281,7 @@ def _narrowing(sets: Sets, width: int) -> Iterator[Sizes]:
 def _pieces(series: Array, costs: Array) -> Iterator[tuple[int, int]]:
     """Ranges of rows that have whole series, given each row's series and its cost in bytes."""
     firsts = np.flatnonzero(np.diff(series, prepend=-1))
-    cuts = np.unique(starts(costs)[firsts] // PIECE_BYTES, return_index=True)[1]
+    cuts = np.unique(starts(costs)[firsts] // MOST_BYTES, return_index=True)[1]
     return pairwise([*firsts[cuts].tolist(), len(series)])
 
 

@@ -102,7 +102,7 @@ def test_series_are_answered_alike_in_pieces(monkeypatch):
         return matrix, funnel(cube, "event", STEPS, "users", ["day", "country"])
 
     whole = answers()
-    monkeypatch.setattr(cohorts, "PIECE_BYTES", 3000)
+    monkeypatch.setattr(cohorts, "MOST_BYTES", 3000)
     assert answers() == whole
 
 
