@@ -208,8 +208,9 @@ def test_other_kinds_of_cells_and_tables():
     sizes = {1: 12, 2: 14, 3: 12}
     foreign = pa.table({"day": list(sets), "users": [theta(sets[day], sizes[day]) for day in sets]})
     mixed = table_of({day: mg.KMV(2 ** sizes[day]).update(sets[day]) for day in sets})
+    tuples = table_of({day: mg.TupleSketch().update(s, [2.5] * len(s)) for day, s in sets.items()})
     frames = mixed.to_pandas(), pl.from_arrow(mixed), duckdb.from_arrow(mixed)
-    for table in foreign, mixed, *frames:
+    for table in foreign, mixed, tuples, *frames:
         counts = retention(table, "day", "users", 2, new=True)["estimate"].to_pylist()
         assert counts == [100, 40, 10, 100, 100, 100]
         assert funnel(table, "day", [2, 1, 3], "users")["estimate"].to_pylist() == [140, 40, 10]
