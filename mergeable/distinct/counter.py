@@ -1,7 +1,7 @@
 """What `HyperLogLog` and `KMV` share: a choice of hash, and the way from values to hashes."""
 
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -98,7 +98,7 @@ class DistinctCounter(OneGroup):
 class DistinctCounters(Flat):
     """Any number of groups. It hashes each block's values, and its `states` take the hashes."""
 
-    queries = ("estimate", "bounds")
+    queries: ClassVar[tuple[str, ...]] = ("estimate", "bounds")
     states: HashSets
 
     def __init__(self, states: HashSets) -> None:
