@@ -16,6 +16,8 @@ export LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=lib
 export ASAN_OPTIONS=detect_leaks=0:max_allocation_size_mb=4096:hard_rss_limit_mb=8192
 export UBSAN_OPTIONS=print_stacktrace=1
 export PYTHONMALLOC=malloc PYTHONPATH="$PWD" FUZZ_EXAMPLES="${FUZZ_EXAMPLES:-2000}"
+# The seeds are in some tests' names, so both processes of pytest must have the same.
+export FUZZ_SEED="${FUZZ_SEED:-$((RANDOM * 32768 + RANDOM))}"
 
 [ $# -gt 0 ] || set -- tests/test_fuzz.py tests/files/test_parsers.py tests/files/test_parquet.py
 "$python" -m pytest --capture=no --numprocesses 2 "$@"

@@ -28,7 +28,7 @@ from mergeable.files.paths import find_files
 from mergeable.files.reader import Request
 
 EXAMPLES = int(os.environ.get("FUZZ_EXAMPLES", 0))
-FRESH = int.from_bytes(os.urandom(4)) if EXAMPLES else 0  # A failing test's name shows its seed.
+FRESH = int(os.environ.get("FUZZ_SEED", 0))  # A failing test's name shows its seed.
 TOP = mg.MisraGries(1000)
 NUMBERS = [pa.type_for_alias(f"{kind}{size}") for kind in "iu" for size in (1, 2, 4, 8)]
 NUMBERS += [pa.float32(), pa.float64()]
