@@ -42,7 +42,7 @@ class Result:
             theirs = f"{self.theirs:,.2f}{shown_error(self.their_error)}"
             ratio = f"{self.theirs / self.ours:.2f}x"
             if self.target is not None:
-                verdict = f"{self.target:.2g}x"
+                verdict = f"{self.target:g}x"
                 is_missed = self.theirs < self.target * self.ours
         if self.limit is not None:
             verdict = f"under {self.limit:g}"

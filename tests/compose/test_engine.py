@@ -20,7 +20,7 @@ from mergeable.compose.groups import adapter, flat
 
 RANDOM = np.random.default_rng(0)
 FLAT = [mg.HyperLogLog(), mg.KMV(), mg.KLL(), mg.MisraGries(), mg.Reservoir(seed=0), mg.CountMin()]
-FLAT += [mg.TupleSketch()]
+FLAT += [mg.TupleSketch(), mg.Moments()]
 each_flat = pytest.mark.parametrize("blank", FLAT, ids=lambda blank: type(blank).__name__)
 
 
