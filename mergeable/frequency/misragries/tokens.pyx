@@ -4,7 +4,7 @@ cimport cython
 from libc.stdint cimport UINT64_MAX, int32_t, int64_t, uint8_t, uint64_t
 
 from mergeable.core.lanes cimport TILE, pop_lowest
-from mergeable.core.machine cimport AHEAD, count_bits, prefetch, trailing_zeros
+from mergeable.core.machine cimport AHEAD, count_bits, trailing_zeros
 from mergeable.core.memory cimport allocate, release
 from mergeable.engine.dealing cimport find_places
 from mergeable.hashing.xxh3 cimport hash_bytes
