@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from dask._collections import new_collection
 from dask._task_spec import convert_legacy_graph
 from dask.dataframe.dask_expr import _expr as expressions
-from dask.dataframe.dask_expr._collection import new_collection
 from dask.dataframe.dask_expr.io.parquet import ReadParquet
 from dask.task_spec import Alias, DataNode, Task
 

@@ -51,7 +51,7 @@ class ReadNarrowly(expressions.Expr):
 
     @classmethod
     def of(cls, table: Narrowable) -> Self:
-        return cls(table)  # type: ignore[no-untyped-call]
+        return cls(table)
 
     @property
     def _meta(self) -> Any:

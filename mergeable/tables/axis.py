@@ -103,9 +103,9 @@ class Axis:
         if self._has_calendar:
             midnight = calendars.instants_of(_ORIGIN, self._zone, latest=False).item()
             origin += midnight * _SECOND // self._tick
-        numbers, rest = np.divmod(ticks, size)
+        numbers, passed = np.divmod(ticks, size)
         lead = -origin % size
-        return numbers + (rest + lead) // size, (rest + lead) % size
+        return numbers + (passed + lead) // size, (passed + lead) % size
 
     def _calendar_steps(self, ticks: Array, step: Length) -> tuple[Array, Array]:
         """As `_even_steps`, for steps that differ in length."""
