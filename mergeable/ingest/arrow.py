@@ -131,4 +131,6 @@ class ArrowColumn(Column):
     def _taken(self, rows: Array) -> pa.Array:
         if arrow.is_view(self._array.type):
             return arrow.without_views(self._array, rows)
-        return self._array.take(rows)
+        # Given a NumPy array, Arrow would import pandas.
+        places = pa.py_buffer(np.ascontiguousarray(rows, np.int64))
+        return self._array.take(pa.Array.from_buffers(pa.int64(), len(rows), [None, places]))
